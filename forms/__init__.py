@@ -1,0 +1,1 @@
+"""UFL forms: one function per affine term, the norms, and the model problems."""

@@ -1,0 +1,1 @@
+"""Plain data and small numerical tools that every layer shares."""

@@ -1,0 +1,206 @@
+"""A table of contracts with their market data and parameters: what every engine takes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from heston_rb.core.arrays import AnyArray, Array, Indices, Mask
+from heston_rb.core.errors import InputError
+from heston_rb.core.parameters import ALLOWED, as_numbers
+
+# CASH pays 1 and ASSET the spot. They arise only as legs of a piecewise linear payoff.
+PUT, CALL, DIGITAL_PUT, DIGITAL_CALL, CASH, ASSET = range(6)
+EUROPEAN, AMERICAN, BERMUDAN = range(3)
+OUT, IN = range(2)
+
+CHOICES = {
+    "type": ("put", "call", "digital-put", "digital-call"),
+    "exercise": ("european", "american", "bermudan"),
+    "knock": ("out", "in"),
+}
+NUMBERS = tuple(ALLOWED)
+FIELDS = (*NUMBERS, *CHOICES)
+DEFAULTS = {"exercise": "european", "knock": "out", "lower": 0.0, "upper": np.inf, "dates": 0.0}
+ROW = {name: index for index, name in enumerate(FIELDS)}
+
+_LOW, _HIGH = np.array([allowed[:2] for allowed in ALLOWED.values()]).T[:, :, None]
+_SHORT = {"p": "put", "c": "call", "puts": "put", "calls": "call"}
+
+
+class Refusals:
+    """Why rows cannot be priced. A row keeps the first reason given."""
+
+    def __init__(self, count: int) -> None:
+        self.mask = np.zeros(count, dtype=bool)
+        self._reasons: list[tuple[Indices, Callable[[int], str]]] = []
+
+    def add(self, rows: Mask, reason: str | Callable[[int], str]) -> None:
+        """Refuse `rows`. A function of the row is called only if the message is wanted."""
+        if rows.any():
+            explain = (lambda _: reason) if isinstance(reason, str) else reason
+            self._reasons.append((np.flatnonzero(rows & ~self.mask), explain))
+            self.mask |= rows
+
+    def outside(
+        self, name: str, values: Array, low: float, high: float, among: Mask | bool = True
+    ) -> None:
+        """Refuse the rows whose value lies outside a model's interval."""
+        slack = 1e-12 * max(abs(low), abs(high))
+        self.add(
+            ((values < low - slack) | (values > high + slack)) & among,
+            lambda row: f"{name} = {values[row]:.10g} is outside the model: "
+            f"it must be in [{low:.6g}, {high:.6g}]",
+        )
+
+    def messages(self) -> dict[int, str]:
+        return {row: explain(row) for rows, explain in self._reasons for row in rows.tolist()}
+
+
+class _Field:
+    def __set_name__(self, _: type, name: str) -> None:
+        self._row = ROW[name]
+
+    def __get__(self, contracts: "Contracts", _: type) -> Array:
+        values: Array = contracts.table[self._row]
+        return values
+
+
+@dataclass(frozen=True)
+class Contracts:
+    """One row of `table` per name in FIELDS, one column per contract. Choices are indices."""
+
+    table: Array
+
+    rate = _Field()
+    dividend = _Field()
+    spot = _Field()
+    strike = _Field()
+    maturity = _Field()
+    v0 = _Field()
+    lower = _Field()
+    upper = _Field()
+    dates = _Field()
+    type = _Field()
+    exercise = _Field()
+    knock = _Field()
+
+    @classmethod
+    def broadcast(cls, fields: Mapping[str, Any]) -> tuple["Contracts", tuple[int, ...]]:
+        """Flatten values that broadcast together. Returns their common shape too."""
+        values: list[Any] = []
+        for name in FIELDS:
+            value = fields.get(name)
+            value = DEFAULTS.get(name) if value is None else value
+            if value is None:
+                raise InputError(f"{name} is missing")
+            if name in CHOICES:
+                value = _codes(name, value)
+            values.append(value if isinstance(value, float | int) else as_numbers(name, value))
+        arrays = {i: v for i, v in enumerate(values) if isinstance(v, np.ndarray)}
+        try:
+            shape = np.broadcast(0.0, *arrays.values()).shape
+        except ValueError:
+            shapes = ", ".join(f"{FIELDS[i]} {v.shape}" for i, v in arrays.items() if v.ndim)
+            raise InputError(f"these shapes do not broadcast together: {shapes}") from None
+        table = np.empty((len(FIELDS), *shape))
+        for row, value in enumerate(values):
+            table[row] = value
+        return cls(table.reshape(len(FIELDS), -1)), shape
+
+    def __len__(self) -> int:
+        return int(self.table.shape[1])
+
+    def take(self, rows: Indices | Mask | slice) -> "Contracts":
+        return Contracts(self.table[:, rows])
+
+    def changed(self, **fields: Array | float) -> "Contracts":
+        table = self.table.copy()
+        for name, value in fields.items():
+            table[ROW[name]] = value
+        return Contracts(table)
+
+    def vanilla(self) -> "Contracts":
+        """The same payoffs, European and without barriers."""
+        return self.changed(exercise=EUROPEAN, lower=0.0, upper=np.inf, knock=OUT, dates=0.0)
+
+    @property
+    def heston(self) -> Array:
+        """Rows v0, kappa, theta, sigma, rho."""
+        return self.table[:5]
+
+    @property
+    def operator(self) -> Array:
+        """Rows kappa, theta, sigma, rho, rate, dividend."""
+        return self.table[1:7]
+
+    @property
+    def moneyness(self) -> Array:
+        """ln(F / K)."""
+        return np.log(self.spot / self.strike) + (self.rate - self.dividend) * self.maturity
+
+    @property
+    def early(self) -> Mask:
+        return np.not_equal(self.exercise, EUROPEAN)
+
+    @property
+    def barred(self) -> Mask:
+        return (self.lower > 0) | (self.upper < np.inf)
+
+    @property
+    def knocked(self) -> Mask:
+        return (self.spot <= self.lower) | (self.spot >= self.upper)
+
+    @property
+    def digital(self) -> Mask:
+        return np.equal(self.type // 2, DIGITAL_PUT // 2)
+
+    def faults(self) -> Refusals:
+        """The rows that are invalid whatever the engine."""
+        faults = Refusals(len(self))
+        numbers = self.table[: len(NUMBERS)]
+        valid = (numbers >= _LOW) & (numbers <= _HIGH)
+        if not valid.all():
+            for name, values, good in zip(NUMBERS, numbers, valid, strict=True):
+                faults.add(~good, _complaint(name, values))
+        early, barred = self.early, self.barred
+        if (early | barred).any() or self.knock.any():
+            faults.add(
+                self.lower >= self.upper,
+                lambda row: f"lower = {self.lower[row]:g} is invalid: it must be below "
+                f"upper = {self.upper[row]:g}",
+            )
+            whole = (self.dates >= 1) & (self.dates == np.round(self.dates))
+            faults.add((self.exercise == BERMUDAN) & ~whole, _complaint("dates", self.dates))
+            faults.add((self.knock == IN) & ~barred, "knock = in needs a lower or upper barrier")
+            faults.add(early & barred, "exercise must be european for a barrier option")
+            faults.add(early & (self.type > CALL), "type must be call or put for early exercise")
+        return faults
+
+
+def _complaint(name: str, values: Array) -> Callable[[int], str]:
+    return lambda row: ALLOWED[name].complaint(name, values[row])
+
+
+def choice_code(name: str, text: object) -> int:
+    """The index of `text` among the choices of `name`, in any letter case."""
+    word = str(text).strip().lower().replace("_", "-").replace(" ", "-")
+    try:
+        return CHOICES[name].index(_SHORT.get(word, word))
+    except ValueError:
+        options = ", ".join(CHOICES[name])
+        raise InputError(
+            f"{name} = {str(text)!r:.60} is invalid: it must be one of {options}"
+        ) from None
+
+
+def _codes(name: str, value: Any) -> int | AnyArray:
+    if isinstance(value, str):
+        return choice_code(name, value)
+    words = np.asarray(value, dtype=str)
+    codes = np.full(words.shape, -1.0)
+    while (left := codes < 0).any():
+        word = words.flat[left.argmax()]
+        codes[words == word] = choice_code(name, word)
+    return codes

@@ -1,0 +1,1 @@
+"""Books, quotes, the choice of engine, and calibration."""

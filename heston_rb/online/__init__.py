@@ -1,0 +1,1 @@
+"""Pricing from a stored reduced model, with numpy and scipy alone."""

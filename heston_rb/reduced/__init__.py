@@ -1,0 +1,1 @@
+"""What the offline phase hands to the online phase: numpy arrays and their algebra."""
