@@ -179,6 +179,11 @@ class Contracts:
         return faults
 
 
+def contract_fields(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a function's arguments that describe a contract."""
+    return {name: arguments[name] for name in FIELDS if name in arguments}
+
+
 def _complaint(name: str, values: Array) -> Callable[[int], str]:
     return lambda row: ALLOWED[name].complaint(name, values[row])
 

@@ -134,7 +134,7 @@ def build_patch(target: Target, options: Reduction, context: Context) -> Outcome
         space.stacked()[:, probe.t],
         vectors,
         np.maximum(np.abs(solutions.coefficients).max(axis=0), 1e-30),
-        options.tolerance / 2,
+        2 * options.tolerance,
         x_weights,
     )
     usual = max(float(np.median(solutions.residual)), 1e-7 * bare)

@@ -74,15 +74,19 @@ def _theta_range(natural: Box, first: float, last: float) -> Interval:
     return natural.lower[1] / high, natural.upper[1] / low
 
 
-def _cut(name: str, low: float, high: float, parts: int, *, even: bool = False) -> list[Interval]:
-    """Pieces of like difficulty: geometric, or for rho narrower towards -1 and 1."""
+# Coordinates in which equal intervals are about equally hard to reduce.
+_HARDNESS: dict[str, Callable[[Array], Array]] = {
+    "rho": lambda rho: np.arcsinh(np.tan(np.arcsin(0.995 * rho)) / 1.5),
+    "share": lambda share: share**1.5,
+}
+
+
+def _cut(name: str, low: float, high: float, parts: int) -> list[Interval]:
     if low == high:
         return [(low, high)]
-    if name == "rho":
-        ends = np.tanh(np.linspace(*np.arctanh(0.995 * np.array([low, high])), parts + 1)) / 0.995
-    else:
-        spread: Callable[..., Array] = np.linspace if even else np.geomspace
-        ends = spread(low, high, parts + 1)
+    values = np.geomspace(low, high, 1001) if low > 0 else np.linspace(low, high, 1001)
+    hardness = _HARDNESS.get(name, np.log)(values)
+    ends = np.interp(np.linspace(hardness[0], hardness[-1], parts + 1), hardness, values)
     return list(itertools.pairwise([low, *ends[1:-1].tolist(), high]))
 
 
@@ -95,7 +99,7 @@ def european_regions(config: Config) -> list[Region]:
         share = sigma / affine.time_scale(kappa, sigma)
         boxes = [
             Box.of(theta=theta, sigma=strip, rho=rho)
-            for strip in _cut("sigma", share.min(), share.max(), parts.get("sigma", 1), even=True)
+            for strip in _cut("share", share.min(), share.max(), parts.get("sigma", 1))
             for theta in _cut("theta", *_theta_range(natural, *strip), parts.get("theta", 1))
             for rho in _cut("rho", *ranges["rho"], parts.get("rho", 1))
         ]
@@ -114,6 +118,7 @@ def european_regions(config: Config) -> list[Region]:
             maturity=(coverage.maturity[0] * low, coverage.maturity[1] * high),
             read=(-config.european_moneyness, config.european_moneyness),
             scaled=config.reduction.time_scaling,
+            total_variance=max(coverage.v0[1], natural.upper[1]) * coverage.maturity[1],
         )
         scaled_from = natural if demand.scaled else None
         regions.append(Region(box, demand, coverage.v0, coverage.maturity, scaled_from))

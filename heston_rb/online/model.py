@@ -7,6 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from heston_rb.core.contracts import contract_fields
 from heston_rb.core.files import PathLike
 from heston_rb.core.hierarchical import Function
 from heston_rb.core.parameters import HestonParameters
@@ -50,11 +51,7 @@ class Model:
         A row that is invalid or outside the model raises `InputError` or `CoverageError`. With
         `errors="mark"` it gets a NaN price and a message instead.
         """
-        fields = {
-            **{"spot": spot, "maturity": maturity, "rate": rate, "dividend": dividend},
-            **{"type": type, "strike": strike, "exercise": exercise, "dates": dates},
-            **{"lower": lower, "upper": upper, "knock": knock},
-        }
+        fields = contract_fields(locals())
         return price_arguments([self._engine], parameters, fields, payoff, greeks, implied_vol, errors)
 
     def info(self) -> dict[str, Any]:

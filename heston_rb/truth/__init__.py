@@ -15,3 +15,6 @@ for _module in ("mpi4py", "dolfinx", "petsc4py", "slepc4py"):
             f"this needs FEniCSx, and {_module} is missing: pip install 'heston-rb[fenicsx]' "
             "(Linux x86_64, Python 3.12+), or use the dolfinx/dolfinx:v0.11.0 Docker image"
         )
+
+# PETSc would turn a closed pipe or a kill signal into pages of crash report.
+importlib.import_module("petsc4py.PETSc").Sys.popSignalHandler()

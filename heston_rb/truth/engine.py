@@ -151,7 +151,7 @@ def estimated_jet(task: Task, greeks: bool, comm: Any) -> Jet:
     if not np.isfinite(change).all():
         raise SolverError("the finite element solution is not finite for these parameters")
     result = read(task, grid, fields, task.x)
-    result.data[jet.ESTIMATE] = 2 * change + 2e-8
+    result.data[jet.ESTIMATE] = 3 * change + 2e-8
     result.data[jet.CERTIFICATES] = np.nan
     return result
 
@@ -159,7 +159,8 @@ def estimated_jet(task: Task, greeks: bool, comm: Any) -> Jet:
 def _scaled(resolution: Resolution, factor: float) -> Resolution:
     return replace(
         resolution,
-        fineness=resolution.fineness * factor,
+        # The error in space falls much faster than the error in time, unless a boundary is free.
+        fineness=resolution.fineness * factor ** min(3 / resolution.degree, 1),
         steps=round(resolution.steps * factor),
         reach=resolution.reach * factor**0.5,
     )

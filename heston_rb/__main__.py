@@ -1,0 +1,3 @@
+from heston_rb.cli.main import main
+
+main()

@@ -1,0 +1,56 @@
+"""The heston-rb command."""
+
+import os
+import sys
+import traceback
+from collections.abc import Callable
+
+import typer
+
+from heston_rb.cli import calibrate, models, price
+from heston_rb.cli.console import is_leader, say
+from heston_rb.core.errors import HestonRBError, SolverError
+
+app = typer.Typer(
+    help="Heston prices, Greeks and fits by a space-time reduced basis method.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for _command in (price.price, calibrate.calibrate, models.build, models.info, models.validate, models.paper):
+    app.command()(_command)
+
+
+def _fail(report: Callable[[], None], status: int) -> int:
+    """Report once, however many ranks there are, and leave none of them waiting."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.COMM_WORLD.size > 1:
+        from heston_rb.truth.parallel import fail_together
+
+        fail_together(report, status)
+    elif is_leader():
+        report()
+    return status
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """Exit status 0: all done; 1: some rows or checks failed; 2: bad input."""
+    try:
+        status = app(arguments, prog_name="heston-rb", standalone_mode=False)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        usage = getattr(error, "format_message", None)
+        if not (usage or isinstance(error, HestonRBError | MemoryError)):
+            trace = traceback.format_exc()
+            return _fail(lambda: say(trace, always=True), 1)
+        text = " ".join((usage() if usage else str(error) or "out of memory").split())
+        status = 1 if isinstance(error, SolverError | MemoryError) else 2
+        return _fail(lambda: say(f"error: {text}" if text else "", always=True), status)
+    return status or 0
+
+
+def main() -> None:
+    sys.exit(run())
