@@ -79,11 +79,13 @@ def _integrate(cases: Array, x: Array, digital: Mask, greeks: bool) -> Array:
     weights = np.full(int(reach / step) + 2, step)
     weights[0] /= 2
     count = len(weights)
-    sums = _Integrand(cases, x, digital, step * np.arange(count), greeks).sums(weights)
+    sums = _Integrand(cases, x, digital, step * np.arange(count, dtype=np.float64), greeks).sums(
+        weights
+    )
     change = np.zeros(len(x))
     open_rows = np.arange(len(x))
     for _ in range(_HALVINGS):
-        nodes = step * (np.arange(count) + 0.5)
+        nodes: Array = step * (np.arange(count, dtype=np.float64) + 0.5)
         step, count = step / 2, count * 2
         refined = sums[:, open_rows] / 2
         for part in np.array_split(nodes, len(nodes) * len(open_rows) // 200_000 + 1):

@@ -19,17 +19,25 @@ def calibrate(
     spot: Annotated[float | None, Option(help="Overrides the file's spot.")] = None,
     date: Annotated[str | None, Option(help="The quote date, as YYYY-MM-DD.")] = None,
     rate: Annotated[float | None, Option(help="Continuous; 0.04 is 4%.")] = None,
-    dividend: Annotated[float | None, Option(help="Continuous yield, where parity gives none.")] = None,
+    dividend: Annotated[
+        float | None, Option(help="Continuous yield, where parity gives none.")
+    ] = None,
     exercise: Literal["european", "american"] = "european",
     model: options.ModelPath = None,
     engine: options.Engine = "auto",
     style: options.Format = None,
-    output: Annotated[Path | None, Option("--output", "-o", help="Save the fit: .json, .csv or .xlsx.")] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="Save the fit: .json, .csv or .xlsx.")
+    ] = None,
     plot: options.Plot = None,
     residual: Literal["vol", "price", "relative"] = "vol",
-    weights: Annotated[Literal["equal", "spread"], Option(help="spread: by bid-ask width.")] = "equal",
+    weights: Annotated[
+        Literal["equal", "spread"], Option(help="spread: by bid-ask width.")
+    ] = "equal",
     loss: Literal["linear", "soft_l1", "huber", "cauchy"] = "linear",
-    fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter; repeatable.")] = None,
+    fix: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter; repeatable.")
+    ] = None,
     start: Annotated[Path | None, Option(help="A fit to start from.")] = None,
     starts: Annotated[int, Option(help="The number of deterministic starts.")] = 1,
     feller: Annotated[bool, Option("--feller", help="Keep sigma^2 <= 2 kappa theta.")] = False,
@@ -109,7 +117,9 @@ def _row(fit: Fit) -> dict[str, list[object]]:
 def _summarise(fit: Fit) -> None:
     values = vars(fit.parameters)
     errors = [f"{error:.2g}" if error else "fixed" for error in fit.standard_errors.values()]
-    write_columns({"parameter": list(values), "value": list(values.values()), "std error": errors}, "table")
+    write_columns(
+        {"parameter": list(values), "value": list(values.values()), "std error": errors}, "table"
+    )
     show("")
     expiries = {
         "days": [f"{365 * expiry['maturity']:.4g}" for expiry in fit.expiries],

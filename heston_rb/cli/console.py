@@ -11,7 +11,10 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 def is_leader() -> bool:
     """Asks the launcher's environment, so that online commands need not load MPI."""
-    return all(os.environ.get(name, "0") == "0" for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"))
+    return all(
+        os.environ.get(name, "0") == "0"
+        for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+    )
 
 
 def printable(text: str) -> str:

@@ -17,7 +17,14 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for _command in (price.price, calibrate.calibrate, models.build, models.info, models.validate, models.paper):
+for _command in (
+    price.price,
+    calibrate.calibrate,
+    models.build,
+    models.info,
+    models.validate,
+    models.paper,
+):
     app.command()(_command)
 
 

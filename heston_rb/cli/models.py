@@ -11,7 +11,9 @@ from heston_rb.cli.console import is_leader, say, show
 from heston_rb.cli.output import write_columns
 from heston_rb.online.model import load_model
 
-ModelArgument = Annotated[Path | None, Argument(help="A model file; the default is the shipped one.")]
+ModelArgument = Annotated[
+    Path | None, Argument(help="A model file; the default is the shipped one.")
+]
 Format = Annotated[Literal["table", "json"], Option("--format")]
 
 _STABILITY = {
@@ -25,7 +27,9 @@ def build(
     config: Annotated[Path, Argument(help="A TOML file; see docs/building.md.")],
     output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
     ranks_per_mesh: options.RanksPerMesh = 1,
-    checkpoint_seconds: Annotated[float, Option(min=0, help="How often a job saves its state.")] = 120.0,
+    checkpoint_seconds: Annotated[
+        float, Option(min=0, help="How often a job saves its state.")
+    ] = 120.0,
 ) -> None:
     """Build a reduced model. Runs under mpirun too, and resumes if it was interrupted."""
     from heston_rb.core.config import read_config
@@ -33,7 +37,9 @@ def build(
     settings = read_config(config)
     from heston_rb.workflows.build import build as build_model
 
-    build_model(settings, output, say, ranks_per_mesh=ranks_per_mesh, checkpoint_seconds=checkpoint_seconds)
+    build_model(
+        settings, output, say, ranks_per_mesh=ranks_per_mesh, checkpoint_seconds=checkpoint_seconds
+    )
 
 
 def _flat(value: Any) -> str:
@@ -56,8 +62,13 @@ def info(model: ModelArgument = None, style: Format = "table") -> None:
     if style == "json":
         show(json.dumps(facts))
         return
-    _section("Coverage (moneyness is ln(forward/strike); barrier levels are relative)", facts["coverage"])
-    _section("Validated: unseen European prices against Fourier, in units of the strike", facts["validation"])
+    _section(
+        "Coverage (moneyness is ln(forward/strike); barrier levels are relative)", facts["coverage"]
+    )
+    _section(
+        "Validated: unseen European prices against Fourier, in units of the strike",
+        facts["validation"],
+    )
     show(f"Stability\n  {_STABILITY[facts['stability']]}\nParts")
     parts = {name: job for name, job in facts["jobs"].items() if "size" in job}
     columns: dict[str, list[Any]] = {"part": list(parts)}
@@ -73,7 +84,9 @@ def info(model: ModelArgument = None, style: Format = "table") -> None:
 
 def validate(
     model: ModelArgument = None,
-    samples: Annotated[int, Option(min=0, help="Parameter sets solved by finite elements, per part.")] = 20,
+    samples: Annotated[
+        int, Option(min=0, help="Parameter sets solved by finite elements, per part.")
+    ] = 20,
     fourier_samples: Annotated[int, Option(min=1, help="Contracts compared with Fourier.")] = 2000,
     seed: Annotated[int, Option(min=0)] = 0,
     plot: options.Plot = None,
@@ -100,7 +113,9 @@ def validate(
 
 
 def paper(
-    output: Annotated[Path, Option("--output", "-o", help="The directory for figures and numbers.")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="The directory for figures and numbers.")
+    ],
     quick: Annotated[bool, Option("--quick", help="A coarse mesh, for a run of seconds.")] = False,
 ) -> None:
     """Reproduce the experiments of Mayerhofer and Urban, arXiv:1408.2709."""

@@ -9,17 +9,26 @@ from heston_rb.core.errors import InputError
 
 _READING = "Reading files"
 
-ModelPath = Annotated[Path | None, Option("--model", help="A model file; the default is the shipped one.")]
+ModelPath = Annotated[
+    Path | None, Option("--model", help="A model file; the default is the shipped one.")
+]
 Engine = Annotated[
     Literal["auto", "rb", "fem", "fourier"],
     Option(help="auto: the reduced model where it covers, else Fourier, else finite elements."),
 ]
-Format = Annotated[Literal["table", "csv", "json"] | None, Option("--format", help="The default is table.")]
+Format = Annotated[
+    Literal["table", "csv", "json"] | None, Option("--format", help="The default is table.")
+]
 Plot = Annotated[Path | None, Option(help="Draw into this .png, .pdf or .svg file.")]
 RanksPerMesh = Annotated[int, Option(min=1, help="Under mpirun: how many ranks share one mesh.")]
 Columns = Annotated[
     list[str] | None,
-    Option("--column", metavar="NAME=HEADER", help="Map a column; repeatable.", rich_help_panel=_READING),
+    Option(
+        "--column",
+        metavar="NAME=HEADER",
+        help="Map a column; repeatable.",
+        rich_help_panel=_READING,
+    ),
 ]
 Encoding = Annotated[str | None, Option(help="Such as cp1252.", rich_help_panel=_READING)]
 Decimal = Annotated[Literal["point", "comma"] | None, Option(rich_help_panel=_READING)]
@@ -35,7 +44,9 @@ def pairs(flag: str, entries: list[str] | None, convert: Any = str) -> dict[str,
         split = [entry.split("=", 1) for entry in entries or ()]
         return {name.strip().lower(): convert(value) for name, value in split}
     except ValueError:
-        raise InputError(f"{flag} {' '.join(entries or ())} is invalid: it must be NAME=VALUE") from None
+        raise InputError(
+            f"{flag} {' '.join(entries or ())} is invalid: it must be NAME=VALUE"
+        ) from None
 
 
 def require_plot_path(path: Path | None) -> None:

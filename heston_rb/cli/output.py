@@ -29,7 +29,9 @@ def _cells(column: Any) -> list[Any]:
     if isinstance(column, np.ndarray) and column.dtype.kind == "f":
         finite = np.isfinite(column)
         return list(column.tolist() if finite.all() else np.where(finite, column, None).tolist())  # type: ignore[call-overload]
-    return [None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in column]
+    return [
+        None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in column
+    ]
 
 
 def _chunks(columns: Columns, advance: Advance) -> Iterator[list[list[Any]]]:
@@ -65,12 +67,16 @@ def _write_json(columns: Columns, stream: TextIO, advance: Advance) -> None:
 def _write_table(columns: Columns, stream: TextIO, advance: Advance) -> None:
     def text(name: str, cell: Any) -> str:
         if isinstance(cell, float):
-            return format(cell, ".1e" if name.startswith("error_") else ".8g" if name == "price" else ".6g")
+            return format(
+                cell, ".1e" if name.startswith("error_") else ".8g" if name == "price" else ".6g"
+            )
         return "" if cell is None else printable(" ".join(str(cell).split()))
 
     widths: list[int] = []
     for chunk in _chunks(columns, advance):
-        texts = [[text(name, cell) for cell in cells] for name, cells in zip(columns, chunk, strict=True)]
+        texts = [
+            [text(name, cell) for cell in cells] for name, cells in zip(columns, chunk, strict=True)
+        ]
         if not widths:
             texts = [[text("", name), *cells] for name, cells in zip(columns, texts, strict=True)]
             widths = [0 if cells[0] == "message" else max(map(len, cells)) for cells in texts]
@@ -104,10 +110,14 @@ def _write_workbook(columns: Columns, path: Path, advance: Advance) -> None:
 def format_of(style: str | None, path: Path | None) -> str:
     """A workbook by its file name; else the chosen format, else the file's, else a table."""
     suffix = path.suffix.lower()[1:] if path else ""
-    return "xlsx" if suffix == "xlsx" else style or (suffix if suffix in ("csv", "json") else "table")
+    return (
+        "xlsx" if suffix == "xlsx" else style or (suffix if suffix in ("csv", "json") else "table")
+    )
 
 
-def write_columns(columns: Columns, style: str, path: Path | None = None, advance: Advance = lambda _: None) -> None:
+def write_columns(
+    columns: Columns, style: str, path: Path | None = None, advance: Advance = lambda _: None
+) -> None:
     if not is_leader():
         return
     writers = {"table": _write_table, "csv": _write_csv, "json": _write_json}

@@ -35,7 +35,9 @@ def price(
     greeks: Annotated[bool, Option("--greeks", help="Add the Greeks.")] = False,
     implied_vol: Annotated[bool, Option("--implied-vol", help="Add Black-Scholes vols.")] = False,
     style: options.Format = None,
-    output: Annotated[Path | None, Option("--output", "-o", help="A .csv, .json or .xlsx file.")] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A .csv, .json or .xlsx file.")
+    ] = None,
     plot: options.Plot = None,
     parameters: Annotated[Path | None, Option(help="A fit that supplies v0 to rho.")] = None,
     payoff: Annotated[str | None, Option(help="A file of spot,value points.")] = None,
@@ -67,7 +69,9 @@ def price(
     options.require_plot_path(plot)
     if output is not None:
         require_writable(output)
-    reading = ReadOptions(columns=options.pairs("--column", column), encoding=encoding, decimal=decimal)
+    reading = ReadOptions(
+        columns=options.pairs("--column", column), encoding=encoding, decimal=decimal
+    )
     shape = None if payoff is None else read_payoff(payoff, reading)
     loaded = None if model is None else load_model(model)
     entries = read_book(book, flags, reading, shape is not None)
@@ -90,16 +94,27 @@ def price(
             from heston_rb.cli.plots import plot_prices
 
             first = contracts.take(np.flatnonzero(np.isfinite(results["price"]))[:1])
-            plot_prices(plot, first, lambda: engines(engine, loaded, ranks_per_mesh), shape, is_leader())
+            plot_prices(
+                plot, first, lambda: engines(engine, loaded, ranks_per_mesh), shape, is_leader()
+            )
         style_name = format_of(style, output)
-        write_columns(_joined(entries.columns, results, style_name, bool(len(failed))), style_name, output, advance)
+        write_columns(
+            _joined(entries.columns, results, style_name, bool(len(failed))),
+            style_name,
+            output,
+            advance,
+        )
     if len(failed):
-        where = f"{len(failed)} of {count} rows were not priced; row {failed[0] + 1}: " if book else ""
+        where = (
+            f"{len(failed)} of {count} rows were not priced; row {failed[0] + 1}: " if book else ""
+        )
         say(f"error: {where}{messages[failed[0]]}")
         raise Exit(1)
 
 
-def _joined(inputs: dict[str, Any], results: dict[str, Any], style: str, failures: bool) -> dict[str, Any]:
+def _joined(
+    inputs: dict[str, Any], results: dict[str, Any], style: str, failures: bool
+) -> dict[str, Any]:
     """An input column that has the name of a result is kept, as input_NAME."""
     columns = {}
     for name, column in inputs.items():

@@ -12,7 +12,9 @@ _ROOT_2, _ROOT_2PI = np.sqrt(2.0), np.sqrt(2 * np.pi)
 def time_value(x: Array, deviation: Array) -> Array:
     """x is ln(F / K), and `deviation` the volatility times the root of the maturity."""
     d = -np.abs(x) / deviation + deviation / 2
-    return np.asarray(np.exp(np.minimum(x, 0)) * ndtr(d) - np.exp(np.maximum(x, 0)) * ndtr(d - deviation))
+    return np.asarray(
+        np.exp(np.minimum(x, 0)) * ndtr(d) - np.exp(np.maximum(x, 0)) * ndtr(d - deviation)
+    )
 
 
 def slope(x: Array, deviation: Array) -> Array:

@@ -89,7 +89,10 @@ class Barrier(Section):
         if self.lower is None and self.upper is None:
             raise ValueError("lower or upper is missing: give at least one")
         low, high = self.lower or 0.0, self.upper or float("inf")
-        if self.knots != sorted(set(self.knots)) or not low < self.knots[0] <= self.knots[-1] < high:
+        if (
+            self.knots != sorted(set(self.knots))
+            or not low < self.knots[0] <= self.knots[-1] < high
+        ):
             raise ValueError("knots must increase, strictly between the barriers")
         if not (0 < self.spot[0] < self.spot[1] < float("inf") and low <= self.spot[0]):
             raise ValueError("spot must be [lowest, highest], positive and between the barriers")
@@ -115,7 +118,9 @@ class Reduction(Section):
     max_size: Annotated[int, Field(ge=1, le=2000)] = 120
     training_size: Annotated[int, Field(ge=1, le=1_000_000)] = 1000
     time_scaling: bool = False
-    patches: dict[Literal["kappa", "theta", "sigma", "rho"], Annotated[int, Field(ge=1, le=16)]] = {}
+    patches: dict[
+        Literal["kappa", "theta", "sigma", "rho"], Annotated[int, Field(ge=1, le=16)]
+    ] = {}
 
 
 class StabilityOptions(Section):
@@ -191,7 +196,9 @@ def _explain(problem: Any) -> str:
         return f"{key} is missing"
     if isinstance(problem["input"], dict):
         return f"{key}.{reason}" if key else str(reason)
-    return f"{key} = {problem['input']!r:.60} is invalid: {reason.replace('Input should', 'it must')}"
+    return (
+        f"{key} = {problem['input']!r:.60} is invalid: {reason.replace('Input should', 'it must')}"
+    )
 
 
 def read_config(path: PathLike) -> Config:

@@ -1,6 +1,6 @@
 """A table of contracts with their market data and parameters: what every engine takes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,14 +44,17 @@ class Refusals:
             self.mask |= rows
 
     def outside(
-        self, name: str, values: Array, low: float, high: float, among: Mask | bool = True
+        self, name: str, values: Array, ends: Sequence[float], among: Mask | bool = True
     ) -> None:
         """Refuse the rows whose value lies outside a model's interval."""
+        low, high = ends[0], ends[-1]
         slack = 1e-12 * max(abs(low), abs(high))
         self.add(
             ((values < low - slack) | (values > high + slack)) & among,
-            lambda row: f"{name} = {values[row]:.10g} is outside the model: "
-            f"it must be in [{low:.6g}, {high:.6g}]",
+            lambda row: (
+                f"{name} = {values[row]:.10g} is outside the model: "
+                f"it must be in [{low:.6g}, {high:.6g}]"
+            ),
         )
 
     def messages(self) -> dict[int, str]:
@@ -91,7 +94,7 @@ class Contracts:
         """Flatten values that broadcast together. Returns their common shape too."""
         values: list[Any] = []
         for name in FIELDS:
-            value = fields.get(name)
+            value: Any = fields.get(name)
             value = DEFAULTS.get(name) if value is None else value
             if value is None:
                 raise InputError(f"{name} is missing")
@@ -115,7 +118,7 @@ class Contracts:
     def take(self, rows: Indices | Mask | slice) -> "Contracts":
         return Contracts(self.table[:, rows])
 
-    def changed(self, **fields: Array | float) -> "Contracts":
+    def changed(self, **fields: AnyArray | float) -> "Contracts":
         table = self.table.copy()
         for name, value in fields.items():
             table[ROW[name]] = value
@@ -168,8 +171,10 @@ class Contracts:
         if (early | barred).any() or self.knock.any():
             faults.add(
                 self.lower >= self.upper,
-                lambda row: f"lower = {self.lower[row]:g} is invalid: it must be below "
-                f"upper = {self.upper[row]:g}",
+                lambda row: (
+                    f"lower = {self.lower[row]:g} is invalid: it must be below "
+                    f"upper = {self.upper[row]:g}"
+                ),
             )
             whole = (self.dates >= 1) & (self.dates == np.round(self.dates))
             faults.add((self.exercise == BERMUDAN) & ~whole, _complaint("dates", self.dates))

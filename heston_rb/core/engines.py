@@ -33,7 +33,7 @@ def wide_strike_range(contracts: Contracts) -> Array:
     reach = np.clip(6 * np.sqrt(np.maximum(c.v0, c.heston[2]) * c.maturity), 0.5, 4.0)
     strikes = c.spot * np.exp((c.rate - c.dividend) * c.maturity + np.array([-reach, reach]))
     # A knock-out pays nothing beyond its barriers.
-    return np.where(c.knock == OUT, np.clip(strikes, c.lower, c.upper), strikes)
+    return np.asarray(np.where(c.knock == OUT, np.clip(strikes, c.lower, c.upper), strikes))
 
 
 def evaluate_live(engine: Engine, contracts: Contracts, greeks: bool) -> Jet:
@@ -74,7 +74,9 @@ class PayoffEngine:
             table = np.array([legs.kinds, legs.strikes, legs.weights, legs.doubts])
             used = (legs.weights != 0) | (legs.doubts > 0)
             used[0] |= not used.any()
-            parts.append(np.vstack([np.tile(table[:, used], len(rows)), np.repeat(rows, used.sum())]))
+            parts.append(
+                np.vstack([np.tile(table[:, used], len(rows)), np.repeat(rows, used.sum())])
+            )
         kinds, strikes, weights, doubts, owners = np.hstack(parts)
         owner = owners.astype(np.intp)
         strikes = np.where(np.isin(kinds, (CASH, ASSET)), contracts.spot[owner], strikes)

@@ -14,6 +14,7 @@ UnitPut = Callable[[Array, Array, Array, Mask, bool], Jet]
 
 # By type: the multiples of the unit put, of 1 and of F / K in the undiscounted price.
 _PARITY = np.array([[1, 1, 1, -1, 0, 0], [0, -1, 0, 1, 1, 0], [0, 1, 0, 0, 0, 1]], dtype=float)
+_ROUND_OFF = 4 * float(np.finfo(float).eps)
 
 
 def european_jet(contracts: Contracts, greeks: bool, unit_put: UnitPut) -> Jet:
@@ -37,6 +38,7 @@ def european_jet(contracts: Contracts, greeks: bool, unit_put: UnitPut) -> Jet:
     data[jet.VALUE] = np.maximum(puts * data[jet.VALUE] + cash + asset, 0.0)
     # Rounding in the parity must not lift a call above the forward.
     np.minimum(data[jet.VALUE], asset, out=data[jet.VALUE], where=kind == CALL)
+    data[jet.ESTIMATE] += _ROUND_OFF * data[jet.VALUE]
     if greeks:
         data[jet.SLOPES] *= puts
         data[jet.X : jet.XX + 1] += asset

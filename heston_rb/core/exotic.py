@@ -42,7 +42,9 @@ def by_style(
 def _at_least_intrinsic(contracts: Contracts, result: Jet) -> Jet:
     sign = np.where(contracts.type == CALL, 1.0, -1.0)
     intrinsic = sign * (contracts.spot - contracts.strike)
-    below = (contracts.exercise == AMERICAN) & (result.data[jet.VALUE] < intrinsic) & (intrinsic > 0)
+    below = (
+        (contracts.exercise == AMERICAN) & (result.data[jet.VALUE] < intrinsic) & (intrinsic > 0)
+    )
     result.data[jet.VALUE, below] = intrinsic[below]
     if result.greeks:
         result.data[jet.SLOPES, below] = 0.0

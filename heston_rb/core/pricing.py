@@ -132,7 +132,9 @@ def _simplified(contracts: Contracts, standard: bool) -> Contracts:
     )
 
 
-def _in_chunks(engine: Engine, contracts: Contracts, greeks: bool, progress: Progress | None) -> Jet:
+def _in_chunks(
+    engine: Engine, contracts: Contracts, greeks: bool, progress: Progress | None
+) -> Jet:
     """Chunks keep memory flat. Rows are sorted first, so that equal parameters stay together."""
     size = _CHUNK // 100 if isinstance(engine, PayoffEngine) else _CHUNK
     result = Jet.zeros(len(contracts), greeks)

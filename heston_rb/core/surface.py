@@ -1,11 +1,12 @@
 """Reading values and derivatives from tables of nodal values over time and log-spot."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from heston_rb.core import jet
-from heston_rb.core.arrays import Array, Indices, Mask
+from heston_rb.core.arrays import Array, Indices, Mask, distinct_columns, members
 from heston_rb.core.interpolation import SPACE_POINTS, TIME_POINTS, Axis
 from heston_rb.core.jet import Jet
 
@@ -33,15 +34,9 @@ class Grid:
         shift = digital is not None and bool(digital.any())
         x_nodes, weights = self.x.locate(x, 2 * greeks + shift)
         if digital is not None and shift:
-            pairs = zip(weights, weights[1:], strict=False)
+            pairs = pairwise(weights)
             weights = [weight - digital[:, None] * slope for weight, slope in pairs]
         return Stencils(*self.t.locate(t, int(greeks)), x_nodes, weights)
-
-    def values(self, nodal: Array, t: Array, x: Array, v: Array) -> Array:
-        """Interpolate `nodal[t, x, v]` at scattered points."""
-        (i, (a,)), (j, (b,)), (k, (c,)) = self.t.locate(t), self.x.locate(x), self.v.locate(v)
-        local = nodal[i[:, :, None, None], j[:, None, :, None], k[:, None, None]]
-        return np.asarray(np.einsum("ntxv,nt,nx,nv->n", local, a, b, c, optimize=True))
 
 
 def read_jet(tables: Array, place: Indices, at: Stencils) -> Jet:
@@ -63,4 +58,23 @@ def read_jet(tables: Array, place: Indices, at: Stencils) -> Jet:
         result.data[jet.XX] = np.vecdot(along_x[0], at.x_weights[2])
         ageing = np.einsum("ntx,nt->nx", local[0], at.t_weights[1])
         result.data[jet.MATURITY] = np.vecdot(ageing, at.x_weights[0])
+    return result
+
+
+def read_nodal(
+    grid: Grid, fields: Array, t: Array, x: Array, v: Array, digital: Mask | None = None
+) -> Jet:
+    """Interpolate `fields[field, t, x, v]`: the value, and perhaps its five derivatives."""
+    greeks = len(fields) > 1
+    result = Jet.zeros(len(x), greeks)
+    for rows in members(distinct_columns(v[None])[1]):
+        nodes, weights = grid.v.locate(v[rows[:1]], int(greeks))
+        near = fields[..., nodes[0]]
+        tables = near @ weights[0][0]
+        if greeks:
+            tables = np.insert(tables, 1, near[0] @ weights[1][0], axis=0)
+        stencils = grid.stencils(
+            t[rows], x[rows], greeks, None if digital is None else digital[rows]
+        )
+        result.put(rows, read_jet(tables[:, None], np.zeros(len(rows), dtype=np.intp), stencils))
     return result

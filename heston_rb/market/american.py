@@ -65,14 +65,20 @@ def _coarse(value: float) -> float:
 def local_model(chain: Chain, values: Array, carry: float, say: Callable[[str], None]) -> Model:
     """An American model around the parameters `values`, from the cache or newly built."""
     c, centre = chain.contracts, dict(zip(HESTON_NAMES, values.tolist(), strict=True))
-    ranges = {name: [_coarse(centre[name]) / f, _coarse(centre[name]) * f] for name, f in _FACTORS.items()}
+    ranges = {
+        name: [_coarse(centre[name]) / f, _coarse(centre[name]) * f] for name, f in _FACTORS.items()
+    }
     rho = round(centre["rho"] * 20) / 20
     ranges["rho"] = [max(rho - _RHO_REACH, -0.99), min(rho + _RHO_REACH, 0.99)]
     reach = math.ceil(10.2 * np.abs(np.log(c.spot / c.strike)).max()) / 10
     maturity = [_coarse(c.maturity.min()) / 1.1, _coarse(c.maturity.max()) * 1.1]
     settings = {
         "coverage": {"v0": ranges.pop("v0"), "maturity": maturity, "moneyness": max(reach, 0.2)},
-        "parameters": {**ranges, "rate": [float(c.rate.min()), float(c.rate.max())], "dividend": carry},
+        "parameters": {
+            **ranges,
+            "rate": [float(c.rate.min()), float(c.rate.max())],
+            "dividend": carry,
+        },
         "american": {"snapshots": _SNAPSHOTS},
         "stability": {"method": "sampled", "samples": 1},
     }

@@ -49,7 +49,9 @@ class Book:
     notes: list[str] = field(default_factory=list)
 
 
-def read_book(source: Any, flags: Mapping[str, Any], options: ReadOptions, has_payoff: bool) -> Book:
+def read_book(
+    source: Any, flags: Mapping[str, Any], options: ReadOptions, has_payoff: bool
+) -> Book:
     """The flags fill what the book lacks. Without a `source` they describe one contract."""
     for name, value in flags.items():
         if name in CHOICES:
@@ -61,7 +63,9 @@ def read_book(source: Any, flags: Mapping[str, Any], options: ReadOptions, has_p
         sheet = read_sheet(source, BOOK_LIMIT, options.encoding)
         start = header_row(sheet, _BOOK_COLUMNS, options)
         if start is None:
-            raise InputError(f"{sheet.name} has no header row: it needs columns such as type, spot, strike")
+            raise InputError(
+                f"{sheet.name} has no header row: it needs columns such as type, spot, strike"
+            )
         table, notes = Table(sheet, start, _BOOK_COLUMNS, options), sheet.notes
         if not table.count:
             raise InputError(f"{sheet.name} has a header but no rows")
@@ -74,15 +78,23 @@ def read_book(source: Any, flags: Mapping[str, Any], options: ReadOptions, has_p
     if missing := [name for name in FIELDS if name not in places and name not in defaults]:
         wanted = ", ".join(missing)
         if table:
-            raise InputError(f"{table.name} lacks {wanted}: add the column, or pass --{missing[0]} or --column")
-        raise InputError(f"missing {wanted}: give a book file, or each as a flag such as --{missing[0]}")
+            raise InputError(
+                f"{table.name} lacks {wanted}: add the column, or pass --{missing[0]} or --column"
+            )
+        raise InputError(
+            f"missing {wanted}: give a book file, or each as a flag such as --{missing[0]}"
+        )
 
     book = Book(Contracts(np.empty((len(FIELDS), count))), {}, notes=notes)
     for name in FIELDS:
         if table and name in places:
-            book.contracts.table[ROW[name]] = _column(table, name, defaults.get(name), book.unreadable)
+            book.contracts.table[ROW[name]] = _column(
+                table, name, defaults.get(name), book.unreadable
+            )
             if name in flags:
-                notes.append(f"the book has a {name} column, so the option fills only its empty cells")
+                notes.append(
+                    f"the book has a {name} column, so the option fills only its empty cells"
+                )
         else:
             value = defaults[name]
             book.contracts.table[ROW[name]] = choice_code(name, value) if name in CHOICES else value
@@ -103,7 +115,9 @@ def _column(table: Table, name: str, default: Any, unreadable: dict[int, str]) -
         codes = {}
         for cell in set(column):
             try:
-                codes[cell] = choice_code(name, default if default and cells.is_blank(cell) else cell)
+                codes[cell] = choice_code(
+                    name, default if default and cells.is_blank(cell) else cell
+                )
             except InputError as error:
                 codes[cell], problems[cell] = 0, str(error)
         values = np.array([codes[cell] for cell in column], dtype=float)
@@ -115,7 +129,10 @@ def _column(table: Table, name: str, default: Any, unreadable: dict[int, str]) -
             if name == "maturity" and (years := cells.tenor(cell)) is not None:
                 values[row] = years
             else:
-                problems[cell] = f"{name} = {cell!r:.60} is invalid: it must be a number, {ALLOWED[name].wording}"
+                problems[cell] = (
+                    f"{name} = {cell!r:.60} is invalid: it must be a number, "
+                    f"{ALLOWED[name].wording}"
+                )
         for row in np.flatnonzero(np.isnan(values)).tolist():
             if row not in unread and default is None:
                 unreadable.setdefault(row, f"{name} is empty: it must be {ALLOWED[name].wording}")

@@ -21,7 +21,16 @@ from heston_rb.fourier import FourierEngine
 from heston_rb.market import american
 from heston_rb.market.chain import Chain, select
 from heston_rb.market.fits import Fit
-from heston_rb.market.fitting import FitOptions, Loss, Optimum, Pricer, Residual, Weights, fit, with_parameters
+from heston_rb.market.fitting import (
+    FitOptions,
+    Loss,
+    Optimum,
+    Pricer,
+    Residual,
+    Weights,
+    fit,
+    with_parameters,
+)
 from heston_rb.market.pricing import EngineName, engines
 from heston_rb.market.quotes import Market, Quotes, read_quotes
 from heston_rb.market.tables import ReadOptions
@@ -30,7 +39,9 @@ from heston_rb.online.model import Model, engine_of
 
 Say = Callable[[str], None]
 LEAST_QUOTES = 5
-_WIDE = Box.of(v0=(1e-4, 4.0), kappa=(0.01, 50.0), theta=(1e-4, 4.0), sigma=(0.01, 10.0), rho=(-0.999, 0.999))
+_WIDE = Box.of(
+    v0=(1e-4, 4.0), kappa=(0.01, 50.0), theta=(1e-4, 4.0), sigma=(0.01, 10.0), rho=(-0.999, 0.999)
+)
 
 
 def calibrate(
@@ -61,9 +72,17 @@ def calibrate(
     American quotes may need.
     """
     if exercise not in ("european", "american"):
-        raise InputError(f"exercise = {exercise!r} is invalid: it must be one of european, american")
+        raise InputError(
+            f"exercise = {exercise!r} is invalid: it must be one of european, american"
+        )
     options = FitOptions(
-        residual=residual, weights=weights, loss=loss, fixed=fixed or {}, start=start, starts=starts, feller=feller
+        residual=residual,
+        weights=weights,
+        loss=loss,
+        fixed=fixed or {},
+        start=start,
+        starts=starts,
+        feller=feller,
     )
     market = Market(spot=spot, date=date, rate=rate, dividend=dividend)
     raw = read_quotes(quotes, market, read or ReadOptions())
@@ -82,7 +101,9 @@ def _limits(engine: Engine) -> Box:
 class Calibration:
     """One run, timed from after the file is read."""
 
-    def __init__(self, quotes: Quotes, options: FitOptions, maturities: tuple[float, float] = (0, 100)) -> None:
+    def __init__(
+        self, quotes: Quotes, options: FitOptions, maturities: tuple[float, float] = (0, 100)
+    ) -> None:
         self._quotes, self._options, self._maturities = quotes, options, maturities
         self._started = time.perf_counter()
         self._warnings = list(quotes.notes)
@@ -90,7 +111,9 @@ class Calibration:
     def _select(self, premiums: Array | float = 0.0) -> Chain:
         chain = select(self._quotes, premiums)
         maturity = chain.contracts.maturity
-        return chain.without((maturity < self._maturities[0]) | (maturity > self._maturities[1]), "maturity_filter")
+        return chain.without(
+            (maturity < self._maturities[0]) | (maturity > self._maturities[1]), "maturity_filter"
+        )
 
     def _covered(self, chain: Chain, engine: Engine) -> Chain:
         refused = engine.refusals(with_parameters(chain.contracts, _limits(engine).centre))
@@ -98,8 +121,13 @@ class Calibration:
 
     def _fit(self, chain: Chain, engine: Engine, start: Array | None = None) -> Optimum:
         if len(chain) < LEAST_QUOTES:
-            reasons = ", ".join(f"{count} {reason}" for reason, count in chain.dropped.items()) or "none"
-            raise InputError(f"too few quotes: {len(chain)} usable, and a fit needs {LEAST_QUOTES} (dropped: {reasons})")
+            reasons = (
+                ", ".join(f"{count} {reason}" for reason, count in chain.dropped.items()) or "none"
+            )
+            raise InputError(
+                f"too few quotes: {len(chain)} usable, and a fit needs {LEAST_QUOTES} "
+                f"(dropped: {reasons})"
+            )
         options = self._options
         if start is not None:
             options = replace(options, start=HestonParameters(**_named(start)), starts=1)
@@ -118,9 +146,11 @@ class Calibration:
         return self._report(*self._european(name, model))
 
     def american(self, name: str, model: Model | None, say: Say) -> Fit:
-        """Start from a European fit; then take the premium, and the forwards net of it, from the model."""
+        """From a European fit, alternate between fitting and forwards net of the premium."""
         if name == "fourier":
-            raise InputError("the fourier engine has no early exercise: use --engine auto, rb or fem")
+            raise InputError(
+                "the fourier engine has no early exercise: use --engine auto, rb or fem"
+            )
         chain, _, optimum = self._european("rb" if name == "rb" else "auto", model)
         carry = american.dividend_yield(chain, self._quotes)
         local = name != "fem" and not (model and "american" in engine_of(model).coverage)
@@ -156,7 +186,10 @@ class Calibration:
         errors = _named(optimum.errors)
         for name, error in errors.items():
             if error > (0.25 if name == "rho" else 0.5 * parameters[name]):
-                warnings.append(f"{name} is poorly determined: {parameters[name]:.3g} with standard error {error:.2g}")
+                warnings.append(
+                    f"{name} is poorly determined: {parameters[name]:.3g} "
+                    f"with standard error {error:.2g}"
+                )
         if not optimum.converged:
             warnings.append("the optimiser stopped before it converged: try --starts 5")
 
@@ -175,7 +208,10 @@ class Calibration:
         forward = c.strike * np.exp(c.moneyness)
         columns = {
             "type": np.array(CHOICES["type"])[c.type.astype(int)],
-            **{name: getattr(c, name) for name in ("spot", "strike", "maturity", "rate", "dividend")},
+            **{
+                name: getattr(c, name)
+                for name in ("spot", "strike", "maturity", "rate", "dividend")
+            },
             "market_price": (chain.value + intrinsic) * unit,
             "model_price": (model.value[resolved] + intrinsic) * unit,
             "error_estimate": model.estimate[resolved] * unit,

@@ -9,7 +9,11 @@ from heston_rb.market.sources import Cell
 
 _BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "null", "none"}
 _NOISE = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", **dict.fromkeys(" \u00a0\u202f\u2009\u200b'\u2019$\u20ac\u00a3\u00a5")}
+    {
+        "\u2212": "-",
+        "\u2013": "-",
+        **dict.fromkeys(" \u00a0\u202f\u2009\u200b'\u2019$\u20ac\u00a3\u00a5"),
+    }
 )
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _STYLES = {
@@ -98,7 +102,7 @@ def day_first(cells: Iterable[Cell], name: str) -> bool:
 
 
 def date(cell: Cell, day_is_first: bool) -> dt.date | None:
-    """None if the cell is no whole date. Plain numbers count only as YYYYMMDD, Excel or Unix time."""
+    """None unless the cell is a whole date. Numbers count as YYYYMMDD, Excel or Unix time."""
     if isinstance(cell, dt.date):
         return cell.date() if isinstance(cell, dt.datetime) else cell
     text = str(cell).strip()
@@ -108,7 +112,9 @@ def date(cell: Cell, day_is_first: bool) -> dt.date | None:
             if 19000101 <= value <= 22001231:
                 return dt.date.fromisoformat(str(int(value)))
             if 5e8 < value < 5e9 or 5e11 < value < 5e12:
-                return dt.datetime.fromtimestamp(value / (1000 if value > 5e9 else 1), dt.UTC).date()
+                return dt.datetime.fromtimestamp(
+                    value / (1000 if value > 5e9 else 1), dt.UTC
+                ).date()
             return _EXCEL_EPOCH + dt.timedelta(int(value)) if 25000 < value < 80000 else None
         if re.match(r"\d{4}-\d\d-\d\d", text):
             return dt.date.fromisoformat(text[:10])
@@ -118,7 +124,9 @@ def date(cell: Cell, day_is_first: bool) -> dt.date | None:
         swap = day_is_first and not re.match(r"\d{4}", text)
         # A part that the text lacks would come from the default, so two defaults expose it.
         defaults = (dt.datetime(2001, 1, 1), dt.datetime(2002, 3, 3))
-        found = {parser.parse(text, dayfirst=swap, default=d, ignoretz=True).date() for d in defaults}
+        found = {
+            parser.parse(text, dayfirst=swap, default=d, ignoretz=True).date() for d in defaults
+        }
     except (ValueError, OverflowError):
         return None
     return found.pop() if len(found) == 1 else None

@@ -20,14 +20,13 @@ class Chain:
     """Quotes as contracts that still lack their parameters.
 
     `value` is the time value, undiscounted and in units of the strike; `spread` is in that unit
-    too. `origin` gives each one's place among the raw quotes.
+    too.
     """
 
     contracts: Contracts
     value: Array
     vol: Array
     spread: Array
-    origin: Indices
     dropped: Counter[str]
 
     def __len__(self) -> int:
@@ -42,9 +41,8 @@ class Chain:
         if not rows.any():
             return self
         keep, dropped = ~rows, self.dropped + Counter({reason: int(rows.sum())})
-        arrays = (self.value, self.vol, self.spread, self.origin)
-        value, vol, spread, origin = (array[keep] for array in arrays)
-        return Chain(self.contracts.take(keep), value, vol, spread, origin.astype(np.intp), dropped)
+        columns = (self.value[keep], self.vol[keep], self.spread[keep])
+        return Chain(self.contracts.take(keep), *columns, dropped)
 
 
 def usable(quotes: Quotes) -> tuple[Mask, Array, Counter[str]]:
@@ -53,12 +51,18 @@ def usable(quotes: Quotes) -> tuple[Mask, Array, Counter[str]]:
     two_sided = bool((q.ask > 0).any())
     mid = (q.bid + q.ask) / 2 if two_sided else q.price
     by_vol = bool((q.vol > 0).any()) and not two_sided
-    known = np.isfinite(q.strike + q.maturity + q.rate) & (q.strike > 0) & ((q.spot > 0) | (q.forward > 0))
+    known = (
+        np.isfinite(q.strike + q.maturity + q.rate)
+        & (q.strike > 0)
+        & ((q.spot > 0) | (q.forward > 0))
+    )
     tests = {
         "unreadable": ~known | (np.isnan(q.type) & (not by_vol)),
         "expired": q.maturity <= 0,
         "zero_bid": ~(q.bid > 0) & two_sided,
-        "no_price": ~(np.isfinite(q.vol) & (q.vol > 0)) if by_vol else ~((q.ask if two_sided else mid) > 0),
+        "no_price": ~(np.isfinite(q.vol) & (q.vol > 0))
+        if by_vol
+        else ~((q.ask if two_sided else mid) > 0),
         "crossed": q.bid > q.ask,
     }
     live, dropped = np.ones(len(mid), dtype=bool), Counter[str]()
@@ -101,11 +105,18 @@ def select(quotes: Quotes, premiums: Array | float = 0.0) -> Chain:
     twinned = (kind != outside) & np.isin(keys, keys[kind == outside])
     rows = np.flatnonzero(live)
     spot = np.where(q.spot > 0, q.spot, forward)[rows]
-    fields = {"spot": spot, "strike": q.strike[rows], "maturity": q.maturity[rows], "rate": q.rate[rows]}
+    fields = {
+        "spot": spot,
+        "strike": q.strike[rows],
+        "maturity": q.maturity[rows],
+        "rate": q.rate[rows],
+    }
     dividend = q.rate[rows] - np.log(forward[rows] / spot) / q.maturity[rows]
-    contracts, _ = Contracts.broadcast({**fields, "dividend": dividend, **dict.fromkeys(HESTON_NAMES, 0.0), "type": "call"})
+    contracts, _ = Contracts.broadcast(
+        {**fields, "dividend": dividend, **dict.fromkeys(HESTON_NAMES, 0.0), "type": "call"}
+    )
     contracts = contracts.changed(type=kind[rows])
-    chain = Chain(contracts, mid[rows], q.vol[rows], (q.ask - q.bid)[rows], rows, dropped)
+    chain = Chain(contracts, mid[rows], q.vol[rows], (q.ask - q.bid)[rows], dropped)
 
     x, root, unit = contracts.moneyness, np.sqrt(contracts.maturity), chain.unit
     if np.isnan(chain.value).all():
@@ -137,7 +148,7 @@ def _spread_arbitrage(chain: Chain) -> Mask:
             if quoted and not blame.any():
                 share = np.diff(strike)[:-1] / np.maximum(strike[2:] - strike[:-2], 1e-300)
                 excess = bid[1:-1] - (1 - share) * ask[:-2] - share * ask[2:]
-                blame[1:-1] = np.where((0 < share) & (share < 1), np.maximum(excess, 0.0), 0.0)
+                blame[1:-1] = np.where((share > 0) & (share < 1), np.maximum(excess, 0.0), 0.0)
             if not blame.any():
                 break
             # Among equals, the quote whose vol strays furthest from its neighbours' goes.

@@ -39,7 +39,9 @@ class FitOptions:
         for name, choices in (("residual", Residual), ("weights", Weights), ("loss", Loss)):
             if getattr(self, name) not in get_args(choices):
                 allowed = ", ".join(get_args(choices))
-                raise InputError(f"{name} = {getattr(self, name)!r} is invalid: it must be one of {allowed}")
+                raise InputError(
+                    f"{name} = {getattr(self, name)!r} is invalid: it must be one of {allowed}"
+                )
         for name in self.fixed.keys() - set(HESTON_NAMES):
             raise InputError(f"cannot fix {name}: it must be one of {', '.join(HESTON_NAMES)}")
         if len(self.fixed) == len(HESTON_NAMES):
@@ -107,7 +109,7 @@ class Pricer:
 
 
 def default_start(chain: Chain) -> Array:
-    """The variances from the shortest and longest at-the-money vols; the rest typical of equities."""
+    """Variances from the shortest and longest at-the-money vols; the rest as for equities."""
     c = chain.contracts
     ends = [np.flatnonzero(c.maturity == end) for end in (c.maturity.min(), c.maturity.max())]
     short, long = (chain.vol[rows[np.abs(c.moneyness[rows]).argmin()]] ** 2 for rows in ends)
@@ -194,13 +196,19 @@ def fit(chain: Chain, engine: Engine, limits: Box, options: FitOptions) -> Optim
     for name, value in options.fixed.items():
         low, high = ranges[name]
         if not low <= value <= high:
-            raise InputError(f"fixed {name} = {value:g} must be in [{low:g}, {high:g}] for this engine")
+            raise InputError(
+                f"fixed {name} = {value:g} must be in [{low:g}, {high:g}] for this engine"
+            )
         ranges[name] = (value, value)
     box = Box.of(**ranges)
     if not (box.lower < box.upper).any():
         raise InputError("the model and the fixed parameters leave nothing to fit")
     objective = _Objective(chain, engine, box, options)
-    start = np.array(list(vars(options.start).values()), float) if options.start else default_start(chain)
+    start = (
+        np.array(list(vars(options.start).values()), float)
+        if options.start
+        else default_start(chain)
+    )
     starts = [objective.coordinates(start)]
     if options.starts > 1:
         spread = Box(tuple(np.array(box.names)[objective.free]), *objective.bounds)
@@ -229,10 +237,12 @@ def fit(chain: Chain, engine: Engine, limits: Box, options: FitOptions) -> Optim
 def _standard_errors(objective: _Objective, best: Array) -> Array:
     """From s^2 (J^T J)^-1, as if the residuals were independent. 0 for a fixed parameter."""
     residuals, jacobian = objective.residuals(best)[:-1], objective.jacobian(best)[:-1]
-    variance = residuals @ residuals / max(len(residuals) - len(best), 1)
+    variance = float(residuals @ residuals) / max(len(residuals) - len(best), 1)
     _, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
     # A floor on the noise keeps a perfect fit from hiding a direction that the quotes do not see.
     variance = max(variance, (1e-3 * objective.one_vol_point) ** 2)
     errors = np.zeros(len(HESTON_NAMES))
-    errors[objective.free] = np.sqrt(variance * ((directions.T / (strengths + 1e-30)) ** 2).sum(axis=1))
+    errors[objective.free] = np.sqrt(
+        variance * ((directions.T / (strengths + 1e-30)) ** 2).sum(axis=1)
+    )
     return errors * np.where(_LOGARITHMIC, objective.values(best), 1.0)

@@ -16,7 +16,8 @@ NUMERIC = ("strike", "bid", "ask", "price", "vol", "spot", "rate", "dividend", "
 _SIDED = {
     "bid": "bid bidprice bestbid",
     "ask": "ask askprice offer bestoffer bestask",
-    "price": "mid midprice price optionprice premium mark settle settlement close lastprice last lastsale",
+    "price": "mid midprice price optionprice premium mark settle settlement close "
+    "lastprice last lastsale",
     "vol": "impliedvol impliedvolatility iv ivol implvol implvolatility impvol midiv volatility "
     "ivpct volpct blackvol sigma vol",
 }
@@ -38,7 +39,9 @@ COLUMNS = {name: words.split() for name, words in (_SHARED | _SIDED).items()}
 for _side in ("call", "put"):
     for _name, _words in _SIDED.items():
         _forms = ("{side}{word}", "{side}s{word}", "{word}{side}", _side[0] + "{word}")
-        COLUMNS[f"{_side}_{_name}"] = [f.format(side=_side, word=w) for w in _words.split() for f in _forms]
+        COLUMNS[f"{_side}_{_name}"] = [
+            f.format(side=_side, word=w) for w in _words.split() for f in _forms
+        ]
     COLUMNS[f"{_side}_price"].append(_side)
 
 _OCC = re.compile(r"(\d\d)(\d\d)(\d\d)([CP])(\d{8})\s*$", re.IGNORECASE)
@@ -74,7 +77,7 @@ def find_listing(sheet: Sheet, spot: float | None, options: ReadOptions) -> List
             break
     seen = ", ".join(map(str, sheet.rows[start or 0]))
     raise InputError(
-        f"{sheet.name} has no column of prices (bid and ask, price or vol), and is no matrix of vols: "
+        f"{sheet.name} has no column of prices (bid and ask, price or vol) and is no vol matrix: "
         f"map its columns ({seen:.200}) with --column, as in --column vol=HEADER"
     )
 
@@ -96,7 +99,9 @@ def _is_label(cell: Cell) -> bool:
 
 def _unit_in(header: Cell) -> str | None:
     text = str(header).lower()
-    return "days" if re.search("day|dte", text) else "years" if re.search("year|yrs", text) else None
+    return (
+        "days" if re.search("day|dte", text) else "years" if re.search("year|yrs", text) else None
+    )
 
 
 def _from_table(table: Table, options: ReadOptions) -> Listing:
@@ -109,9 +114,13 @@ def _from_table(table: Table, options: ReadOptions) -> Listing:
         if name in _SHARED and name in places:
             chosen = [places[name][0]] * copies
         if None not in chosen:
-            listing.numbers[name] = np.concatenate([table.numbers(p)[0] for p in chosen if p is not None])
+            listing.numbers[name] = np.concatenate(
+                [table.numbers(p)[0] for p in chosen if p is not None]
+            )
     if (place := next(iter(sides.values())).get("vol")) is not None:
-        listing.vols_marked = table.in_percent(place) or any("%" in str(c) for c in table.columns[place])
+        listing.vols_marked = table.in_percent(place) or any(
+            "%" in str(c) for c in table.columns[place]
+        )
         # A last trade may be stale, and a vol can stand without a type.
         has_type = copies > 1 or "type" in places or "symbol" in places
         two_sided = "bid" in listing.numbers and "ask" in listing.numbers
@@ -130,7 +139,11 @@ def _from_table(table: Table, options: ReadOptions) -> Listing:
         header = table.headers[places[term][0]]
         named_years = plain(header) in ("t", "ttm", "tte", "tau")
         listing.maturity_unit = "days" if term == "days" else _unit_in(header)
-        if listing.maturity_unit is None and named_years and np.nanmax([0, *table.numbers(places[term][0])[0]]) <= 30:
+        if (
+            listing.maturity_unit is None
+            and named_years
+            and np.nanmax([0, *table.numbers(places[term][0])[0]]) <= 30
+        ):
             listing.maturity_unit = "years"
     if copies > 1:
         listing.texts["type"] = [side for side in sides for _ in range(table.count)]
@@ -140,27 +153,37 @@ def _from_table(table: Table, options: ReadOptions) -> Listing:
     listing.month_first = {"calls", "puts", "lastsale"} <= set(map(plain, table.headers))
     for name, found in (("strike", listing.numbers), ("maturity", listing.texts)):
         if name not in found:
-            raise InputError(f"{table.name} has no {name} column: set --column {name}=HEADER; {table.listing()}")
+            raise InputError(
+                f"{table.name} has no {name} column: set --column {name}=HEADER; {table.listing()}"
+            )
     return listing
 
 
 def _sides(table: Table) -> dict[str, dict[str, int]]:
     """The price columns of calls and of puts if they stand side by side, else of the one list."""
     places = table.places
-    named = {s: {n: places[f"{s}_{n}"][0] for n in _SIDED if f"{s}_{n}" in places} for s in ("call", "put")}
+    named = {
+        s: {n: places[f"{s}_{n}"][0] for n in _SIDED if f"{s}_{n}" in places}
+        for s in ("call", "put")
+    }
     if all(named.values()):
         return named
     repeated = {name: places[name] for name in _SIDED if len(places.get(name, ())) == 2}
     if not repeated:
         return {"": {name: table.single(name) for name in _SIDED if name in places}}
-    labels = [plain(cell).removesuffix("s") for row in (*table.titles[-1:], table.headers) for cell in row]
+    labels = [
+        plain(cell).removesuffix("s") for row in (*table.titles[-1:], table.headers) for cell in row
+    ]
     order = list(dict.fromkeys(label for label in labels if label in ("call", "put")))
     if len(order) < 2:
         raise InputError(
             f"{table.name} repeats its price columns without saying which are calls: "
             "name them as in call_bid and put_bid"
         )
-    return {side: {name: pair[index] for name, pair in repeated.items()} for index, side in enumerate(order)}
+    return {
+        side: {name: pair[index] for name, pair in repeated.items()}
+        for index, side in enumerate(order)
+    }
 
 
 def _parse_symbol(symbol: Cell) -> tuple[Cell, Cell, float]:
@@ -171,7 +194,11 @@ def _parse_symbol(symbol: Cell) -> tuple[Cell, Cell, float]:
             return expiry, match[4], int(match[5]) / 1000
         if match := _OLD_CBOE.search(str(symbol)):
             is_put, month = divmod(ord(match[4].upper()) - ord("A"), 12)
-            return dt.date(2000 + int(match[2]), month + 1, int(match[3])), "CP"[is_put], float(match[1])
+            return (
+                dt.date(2000 + int(match[2]), month + 1, int(match[3])),
+                "CP"[is_put],
+                float(match[1]),
+            )
     except ValueError:
         pass
     return "", "", np.nan
@@ -190,7 +217,9 @@ def _add_titles(listing: Listing, titles: list[list[Cell]]) -> None:
     for row in titles:
         texts = [str(cell).strip() for cell in row if not cells.is_blank(cell)]
         spots = [match[1] for text in texts if (match := _LAST.fullmatch(text))]
-        if len(texts) > 1 and (plain(texts[0]) in COLUMNS["spot"] or re.fullmatch(r"\S+ \(.+\)", texts[0])):
+        if len(texts) > 1 and (
+            plain(texts[0]) in COLUMNS["spot"] or re.fullmatch(r"\S+ \(.+\)", texts[0])
+        ):
             spots.append(texts[1])
         for text in spots:
             spot = cells.number(text, listing.mark) or cells.number(text, ".")
@@ -219,7 +248,7 @@ def _from_matrix(sheet: Sheet, start: int, spot: float | None, options: ReadOpti
 
     def strikes(labels: list[Cell]) -> Array:
         values = np.array([cells.number(label, mark) for label in labels], dtype=float)
-        return values * np.where(["%" in str(label) for label in labels], level, 1.0)
+        return np.asarray(values * np.where(["%" in str(label) for label in labels], level, 1.0))
 
     def like_strikes(labels: list[Cell]) -> bool:
         values = strikes(labels) / level
@@ -230,7 +259,8 @@ def _from_matrix(sheet: Sheet, start: int, spot: float | None, options: ReadOpti
         by_rows = like_strikes(down)
         if by_rows == like_strikes(across):
             raise InputError(
-                f"{sheet.name}: a spot of {level:g} does not show which side of the matrix holds the "
+                f"{sheet.name}: a spot of {level:g} does not show which side of the matrix "
+                "holds the "
                 "strikes; check --spot, or set --matrix-rows strikes or --matrix-rows maturities"
             )
     flat = [cell for row in grid for cell in row]

@@ -33,7 +33,9 @@ class _Unavailable:
 
     def refusals(self, contracts: Contracts) -> Refusals:
         refusals = Refusals(len(contracts))
-        refusals.add(np.ones(len(contracts), dtype=bool), f"the model does not cover it, so {self._error}")
+        refusals.add(
+            np.ones(len(contracts), dtype=bool), f"the model does not cover it, so {self._error}"
+        )
         return refusals
 
     def evaluate(self, contracts: Contracts, greeks: bool) -> Jet:
@@ -86,7 +88,9 @@ def price(
     elements. The result names the engine of each row.
     """
     fields = contract_fields(locals())
-    return price_arguments(engines(engine, model), parameters, fields, payoff, greeks, implied_vol, errors)
+    return price_arguments(
+        engines(engine, model), parameters, fields, payoff, greeks, implied_vol, errors
+    )
 
 
 def exercise_boundary(
@@ -104,7 +108,12 @@ def exercise_boundary(
     """
     from heston_rb.truth.boundary import critical_spots
 
-    fields = {**vars(parameters), **contract_fields(locals()), "spot": strike, "exercise": "american"}
+    fields = {
+        **vars(parameters),
+        **contract_fields(locals()),
+        "spot": strike,
+        "exercise": "american",
+    }
     contracts, shape = Contracts.broadcast(fields)
     if messages := contracts.faults().messages():
         raise InputError(messages[min(messages)])

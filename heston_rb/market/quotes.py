@@ -84,7 +84,9 @@ def read_quotes(source: Any, market: Market, options: ReadOptions) -> Quotes:
     kinds = {cell: _kind(cell) for cell in set(listing.texts.get("type", [""]))}
     types = np.array([kinds[cell] for cell in listing.texts.get("type", [""] * listing.count)])
     if np.isnan(types).all() and np.isnan(values["vol"]).all():
-        raise InputError(f"{name} does not say which prices are calls and which puts: set --column type=HEADER")
+        raise InputError(
+            f"{name} does not say which prices are calls and which puts: set --column type=HEADER"
+        )
     maturity = _maturities(listing, market, options, notes)
     return Quotes(type=types, maturity=maturity, notes=notes, **values)
 
@@ -120,17 +122,24 @@ def _maturities(listing: Listing, market: Market, options: ReadOptions, notes: l
     trades = listing.texts.get("traded", [])
     years = {cell: cells.tenor(cell) for cell in distinct}
     plain = {cell: cells.number(cell, listing.mark) for cell in distinct if years[cell] is None}
-    counts = {cell: value for cell, value in plain.items() if value is not None and abs(value) < 25000}
+    counts = {
+        cell: value for cell, value in plain.items() if value is not None and abs(value) < 25000
+    }
     unit = options.maturity_unit or listing.maturity_unit
     if counts and unit is None:
-        longest, whole = max(counts.values()), all(value == round(value) for value in counts.values())
+        longest, whole = (
+            max(counts.values()),
+            all(value == round(value) for value in counts.values()),
+        )
         if whole == (longest <= 30):
             raise InputError(
                 f"{name}: maturities up to {longest:g} could be days or years; "
                 "set --maturity-unit days or --maturity-unit years"
             )
         unit = "days" if whole else "years"
-    years.update({c: value / (_DAYS_PER_YEAR if unit == "days" else 1.0) for c, value in counts.items()})
+    years.update(
+        {c: value / (_DAYS_PER_YEAR if unit == "days" else 1.0) for c, value in counts.items()}
+    )
     dated = [cell for cell in distinct if years[cell] is None and not cells.is_blank(cell)]
 
     def order() -> bool:
@@ -138,12 +147,16 @@ def _maturities(listing: Listing, market: Market, options: ReadOptions, notes: l
             return options.date_order == "dmy"
         return cells.day_first([*dated, *set(stamps), *set(trades)], name)
 
-    expiries = {cell: day for cell in dated if (day := cells.date(cell, False) or cells.date(cell, True))}
+    expiries = {
+        cell: day for cell in dated if (day := cells.date(cell, False) or cells.date(cell, True))
+    }
     if expiries:
         day_first = order()
         today = _quote_date(name, stamps, trades, day_first, notes, given=market.date is not None)
         for cell in expiries:
-            years[cell] = ((cells.date(cell, day_first) or expiries[cell]) - today).days / _DAYS_PER_YEAR
+            years[cell] = (
+                (cells.date(cell, day_first) or expiries[cell]) - today
+            ).days / _DAYS_PER_YEAR
     elif len({str(stamp)[:10] for stamp in set(stamps) if _looks_dated(stamp)}) > 1:
         raise InputError(f"{name} holds quotes of several dates: keep one date per file")
     return np.array([years[cell] for cell in column], dtype=float)
@@ -154,7 +167,12 @@ def _looks_dated(cell: Cell) -> bool:
 
 
 def _quote_date(
-    name: str, stamps: list[Cell], trades: list[Cell], day_first: bool, notes: list[str], given: bool
+    name: str,
+    stamps: list[Cell],
+    trades: list[Cell],
+    day_first: bool,
+    notes: list[str],
+    given: bool,
 ) -> dt.date:
     days = {day for cell in set(stamps) if (day := cells.date(cell, day_first))}
     if given and not days:
@@ -165,7 +183,9 @@ def _quote_date(
         days = {day for cell in set(trades) if (day := cells.date(cell, day_first))}
         if not days:
             raise InputError(f"{name} has expiry dates but no quote date: set --date")
-        notes.append(f"the quote date was taken from the latest trade, {max(days)}: set --date if not")
+        notes.append(
+            f"the quote date was taken from the latest trade, {max(days)}: set --date if not"
+        )
     today = max(days)
     if today.weekday() > 4 and not given:
         today -= dt.timedelta(today.weekday() - 4)

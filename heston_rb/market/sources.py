@@ -78,7 +78,9 @@ def _filled(rows: Iterable[Iterable[Cell]]) -> list[list[Cell]]:
 
 def _from_frame(frame: Any, limit: int) -> Sheet:
     _require_size("the DataFrame", 8 * frame.size, limit)
-    if type(frame.index).__name__ != "RangeIndex" and not set(frame.index.names) & set(frame.columns):
+    if type(frame.index).__name__ != "RangeIndex" and not set(frame.index.names) & set(
+        frame.columns
+    ):
         frame = frame.reset_index()
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
     return Sheet("the DataFrame", [list(frame.columns), *_filled(cells)])
@@ -94,7 +96,9 @@ def _from_workbook(name: str, data: bytes, limit: int) -> Sheet:
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             for page in book.worksheets:
                 page.reset_dimensions()
-            pages = [(page.title, _filled(page.iter_rows(values_only=True))) for page in book.worksheets]
+            pages = [
+                (page.title, _filled(page.iter_rows(values_only=True))) for page in book.worksheets
+            ]
         title, rows = max(pages, key=lambda page: sum(map(len, page[1])))
     except InputError:
         raise
@@ -123,7 +127,9 @@ def _decode(name: str, data: bytes, encoding: str | None, notes: list[str]) -> s
 
         best = from_bytes(data[:200_000]).best()
         guess = best.encoding if best else guess
-    notes.append(f"{name} is not UTF-8, and was read as {guess}: set --encoding if text looks wrong")
+    notes.append(
+        f"{name} is not UTF-8, and was read as {guess}: set --encoding if text looks wrong"
+    )
     return data.decode(guess, "replace")
 
 

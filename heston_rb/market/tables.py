@@ -79,7 +79,9 @@ class Table:
         places: dict[str, list[int]] = {}
         for name, header in mapped.items():
             if name not in synonyms:
-                raise InputError(f"--column {name} is unknown: it must be one of {', '.join(synonyms)}")
+                raise InputError(
+                    f"--column {name} is unknown: it must be one of {', '.join(synonyms)}"
+                )
             exact = [i for i, text in enumerate(self.headers) if text == header.strip()]
             places[name] = exact or [i for i, key in enumerate(keys) if key == plain(header)]
             if not places[name]:
@@ -97,7 +99,9 @@ class Table:
 
     def single(self, name: str) -> int:
         if len(self.places[name]) > 1:
-            raise InputError(f"{self.name} has more than one column for {name}: rename or delete one")
+            raise InputError(
+                f"{self.name} has more than one column for {name}: rename or delete one"
+            )
         return self.places[name][0]
 
     def in_percent(self, place: int) -> bool:
@@ -117,7 +121,9 @@ class Table:
         for cell in set(column):
             value = cells.number(cell, self.mark)
             parsed[cell] = np.nan if value is None else value / (1.0 if "%" in str(cell) else scale)
-        bad = {cell for cell, value in parsed.items() if value != value and not cells.is_blank(cell)}
+        bad = {
+            cell for cell, value in parsed.items() if value != value and not cells.is_blank(cell)
+        }
         unread = {row: cell for row, cell in enumerate(column) if cell in bad} if bad else {}
         return np.array([parsed[cell] for cell in column]), unread
 

@@ -24,7 +24,9 @@ class Checkpoint:
         return self._directory / f"{job.replace('/', '-')}.{stage}"
 
     def _files(self) -> list[Path]:
-        return [path for stage in ("done", "partial") for path in self._directory.glob(f"*.{stage}")]
+        return [
+            path for stage in ("done", "partial") for path in self._directory.glob(f"*.{stage}")
+        ]
 
     def require_own(self) -> None:
         """Refuse the checkpoint of another config, and leave it as it is."""

@@ -52,7 +52,9 @@ def compress(
 
     stored = (x_basis @ shapes @ v_basis.T).reshape(len(shapes), -1)
     exact = vectors.reshape(len(vectors), -1)
-    defects = [np.abs(t_basis @ (core[n] @ stored) - functions[n] @ exact).max() for n in range(count)]
+    defects = [
+        np.abs(t_basis @ (core[n] @ stored) - functions[n] @ exact).max() for n in range(count)
+    ]
     return Readout(*nodes, core, shapes, t_basis, x_basis, v_basis, np.array(defects))
 
 

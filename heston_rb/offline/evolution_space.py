@@ -1,5 +1,6 @@
 """The reduced space W_N of the evolution, with the Gram blocks of its residual."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -72,7 +73,9 @@ class EvolutionSpace:
     def coordinates(self, coefficients: Array) -> Array:
         """The spatial coordinates of the combination of `functions` in a reduced solution."""
         total = np.zeros((len(self.profile), len(self.spatial)))
-        for weight, function in zip(coefficients[self._source_count :], self.functions, strict=False):
+        for weight, function in zip(
+            coefficients[self._source_count :], self.functions, strict=False
+        ):
             total[:, : function.shape[1]] += weight * function
         return total
 
@@ -105,7 +108,7 @@ class EvolutionSpace:
         return True
 
     def _norm(self, function: Array) -> float:
-        return float(np.sqrt(max(np.vdot(function, self._trial_gram(function)), 0.0)))
+        return math.sqrt(max(float(np.vdot(function, self._trial_gram(function))), 0.0))
 
     def _trial_gram(self, function: Array) -> Array:
         time, measure = self.truth.time, self.truth.time.measure[:, None]

@@ -85,7 +85,7 @@ class StrongSearch:
 
 
 class OptimisingSearch:
-    """Maximises the estimator over a whole box, by L-BFGS-B from the best of fresh random starts."""
+    """Maximises the estimator over a whole box, by L-BFGS-B from the best of random starts."""
 
     def __init__(
         self, box: Box, initials: Array, stability: Stability | None, *, starts: int = 64

@@ -11,6 +11,7 @@ from heston_rb.core.config import Config
 from heston_rb.core.contracts import PUT
 from heston_rb.core.errors import SolverError
 from heston_rb.core.mesh_lines import TensorMesh
+from heston_rb.core.surface import read_nodal
 from heston_rb.offline import estimates, regions
 from heston_rb.offline.context import Context, Job, Outcome
 from heston_rb.offline.patches import Target, build_patch
@@ -106,7 +107,9 @@ def _barrier_mode(config: Config, target: Target, context: Context) -> Outcome:
         for point in region.sample(_REFINED_SAMPLES, seed=2):
             whole = truth.gather(stepping.solve(truth, region.box.point(point), payoff))
             v, t, x = estimates.spread_points(region, point, random, (20, 10, 16))
-            exact = probe.grid.values(probe.crop(whole[probe.t]), t, x, v)
+            exact = read_nodal(probe.grid, probe.crop(whole[probe.t])[None], t, x, v).data[
+                jet.VALUE
+            ]
             variances, place = np.unique(v, return_inverse=True)
             query = Query(np.tile(point, (len(variances), 1)), variances, place, t, x)
             reduced, _ = patch.evaluate(query, np.ones(len(variances)), affine.SPOT_TERMS)
@@ -132,7 +135,9 @@ def _stability(config: Config, region: Region, setup: Setup, context: Context) -
         found = None
         if options.method != "sampled":
             found = rigorous_stability(truth, box, budget=options.budget, team=team)
-            shortfall = f"no rigorous bound within stability.budget = {options.budget} eigenproblems"
+            shortfall = (
+                f"no rigorous bound within stability.budget = {options.budget} eigenproblems"
+            )
             if found is None and options.method == "rigorous":
                 raise SolverError(f"{shortfall}: raise it, or narrow the box")
             if found is None:

@@ -53,7 +53,9 @@ class _PriceMonitor(Monitor):
     Each was the worst training case by its residual, and unseen when it was predicted.
     """
 
-    def __init__(self, space: EvolutionSpace, probe: Probe, limits: Array, context: Context) -> None:
+    def __init__(
+        self, space: EvolutionSpace, probe: Probe, limits: Array, context: Context
+    ) -> None:
         self._space, self._probe, self._limits, self._context = space, probe, limits, context
         self.observed: list[Array] = []
         self.decay: list[list[float]] = []
@@ -94,7 +96,9 @@ class _PriceMonitor(Monitor):
         self._context.checkpoint(self._state)
         if not self.decay or size // 10 > self.decay[-1][0] // 10:
             price, delta = self.recent
-            self._context.say(f"N = {size:3}  residual {error:.1e}  price {price:.1e}  delta {delta:.1e}")
+            self._context.say(
+                f"N = {size:3}  residual {error:.1e}  price {price:.1e}  delta {delta:.1e}"
+            )
         self.decay.append([size, error])
         return bool((self.recent <= self._limits).all())
 
@@ -117,18 +121,27 @@ def build_patch(target: Target, options: Reduction, context: Context) -> Outcome
             context.say(f"resumed at N = {space.size}")
         search = EstimatorSearch(truth.problem, cases, None)
         greedy = evolution_greedy(
-            space, search, tolerance=1e-9 * bare, max_size=options.max_size, team=team, monitor=monitor
+            space,
+            search,
+            tolerance=1e-9 * bare,
+            max_size=options.max_size,
+            team=team,
+            monitor=monitor,
         )
         snapshots = space.size
         space.restrict(principal_directions(space, cases))
         vectors = probe.crop(truth.gather(space.spatial.vectors))
-        size = _sufficient_size(space, probe, vectors, target.cases(_SIZING_CASES, seed=1), limits / 2)
+        size = _sufficient_size(
+            space, probe, vectors, target.cases(_SIZING_CASES, seed=1), limits / 2
+        )
         space.restrict(np.eye(space.size)[:size])
         solutions = reduced_solutions(space, cases)
 
     grid = probe.grid
     # Delta divides a nodal error by the cell size, so fine cells get a tighter tolerance.
-    x_weights = np.maximum(options.tolerance / min(limits[1], 1e-3) / np.gradient(grid.x.nodes), 1.0)
+    x_weights = np.maximum(
+        options.tolerance / min(limits[1], 1e-3) / np.gradient(grid.x.nodes), 1.0
+    )
     readout = compress(
         (grid.t.nodes, grid.x.nodes, grid.v.nodes),
         space.stacked()[:, probe.t],
@@ -138,7 +151,9 @@ def build_patch(target: Target, options: Reduction, context: Context) -> Outcome
         x_weights,
     )
     usual = max(float(np.median(solutions.residual)), 1e-7 * bare)
-    patch = Patch(space.system(), readout, point_constants(setup, probe), (flat_table(readout, 1.0),), usual)
+    patch = Patch(
+        space.system(), readout, point_constants(setup, probe), (flat_table(readout, 1.0),), usual
+    )
     report = {
         "unknowns": truth.size,
         "steps": len(setup.time),

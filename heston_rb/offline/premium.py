@@ -9,7 +9,7 @@ from scipy import ndimage, optimize
 from scipy.spatial.distance import cdist
 
 from heston_rb.core.arrays import Array
-from heston_rb.core.contracts import AMERICAN, CALL, PUT
+from heston_rb.core.contracts import AMERICAN, CALL, EUROPEAN, PUT
 from heston_rb.core.interpolation import SPACE_POINTS, Axis
 from heston_rb.core.surface import Grid
 from heston_rb.offline.compression import leading, rounded
@@ -56,9 +56,13 @@ class _Snapshots:
         kind, x = CALL if self.side > 0 else PUT, self.setup.mesh.x
         payoff = initial_value(truth, self.setup, self._region.demand, kind, 0.0)
         slices = []
-        for style in ({"exercise": AMERICAN}, {}):
-            whole = truth.gather(self._times @ march(truth, point, payoff, kind=kind, **style)[0])
-            slices.append(self._variances @ whole.reshape(len(whole), len(x), -1).transpose(0, 2, 1))
+        for style in (AMERICAN, EUROPEAN):
+            whole = truth.gather(
+                self._times @ march(truth, point, payoff, kind=kind, exercise=style)[0]
+            )
+            slices.append(
+                self._variances @ whole.reshape(len(whole), len(x), -1).transpose(0, 2, 1)
+            )
         # The boundary is where the time value falls below a small level, capped softly.
         farthest = 2 * self._region.demand.read[1]
         depth = np.linspace(0.0, min(2 * farthest, x[-1], -x[0]), 1000)
@@ -170,7 +174,9 @@ def _fit(
     inverse = _inverse_gram(coordinates, lengths)
     misses = table - (coefficients - _left_out(inverse, coefficients)) @ modes
     x = side * stretches[:, :, None] * xi[:, None]
-    in_strikes = np.where(np.abs(x) <= reach, np.exp(np.minimum(x, reach)) if side > 0 else 1.0, 0.0)
+    in_strikes = np.where(
+        np.abs(x) <= reach, np.exp(np.minimum(x, reach)) if side > 0 else 1.0, 0.0
+    )
     model = Premium(
         *(region.box, side, snapshots.log_t, xi, snapshots.log_v, stretch),
         modes=np.vstack([mean, modes]).reshape(-1, *aligned.shape[1:]),
@@ -202,10 +208,14 @@ def _discretisation_error(
     context: Context,
 ) -> Array:
     """Per unit of size, from finer solves at the points with the largest premiums."""
-    finer = replace(resolution, fineness=1.6 * resolution.fineness, steps=2 * resolution.steps, reach=1.0)
+    finer = replace(
+        resolution, fineness=1.6 * resolution.fineness, steps=2 * resolution.steps, reach=1.0
+    )
     refined = _Snapshots(region, finer, context)
     chosen = context.team.agree(np.argsort(-state["premiums"][:, -1].sum(axis=(1, 2))))
-    chosen = chosen[: len(chosen) // 4 : max(len(chosen) // 4 // _REFINED_SAMPLES, 1)][:_REFINED_SAMPLES]
+    chosen = chosen[: len(chosen) // 4 : max(len(chosen) // 4 // _REFINED_SAMPLES, 1)][
+        :_REFINED_SAMPLES
+    ]
     points = state["points"][chosen]
     stretches = _stretches(model, points)
     with Truth(heston_problem(refined.setup, context.team.group)) as truth:

@@ -36,7 +36,10 @@ class Region:
         if self.natural is not None:
             theta, share, _ = point
             low, high = _scales(self.natural, share, share, theta, theta)
-        return (self.v0[0] / high, self.v0[1] / low), (self.maturity[0] * low, self.maturity[1] * high)
+        return (self.v0[0] / high, self.v0[1] / low), (
+            self.maturity[0] * low,
+            self.maturity[1] * high,
+        )
 
     def sample(self, count: int, seed: int) -> Array:
         if self.natural is None:

@@ -37,7 +37,11 @@ def require_memory(jobs: list[Job], ranks_per_mesh: int) -> float:
 
 
 def run_jobs(
-    jobs: list[Job], everyone: Team, checkpoint: Checkpoint, interval: float, say: Callable[[str], None]
+    jobs: list[Job],
+    everyone: Team,
+    checkpoint: Checkpoint,
+    interval: float,
+    say: Callable[[str], None],
 ) -> dict[str, Outcome]:
     """Each free team takes the next job. Only rank 0 speaks, writes and gets the outcomes."""
     outcomes: dict[str, Outcome] = {}

@@ -14,9 +14,10 @@ from functools import partial
 import numpy as np
 
 from heston_rb.core.arrays import Array
+from heston_rb.core.bezier import bernstein
 from heston_rb.core.box import Box
 from heston_rb.core.errors import InputError
-from heston_rb.reduced.stability import Cell, StabilityConstant, bernstein
+from heston_rb.reduced.stability import Cell, StabilityConstant
 from heston_rb.truth.discretisation import Truth
 from heston_rb.truth.infsup import inf_sup, relative_stability
 from heston_rb.truth.parallel import Team
@@ -53,17 +54,17 @@ def rigorous_stability(
     """Tile `box` with certified cells, or return None if that takes over `budget` eigenproblems."""
     team = team or Team(truth.comm)
     cells: list[Cell] = []
-    waiting = [box]
+    waiting, sizes = [box], team.agree(_term_sizes(truth))
     while waiting:
         cell = waiting.pop()
         points = control_points(truth.problem, cell)
         shape = points.shape[:-1]
         if budget < (len(waiting) + 1) * (math.prod(shape) + 1):
             return None
-        values, spent = _control_values(truth, cell, points.reshape(math.prod(shape), -1), team)
+        values, spent = _control_values(truth, cell, points.reshape(-1, len(sizes)), sizes, team)
         budget -= spent
         if values is None:
-            waiting += cell.halves(_widest_axis(points))
+            waiting += cell.halves(_widest_axis(points * sizes))
         else:
             anchor = team.agree(inf_sup(truth, cell.point(cell.centre), basis=32))
             cells.append(Cell(cell, anchor * values.reshape(shape)))
@@ -71,10 +72,12 @@ def rigorous_stability(
     return StabilityConstant(box, tuple(cells), ())
 
 
-def _control_values(truth: Truth, cell: Box, points: Array, team: Team) -> tuple[Array | None, int]:
+def _control_values(
+    truth: Truth, cell: Box, points: Array, sizes: Array, team: Team
+) -> tuple[Array | None, int]:
     """The relative stability of each point, or None at the first poor one; and the work spent."""
     centre = truth.problem.thetas(cell.point(cell.centre))
-    order = np.argsort(-np.linalg.norm((points - centre) / _sizes(points), axis=1), kind="stable")
+    order = np.argsort(-np.linalg.norm((points - centre) * sizes, axis=1), kind="stable")
     values = np.empty(len(points))
     with closing(Propagator(truth, centre, keep=True)) as anchor:
         for start in range(0, len(points), team.size):
@@ -86,14 +89,24 @@ def _control_values(truth: Truth, cell: Box, points: Array, team: Team) -> tuple
     return values, len(points)
 
 
-def _sizes(points: Array) -> Array:
-    return np.asarray(np.abs(points.reshape(-1, points.shape[-1])).max(axis=0) + 1e-300)
+def _term_sizes(truth: Truth) -> Array:
+    """Rough continuity constants, by a few power iterations. They only guide the search."""
+    sizes = np.zeros(max(truth.problem.groups) + 1)
+    for group, term in zip(truth.problem.groups, truth.terms, strict=True):
+        u, size = np.cos(truth.natural**2) * truth.free, 0.0
+        for _ in range(6):
+            u /= math.sqrt(truth.inner(u, truth.energy.apply(u))) or 1.0
+            image = truth.riesz(term.apply(u))
+            size = math.sqrt(truth.inner(image, truth.energy.apply(image)))
+            u = truth.riesz(term.apply_transposed(image))
+        sizes[group] += size
+    return sizes
 
 
-def _widest_axis(points: Array) -> int:
-    """The parameter along which the coefficients change most, relative to their size."""
-    relative = points / _sizes(points)
-    return int(np.argmax([np.ptp(relative, axis=a).sum(-1).max() for a in range(points.ndim - 1)]))
+def _widest_axis(weighted: Array) -> int:
+    """The parameter along which the operator changes most."""
+    changes = [np.ptp(weighted, axis=axis).sum(-1).max() for axis in range(weighted.ndim - 1)]
+    return int(np.argmax(changes))
 
 
 def sampled_stability(

@@ -43,7 +43,14 @@ def knock_out(archive: Archive, contracts: Contracts, greeks: bool) -> Jet:
         betas = stability.at(sets[1:].T)
         for chosen, part, among in batches(place, np.zeros(len(betas), dtype=np.intp)):
             rows = users[part]
-            query = Query(sets[1:, chosen].T, sets[0, chosen], among, contracts.maturity[rows], x[rows], greeks)
+            query = Query(
+                sets[1:, chosen].T,
+                sets[0, chosen],
+                among,
+                contracts.maturity[rows],
+                x[rows],
+                greeks,
+            )
             values, constant = patch.evaluate(query, betas[chosen], affine.SPOT_TERMS)
             main, rough = weights[payoff_of[rows], :, mode].T
             result.data[:, rows] += values.times(main).data

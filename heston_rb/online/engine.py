@@ -39,13 +39,13 @@ class ReducedEngine:
             self._refuse_early(c, early, refusals)
             self._refuse_barred(c, barred, refusals)
             for name in ("rate", "dividend") if "rate" in coverage else ():
-                refusals.outside(name, c.table[ROW[name]], *coverage[name], among=exotic)
+                refusals.outside(name, c.table[ROW[name]], coverage[name], among=exotic)
         boxed = c.table[_BOXED_ROWS]
         if ((boxed < self._low) | (boxed > self._high)).any():
             for name, values in zip(_BOXED, boxed, strict=True):
-                refusals.outside(name, values, *coverage[name])
+                refusals.outside(name, values, coverage[name])
         vanilla = (c.type < CASH) & (~barred | (c.knock == IN))
-        refusals.outside("ln(forward/strike)", c.moneyness, *coverage["moneyness"], among=vanilla)
+        refusals.outside("ln(forward/strike)", c.moneyness, coverage["moneyness"], among=vanilla)
         return refusals
 
     def _refuse_early(self, c: Contracts, early: Mask, refusals: Refusals) -> None:
@@ -57,7 +57,9 @@ class ReducedEngine:
         for name in {"put", "call"} - set(american["types"]):
             wrong = early & ((c.type == CALL) == (name == "call"))
             refusals.add(wrong, f"type = {name} is outside the model's American types")
-        refusals.outside("ln(spot/strike)", np.log(c.spot / c.strike), *american["moneyness"], among=early)
+        refusals.outside(
+            "ln(spot/strike)", np.log(c.spot / c.strike), american["moneyness"], among=early
+        )
 
     def _refuse_barred(self, c: Contracts, barred: Mask, refusals: Refusals) -> None:
         barrier = self.coverage.get("barrier")
@@ -73,9 +75,9 @@ class ReducedEngine:
             wanted = f"lower = {barrier['lower']:.10g} upper"
         refusals.add(barred & ~shape, f"the barriers are outside the model: it needs {wanted}")
         knots = barrier["knots"]
-        refusals.outside(f"spot/{side}", c.spot / unit, *barrier["spot"], among=barred)
+        refusals.outside(f"spot/{side}", c.spot / unit, barrier["spot"], among=barred)
         struck = barred & (c.type < CASH)
-        refusals.outside(f"strike/{side}", c.strike / unit, knots[0], knots[-1], among=struck)
+        refusals.outside(f"strike/{side}", c.strike / unit, knots, among=struck)
         if len(knots) < 5:
             between = ~np.isclose((c.strike / unit)[:, None], knots, rtol=1e-10, atol=0).any(axis=1)
             refusals.add(

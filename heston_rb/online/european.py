@@ -46,7 +46,9 @@ class EuropeanPatches:
         points = operators[:, int(self._scaled) : 4]
         return nearest_box(self._ends, points), points, operators, scale
 
-    def unit_put(self, heston: Array, maturity: Array, x: Array, digital: Mask, greeks: bool) -> Jet:
+    def unit_put(
+        self, heston: Array, maturity: Array, x: Array, digital: Mask, greeks: bool
+    ) -> Jet:
         sets, place = distinct_columns(heston)
         owners, points, operators, scale = self.locate(sets)
         t = maturity * scale.take(place)
@@ -69,7 +71,7 @@ class EuropeanPatches:
 def _unscale(data: Array, heston: Array, t: Array, c: Array) -> None:
     """The chain rule for (v0, kappa, theta, sigma) / c and c T, with c = sigma + kappa / 5."""
     data[jet.V0 : jet.SIGMA + 1] /= c
-    by_c = (data[jet.MATURITY] * t - np.vecdot(data[jet.V0 : jet.SIGMA + 1], heston[:4], axis=0)) / c
+    by_c = (data[jet.MATURITY] * t - (data[jet.V0 : jet.SIGMA + 1] * heston[:4]).sum(axis=0)) / c
     data[jet.KAPPA] += affine.KAPPA_SHARE * by_c
     data[jet.SIGMA] += by_c
     data[jet.MATURITY] *= c

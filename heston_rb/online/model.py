@@ -52,7 +52,9 @@ class Model:
         `errors="mark"` it gets a NaN price and a message instead.
         """
         fields = contract_fields(locals())
-        return price_arguments([self._engine], parameters, fields, payoff, greeks, implied_vol, errors)
+        return price_arguments(
+            [self._engine], parameters, fields, payoff, greeks, implied_vol, errors
+        )
 
     def info(self) -> dict[str, Any]:
         """Coverage, sizes, validated errors and provenance, as `heston-rb info` shows them."""

@@ -49,7 +49,9 @@ def write_archive(
             # Bytes of equal significance compress far better side by side.
             planes = flat.reshape(-1).view(np.uint8).reshape(-1, 8).T.tobytes()
             name = f"arrays/{len(archive.filelist)}"
-            archive.writestr(zipfile.ZipInfo(name), zlib.compress(planes, 6 if kind == MODEL else 0))
+            archive.writestr(
+                zipfile.ZipInfo(name), zlib.compress(planes, 6 if kind == MODEL else 0)
+            )
             return {"array": name, "type": flat.dtype.str, "shape": array.shape, "half": symmetric}
 
         def encode(value: Any) -> Any:
@@ -85,7 +87,9 @@ class Archive:
         try:
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 names = archive.namelist()
-                manifest = json.loads(archive.read("manifest.json")) if "manifest.json" in names else {}
+                manifest = (
+                    json.loads(archive.read("manifest.json")) if "manifest.json" in names else {}
+                )
                 ours = isinstance(manifest, dict) and manifest.get("format") == kind
                 self._members = {name: archive.read(name) for name in names if ours}
             newer = ours and manifest["version"] > VERSION
@@ -127,6 +131,6 @@ class Archive:
         if not value["half"]:
             return flat.reshape(value["shape"])
         array = np.empty(value["shape"], dtype)
-        rows, columns = np.triu_indices(array.shape[1])
+        rows, columns = np.triu_indices(value["shape"][1])
         array[:, rows, columns] = array[:, columns, rows] = flat.reshape(len(array), len(rows))
         return array

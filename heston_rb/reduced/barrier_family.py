@@ -30,7 +30,9 @@ class BarrierFamily:
 
     @cached_property
     def _nodal(self) -> Array:
-        return np.array([unit_payoff(kind, self.spots, strike) for kind, strike in family_modes(self.knots)])
+        return np.array(
+            [unit_payoff(kind, self.spots, strike) for kind, strike in family_modes(self.knots)]
+        )
 
     @cached_property
     def _axes(self) -> tuple[Axis, Axis]:
@@ -63,4 +65,4 @@ class BarrierFamily:
     def misfit(self, kind: int, strike: float, weights: Array) -> float:
         """R_0: the H-norm of the payoff's nodal interpolant less its representation."""
         gap = unit_payoff(kind, self.spots, strike) - weights @ self._nodal
-        return float(np.sqrt(max(gap @ self.mass @ gap, 0.0)))
+        return float(max(float(gap @ self.mass @ gap), 0.0) ** 0.5)

@@ -14,7 +14,7 @@ from heston_rb.reduced.system import ReducedSystem
 
 @dataclass(frozen=True)
 class Query:
-    """Rows to price. Row i has the operator `operators[place[i]]` and the variance `v0[place[i]]`."""
+    """Rows to price. Row i has the parameters `operators[place[i]]` and `v0[place[i]]`."""
 
     operators: Array
     v0: Array

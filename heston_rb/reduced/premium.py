@@ -100,7 +100,7 @@ class Premium:
         def at_variance(nodal: Array) -> Array:
             """Fields in the order of a jet: the value, d/dv0, then the operator's parameters."""
             near = nodal[..., v_nodes[0]]
-            return np.insert(near @ v_value[0], 1, near[0] @ v_slope[0] / v0, axis=0)
+            return np.asarray(np.insert(near @ v_value[0], 1, near[0] @ v_slope[0] / v0, axis=0))
 
         def with_ageing(local: Array) -> Array:
             """Interpolate `local[field, row, t node]` in time, and append d/dt of the value."""

@@ -44,14 +44,14 @@ class Readout:
         cores = coefficients.reshape(-1, count) @ self.core.reshape(count, -1)
         cores = cores.reshape(fields, sets, times, modes)
         weights = np.array(v_weights)
-        layers = np.empty((len(weights), sets, self._layers.shape[1]))
+        layers: Array = np.empty((len(weights), sets, self._layers.shape[1]))
         for index, first in enumerate(v_nodes[:, 0].tolist()):
             layers[:, index] = weights[:, index] @ self._layers[first : first + v_nodes.shape[1]]
         layers = layers.reshape(len(weights), sets, modes, -1)
         small = cores @ layers[0]
         if len(weights) > 1:
             small = np.concatenate([small[:1], cores[:1] @ layers[1], small[1:]])
-        return self.t_basis @ (small @ self.x_basis.T)
+        return np.asarray(self.t_basis @ (small @ self.x_basis.T))
 
     def nodal(self, coefficients: Array) -> Array:
         """One combination of the functions at every node: shape (t, x, v)."""

@@ -1,23 +1,16 @@
 """The online stability constant: proved over a box, or merely sampled."""
 
 from dataclasses import dataclass
-from math import comb
 from typing import Literal
 
 import numpy as np
 
 from heston_rb.core.arrays import Array
+from heston_rb.core.bezier import bernstein
 from heston_rb.core.box import Box, Point, nearest_box
 from heston_rb.core.errors import CoverageError
 
 Kind = Literal["rigorous", "sampled"]
-
-
-def bernstein(degree: int, at: Array) -> Array:
-    """The Bernstein polynomials of [0, 1]: one row per point."""
-    k = np.arange(degree + 1)
-    binomials = np.array([comb(degree, int(i)) for i in k])
-    return np.asarray(binomials * at[:, None] ** k * (1 - at[:, None]) ** (degree - k))
 
 
 @dataclass(frozen=True)

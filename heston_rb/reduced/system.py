@@ -50,7 +50,7 @@ class ReducedSystem:
     def _term_norms(self) -> Array:
         first, second = self._pairs
         squares = np.diagonal(self.blocks[first == second], axis1=1, axis2=2)
-        return np.sqrt(np.maximum(squares, 0.0))
+        return np.asarray(np.sqrt(np.maximum(squares, 0.0)))
 
     def solve(self, thetas: Array, data: Array, theta_slopes: Array | None = None) -> Solution:
         """Solve for each row of `thetas` and `data`, at a cost that the mesh does not enter.

@@ -47,3 +47,8 @@ def assemble_vector(compiled: Any) -> Array:
     vector = fem.assemble_vector(compiled)
     vector.scatter_reverse(la.InsertMode.add)
     return np.array(vector.array[: vector.index_map.size_local])
+
+
+def assemble_scalar(form: Any) -> float:
+    compiled = compile_form(form)
+    return float(form.ufl_domain().ufl_cargo().comm.allreduce(fem.assemble_scalar(compiled)))

@@ -7,7 +7,8 @@ from heston_rb.core import jet
 from heston_rb.core.arrays import Array, distinct_columns, members
 from heston_rb.core.blas import one_thread
 from heston_rb.core.contracts import AMERICAN, CALL, Contracts
-from heston_rb.truth.engine import EARLY, Task, read, solve_task
+from heston_rb.core.surface import read_nodal
+from heston_rb.truth.engine import EARLY, Task, solve_task
 
 _LEVELS = np.array([2e-5, 8e-5])
 
@@ -25,14 +26,23 @@ def critical_spots(contracts: Contracts) -> Array:
         # Exercise cannot pay before the spot where the two yields balance.
         nearest = np.log(max(forgone / earned, 1.0))
         x = np.full(len(rows), side * nearest)
-        task = Task(operator=operator, v0=c.v0[rows], maturity=c.maturity[rows], x=x, kind=kind, exercise=AMERICAN)
+        task = Task(
+            operator=operator,
+            v0=c.v0[rows],
+            maturity=c.maturity[rows],
+            x=x,
+            kind=kind,
+            exercise=AMERICAN,
+        )
         with one_thread:
             grid, fields = solve_task(task, EARLY, False, MPI.COMM_WORLD)
         depth = np.linspace(0.0, 0.8 * (grid.x.nodes[-1] if side > 0 else -grid.x.nodes[0]), 4000)
         for row in rows:
             fixed = np.ones(len(depth))
-            line = Task(operator=operator, v0=c.v0[row] * fixed, maturity=c.maturity[row] * fixed, x=side * depth)
-            value = read(line, grid, fields, line.x).data[jet.VALUE] - side * np.expm1(line.x)
+            line = read_nodal(
+                grid, fields, c.maturity[row] * fixed, side * depth, c.v0[row] * fixed
+            )
+            value = line.data[jet.VALUE] - side * np.expm1(side * depth)
             falling = np.minimum.accumulate(value)
             levels = _LEVELS * np.sqrt(c.maturity[row])
             if falling[-1] < levels[0]:

@@ -1,6 +1,7 @@
 """Chooses the domain, mesh, time grid and norms for a range of contracts and parameters."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -130,9 +131,11 @@ def _mesh(demand: Demand, resolution: Resolution) -> TensorMesh:
 
 def _capped(lines: Array, longest: float, low: float, high: float) -> Array:
     """Split the long cells between `low` and `high`."""
-    cells = zip(lines[:-1], lines[1:], strict=True)
+    cells = pairwise(lines)
     parts = [
-        np.linspace(a, b, int(np.ceil((b - a) / longest)) if low < b and a < high else 1, endpoint=False)
+        np.linspace(
+            a, b, int(np.ceil((b - a) / longest)) if low < b and a < high else 1, endpoint=False
+        )
         for a, b in cells
     ]
     return np.concatenate([*parts, lines[-1:]])

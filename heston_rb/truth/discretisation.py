@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import ufl
@@ -13,6 +13,8 @@ from heston_rb.core.arrays import Array, Indices
 from heston_rb.truth.assembly import assemble_matrix, assemble_vector, compile_form
 from heston_rb.truth.linear import Matrix, Solver
 from heston_rb.truth.problem import ParabolicProblem
+
+Resource = TypeVar("Resource", Matrix, Solver)
 
 
 class Truth:
@@ -47,18 +49,19 @@ class Truth:
 
     def close(self) -> None:
         while self._owned:
-            self._owned.pop().destroy()
+            self._owned.pop().close()
+
+    def own(self, resource: Resource) -> Resource:
+        """Have `resource` closed along with this object."""
+        self._owned.append(resource)
+        return resource
 
     @cached_property
     def energy(self) -> Matrix:
-        matrix = assemble_matrix(compile_form(self.problem.energy), self.mass)
-        self._owned.append(matrix)
-        return matrix
+        return self.own(assemble_matrix(compile_form(self.problem.energy), self.mass))
 
     def _inverse(self, matrix: Matrix) -> Solver:
-        solver = Solver(self.mass, "riesz_").factorise([1.0], [matrix], self.fixed)
-        self._owned.append(solver)
-        return solver
+        return self.own(Solver(self.mass, "riesz_")).factorise([1.0], [matrix], self.fixed)
 
     @cached_property
     def _energy_inverse(self) -> Solver:

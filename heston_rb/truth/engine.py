@@ -9,12 +9,12 @@ from heston_rb.core import jet
 from heston_rb.core.arrays import Array, Indices, Mask, distinct_columns, members
 from heston_rb.core.blas import one_thread
 from heston_rb.core.contracts import BERMUDAN, CALL, CASH, EUROPEAN, PUT, Contracts, Refusals
-from heston_rb.core.errors import SolverError
 from heston_rb.core.engines import wide_strike_range
+from heston_rb.core.errors import SolverError
 from heston_rb.core.european import european_jet
 from heston_rb.core.exotic import by_style, currency_unit
 from heston_rb.core.jet import Jet
-from heston_rb.core.surface import Grid, read_jet
+from heston_rb.core.surface import Grid, read_nodal
 from heston_rb.core.timegrid import TimeGrid
 from heston_rb.truth.design import Demand, Resolution, design
 from heston_rb.truth.discretisation import Truth
@@ -43,6 +43,9 @@ class Task:
     dates: int = 1
     barriers: tuple[float, float] = (-np.inf, np.inf)
     forward: bool = False
+
+    def read(self, grid: Grid, fields: Array, x: Array) -> Jet:
+        return read_nodal(grid, fields, self.maturity, x, self.v0, self.digital)
 
     def demand(self) -> Demand:
         periods = self.maturity / self.dates
@@ -76,7 +79,9 @@ class FiniteElementEngine:
     def _european(self, contracts: Contracts, greeks: bool) -> Jet:
         return european_jet(contracts, greeks, self._unit_put)
 
-    def _unit_put(self, heston: Array, maturity: Array, x: Array, digital: Mask, greeks: bool) -> Jet:
+    def _unit_put(
+        self, heston: Array, maturity: Array, x: Array, digital: Mask, greeks: bool
+    ) -> Jet:
         groups = members(distinct_columns(heston[1:])[1])
         tasks = [
             Task(
@@ -138,7 +143,7 @@ def estimated_jet(task: Task, greeks: bool, comm: Any) -> Jet:
     around = np.clip(around, grid.x.nodes[0], grid.x.nodes[-1])
 
     def nearby() -> Array:
-        return np.array([read(task, grid, fields[:1], x).data[jet.VALUE] for x in around])
+        return np.array([task.read(grid, fields[:1], x).data[jet.VALUE] for x in around])
 
     before = nearby()
     for _ in range(2):
@@ -150,7 +155,7 @@ def estimated_jet(task: Task, greeks: bool, comm: Any) -> Jet:
         before, resolution = after, _scaled(resolution, _COARSER)
     if not np.isfinite(change).all():
         raise SolverError("the finite element solution is not finite for these parameters")
-    result = read(task, grid, fields, task.x)
+    result = task.read(grid, fields, task.x)
     result.data[jet.ESTIMATE] = 3 * change + 2e-8
     result.data[jet.CERTIFICATES] = np.nan
     return result
@@ -182,19 +187,3 @@ def solve_task(task: Task, resolution: Resolution, greeks: bool, comm: Any) -> t
         fields = truth.gather(march(truth, task.operator, payoff, tangents=greeks, **style))
     grid = Grid(start + setup.time.nodes, setup.mesh.x, setup.mesh.v)
     return grid, fields.reshape(*fields.shape[:2], len(setup.mesh.x), -1)
-
-
-def read(task: Task, grid: Grid, fields: Array, x: Array) -> Jet:
-    """The task's rows, moved to log-spots `x`."""
-    greeks = len(fields) > 1
-    result = Jet.zeros(len(x), greeks)
-    for rows in members(distinct_columns(task.v0[None])[1]):
-        nodes, weights = grid.v.locate(task.v0[rows[:1]], int(greeks))
-        near = fields[..., nodes[0]]
-        tables = near @ weights[0][0]
-        if greeks:
-            tables = np.insert(tables, 1, near[0] @ weights[1][0], axis=0)
-        digital = None if task.digital is None else task.digital[rows]
-        stencils = grid.stencils(task.maturity[rows], x[rows], greeks, digital)
-        result.put(rows, read_jet(tables[:, None], np.zeros(len(rows), dtype=np.intp), stencils))
-    return result

@@ -165,4 +165,4 @@ def piecewise_in_time(problem: ParabolicProblem, switches: Sequence[float]) -> P
 
 def _on_ends(values: Array, nodes: Array) -> Mask:
     first, last = (nodes[0] + nodes[1]) / 2, (nodes[-2] + nodes[-1]) / 2
-    return (values < first) | (values > last)
+    return np.asarray((values < first) | (values > last))

@@ -42,7 +42,7 @@ def relative_stability(anchor: Propagator, thetas: Array) -> float:
             forward = spacetime.dual_gram(truth, other.apply(trajectory))
             backward = anchor.solve_transposed(other.apply_transposed(tests))
             # The shift turns SLEPc's relative tolerance into an absolute one.
-            return _SHIFT * tests * truth.free - (forward + backward) / 2
+            return np.asarray(_SHIFT * tests * truth.free - (forward + backward) / 2)
 
         return _SHIFT - _top(truth, operator, tolerance=0.01, basis=32)
 

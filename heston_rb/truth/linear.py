@@ -49,7 +49,7 @@ class Matrix:
                 self.handle.axpy(factor, matrix.handle, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return self
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         for handle in (self._argument, self._result, self.handle):
             handle.destroy()
 
@@ -102,9 +102,9 @@ class Solver:
 
         return self._matrix.map(checked, right)
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         self._ksp.destroy()
-        self._matrix.destroy()
+        self._matrix.close()
 
 
 def _cause(error: Exception) -> str:

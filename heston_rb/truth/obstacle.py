@@ -28,7 +28,7 @@ class ObstacleStepper:
         self.active: Mask = np.zeros(truth.local_size, dtype=bool)
 
     def close(self) -> None:
-        self._solver.destroy()
+        self._solver.close()
 
     def advance(self, step: int, state: Array) -> Array:
         truth, operator = self._propagator.truth, self._propagator.operator(step)
@@ -57,5 +57,7 @@ class ObstacleStepper:
         truth = self._propagator.truth
         dt = truth.time.steps[step]
         force = (load - self._propagator.operator(step).apply(tangent)) * truth.free
-        after: Array = tangent + dt * self._solver.solve(np.where(self.active, -tangent / dt, force))
+        after: Array = tangent + dt * self._solver.solve(
+            np.where(self.active, -tangent / dt, force)
+        )
         return after

@@ -25,7 +25,7 @@ def trial_gram(truth: Truth, trajectory: Array) -> Array:
     rows = time.mean_transposed(measure * truth.energy.apply(time.mean(trajectory)))
     rows += time.slope_transposed(measure * rates)
     rows[-1] += time.weights[-1] * truth.mass.apply(trajectory[-1])
-    return rows * truth.free
+    return np.asarray(rows * truth.free)
 
 
 def dual_gram(truth: Truth, functional: Array) -> Array:
@@ -36,7 +36,7 @@ def dual_gram(truth: Truth, functional: Array) -> Array:
 
 def dual_gram_inverse(truth: Truth, tests: Array) -> Array:
     rest = truth.energy.apply(tests[1:]) / truth.time.measure[:, None]
-    return np.vstack([truth.mass.apply(tests[0]), rest]) * truth.free
+    return np.asarray(np.vstack([truth.mass.apply(tests[0]), rest]) * truth.free)
 
 
 def pairing(truth: Truth, left: Array, right: Array) -> float:

@@ -31,7 +31,7 @@ class Propagator:
     def close(self) -> None:
         for owned in (self._operators, self._solvers):
             while owned:
-                owned.popitem()[1].destroy()
+                owned.popitem()[1].close()
 
     def operator(self, step: int) -> Matrix:
         """A_k."""
@@ -73,7 +73,7 @@ class Propagator:
         rows = self.truth.mass.apply(np.vstack([trajectory[:1], time.slope(trajectory)]))
         for step, mean in enumerate(time.mean(trajectory)):
             rows[step + 1] += self.operator(step).apply(mean)
-        return rows * self.truth.free
+        return np.asarray(rows * self.truth.free)
 
     def apply_transposed(self, tests: Array) -> Array:
         """B^T z."""
@@ -82,7 +82,7 @@ class Propagator:
         stiff = [self.operator(step).apply_transposed(z) for step, z in enumerate(tests[1:])]
         rows = time.slope_transposed(masses[1:]) + time.mean_transposed(np.array(stiff))
         rows[0] += masses[0]
-        return rows * self.truth.free
+        return np.asarray(rows * self.truth.free)
 
     def solve(self, right: Array) -> Array:
         """B^-1 f, by a forward sweep."""

@@ -1,6 +1,7 @@
 """The truth solution of one Heston contract: payoff, exercise and parameter derivatives."""
 
 from collections import deque
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 import numpy as np
@@ -45,7 +46,9 @@ def march(
     last run is returned.
     """
     count = len(truth.terms)
-    slopes = affine.coefficient_slopes(operator[None])[0, :, :count] if tangents else np.empty((0, 0))
+    slopes = (
+        affine.coefficient_slopes(operator[None])[0, :, :count] if tangents else np.empty((0, 0))
+    )
     fields = np.zeros((1 + len(slopes), truth.local_size))
     fields[0] = payoff
     history = deque([fields], maxlen=len(truth.time) + 1)
@@ -53,7 +56,7 @@ def march(
         thetas = affine.coefficients(operator[None])[0, :count]
         propagator = stack.enter_context(closing(Propagator(truth, thetas, keep=dates > 1)))
         stepper: Propagator | ObstacleStepper = propagator
-        linear = propagator.advance
+        linear: Callable[[int, Array, Array], Array] = propagator.advance
         if exercise == AMERICAN:
             stepper = ObstacleStepper(propagator, _obstacle(truth, operator, payoff, kind))
             linear = stack.enter_context(closing(stepper)).advance_tangent

@@ -57,7 +57,9 @@ def build(
             write_archive(Path(scratch, "draft"), MODEL, header, parts)
             accuracy = european_accuracy(load_model(Path(scratch, "draft")), 2000, seed=20)
         provenance = _provenance(time.monotonic() - started, ranks)
-        write_archive(output, MODEL, {**header, "validation": accuracy, "provenance": provenance}, parts)
+        write_archive(
+            output, MODEL, {**header, "validation": accuracy, "provenance": provenance}, parts
+        )
         checkpoint.remove()
         for name, outcome in sorted(outcomes.items()):
             if not outcome.report.get("converged", True):
@@ -102,6 +104,8 @@ def _coverage(config: Config) -> dict[str, Any]:
 def _provenance(seconds: float, ranks: int) -> dict[str, Any]:
     names = ("dolfinx", "petsc4py", "slepc4py", "mpi4py", "numpy", "scipy")
     versions = {name: import_module(name).__version__ for name in names}
-    versions.update({"heston-rb": metadata.version("heston-rb"), "python": platform.python_version()})
+    versions.update(
+        {"heston-rb": metadata.version("heston-rb"), "python": platform.python_version()}
+    )
     built = time.strftime("%Y-%m-%d", time.gmtime())
     return {"built": built, "seconds": round(seconds, 1), "ranks": ranks, "versions": versions}

@@ -1,0 +1,85 @@
+"""The rigorous space-time bound against the true error, on 200 unseen cases of two problems."""
+
+from heston_rb import method
+
+# isort: split
+import numpy as np
+from common import EXAMPLES, header, row
+
+from heston_rb.core.arrays import Array
+from heston_rb.core.blas import one_thread
+from heston_rb.core.config import read_config
+from heston_rb.core.contracts import PUT
+from heston_rb.offline import jobs, regions
+from heston_rb.offline.reduction import ReducedProblem
+from heston_rb.paper import experiments, problem
+from heston_rb.truth.design import design
+from heston_rb.truth.heston import heston_problem
+from heston_rb.truth.valuation import initial_value
+
+CASES = 200
+
+
+def check(
+    name: str,
+    truth: method.Truth,
+    box: method.Box,
+    family: Array,
+    models: dict[str, ReducedProblem],
+) -> None:
+    stability, random = method.rigorous_stability(truth, box), np.random.default_rng(1)
+    if stability is None:
+        raise SystemExit(f"no rigorous bound for {name}")
+    effectivities: dict[str, list[float]] = {label: [] for label in models}
+    for point in box.sample(CASES, seed=11, on_faces=0.1):
+        mu, weights = box.point(point), random.standard_normal(len(family))
+        exact = method.solve(truth, mu, weights @ family)
+        for label, model in models.items():
+            solution = model.solve(mu, weights)
+            effectivities[label].append(
+                solution.error_bound(stability)
+                / method.trial_norm(truth, exact - solution.trajectory())
+            )
+    for label, found in effectivities.items():
+        row(
+            f"{name}, {label}",
+            stability.least,
+            sum(e < 1 for e in found),
+            *map(float, np.quantile(found, [0, 0.5, 1])),
+        )
+
+
+def papers_problem() -> None:
+    setup = problem.setup(quick=False)
+    with method.Truth(heston_problem(setup)) as truth:
+        hats = problem.projected_hats(truth, setup.mesh)
+        models = {
+            f"{modes} modes": experiments.scenario(truth, hats, modes, modes) for modes in (5, 7)
+        }
+        check("The paper's problem", truth, problem.BOX, hats, models)
+
+
+def feller_violating_box() -> None:
+    config = read_config(EXAMPLES / "certified.toml")
+    (region,) = regions.european_regions(config)
+    setup, box = design(region.demand, jobs.resolution(config)), region.box
+    with method.Truth(heston_problem(setup)) as truth:
+        family = initial_value(truth, setup, region.demand, PUT, 0.0)[None]
+        initial, training = (
+            method.initial_pod(truth, family),
+            list(map(box.point, box.sample(500, 0, on_faces=0.2))),
+        )
+        models = {
+            f"N = {size}": method.reduce(truth, initial, training, tolerance=1e-9, max_size=size)
+            for size in (20, 80)
+        }
+        check("certified.toml", truth, box, family, models)
+
+
+if __name__ == "__main__":
+    header(
+        "Bound / error in X", "problem", "least beta", "violations", "least", "median", "largest"
+    )
+    with one_thread:
+        papers_problem()
+        feller_violating_box()

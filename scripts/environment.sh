@@ -1,0 +1,88 @@
+# shellcheck shell=bash
+# Sourced by the other scripts. `enter LEVEL` sets up what is missing and puts it on PATH.
+# LEVEL is "run", or "develop" for the tests and linters too. Messages go to standard error.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+
+fail() {
+    echo "heston-rb: $*" >&2
+    exit 2
+}
+
+# A Python that already has DOLFINx: the Docker image, or conda.
+host_python() {
+    local python=${HESTON_RB_PYTHON:-python3}
+    "$python" - "$root" 2>/dev/null <<'PYTHON'
+import importlib.util, sys
+if sys.prefix.startswith(sys.argv[1] + "/.venv") or importlib.util.find_spec("dolfinx") is None:
+    sys.exit(1)
+print(sys.executable)
+PYTHON
+}
+
+recent_python() {
+    local python candidates=(python3 python3.12 "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python python3.13 python3.14)
+    [[ -z ${HESTON_RB_PYTHON:-} ]] || candidates=("$HESTON_RB_PYTHON")
+    for python in "${candidates[@]}"; do
+        "$python" -c 'import sys; assert sys.version_info >= (3, 12); print(sys.executable)' 2>/dev/null && return
+    done
+    return 1
+}
+
+install() {
+    local level=$1 host=$2 python=$2 extras=() pins=$root/scripts/constraints.txt
+    [[ -n $python ]] || python=$(recent_python) ||
+        fail "Python 3.12 or newer is needed: install it (python.org, pyenv install 3.12, or your package manager), or point HESTON_RB_PYTHON at one"
+    echo "heston-rb: setting up $venv (once)" >&2
+    # An interrupted pip can leave half a package, so start again from nothing.
+    if [[ -e $venv/installing || $(cat "$venv/root" 2>/dev/null) != "$root" ]] || ! "$venv/bin/python" -c '' 2>/dev/null; then
+        "$python" -m venv --clear "$venv" ||
+            fail "cannot create a virtual environment: install Python's venv module (Debian: apt-get install python3-venv)"
+    fi
+    touch "$venv/installing"
+    rm -f "$venv"/ready-*
+    echo "$root" >"$venv/root"
+    if [[ -n $host ]]; then
+        # See the host's packages, and keep its versions: DOLFINx was compiled against them.
+        "$host" -c 'import site; [print(f"import site; site.addsitedir({p!r})") for p in site.getsitepackages()]' \
+            >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/host.pth"
+        "$host" - "$pins" >"$venv/constraints.txt" <<'PYTHON'
+import importlib.metadata, sys
+for line in open(sys.argv[1]):
+    if not line.startswith("#") and not any(importlib.metadata.distributions(name=line.split("==")[0])):
+        print(line, end="")
+PYTHON
+        pins=$venv/constraints.txt
+    elif [[ $(uname -sm) == "Linux x86_64" ]]; then
+        extras+=(fenicsx)
+    else
+        echo "heston-rb: FEniCSx has no wheel for this system. Pricing and calibration work; for the rest see docs/install.md" >&2
+    fi
+    [[ $level == run ]] || extras+=(test lint)
+    local target=$root
+    ((${#extras[@]} == 0)) || target="${root}[$(IFS=, && echo "${extras[*]}")]"
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --constraint "$pins" --editable "$target" >"$venv/pip.log" 2>&1 || {
+        tail -n 15 "$venv/pip.log" >&2
+        fail "pip failed: check the network and the disk space, then run this again"
+    }
+    rm "$venv/installing"
+    touch "$venv/ready-run-$stamp" "$venv/ready-$level-$stamp"
+}
+
+enter() {
+    local host
+    host=$(host_python) || host=
+    venv=${HESTON_RB_VENV:-$root/.venv${host:+-host}}
+    stamp=$(cat "$root/pyproject.toml" "$root/scripts/constraints.txt" <(echo "$root $host") | cksum | cut -d' ' -f1)
+    if [[ ! -e $venv/ready-$1-$stamp ]]; then
+        if [[ -n $(ls -A "$venv" 2>/dev/null) && ! -e $venv/pyvenv.cfg && -n ${HESTON_RB_VENV:-} ]]; then
+            fail "HESTON_RB_VENV=$venv is not empty and is no virtual environment"
+        fi
+        (
+            # Several ranks or shells may arrive at once.
+            if command -v flock >/dev/null; then flock 9; fi
+            [[ -e $venv/ready-$1-$stamp ]] || install "$1" "$host"
+        ) 9<"$root/pyproject.toml" </dev/null >&2
+    fi
+    export PATH=$venv/bin:$PATH
+}

@@ -1,0 +1,49 @@
+import gc
+import json
+import sys
+
+import pytest
+from helpers import DATA
+from hypothesis import settings
+
+import heston_rb as hr
+from heston_rb.cli.main import run
+
+settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _collect_in_step():
+    """PETSc objects must be destroyed at the same point on every rank."""
+    yield
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.COMM_WORLD.size > 1:
+        gc.collect()
+        mpi.COMM_WORLD.Barrier()
+
+
+@pytest.fixture(scope="session")
+def stored_model():
+    """Built from data/tiny.toml, and never rebuilt: it is the sample of format version 1."""
+    return hr.load_model(DATA / "model-v1.hrb")
+
+
+class Outcome:
+    def __init__(self, status, captured):
+        self.status, self.out, self.err = status, captured.out, captured.err
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+    def refused(self, *words):
+        """Bad input: status 2, one line that names the cause, and nothing else."""
+        one_line = len(self.err.splitlines()) == 1 and all(word in self.err for word in words)
+        assert (self.status, self.out, one_line) == (2, "", True), self.err
+        return True
+
+
+@pytest.fixture
+def cli(capsys):
+    return lambda *arguments: Outcome(run([str(a) for a in arguments]), capsys.readouterr())

@@ -1,0 +1,88 @@
+"""Sample data, and QuantLib as an oracle."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+import QuantLib as ql
+
+import heston_rb as hr
+
+ROOT = Path(__file__).parents[1]
+DATA, EXAMPLES = ROOT / "tests/data", ROOT / "docs/examples"
+EQUITY = hr.HestonParameters(v0=0.04, kappa=2.0, theta=0.04, sigma=0.4, rho=-0.5)
+MARKET = {"spot": 100.0, "rate": 0.03, "dividend": 0.025}
+NAMES = ("v0", "kappa", "theta", "sigma", "rho")
+GREEKS = ("delta", "gamma", "vega", "time_decay", *(f"d_{name}" for name in (*NAMES, "rate")))
+TODAY = ql.Date(2, 1, 2026)
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"{name} is third-party data, kept outside the repository in ../shared")
+    return path
+
+
+def published():
+    with shared("reference/prices.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def flags(**values):
+    return [text for name, value in values.items() for text in (f"--{name}", value)]
+
+
+def curves(spot, rate, dividend):
+    ql.Settings.instance().evaluationDate = TODAY
+    flat = [ql.FlatForward(TODAY, value, ql.Actual365Fixed()) for value in (rate, dividend)]
+    return (*map(ql.YieldTermStructureHandle, flat), ql.QuoteHandle(ql.SimpleQuote(spot)))
+
+
+def quantlib_model(parameters, spot, rate, dividend):
+    values = (float(getattr(parameters, name)) for name in NAMES)
+    return ql.HestonModel(ql.HestonProcess(*curves(spot, rate, dividend), *values))
+
+
+def quantlib_price(engine, kind, strike, days, *, american=False, barrier=None):
+    payoff = ql.PlainVanillaPayoff(ql.Option.Call if kind == "call" else ql.Option.Put, strike)
+    expiry = TODAY + int(days)
+    exercise = ql.AmericanExercise(TODAY, expiry) if american else ql.EuropeanExercise(expiry)
+    option = (
+        ql.BarrierOption(*barrier, 0.0, payoff, exercise)
+        if barrier
+        else ql.VanillaOption(payoff, exercise)
+    )
+    option.setPricingEngine(engine)
+    return option.NPV()
+
+
+def bumped_greeks(pricer, parameters, contract, step=1e-4):
+    """Central differences, as an independent check of the analytic derivatives."""
+
+    def at(name, shift):
+        values, terms = dict(vars(parameters)), dict(contract)
+        owner = values if name in values else terms
+        owner[name] = owner[name] + shift
+        return pricer(hr.HestonParameters(**values), **terms).price
+
+    def slope(name, size):
+        return (at(name, size) - at(name, -size)) / (2 * size)
+
+    move = 30 * step * contract["spot"]
+    greeks = {f"d_{name}": slope(name, step) for name in (*NAMES, "rate")}
+    greeks["delta"] = slope("spot", move / 10)
+    greeks["gamma"] = (at("spot", move) - 2 * at("spot", 0) + at("spot", -move)) / move**2
+    greeks["vega"] = 2 * np.sqrt(parameters.v0) * greeks["d_v0"]
+    greeks["time_decay"] = -slope("maturity", step)
+    return greeks
+
+
+def assert_greeks(result, expected, share, skip=()):
+    """Each Greek within `share` of its largest magnitude."""
+    for name in set(GREEKS) - set(skip):
+        wanted = expected[name] if isinstance(expected, dict) else getattr(expected, name)
+        np.testing.assert_allclose(
+            getattr(result, name), wanted, rtol=0, atol=share * np.abs(wanted).max(), err_msg=name
+        )

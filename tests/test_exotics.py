@@ -1,0 +1,169 @@
+"""Barriers and early exercise: the reduced model against finite elements, and their properties."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from helpers import EQUITY, MARKET, assert_greeks, bumped_greeks
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import heston_rb as hr
+
+fem = partial(hr.price, engine="fem")
+parameters = st.builds(
+    hr.HestonParameters,
+    v0=st.floats(0.02, 0.2),
+    kappa=st.floats(0.5, 5),
+    theta=st.floats(0.02, 0.15),
+    sigma=st.floats(0.2, 1.0),
+    rho=st.floats(-0.8, 0.3),
+)
+kinds = st.sampled_from(["call", "put"])
+SPOTS = np.array([88.0, 100, 112, 129])
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        {"type": "call", "strike": 100},
+        {"type": "put", "strike": 96},
+        {"type": "call", "strike": 101.3},
+        {"type": "call", "strike": 104, "knock": "in"},
+        {"type": "digital-call", "strike": 99},
+        {"type": "digital-put", "strike": 100},
+        {"payoff": hr.Payoff([0, 92, 100, 108, 130], [1, 1, 9, 1, 1])},
+    ],
+)
+def test_reduced_barrier_prices_are_within_their_estimates(stored_model, payoff):
+    contract = {**MARKET, "spot": SPOTS, "maturity": 0.8, "upper": 130, **payoff}
+    reduced, exact = stored_model.price(EQUITY, **contract), fem(EQUITY, **contract)
+    assert (
+        np.abs(reduced.price - exact.price) <= reduced.error_estimate + exact.error_estimate
+    ).all()
+    assert reduced.error_estimate.max() < 0.1
+    assert set(reduced.stability) == {"sampled"}
+
+
+def test_one_barrier_model_serves_every_level(stored_model):
+    def at(scale):
+        return stored_model.price(
+            EQUITY,
+            type="call",
+            maturity=1,
+            **{**MARKET, "spot": 100 * scale},
+            strike=100 * scale,
+            upper=130 * scale,
+        )
+
+    assert at(45).price == pytest.approx(45 * at(1).price, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "style",
+    [
+        {"type": "call", "upper": 130.0},
+        {"type": "put", "upper": 130.0, "knock": "in"},
+        {"type": "put", "exercise": "american"},
+        {"type": "call", "exercise": "american"},
+    ],
+)
+def test_reduced_greeks_are_the_derivatives_of_the_reduced_price(stored_model, style):
+    # Off the mesh nodes, where the interpolation changes its stencil and differences would see it.
+    contract = {
+        **MARKET,
+        "spot": 100.7,
+        "strike": np.array([96.0, 103.3]),
+        "maturity": 0.8,
+        **style,
+    }
+    result = stored_model.price(EQUITY, greeks=True, **contract)
+    assert_greeks(result, bumped_greeks(stored_model.price, EQUITY, contract, 1e-5), 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["put", "call"])
+def test_reduced_american_chain_is_within_its_estimates(stored_model, kind):
+    chain = {
+        "type": kind,
+        "strike": np.linspace(76, 133, 12),
+        "maturity": [[0.5], [0.75], [1.0]],
+        **MARKET,
+    }
+    reduced, exact = (
+        stored_model.price(EQUITY, exercise="american", **chain),
+        fem(EQUITY, exercise="american", **chain),
+    )
+    assert (np.abs(reduced.price - exact.price) <= reduced.error_estimate).all()
+    assert (reduced.price - stored_model.price(EQUITY, **chain).price).max() > 5 * np.abs(
+        reduced.price - exact.price
+    ).max()
+    assert set(reduced.stability.ravel()) == {""}
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"upper": 130, "strike": 120}, "strike/upper"),
+        ({"upper": 130, "lower": 60}, "upper alone"),
+        ({"upper": 130, "rate": 0.1}, "rate = 0.1"),
+        ({"exercise": "bermudan", "dates": 4}, "exercise"),
+        ({"exercise": "american", "strike": 70}, "spot/strike"),
+    ],
+)
+def test_rows_outside_an_exotic_model_are_refused(stored_model, changes, words):
+    with pytest.raises(hr.CoverageError, match=words):
+        stored_model.price(
+            EQUITY, **{"type": "put", "strike": 100, "maturity": 1, **MARKET, **changes}
+        )
+
+
+@pytest.mark.parametrize("engine", ["rb", "fem"])
+def test_a_spot_on_or_beyond_a_barrier_gives_the_knocked_value(stored_model, engine):
+    contract = {
+        "type": "put",
+        "strike": 108,
+        "maturity": 1,
+        **MARKET,
+        "spot": [130, 135],
+        "engine": engine,
+        "model": stored_model,
+    }
+    out = hr.price(EQUITY, upper=130, greeks=True, **contract)
+    assert out.price.tolist() == out.delta.tolist() == [0, 0]
+    assert (
+        hr.price(EQUITY, upper=130, knock="in", **contract).price.tolist()
+        == hr.price(EQUITY, **contract).price.tolist()
+    )
+
+
+@settings(max_examples=5)
+@given(parameters, kinds, st.floats(60, 95), st.floats(105, 150))
+def test_in_plus_out_is_the_vanilla_and_a_far_barrier_changes_nothing(heston, kind, lower, upper):
+    contract = {"type": kind, "strike": 100, "maturity": 0.5, **MARKET}
+    vanilla = hr.price(heston, engine="fourier", **contract).price
+    pair = fem(heston, lower=lower, upper=upper, knock=["in", "out"], **contract)
+    assert abs(pair.price.sum() - vanilla) <= pair.error_estimate.sum()
+    far = fem(heston, lower=[0.1, 0], upper=[np.inf, 1e4], **contract)
+    assert (np.abs(far.price - vanilla) <= far.error_estimate).all()
+
+
+@settings(max_examples=4)
+@given(parameters, kinds, st.integers(1, 12))
+def test_european_below_bermudan_below_american_above_intrinsic(heston, kind, dates):
+    spots = np.array([70.0, 90, 100, 110, 140])
+    styles = [["european"], ["bermudan"], ["american"]]
+    result = fem(
+        heston,
+        type=kind,
+        spot=spots,
+        strike=100,
+        maturity=0.5,
+        rate=0.05,
+        dividend=0.04,
+        exercise=styles,
+        dates=dates,
+    )
+    assert (
+        np.diff(result.price, axis=0) >= -result.error_estimate[1:] - result.error_estimate[:-1]
+    ).all()
+    assert (result.price[2] >= np.maximum((spots - 100) * (1 if kind == "call" else -1), 0)).all()

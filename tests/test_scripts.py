@@ -1,0 +1,66 @@
+"""scripts/run, with a stand-in for pip so that nothing is downloaded."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT
+
+FAKE_PIP = """
+import os, pathlib, sys
+if os.environ.get("PIP_FAILS"):
+    sys.exit("no network")
+log = pathlib.Path(os.environ["PIP_CALLS"])
+log.write_text(log.read_text() + " ".join(sys.argv[1:]) + "\\n")
+launcher = pathlib.Path(sys.prefix, "bin", "heston-rb")
+launcher.write_text('#!/bin/sh\\necho "$PWD $* $PYTHONPATH"\\n')
+launcher.chmod(0o755)
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    shutil.copytree(ROOT / "scripts", tmp_path / "a checkout/scripts")
+    shutil.copy(ROOT / "pyproject.toml", tmp_path / "a checkout")
+    (tmp_path / "site/pip").mkdir(parents=True)
+    (tmp_path / "site/pip/__init__.py").touch()
+    (tmp_path / "site/pip/__main__.py").write_text(FAKE_PIP)
+    (tmp_path / "calls").touch()
+    base = {
+        "PATH": os.environ["PATH"],
+        "HOME": str(tmp_path),
+        "PYTHONPATH": str(tmp_path / "site"),
+        "PIP_CALLS": str(tmp_path / "calls"),
+    }
+
+    def script(**environment):
+        line = [tmp_path / "a checkout/scripts/run", "price", "book.csv"]
+        return subprocess.run(
+            line, cwd=tmp_path, env=base | environment, capture_output=True, text=True
+        )
+
+    return script
+
+
+def test_an_installed_dolfinx_is_used_and_an_interrupted_set_up_recovers(run, tmp_path):
+    failed = run(HESTON_RB_PYTHON=sys.executable, PIP_FAILS="1")
+    assert (failed.returncode, failed.stdout) == (2, "")
+    assert "run this again" in failed.stderr
+    first, second = run(HESTON_RB_PYTHON=sys.executable), run(HESTON_RB_PYTHON=sys.executable)
+    assert first.stdout == second.stdout == f"{tmp_path} price book.csv {tmp_path / 'site'}\n"
+    assert second.stderr == ""
+    (call,) = (tmp_path / "calls").read_text().splitlines()
+    assert "fenicsx" not in call
+    venv = tmp_path / "a checkout/.venv-host"
+    assert "numpy==" not in (venv / "constraints.txt").read_text()
+    subprocess.run(
+        [venv / "bin/python", "-c", "from mpi4py import MPI; import dolfinx"], check=True
+    )
+
+
+def test_a_missing_python_says_how_to_get_one(run):
+    outcome = run(HESTON_RB_PYTHON="/no/such/python")
+    assert outcome.returncode == 2
+    assert "pyenv install 3.12" in outcome.stderr
