@@ -80,6 +80,10 @@ def info(model: ModelArgument = None, style: Format = "table") -> None:
         columns[key] = [facts["jobs"].get(owner, {}).get(key) for owner in owners]
     write_columns(columns, "table")
     _section("Provenance", {"format_version": facts["format_version"], **facts["provenance"]})
+    if not facts["compiled_kernel"]:
+        say(
+            "note: the compiled kernel is missing, so prices are slower: reinstall with a C compiler"
+        )
 
 
 def validate(

@@ -14,7 +14,7 @@ AnyArray = NDArray[Any]
 def distinct_columns(table: Array) -> tuple[Array, Indices]:
     """Return the distinct columns of `table`, and for each column its place among them."""
     count = table.shape[1]
-    if (table == table[:, :1]).all():
+    if not np.count_nonzero(table != table[:, :1]):
         return table[:, :1], np.zeros(count, dtype=np.intp)
     order = np.lexsort(table)
     ordered = table[:, order]

@@ -42,8 +42,8 @@ def implied_deviation(x: Array, value: Array, guess: Array | None = None) -> Arr
         bend = ratio * ratio / s - s / 4 - 1 / (_ROOT_2PI * mills)
         step = newton / np.maximum(1 - newton * bend / 2, 0.5)
         s = np.minimum(np.maximum(s - step, s / 3), 20.0)
-        # Convergence is cubic, so a step this small leaves only round-off.
-        if not (np.abs(step) > 2e-5 * s).any():
+        # Convergence is cubic, so a step this small leaves an error near 1e-12.
+        if not (np.abs(step) > 1e-4 * s).any():
             break
     return np.where(valid, s, np.nan)
 

@@ -27,7 +27,8 @@ class _OneThread:
     def __enter__(self) -> None:
         with self._lock:
             if self._depth == 0:
-                self._saved = [(pool, pool.get_num_threads()) for pool in _pools()]
+                counts = [(pool, pool.get_num_threads()) for pool in _pools()]
+                self._saved = [(pool, threads) for pool, threads in counts if threads > 1]
                 for pool, _ in self._saved:
                     pool.set_num_threads(1)
             self._depth += 1

@@ -71,4 +71,4 @@ class Box:
 def nearest_box(ends: Array, points: Array) -> Indices:
     """For each point, the box that holds it up to rounding. `ends[box]` is (lower, upper)."""
     outside = np.maximum(ends[:, 0] - points[:, None], points[:, None] - ends[:, 1])
-    return np.asarray(np.maximum(outside, 0.0).sum(axis=2).argmin(axis=1))
+    return np.asarray(np.maximum.reduce(outside, axis=2).argmin(axis=1))

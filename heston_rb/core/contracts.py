@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,12 @@ FIELDS = (*NUMBERS, *CHOICES)
 DEFAULTS = {"exercise": "european", "knock": "out", "lower": 0.0, "upper": np.inf, "dates": 0.0}
 ROW = {name: index for index, name in enumerate(FIELDS)}
 
-_LOW, _HIGH = np.array([allowed[:2] for allowed in ALLOWED.values()]).T[:, :, None]
+_VANILLA = {
+    "exercise": (EUROPEAN,) * 2,
+    "knock": (OUT, OUT),
+    "lower": (0, 0),
+    "upper": (np.inf,) * 2,
+}
 _SHORT = {"p": "put", "c": "call", "puts": "put", "calls": "call"}
 
 
@@ -38,7 +44,7 @@ class Refusals:
 
     def add(self, rows: Mask, reason: str | Callable[[int], str]) -> None:
         """Refuse `rows`. A function of the row is called only if the message is wanted."""
-        if rows.any():
+        if np.count_nonzero(rows):
             explain = (lambda _: reason) if isinstance(reason, str) else reason
             self._reasons.append((np.flatnonzero(rows & ~self.mask), explain))
             self.mask |= rows
@@ -57,6 +63,9 @@ class Refusals:
             ),
         )
 
+    def __bool__(self) -> bool:
+        return bool(self._reasons)
+
     def messages(self) -> dict[int, str]:
         return {row: explain(row) for rows, explain in self._reasons for row in rows.tolist()}
 
@@ -72,7 +81,10 @@ class _Field:
 
 @dataclass(frozen=True)
 class Contracts:
-    """One row of `table` per name in FIELDS, one column per contract. Choices are indices."""
+    """One row of `table` per name in FIELDS, one column per contract. Choices are indices.
+
+    Derived columns are cached, so use `changed` rather than writing to a table that is in use.
+    """
 
     table: Array
 
@@ -108,8 +120,9 @@ class Contracts:
             shapes = ", ".join(f"{FIELDS[i]} {v.shape}" for i, v in arrays.items() if v.ndim)
             raise InputError(f"these shapes do not broadcast together: {shapes}") from None
         table = np.empty((len(FIELDS), *shape))
-        for row, value in enumerate(values):
-            table[row] = value
+        table.T[...] = [0.0 if row in arrays else value for row, value in enumerate(values)]
+        for row, array in arrays.items():
+            table[row] = array
         return cls(table.reshape(len(FIELDS), -1)), shape
 
     def __len__(self) -> int:
@@ -138,37 +151,57 @@ class Contracts:
         """Rows kappa, theta, sigma, rho, rate, dividend."""
         return self.table[1:7]
 
-    @property
+    @cached_property
     def moneyness(self) -> Array:
         """ln(F / K)."""
         return np.log(self.spot / self.strike) + (self.rate - self.dividend) * self.maturity
 
-    @property
+    @cached_property
     def early(self) -> Mask:
         return np.not_equal(self.exercise, EUROPEAN)
 
-    @property
+    @cached_property
     def barred(self) -> Mask:
         return (self.lower > 0) | (self.upper < np.inf)
 
-    @property
+    @cached_property
     def knocked(self) -> Mask:
         return (self.spot <= self.lower) | (self.spot >= self.upper)
 
-    @property
+    @cached_property
     def digital(self) -> Mask:
         return np.equal(self.type // 2, DIGITAL_PUT // 2)
+
+    @cached_property
+    def extent(self) -> dict[str, tuple[float, float]]:
+        """Each field's least and greatest value. For small tables, checking these two numbers is
+        several times cheaper than checking the columns."""
+        least = np.minimum.reduce(self.table, axis=1, initial=np.inf).tolist()
+        most = np.maximum.reduce(self.table, axis=1, initial=-np.inf).tolist()
+        return dict(zip(FIELDS, zip(least, most, strict=True), strict=True))
+
+    def beyond(self, limits: Mapping[str, Sequence[Any]]) -> list[str]:
+        """The fields that somewhere leave their (lowest, highest), or are NaN."""
+        extent = self.extent
+        return [
+            n
+            for n, ends in limits.items()
+            if not (ends[0] <= extent[n][0] and extent[n][1] <= ends[1])
+        ]
+
+    @cached_property
+    def exotic(self) -> bool:
+        """Whether any row has a barrier or early exercise."""
+        return bool(self.beyond(_VANILLA))
 
     def faults(self) -> Refusals:
         """The rows that are invalid whatever the engine."""
         faults = Refusals(len(self))
-        numbers = self.table[: len(NUMBERS)]
-        valid = (numbers >= _LOW) & (numbers <= _HIGH)
-        if not valid.all():
-            for name, values, good in zip(NUMBERS, numbers, valid, strict=True):
-                faults.add(~good, _complaint(name, values))
-        early, barred = self.early, self.barred
-        if (early | barred).any() or self.knock.any():
+        for name in self.beyond(ALLOWED):
+            values, (low, high, _) = self.table[ROW[name]], ALLOWED[name]
+            faults.add(~((values >= low) & (values <= high)), _complaint(name, values))
+        if self.exotic:
+            early, barred = self.early, self.barred
             faults.add(
                 self.lower >= self.upper,
                 lambda row: (
@@ -195,6 +228,8 @@ def _complaint(name: str, values: Array) -> Callable[[int], str]:
 
 def choice_code(name: str, text: object) -> int:
     """The index of `text` among the choices of `name`, in any letter case."""
+    if type(text) is str and text in CHOICES[name]:
+        return CHOICES[name].index(text)
     word = str(text).strip().lower().replace("_", "-").replace(" ", "-")
     try:
         return CHOICES[name].index(_SHORT.get(word, word))

@@ -38,8 +38,7 @@ def wide_strike_range(contracts: Contracts) -> Array:
 
 def evaluate_live(engine: Engine, contracts: Contracts, greeks: bool) -> Jet:
     """Like `engine.evaluate`, but an option that is already knocked out is worth 0."""
-    dead = contracts.knocked & (contracts.knock != IN)
-    if not dead.any():
+    if not contracts.exotic or not (dead := contracts.knocked & (contracts.knock != IN)).any():
         return engine.evaluate(contracts, greeks)
     result = Jet.zeros(len(contracts), greeks)
     result.data[jet.CERTIFICATES] = np.nan

@@ -21,9 +21,9 @@ def by_style(
     contracts: Contracts, greeks: bool, european: Pricer, knock_out: Pricer, early: Pricer
 ) -> Jet:
     """Send each row to its pricer. A knock-in is the vanilla less the knock-out."""
-    barred, exercised = contracts.barred, contracts.early
-    if not (barred | exercised).any():
+    if not contracts.exotic:
         return european(contracts, greeks)
+    barred, exercised = contracts.barred, contracts.early
     result = Jet.zeros(len(contracts), greeks)
     knock_in = contracts.knock == IN
     vanilla = knock_in | ~(barred | exercised)

@@ -1,5 +1,7 @@
 """Local Lagrange interpolation, by which every price is read from nodal values."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from heston_rb.core.arrays import Array, Indices
@@ -19,29 +21,28 @@ class Axis:
         self.nodes = nodes
         points = min(points, len(nodes))
         first = np.clip(np.arange(len(nodes) - 1) - (points // 2 - 1), 0, len(nodes) - points)
-        self._stencils = first[:, None] + np.arange(points)
+        self.stencils = first[:, None] + np.arange(points)
         self._inner = nodes[1:-1]
         width = np.diff(nodes)[:, None]
-        local = (nodes[self._stencils] - nodes[:-1, None]) / width
+        local = (nodes[self.stencils] - nodes[:-1, None]) / width
         powers = np.arange(points)
         table = np.linalg.inv(local[:, :, None] ** powers) / (width**powers)[:, :, None]
-        # _tables[d][interval, power, node]: the d-th derivative of each Lagrange polynomial.
-        self._tables = [table]
-        for _ in range(3):
-            derived = np.zeros_like(table)
-            derived[:, :-1] = self._tables[-1][:, 1:] * powers[1:, None]
-            self._tables.append(derived)
+        # polynomials[d, interval, power, node]: the d-th derivative of each Lagrange polynomial.
+        self.polynomials = np.zeros((4, *table.shape))
+        self.polynomials[0] = table
+        for lower, derived in pairwise(self.polynomials):
+            derived[:, :-1] = lower[:, 1:] * powers[1:, None]
 
     def locate(self, at: Array, derivatives: int = 0) -> tuple[Indices, list[Array]]:
         """Each point's nodes, and their weights for the value and its first `derivatives`."""
         interval = self._inner.searchsorted(at)
-        powers = np.empty((len(at), 1, self._stencils.shape[1]))
+        powers = np.empty((len(at), 1, self.stencils.shape[1]))
         powers[:, 0, 0] = 1.0
         powers[:, 0, 1:] = (at - self.nodes.take(interval))[:, None]
         np.multiply.accumulate(powers, axis=2, out=powers)
-        tables = self._tables[: derivatives + 1]
+        tables = self.polynomials[: derivatives + 1]
         weights = [(powers @ table.take(interval, axis=0))[:, 0] for table in tables]
-        return self._stencils.take(interval, axis=0), weights
+        return self.stencils.take(interval, axis=0), weights
 
     def matrix(self, at: Array, derivative: int = 0) -> Array:
         """Maps nodal values to a derivative at the points."""

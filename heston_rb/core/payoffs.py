@@ -91,7 +91,9 @@ def replicate(payoff: Payoff | Function, low: float, high: float) -> Legs:
     values = sampled(payoff, spots)
     line = Payoff(*_with_jumps(spots, values, _RELATIVE_TOLERANCE * size))
     legs = line._legs()
-    legs.doubts[0] = expansion.error
+    # A jump is located only to the narrowest interval, which holds far less than this probability.
+    jumps = np.abs(legs.weights[legs.kinds == DIGITAL_CALL]).sum()
+    legs.doubts[0] = expansion.error + jumps * 1e3 * NARROWEST * (high - low) / middle
     # Beyond the knots the remainder is at most a multiple of a put and of a call, which are
     # struck a little inside so that the multiples stay moderate.
     put, call = low * 1.05, high / 1.05

@@ -63,7 +63,7 @@ def price_columns(
     messages = faults.messages()
     if messages and errors == "raise":
         raise InputError(messages[min(messages)])
-    waiting = np.flatnonzero(~faults.mask)
+    waiting = (~faults.mask).nonzero()[0]
     simple = _simplified(contracts, payoff is None)
     values = Jet.zeros(count, greeks)
     values.data.fill(np.nan)
@@ -73,9 +73,9 @@ def price_columns(
         engine = plain if payoff is None else PayoffEngine(plain, payoff)
         batch = simple if len(waiting) == count else simple.take(waiting)
         refusals = engine.refusals(batch)
-        refusals.mask &= ~batch.knocked
         rows = waiting
-        if refusals.mask.any():
+        if refusals:
+            refusals.mask &= ~batch.knocked
             rows, batch = waiting[~refusals.mask], batch.take(~refusals.mask)
             reasons = {int(waiting[row]): text for row, text in refusals.messages().items()}
         waiting = waiting[refusals.mask]
@@ -95,8 +95,9 @@ def price_columns(
     if messages and errors == "raise":
         raise CoverageError(messages[min(messages)])
 
-    message = np.full(count, "", dtype=object)
-    message[list(messages)] = list(messages.values())
+    message = _STABILITY[:1].repeat(count)
+    if messages:
+        message[list(messages)] = list(messages.values())
     proved = ~np.isnan(data[jet.BOUND])
     columns: dict[str, AnyArray] = {
         "price": data[jet.VALUE],
@@ -118,7 +119,7 @@ def price_columns(
 def _simplified(contracts: Contracts, standard: bool) -> Contracts:
     """Make vanillas of options that are knocked in, or never worth exercising early."""
     c = contracts
-    if not (c.exercise.any() or c.knock.any()):
+    if not c.exotic:
         return c
     earned = np.where(c.type == CALL, c.dividend, c.rate)
     forgone = np.where(c.type == CALL, c.rate, c.dividend)
@@ -137,15 +138,17 @@ def _in_chunks(
 ) -> Jet:
     """Chunks keep memory flat. Rows are sorted first, so that equal parameters stay together."""
     size = _CHUNK // 100 if isinstance(engine, PayoffEngine) else _CHUNK
-    result = Jet.zeros(len(contracts), greeks)
-    chunks: list[Any] = [slice(None)]
-    if len(contracts) > size:
-        order = np.lexsort(contracts.heston)
-        chunks = np.array_split(order, len(order) // size + 1)
-    for rows in chunks:
-        chunk = contracts.take(rows)
+
+    def priced(chunk: Contracts) -> Jet:
         with np.errstate(over="ignore", invalid="ignore"):
-            result.put(rows, evaluate_live(engine, chunk, greeks))
+            part = evaluate_live(engine, chunk, greeks)
         if progress:
             progress(len(chunk))
+        return part
+
+    if len(contracts) <= size:
+        return priced(contracts)
+    result, order = Jet.zeros(len(contracts), greeks), np.lexsort(contracts.heston)
+    for rows in np.array_split(order, len(order) // size + 1):
+        result.put(rows, priced(contracts.take(rows)))
     return result

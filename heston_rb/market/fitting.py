@@ -182,7 +182,7 @@ class _Objective:
             *(self.residuals, coordinates, self.jacobian, self.bounds),
             loss=self.options.loss,
             f_scale=self.one_vol_point / 2,
-            ftol=1e-5,
+            ftol=1e-4,
             xtol=1e-7,
             gtol=None,
             max_nfev=200,

@@ -16,9 +16,6 @@ from heston_rb.online.european import EuropeanPatches
 from heston_rb.reduced.archive import Archive
 from heston_rb.reduced.premium import Premium
 
-_BOXED = (*HESTON_NAMES, "maturity")
-_BOXED_ROWS = [ROW[name] for name in _BOXED]
-
 
 class ReducedEngine:
     """Never extrapolates, and never calls on another engine."""
@@ -29,23 +26,23 @@ class ReducedEngine:
         self.archive = archive
         self.coverage = archive.header["coverage"]
         self.european = EuropeanPatches(archive)
-        self._low, self._high = np.array([self.coverage[name] for name in _BOXED]).T[:, :, None]
+        self._box = {name: self.coverage[name] for name in (*HESTON_NAMES, "maturity")}
 
     def refusals(self, contracts: Contracts) -> Refusals:
         c, coverage = contracts, self.coverage
         refusals = Refusals(len(c))
-        early, barred = c.early, c.barred
-        if (exotic := early | barred).any():
-            self._refuse_early(c, early, refusals)
-            self._refuse_barred(c, barred, refusals)
+        if c.exotic:
+            self._refuse_early(c, c.early, refusals)
+            self._refuse_barred(c, c.barred, refusals)
             for name in ("rate", "dividend") if "rate" in coverage else ():
-                refusals.outside(name, c.table[ROW[name]], coverage[name], among=exotic)
-        boxed = c.table[_BOXED_ROWS]
-        if ((boxed < self._low) | (boxed > self._high)).any():
-            for name, values in zip(_BOXED, boxed, strict=True):
-                refusals.outside(name, values, coverage[name])
-        vanilla = (c.type < CASH) & (~barred | (c.knock == IN))
-        refusals.outside("ln(forward/strike)", c.moneyness, coverage["moneyness"], among=vanilla)
+                refusals.outside(name, c.table[ROW[name]], coverage[name], among=c.early | c.barred)
+        for name in c.beyond(self._box):
+            refusals.outside(name, c.table[ROW[name]], coverage[name])
+        if not np.abs(c.moneyness).max(initial=0.0) <= coverage["moneyness"][1]:
+            vanilla = (c.type < CASH) & (~c.barred | (c.knock == IN))
+            refusals.outside(
+                "ln(forward/strike)", c.moneyness, coverage["moneyness"], among=vanilla
+            )
         return refusals
 
     def _refuse_early(self, c: Contracts, early: Mask, refusals: Refusals) -> None:

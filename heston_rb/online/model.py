@@ -15,6 +15,7 @@ from heston_rb.core.payoffs import Payoff
 from heston_rb.core.pricing import OnError, price_arguments
 from heston_rb.core.results import PriceResult
 from heston_rb.online.engine import ReducedEngine
+from heston_rb.reduced import kernel
 from heston_rb.reduced.archive import MODEL, VERSION, Archive
 
 DEFAULT_MODEL = Path(__file__).with_name("default.hrb")
@@ -63,6 +64,7 @@ class Model:
         shown = ("coverage", "validation", "jobs", "provenance", "config")
         return {
             "format_version": VERSION,
+            "compiled_kernel": kernel.LIBRARY is not None,
             "stability": kinds.pop() if len(kinds) == 1 else "mixed",
             **{key: copy.deepcopy(header[key]) for key in shown},
         }

@@ -1,6 +1,7 @@
 """A local reduced model of one payoff: solve, read prices, and say how wrong they may be."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from heston_rb.core import affine, jet
 from heston_rb.core.arrays import Array, Indices, Mask
 from heston_rb.core.jet import Jet
 from heston_rb.core.surface import Stencils, read_jet
+from heston_rb.reduced import kernel
 from heston_rb.reduced.readout import ErrorTable, PointConstants, Readout, middle
 from heston_rb.reduced.system import ReducedSystem
 
@@ -36,6 +38,10 @@ class Patch:
     errors: tuple[ErrorTable, ...]
     usual_residual: float
 
+    @cached_property
+    def _compiled(self) -> kernel.CompiledPatch:
+        return kernel.CompiledPatch(self)
+
     def evaluate(self, query: Query, betas: Array, terms: int) -> tuple[Jet, Array]:
         """The jet, and each row's constant C with |price error| <= C sqrt(|e|_X^2 + |e(0)|_H^2).
 
@@ -44,6 +50,8 @@ class Patch:
         operators, place = query.operators, query.place
         slopes = affine.coefficient_slopes(operators)[:, :, :terms] if query.greeks else None
         thetas = affine.coefficients(operators)[:, :terms]
+        if kernel.LIBRARY is not None:
+            return self._compiled.evaluate(query, betas, thetas, slopes)
         solution = self.system.solve(thetas, np.ones((len(thetas), 1)), slopes)
         fields = solution.coefficients[None]
         if solution.slopes is not None:

@@ -29,7 +29,7 @@ class Readout:
         return Grid(self.t, self.x, self.v)
 
     @cached_property
-    def _layers(self) -> Array:
+    def layers(self) -> Array:
         """phi_s by variance node: shape (v, s * i)."""
         return self.v_basis @ self.shapes.reshape(-1, self.shapes.shape[2]).T
 
@@ -44,9 +44,9 @@ class Readout:
         cores = coefficients.reshape(-1, count) @ self.core.reshape(count, -1)
         cores = cores.reshape(fields, sets, times, modes)
         weights = np.array(v_weights)
-        layers: Array = np.empty((len(weights), sets, self._layers.shape[1]))
+        layers: Array = np.empty((len(weights), sets, self.layers.shape[1]))
         for index, first in enumerate(v_nodes[:, 0].tolist()):
-            layers[:, index] = weights[:, index] @ self._layers[first : first + v_nodes.shape[1]]
+            layers[:, index] = weights[:, index] @ self.layers[first : first + v_nodes.shape[1]]
         layers = layers.reshape(len(weights), sets, modes, -1)
         small = cores @ layers[0]
         if len(weights) > 1:

@@ -18,6 +18,7 @@ from heston_rb.core.errors import SolverError
 # Allowance for rounding in the expanded square of the residual, relative to the square of the
 # sum of its terms' norms. The tests hold it against residuals computed on the full mesh.
 ROUND_OFF = 64 * float(np.finfo(float).eps)
+SINGULAR = "the reduced system is singular: the model's basis is degenerate"
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class ReducedSystem:
         return np.triu_indices(int(np.sqrt(2 * len(self.blocks))))
 
     @cached_property
-    def _term_norms(self) -> Array:
+    def term_norms(self) -> Array:
         first, second = self._pairs
         squares = np.diagonal(self.blocks[first == second], axis1=1, axis2=2)
         return np.asarray(np.sqrt(np.maximum(squares, 0.0)))
@@ -72,14 +73,14 @@ class ReducedSystem:
             load = gram[fixed:, :fixed] @ y[row, :fixed]
             factor, solved, failed = lapack.dposv(gram[fixed:, fixed:].T, load, lower=1)
             if failed:
-                raise SolverError("the reduced system is singular: the model's basis is degenerate")
+                raise SolverError(SINGULAR)
             y[row, fixed:] = -solved
             if slopes is not None:
                 images = (self.blocks.reshape(-1, width) @ y[row]).reshape(pairs, width)
                 loads = pair_slopes[row] @ images[:, fixed:]
                 slopes[row, :, fixed:] = -lapack.dpotrs(factor, loads.T, lower=1)[0].T
         square = np.maximum((y[:, None] @ grams @ y[:, :, None])[:, 0, 0], 0.0)
-        scale = ((np.abs(thetas) @ self._term_norms) * np.abs(y)).sum(axis=1)
+        scale = ((np.abs(thetas) @ self.term_norms) * np.abs(y)).sum(axis=1)
         return Solution(y, np.sqrt(square), np.sqrt(square + ROUND_OFF * scale**2), slopes)
 
     def truncated(self, size: int) -> "ReducedSystem":

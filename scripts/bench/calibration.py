@@ -5,12 +5,12 @@ choosing the quotes nor making its helpers.
 """
 
 import sys
-import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import QuantLib as ql
-from common import TODAY, header, peer_model, row, timed
+from common import TODAY, header, peer_model, row, set_parameters, side_by_side
 
 import heston_rb as hr
 from heston_rb.market.calibration import Calibration
@@ -20,7 +20,7 @@ from heston_rb.market.quotes import Market, read_quotes
 START = hr.HestonParameters(v0=0.1, kappa=1.0, theta=0.1, sigma=0.5, rho=-0.5)
 
 
-def peer_fit(fit: hr.Fit, make_engine: Any) -> tuple[float, float]:
+def peer_fit(fit: hr.Fit, make_engine: Any) -> Callable[[None], float]:
     quotes = {name: np.array(column) for name, column in fit.quotes.items()}
     days, first = np.unique(np.round(365 * quotes["maturity"]).astype(int), return_index=True)
 
@@ -46,12 +46,17 @@ def peer_fit(fit: hr.Fit, make_engine: Any) -> tuple[float, float]:
             ql.HestonModelHelper(period, ql.NullCalendar(), spot, strike, quote, *curves, in_vol)
         )
         helpers[-1].setPricingEngine(engine)
-    start = time.perf_counter()
-    model.calibrate(
-        helpers, ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8)
-    )
-    seconds = time.perf_counter() - start
-    return seconds, float(np.sqrt(np.mean([helper.calibrationError() ** 2 for helper in helpers])))
+
+    def calibrate(_: None) -> float:
+        set_parameters(model, START)
+        model.calibrate(
+            helpers,
+            ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8),
+            ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8),
+        )
+        return float(np.sqrt(np.mean(np.square(list(model.problemValues())))))
+
+    return calibrate
 
 
 def compare(path: str, rate: float | None) -> None:
@@ -59,22 +64,24 @@ def compare(path: str, rate: float | None) -> None:
         read_quotes(path, Market(rate=rate), hr.ReadOptions()),
         FitOptions(start=START),
     )
-    seconds, fits = timed(lambda _: Calibration(quotes, options).european("rb", None), range(15))
-    fit = fits[0]
-    header(f"{path}: {fit.quotes_used} quotes", "engine", "ms", "times rb", "RMSE, vol points")
-    row("rb", 1e3 * seconds, 1.0, f"{100 * fit.rmse_vol_fourier:.4f}")
+    fit = Calibration(quotes, options).european("rb", None)
     covered = (min(fit.quotes["maturity"]), max(fit.quotes["maturity"]))
-    slower, fits = timed(
-        lambda _: Calibration(quotes, options, covered).european("fourier", None), range(3)
-    )
-    row("fourier", 1e3 * slower, slower / seconds, f"{100 * fits[0].rmse_vol:.4f}")
+
+    def ours(engine: str) -> float:
+        return Calibration(quotes, options, covered).european(engine, None).rmse_vol_fourier
+
     peers = {
         "analytic": ql.AnalyticHestonEngine,
         "exponential fitting": ql.ExponentialFittingHestonEngine,
     }
-    for name, make_engine in peers.items():
-        slower, error = sorted(peer_fit(fit, make_engine) for _ in range(3))[1]
-        row(f"QuantLib {name}", 1e3 * slower, slower / seconds, f"{100 * error:.4f}")
+    runs: dict[str, Any] = {"rb": (ours, ["rb"] * 10), "fourier": (ours, ["fourier"] * 2)}
+    runs |= {
+        f"QuantLib {name}": (peer_fit(fit, make), [None], False) for name, make in peers.items()
+    }
+    results = side_by_side(runs)
+    header(f"{path}: {fit.quotes_used} quotes", "engine", "ms", "times rb", "RMSE, vol points")
+    for name, (seconds, errors) in results.items():
+        row(name, 1e3 * seconds, seconds / results["rb"][0], f"{100 * errors[0]:.4f}")
 
 
 if __name__ == "__main__":

@@ -33,6 +33,17 @@ def timed(
     return statistics.median(seconds), results
 
 
+def side_by_side(
+    runs: dict[str, tuple[Callable[[Any], Any], Sequence[Any]]], rounds: int = 3
+) -> dict[str, tuple[float, list[Any]]]:
+    """Like `timed` for each run, taking turns so that a slow spell of the machine hits all alike."""
+    turns = [{name: timed(*run) for name, run in runs.items()} for _ in range(rounds)]
+    return {
+        name: (statistics.median(turn[name][0] for turn in turns), turns[0][name][1])
+        for name in runs
+    }
+
+
 def watched(line: Sequence[object]) -> tuple[float, float]:
     """The seconds of a command, and the peak memory in GB of all its processes together."""
     start, peak = time.perf_counter(), 0

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import QuantLib as ql
-from common import TODAY, curve, header, peer_model, row, set_parameters, timed
+from common import TODAY, curve, header, peer_model, row, set_parameters, side_by_side
 
 import heston_rb as hr
 from heston_rb.core.parameters import HESTON_NAMES
@@ -38,7 +38,11 @@ def peer(name: str, start: hr.HestonParameters, strikes: Any, days: Any) -> Call
 
     def prices(parameters: hr.HestonParameters) -> Any:
         set_parameters(model, parameters)
-        return [option.NPV() for option in options]
+        try:
+            return [option.NPV() for option in options]
+        except RuntimeError:
+            # QuantLib's variance grid can miss v0. The time counts; the error cannot.
+            return np.full(len(options), np.nan)
 
     return prices
 
@@ -84,18 +88,18 @@ def compare(
         )
     for name in PEERS if len(sys.argv) == 1 else ():
         if name != "finite differences" or len(days) < 200:
-            count = 1 if name == "finite differences" else 40 if len(days) < 200 else 10
+            count = 2 if name == "finite differences" else 40 if len(days) < 200 else 10
             runs[f"QuantLib {name}"] = (peer(name, sets[0], strikes, days.astype(int)), count)
     exact = [runs["fourier"][0](parameters) for parameters in sets]
     for parameters in sets:
         runs["rb"][0](parameters)
 
     header(f"{len(days)} options", "engine", "ms per call", "times rb", "worst error / strike")
-    base = 0.0
-    for name, (work, count) in runs.items():
-        seconds, prices = timed(work, sets[:count], warm_up=count > 1)
-        base = base or seconds
-        error = np.abs((np.array(prices) - exact[:count]) / strikes).max()
+    results = side_by_side({name: (work, sets[:count]) for name, (work, count) in runs.items()})
+    base = results["rb"][0]
+    for name, (seconds, prices) in results.items():
+        count = len(prices)
+        error = np.nanmax(np.abs((np.array(prices) - exact[:count]) / strikes))
         row(
             name,
             1e3 * seconds,
