@@ -44,8 +44,15 @@ install() {
     echo "$root" >"$venv/root"
     if [[ -n $host ]]; then
         # See the host's packages, and keep its versions: DOLFINx was compiled against them.
-        "$host" -c 'import site; [print(f"import site; site.addsitedir({p!r})") for p in site.getsitepackages()]' \
-            >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/host.pth"
+        "$host" - >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/host.pth" <<'PYTHON'
+import importlib.metadata, pathlib, site, sys
+for directory in site.getsitepackages():
+    print(f"import site; site.addsitedir({directory!r})")
+# mpi4py looks for PyPI's MPICH only in the environment that is running.
+if any(importlib.metadata.distributions(name="mpich")):
+    library = str(pathlib.Path(sys.prefix, "lib"))
+    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {library!r})")
+PYTHON
         "$host" - "$pins" >"$venv/constraints.txt" <<'PYTHON'
 import importlib.metadata, sys
 for line in open(sys.argv[1]):

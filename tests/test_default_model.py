@@ -48,7 +48,9 @@ def test_prices_respect_the_no_arbitrage_limits(model):
 def test_greeks_match_fourier_and_the_models_own_differences(model, kind, share):
     contract = {"type": kind, "strike": np.array([83.0, 102.2, 118]), "maturity": 0.7, **MARKET}
     result = model.price(EQUITY, greeks=True, **contract)
-    assert_greeks(result, hr.price(EQUITY, greeks=True, engine="fourier", **contract), share)
+    # A digital's gamma is a third derivative, and too noisy near the money: see docs/pricing.md.
+    noisy = ["gamma"] if kind.startswith("digital") else []
+    assert_greeks(result, hr.price(EQUITY, greeks=True, engine="fourier", **contract), share, noisy)
     assert_greeks(result, bumped_greeks(model.price, EQUITY, contract, 1e-5), 1e-4)
 
 

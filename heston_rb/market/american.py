@@ -21,7 +21,7 @@ from heston_rb.online.model import Model, load_model
 
 _FACTORS = {"v0": 1.4, "kappa": 1.5, "theta": 1.3, "sigma": 1.35}
 _RHO_REACH = 0.15
-_SNAPSHOTS = 150
+_SNAPSHOTS = 80
 
 
 def dividend_yield(chain: Chain, quotes: Quotes) -> float:

@@ -101,8 +101,9 @@ def select(quotes: Quotes, premiums: Array | float = 0.0) -> Chain:
     forward = forwards(q, live, mid - premiums)
     outside = np.where(q.strike < forward, PUT, CALL)
     kind = np.where(np.isnan(q.type), outside, q.type)
-    keys = q.maturity + 1j * q.strike
-    twinned = (kind != outside) & np.isin(keys, keys[kind == outside])
+    # In the money, the time value drowns in the spread: use it only for want of the other side.
+    both_sides = np.intersect1d(q.maturity[kind == CALL], q.maturity[kind == PUT])
+    inside = (kind != outside) & np.isin(q.maturity, both_sides)
     rows = np.flatnonzero(live)
     spot = np.where(q.spot > 0, q.spot, forward)[rows]
     fields = {
@@ -125,7 +126,7 @@ def select(quotes: Quotes, premiums: Array | float = 0.0) -> Chain:
         value = chain.value / unit - black.intrinsic(contracts)
         vol = black.implied_deviation(np.nan_to_num(x), value) / root
         chain = replace(chain, value=value, vol=vol, spread=chain.spread / unit)
-    chain = chain.without(twinned[rows], "in_the_money")
+    chain = chain.without(inside[rows], "in_the_money")
     chain = chain.without(np.isnan(chain.vol), "arbitrage")
     return chain.without(_spread_arbitrage(chain), "arbitrage")
 

@@ -240,7 +240,7 @@ def _standard_errors(objective: _Objective, best: Array) -> Array:
     variance = float(residuals @ residuals) / max(len(residuals) - len(best), 1)
     _, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
     # A floor on the noise keeps a perfect fit from hiding a direction that the quotes do not see.
-    variance = max(variance, (1e-3 * objective.one_vol_point) ** 2)
+    variance = max(variance, (1e-2 * objective.one_vol_point) ** 2)
     errors = np.zeros(len(HESTON_NAMES))
     errors[objective.free] = np.sqrt(
         variance * ((directions.T / (strengths + 1e-30)) ** 2).sum(axis=1)
