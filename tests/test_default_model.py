@@ -48,10 +48,21 @@ def test_prices_respect_the_no_arbitrage_limits(model):
 def test_greeks_match_fourier_and_the_models_own_differences(model, kind, share):
     contract = {"type": kind, "strike": np.array([83.0, 102.2, 118]), "maturity": 0.7, **MARKET}
     result = model.price(EQUITY, greeks=True, **contract)
-    # A digital's gamma is a third derivative, and too noisy near the money: see docs/pricing.md.
-    noisy = ["gamma"] if kind.startswith("digital") else []
-    assert_greeks(result, hr.price(EQUITY, greeks=True, engine="fourier", **contract), share, noisy)
-    assert_greeks(result, bumped_greeks(model.price, EQUITY, contract, 1e-5), 1e-4)
+    assert_greeks(result, hr.price(EQUITY, greeks=True, engine="fourier", **contract), share)
+    # Second derivatives of the put are read on a wider stencil than the price; see the next test.
+    wide = ["gamma", "delta", "d_rate", "time_decay"] if kind.startswith("digital") else ["gamma"]
+    assert_greeks(result, bumped_greeks(model.price, EQUITY, contract, 1e-5), 1e-4, wide)
+
+
+@pytest.mark.parametrize("maturity", [0.05, 0.3, 1.9])
+@pytest.mark.parametrize(("kind", "share"), [("call", 3e-3), ("digital-put", 2e-2)])
+def test_gamma_is_steady_on_the_finest_cells_at_the_forward(model, kind, share, maturity):
+    forward = 100 * np.exp((MARKET["rate"] - MARKET["dividend"]) * maturity)
+    strikes = forward * np.exp(0.3 * np.sqrt(maturity) * np.linspace(-1, 1, 81) ** 3)
+    contract = {"type": kind, "strike": strikes, "maturity": maturity, "greeks": True, **MARKET}
+    ours, exact = model.price(EQUITY, **contract), hr.price(EQUITY, engine="fourier", **contract)
+    assert np.abs(ours.gamma - exact.gamma).max() <= share * np.abs(exact.gamma).max()
+    assert np.abs(ours.delta - exact.delta).max() <= 3e-3 * np.abs(exact.delta).max()
 
 
 def test_arrays_broadcast_and_a_batch_equals_single_calls(model):

@@ -12,6 +12,8 @@ from heston_rb.core.config import parse_config, read_config
 from heston_rb.online.model import engine_of
 
 SAMPLE = DATA / "model-v1.hrb"
+# What the sample gave when it was stored; the finite element engine agrees within 3e-3.
+STORED_PRICES = [6.580535242271642, 4.803404889310664, 6.267146981558709, 6.583477531545392]
 
 
 def test_model_of_format_1_opens_whole(stored_model):

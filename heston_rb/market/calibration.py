@@ -131,6 +131,8 @@ class Calibration:
         options = self._options
         if start is not None:
             options = replace(options, start=HestonParameters(**_named(start)), starts=1)
+        if isinstance(engine, ReducedEngine):
+            engine = engine.without_gamma()
         with one_thread:
             return fit(chain, engine, _limits(engine), options)
 

@@ -1,5 +1,6 @@
 """The reduced basis engine: what a stored model covers, and its prices."""
 
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -27,6 +28,13 @@ class ReducedEngine:
         self.coverage = archive.header["coverage"]
         self.european = EuropeanPatches(archive)
         self._box = {name: self.coverage[name] for name in (*HESTON_NAMES, "maturity")}
+        self._unit_put = partial(self.european.unit_put, gamma=True)
+
+    def without_gamma(self) -> "ReducedEngine":
+        """A faster twin for fits, whose second derivatives by the spot are rough."""
+        twin = copy(self)
+        twin._unit_put = partial(self.european.unit_put, gamma=False)
+        return twin
 
     def refusals(self, contracts: Contracts) -> Refusals:
         c, coverage = contracts, self.coverage
@@ -96,7 +104,7 @@ class ReducedEngine:
             return by_style(contracts, greeks, self._european, barrier, self._american)
 
     def _european(self, contracts: Contracts, greeks: bool) -> Jet:
-        return european_jet(contracts, greeks, self.european.unit_put)
+        return european_jet(contracts, greeks, self._unit_put)
 
     def _american(self, contracts: Contracts, greeks: bool) -> Jet:
         return self._european(contracts.vanilla(), greeks) + self.premium(contracts, greeks)

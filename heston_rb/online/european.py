@@ -8,6 +8,7 @@ from heston_rb.core import affine, jet
 from heston_rb.core.arrays import Array, Indices, Mask, distinct_columns, members
 from heston_rb.core.box import nearest_box
 from heston_rb.core.jet import Jet
+from heston_rb.online.curvature import steady_curvature
 from heston_rb.reduced.archive import Archive
 from heston_rb.reduced.patch import Patch, Query
 from heston_rb.reduced.stability import StabilityConstant
@@ -47,7 +48,7 @@ class EuropeanPatches:
         return nearest_box(self._ends, points), points, operators, scale
 
     def unit_put(
-        self, heston: Array, maturity: Array, x: Array, digital: Mask, greeks: bool
+        self, heston: Array, maturity: Array, x: Array, digital: Mask, greeks: bool, *, gamma: bool
     ) -> Jet:
         sets, place = distinct_columns(heston)
         owners, points, operators, scale = self.locate(sets)
@@ -60,6 +61,8 @@ class EuropeanPatches:
             v0 = sets[0, chosen] / scale[chosen]
             query = Query(operators[chosen], v0, among, t[rows], x[rows], greeks, digital[rows])
             part, _ = patch.evaluate(query, stability.at(points[chosen]), affine.FORWARD_TERMS)
+            if greeks and gamma:
+                steady_curvature(patch, query, part.data)
             if stability.kind != "rigorous":
                 part.data[jet.BOUND] = np.nan
             result.put(rows, part)

@@ -1,10 +1,13 @@
-"""The default model against Fourier, and the finite element engine's error estimate."""
+"""The default model's prices and Greeks against Fourier, and the `fem` engine's estimate."""
+
+from typing import Any
 
 import numpy as np
 from common import header, row
 
 import heston_rb as hr
 from heston_rb.core import jet
+from heston_rb.core.parameters import HESTON_NAMES
 from heston_rb.fourier import FourierEngine
 from heston_rb.truth.engine import FiniteElementEngine
 from heston_rb.workflows.accuracy import (
@@ -24,8 +27,28 @@ WIDE = {
     "maturity": (1 / 365, 15),
     "moneyness": (-1, 1),
 }
+GREEKS = ("delta", "gamma", "vega", "time_decay", "d_kappa", "d_theta", "d_sigma", "d_rho")
+
+
+def greeks() -> None:
+    """Each Greek's worst error over a smile, relative to its largest magnitude there."""
+    model, sets = hr.load_model(), european_cases(CORE_BOX, 500, seed=502)
+    parameters = hr.HestonParameters(**{n: getattr(sets, n)[:, None] for n in HESTON_NAMES})
+    deviations = np.sqrt(sets.v0 * sets.maturity)[:, None] * 2 * np.linspace(-1, 1, 21) ** 3
+    contract: dict[str, Any] = {"spot": 1.0, "rate": 0.0, "dividend": 0.0, "greeks": True}
+    contract.update(strike=np.exp(deviations.clip(-0.7, 0.7)), maturity=sets.maturity[:, None])
+    header("Greeks on 500 smiles of the core box, % error", "type", "quantile", *GREEKS)
+    for kind in ("call", "digital-call"):
+        ours = model.price(parameters, type=kind, **contract)
+        exact = hr.price(parameters, type=kind, engine="fourier", **contract)
+        pairs = np.array([(getattr(ours, name), getattr(exact, name)) for name in GREEKS])
+        errors = np.abs(pairs[:, 0] - pairs[:, 1]).max(axis=2) / np.abs(pairs[:, 1]).max(axis=2)
+        for level in (0.5, 0.95):
+            row(kind, level, *(f"{100 * e:.2g}" for e in np.quantile(errors, level, axis=1)))
+
 
 if __name__ == "__main__":
+    greeks()
     header(
         "Errors / strike",
         "engine",
