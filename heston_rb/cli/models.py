@@ -81,9 +81,7 @@ def info(model: ModelArgument = None, style: Format = "table") -> None:
     write_columns(columns, "table")
     _section("Provenance", {"format_version": facts["format_version"], **facts["provenance"]})
     if not facts["compiled_kernel"]:
-        say(
-            "note: the compiled kernel is missing, so prices are slower: reinstall with a C compiler"
-        )
+        say("note: prices are slower without the compiled kernel: reinstall with a C compiler")
 
 
 def validate(

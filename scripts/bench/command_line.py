@@ -1,4 +1,4 @@
-"""The whole command: one price, and a synthetic book of a million rows with 1,000 parameter sets."""
+"""The whole command: one price, and a synthetic book of a million rows."""
 
 import subprocess
 import tempfile

@@ -36,7 +36,7 @@ def timed(
 def side_by_side(
     runs: dict[str, tuple[Callable[[Any], Any], Sequence[Any]]], rounds: int = 3
 ) -> dict[str, tuple[float, list[Any]]]:
-    """Like `timed` for each run, taking turns so that a slow spell of the machine hits all alike."""
+    """Like `timed` for each run, taking turns so that a slow spell hits all alike."""
     turns = [{name: timed(*run) for name, run in runs.items()} for _ in range(rounds)]
     return {
         name: (statistics.median(turn[name][0] for turn in turns), turns[0][name][1])

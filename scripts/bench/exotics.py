@@ -74,9 +74,8 @@ def compare(title: str, path: str, strikes: Any, days: Any, style: dict[str, Any
         if miss <= error:
             break
     build = info["provenance"]["seconds"] * info["provenance"]["ranks"]
-    print(
-        f"\nThe build took {build:.0f} core-seconds, and pays for itself after {build / (each - seconds / len(days)):.0f} prices."
-    )
+    payback = build / (each - seconds / len(days))
+    print(f"\nThe build took {build:.0f} core-seconds, and pays back after {payback:.0f} prices.")
 
 
 if __name__ == "__main__":
