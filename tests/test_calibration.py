@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EQUITY, NAMES, flags, shared
+from helpers import EQUITY, EXAMPLES, NAMES, flags, shared
 
 import heston_rb as hr
 from heston_rb.market.quotes import QUOTES_LIMIT
@@ -373,3 +373,13 @@ def test_american_quotes_recover_their_parameters(stored_model):
         (expiry["forward"], 100 * np.exp(0.02 * expiry["maturity"])) for expiry in american.expiries
     ]
     np.testing.assert_allclose(*np.transpose(forwards), rtol=1e-4)
+
+
+def test_a_total_row_is_dropped_and_a_bare_header_refused(cli, tmp_path):
+    text, path = (EXAMPLES / "quotes.csv").read_text(), tmp_path / "quotes.csv"
+    path.write_text(f"{text}Total,5600,1.68,,5600,,300,310,\n")
+    fit = hr.calibrate(path)
+    assert fit.parameters == hr.calibrate(EXAMPLES / "quotes.csv").parameters
+    assert fit.quotes_dropped["unreadable"] == 1
+    path.write_text(text.splitlines()[0])
+    assert cli("calibrate", path).refused("no rows")

@@ -78,7 +78,14 @@ def test_reduced_greeks_are_the_derivatives_of_the_reduced_price(stored_model, s
         **style,
     }
     result = stored_model.price(EQUITY, greeks=True, **contract)
-    assert_greeks(result, bumped_greeks(stored_model.price, EQUITY, contract, 1e-5), 1e-3)
+    expected = bumped_greeks(stored_model.price, EQUITY, contract, 1e-5)
+    if "knock" in style:
+        # The vanilla's gamma is read on a wider stencil than its price, so it is not differenced.
+        out = bumped_greeks(stored_model.price, EQUITY, {**contract, "knock": "out"}, 1e-5)
+        unbarred = {**contract, "upper": np.inf, "knock": "out"}
+        vanilla = stored_model.price(EQUITY, greeks=True, **unbarred)
+        expected["gamma"] = vanilla.gamma - out["gamma"]
+    assert_greeks(result, expected, 1e-3)
 
 
 @pytest.mark.parametrize("kind", ["put", "call"])

@@ -128,6 +128,23 @@ def test_users_text_stays_text(cli, tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("text", "encoding"), [("Z\u00fcrich", "cp1252"), ("Московская биржа", "cp1251")]
+)
+def test_text_survives_a_code_page_and_an_ascii_locale(tmp_path, text, encoding):
+    (tmp_path / "book.csv").write_bytes(TEXT.replace("synthetic-1", text).encode(encoding))
+    line = [sys.executable, "-m", "heston_rb", "price", tmp_path / "book.csv", "--format", "csv"]
+    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    assert text in subprocess.run(line, capture_output=True, env=environment).stdout.decode()
+
+
+def test_one_stray_byte_does_not_garble_utf8(cli, tmp_path):
+    data = TEXT.replace("synthetic-1", "\u00e9t\u00e9 \u00e0 Z\u00fcrich").encode()
+    (tmp_path / "book.csv").write_bytes(data.replace(b"synthetic-2", b"\xeb"))
+    rows = cli("price", tmp_path / "book.csv", "--format", "json").json
+    assert [row["id"] for row in rows[:2]] == ["\u00e9t\u00e9 \u00e0 Z\u00fcrich", "\\xeb"]
+
+
 def test_payoff_file_and_plot(cli, tmp_path):
     rest = {name: value for name, value in CONTRACT.items() if name not in ("type", "strike")}
     outcome = cli(

@@ -1,5 +1,6 @@
 """The heston-rb command."""
 
+import io
 import os
 import sys
 import traceback
@@ -60,4 +61,8 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Piped output is data, and must keep users' text whatever the locale.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     sys.exit(run())

@@ -55,11 +55,16 @@ def read_quotes(source: Any, market: Market, options: ReadOptions) -> Quotes:
     sheet = read_sheet(source, QUOTES_LIMIT, options.encoding)
     listing = layouts.find_listing(sheet, market.spot, options)
     notes, name = sheet.notes, sheet.name
+    if not listing.count:
+        raise InputError(f"{name} has a header but no rows")
+    # A row without a maturity, such as a total, says nothing about the market.
+    no_quote = np.array([cells.is_blank(cell) for cell in listing.texts["maturity"]])
 
     def numbers(key: str) -> Array:
         if (given := getattr(market, key, None)) is not None:
             return np.full(listing.count, float(given))
-        return listing.numbers.get(key, np.full(listing.count, np.nan))
+        found = listing.numbers.get(key, np.full(listing.count, np.nan))
+        return np.where(np.isinf(found) | no_quote, np.nan, found)
 
     values = {key: numbers(key) for key in layouts.NUMERIC}
     for key in ("spot", "rate", "dividend"):

@@ -25,6 +25,7 @@ _MARKS = (
     (b"\xff\xfe", "utf-16"),
     (b"\xfe\xff", "utf-16"),
 )
+_CODE_PAGES = [f"cp{page}" for page in (1252, 1251, 1250, 1253, 1254, 932, 936, 949, 950)]
 _DELIMITERS = "\t;|,"
 
 
@@ -120,17 +121,25 @@ def _decode(name: str, data: bytes, encoding: str | None, notes: list[str]) -> s
     except UnicodeDecodeError:
         if encoding:
             raise InputError(f"{name} is not valid {encoding}: set --encoding") from None
-    guess = "cp1252"
-    # Lone accents are too little for a detector; whole foreign words are enough.
-    if re.search(rb"[\x80-\xff]{3}", data):
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(data[:200_000]).best()
-        guess = best.encoding if best else guess
+    guess = _likely_encoding(data[:1_000_000])
     notes.append(
-        f"{name} is not UTF-8, and was read as {guess}: set --encoding if text looks wrong"
+        f"{name} is not valid UTF-8, and was read as {guess}: set --encoding if text looks wrong"
     )
-    return data.decode(guess, "replace")
+    return data.decode(guess, "backslashreplace")
+
+
+def _likely_encoding(data: bytes) -> str:
+    foreign = re.sub(r"[\x00-\x7f]+", "", data.decode("utf-8", "replace"))
+    if len(foreign) > 3 * foreign.count("\ufffd"):
+        return "utf-8"
+    # Lone accents are too little for a detector; whole foreign words are enough.
+    if not re.search(rb"[\x80-\xff]{3}", data):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    words = (cell for cell in re.split(rb"[,;\t\r\n]", data) if not cell.isascii())
+    best = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "cp1252"
 
 
 def _from_text(name: str, data: bytes, encoding: str | None) -> Sheet:

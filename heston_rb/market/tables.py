@@ -129,4 +129,4 @@ class Table:
 
 
 def _comment(row: list[Cell]) -> bool:
-    return isinstance(row[0], str) and row[0][:1] == "#" and not any(row[1:])
+    return isinstance(row[0], str) and row[0].startswith(("#", "```")) and not any(row[1:])

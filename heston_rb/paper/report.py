@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from heston_rb.core.arrays import Array
@@ -51,42 +52,44 @@ def reproduce(directory: Path, quick: bool, say: Callable[[str], None]) -> None:
             draw(figure, numbers)
     with drawing(directory / "scenarios.png", 11.5, 4.4) as figure:
         _scenarios(figure, numbers)
-    surfaces = {
-        "pod_functions": {"mode_1": "First POD function", "mode_2": "Second POD function"},
-        "initial_value": {
-            "truth_initial": "Call, strike 70: truth at t = 0",
-            "reduced_initial": "Reduced, 5 modes",
-        },
-        "error_at_maturity": {"error_at_maturity": "Truth less reduced at maturity, 5 modes"},
-    }
-    for name, titles in surfaces.items():
-        with drawing(directory / f"{name}.png", 5.8 * len(titles), 4.8) as figure:
-            for index, (key, title) in enumerate(titles.items()):
-                _surface(
-                    figure.add_subplot(1, len(titles), index + 1, projection="3d"),
-                    setup.mesh,
-                    fields[key],
-                    title,
-                )
+    for name, show in (
+        ("pod_functions", _pod_functions),
+        ("initial_value", _initial_value),
+        ("error_at_maturity", _error_at_maturity),
+    ):
+        with drawing(directory / f"{name}.png", 6.4, 4.4) as figure:
+            show(figure, setup.mesh, fields)
     say(f"wrote the figures, numbers.json, scenarios.csv and fields.npz to {directory}")
 
 
-def _surface(axes: Any, mesh: TensorMesh, values: Array, title: str) -> None:
+def _sections(figure: Figure, mesh: TensorMesh, curves: dict[str, Array], title: str) -> Axes:
+    """Initial values depend on the variance only next to its boundary, so one section shows all."""
+    axes, middle = figure.add_subplot(), len(mesh.v) // 2
+    for label, values in curves.items():
+        axes.plot(np.exp(mesh.x), values[:, middle], ".-", label=label)
+    axes.set(xlabel="spot", ylabel=f"value at variance {mesh.v[middle]:g}", title=title)
+    return axes
+
+
+def _pod_functions(figure: Figure, mesh: TensorMesh, fields: dict[str, Array]) -> None:
+    curves = {"$h^1$": fields["mode_1"], "$h^2$": fields["mode_2"]}
+    _sections(figure, mesh, curves, "The first two POD functions").legend()
+
+
+def _initial_value(figure: Figure, mesh: TensorMesh, fields: dict[str, Array]) -> None:
+    curves = {"truth": fields["truth_initial"], "reduced, 5 modes": fields["reduced_initial"]}
+    axes = _sections(figure, mesh, curves, "Initial value of the call with strike 70")
+    spots = np.linspace(0, 200, 201)
+    axes.plot(spots, np.maximum(spots - problem.STRIKE, 0.0), "k:", label="payoff")
+    axes.legend()
+
+
+def _error_at_maturity(figure: Figure, mesh: TensorMesh, fields: dict[str, Array]) -> None:
     """On the paper's window: spots to 190, variances from 0.05 to 0.95."""
     x, v = mesh.x <= np.log(190), (mesh.v >= 0.05) & (mesh.v <= 0.95)
-    spots, variances = np.meshgrid(np.exp(mesh.x[x]), mesh.v[v], indexing="ij")
-    axes.plot_surface(
-        spots,
-        variances,
-        values[np.ix_(x, v)],
-        cmap="viridis",
-        rstride=1,
-        cstride=1,
-        linewidth=0,
-        antialiased=False,
-    )
-    axes.set(xlabel="spot", ylabel="variance", title=title)
-    axes.view_init(elev=22, azim=-115)
+    errors, axes = np.abs(fields["error_at_maturity"][np.ix_(x, v)]), figure.add_subplot()
+    figure.colorbar(axes.contourf(np.exp(mesh.x[x]), mesh.v[v], errors.T, 12), label="currency")
+    axes.set(xlabel="spot", ylabel="variance", title="Absolute error at maturity, 5 modes")
 
 
 def _eigenvalues(figure: Figure, numbers: Numbers) -> None:
@@ -134,6 +137,6 @@ def _scenarios(figure: Figure, numbers: Numbers) -> None:
         xlabel="$N_1$", ylabel="worst estimator", title="Greedy decay (scenarios 1 to 3 coincide)"
     )
     right.set(
-        xlabel=r"$\rho$", ylabel="space-time norm", title="True error for the initial value $h^1$"
+        xlabel=r"$\rho$", ylabel="space-time norm", title="True error for $h^1$ (all four coincide)"
     )
     left.legend()
