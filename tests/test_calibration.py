@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EQUITY, EXAMPLES, NAMES, flags, shared
+from helpers import EQUITY, EXAMPLES, MARKET, NAMES, flags, shared
 
 import heston_rb as hr
 from heston_rb.market.quotes import QUOTES_LIMIT
@@ -383,3 +383,16 @@ def test_a_total_row_is_dropped_and_a_bare_header_refused(cli, tmp_path):
     assert fit.quotes_dropped["unreadable"] == 1
     path.write_text(text.splitlines()[0])
     assert cli("calibrate", path).refused("no rows")
+
+
+@pytest.mark.parametrize("damaged", ["", "#DIV/0!", "about 3M"])
+@pytest.mark.parametrize(("label", "lost"), [("3M", 5), ("80", 4)])
+def test_vols_under_a_damaged_matrix_label_are_counted(tmp_path, damaged, label, lost):
+    strikes, tenors = [80, 90, 100, 110, 120], {"3M": 0.25, "6M": 0.5, "1Y": 1.0, "2Y": 2.0}
+    contract = {"strike": np.array(strikes)[:, None], "maturity": list(tenors.values()), **MARKET}
+    vols = hr.price(EQUITY, type="call", implied_vol=True, **contract).implied_vol
+    frame = pd.DataFrame(vols, list(map(str, strikes)), list(tenors))
+    frame.rename(index={label: damaged}, columns={label: damaged}).to_csv(tmp_path / "matrix.csv")
+    fit = hr.calibrate(tmp_path / "matrix.csv", **MARKET)
+    assert (fit.quotes_dropped, fit.quotes_used) == ({"unreadable": lost}, 20 - lost)
+    assert fit.rmse_vol < 1e-4

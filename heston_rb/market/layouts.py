@@ -69,9 +69,9 @@ def find_listing(sheet: Sheet, spot: float | None, options: ReadOptions) -> List
     if table is not None:
         return _from_table(table, options)
     for index, row in enumerate(sheet.rows[:HEADER_SEARCH]):
-        labels = [cell for cell in row[1:] if not cells.is_blank(cell)]
-        below = sheet.rows[index + 1 : index + 2]
-        if len(labels) >= 2 and all(map(_is_label, labels)) and below and _is_label(below[0][0]):
+        labels = [_is_label(cell) for cell in row[1:] if not cells.is_blank(cell)]
+        below = any(_is_label(later[0]) for later in sheet.rows[index + 1 : index + 3])
+        if sum(labels) >= max(2, 0.75 * len(labels)) and below:
             if cells.is_blank(row[0]) or not _is_label(row[0]):
                 return _from_matrix(sheet, index, spot, options)
             break
@@ -234,8 +234,11 @@ def _add_titles(listing: Listing, titles: list[list[Cell]]) -> None:
 
 
 def _from_matrix(sheet: Sheet, start: int, spot: float | None, options: ReadOptions) -> Listing:
-    header, body = sheet.rows[start], [row for row in sheet.rows[start + 1 :] if _is_label(row[0])]
-    used = [place for place in range(1, len(header)) if not cells.is_blank(header[place])]
+    """Vols under a missing or damaged label are kept, so that they are counted as unreadable."""
+    header = sheet.rows[start]
+    body = [row for row in sheet.rows[start + 1 :] if any(map(_is_label, row))]
+    filled = {place for row in body for place, cell in enumerate(row) if not cells.is_blank(cell)}
+    used = [place for place in range(1, len(header)) if place in filled]
     grid = [[row[place] if place < len(row) else "" for place in used] for row in body]
     mark = mark_of(sheet, [header, *body], options)
     listing = Listing(sheet.name, len(body) * len(used), mark, prefers_vols=True)
@@ -252,7 +255,9 @@ def _from_matrix(sheet: Sheet, start: int, spot: float | None, options: ReadOpti
 
     def like_strikes(labels: list[Cell]) -> bool:
         values = strikes(labels) / level
-        return bool(0.6 < np.median(values) < 1.6 and values.min() > 0.15)
+        known = values[np.isfinite(values)]
+        most = 2 * len(known) > len(values)
+        return bool(most and 0.6 < np.median(known) < 1.6 and known.min() > 0.15)
 
     by_rows = options.matrix_rows == "strikes"
     if options.matrix_rows is None:
@@ -260,8 +265,7 @@ def _from_matrix(sheet: Sheet, start: int, spot: float | None, options: ReadOpti
         if by_rows == like_strikes(across):
             raise InputError(
                 f"{sheet.name}: a spot of {level:g} does not show which side of the matrix "
-                "holds the "
-                "strikes; check --spot, or set --matrix-rows strikes or --matrix-rows maturities"
+                "holds the strikes; check --spot, or set --matrix-rows strikes or maturities"
             )
     flat = [cell for row in grid for cell in row]
     listing.numbers["strike"] = strikes(down if by_rows else across)

@@ -57,8 +57,9 @@ def read_quotes(source: Any, market: Market, options: ReadOptions) -> Quotes:
     notes, name = sheet.notes, sheet.name
     if not listing.count:
         raise InputError(f"{name} has a header but no rows")
-    # A row without a maturity, such as a total, says nothing about the market.
+    # A row without a strike or maturity, such as a total, says nothing about the market.
     no_quote = np.array([cells.is_blank(cell) for cell in listing.texts["maturity"]])
+    no_quote |= np.isnan(listing.numbers["strike"])
 
     def numbers(key: str) -> Array:
         if (given := getattr(market, key, None)) is not None:
