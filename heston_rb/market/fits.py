@@ -51,7 +51,9 @@ def _document(path: PathLike) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise InputError(f"{path} is not a fit: it must hold one JSON object")
     version = document.pop("format_version", FIT_VERSION)
-    if not isinstance(version, int) or version > FIT_VERSION:
+    if not isinstance(version, int | float):
+        raise InputError(f"{path}: format_version = {version!r} is invalid: it must be a number")
+    if version > FIT_VERSION:
         raise InputError(f"{path} has format version {version}: upgrade heston-rb")
     return document
 

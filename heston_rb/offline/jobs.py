@@ -116,7 +116,7 @@ def _barrier_mode(config: Config, target: Target, context: Context) -> Outcome:
             samples.append([t, x, v, np.abs(reduced.data[jet.VALUE] - exact)])
     t, x, v, error = np.concatenate(samples, axis=1)
     margin = report["price_error"] / 4
-    table = estimates.tabulate(patch.readout.grid, t, x, v, error, lambda e: 2 * e.max() + margin)
+    table = estimates.tabulate(patch.readout.grid, t, x, v, error, lambda e: 1.3 * e.max() + margin)
     return Outcome(replace(patch, errors=(table,)), report)
 
 

@@ -35,9 +35,9 @@ def steady_curvature(patch: Patch, query: Query, data: Array) -> None:
     if not len(rows):
         return
     step = spacing[rows]
-    place, t = (np.repeat(column[rows], len(_OFFSETS)) for column in (query.place, query.t))
+    copies = np.repeat(rows, len(_OFFSETS))
     x = (query.x[rows, None] + step[:, None] * _OFFSETS).ravel()
-    stencil = Query(query.operators, query.v0, place, t, x)
+    stencil = Query(query.operators, query.v0, query.place[copies], query.t[copies], x)
     puts = patch.evaluate(stencil, np.ones(len(query.v0)), affine.FORWARD_TERMS)[0].data[jet.VALUE]
     first, second, third = _WEIGHTS @ puts.reshape(len(rows), -1).T / step ** [[1], [2], [3]]
     digital = False if query.digital is None else query.digital[rows]

@@ -33,7 +33,7 @@ GREEKS = ("delta", "gamma", "vega", "time_decay", "d_kappa", "d_theta", "d_sigma
 def greeks() -> None:
     """Each Greek's worst error over a smile, relative to its largest magnitude there."""
     model, sets = hr.load_model(), european_cases(CORE_BOX, 500, seed=502)
-    parameters = hr.HestonParameters(**{n: getattr(sets, n)[:, None] for n in HESTON_NAMES})
+    parameters = hr.HestonParameters(**dict(zip(HESTON_NAMES, sets.heston[..., None], strict=True)))
     deviations = np.sqrt(sets.v0 * sets.maturity)[:, None] * 2 * np.linspace(-1, 1, 21) ** 3
     contract: dict[str, Any] = {"spot": 1.0, "rate": 0.0, "dividend": 0.0, "greeks": True}
     contract.update(strike=np.exp(deviations.clip(-0.7, 0.7)), maturity=sets.maturity[:, None])
