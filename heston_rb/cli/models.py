@@ -70,7 +70,8 @@ def info(model: ModelArgument = None, style: Format = "table") -> None:
         facts["validation"],
     )
     show(f"Stability\n  {_STABILITY[facts['stability']]}\nParts")
-    parts = {name: job for name, job in facts["jobs"].items() if "size" in job}
+    in_order = sorted(facts["jobs"], key=lambda name: (name.split("/")[0], len(name), name))
+    parts = {name: facts["jobs"][name] for name in in_order if "size" in facts["jobs"][name]}
     columns: dict[str, list[Any]] = {"part": list(parts)}
     for key in ("unknowns", "steps", "snapshots", "size", "converged"):
         columns[key] = [job.get(key) for job in parts.values()]

@@ -69,19 +69,20 @@ def plot_prices(
         for maturity, colour, vol, band, price, error in zip(
             maturities, colours, *curves, strict=True
         ):
-            left.plot(levels, vol, color=colour, label=f"{maturity:.3g} years")
+            left.plot(levels, vol, color=colour, label=f"{maturity:.3g}")
             left.fill_between(levels, vol - band, vol + band, color=colour, alpha=0.25, linewidth=0)
             for edge in (price - error, price + error):
                 centre.plot(
                     levels, np.full(len(levels), maturity), edge, color="black", linewidth=0.6
                 )
-            right.fill_between(levels, -error, error, color=colour, alpha=0.3, linewidth=0)
+            right.plot(levels, error, color=colour)
         left.set(
             xlabel="strike", ylabel="implied vol (%)", title="European smile, with its error band"
         )
-        left.legend()
+        left.legend(title="maturity")
         centre.set(xlabel="spot", ylabel="maturity", title="Price")
-        right.set(xlabel="spot", ylabel="currency", title="The price's error band (estimate)")
+        right.set(xlabel="spot", ylabel="currency", title="Half-width of the price's error band")
+        right.set_ylim(bottom=0)
         used = ", ".join(sorted({*smile["engine"], *surface["engine"]} - {""}))
         what = (
             "payoff"
