@@ -88,7 +88,9 @@ class _Snapshots:
 def build_premium(region: Region, resolution: Resolution, count: int, context: Context) -> Outcome:
     """Sample in rounds, each where the model so far predicts its own snapshots worst."""
     snapshots, team = _Snapshots(region, resolution, context), context.team
-    state = context.resumed or {"points": _candidates(region, int(_ROUNDS[0] * count), seed=0)}
+    state = context.resumed or {
+        "points": _warped(region, region.sample(int(_ROUNDS[0] * count), 0))
+    }
     with Truth(heston_problem(snapshots.setup, team.group)) as truth:
         for share in _ROUNDS:
             if (missing := int(share * count) - len(state["points"])) > 0:
@@ -118,10 +120,9 @@ def build_premium(region: Region, resolution: Resolution, count: int, context: C
     return Outcome(replace(model, errors=table), report)
 
 
-def _candidates(region: Region, count: int, seed: int) -> Array:
+def _warped(region: Region, points: Array) -> Array:
     """Denser where exercise earns little, but never nothing: there the boundary is at infinity."""
     box, earned = region.box, 5 if region.demand.exercise_side > 0 else 4
-    points = region.sample(count, seed)
     spread = box.to_unit(points)[:, earned] ** 1.5 * (box.upper - box.lower)[earned]
     points[:, earned] = np.maximum(box.lower[earned] + spread, 1e-3 * box.upper[earned])
     return points
@@ -188,7 +189,9 @@ def _fit(
 
 def _refine(region: Region, model: Premium, errors: Array, count: int) -> Array:
     """New points, far from the old ones in the kernel's metric and near those with large errors."""
-    candidates = _candidates(region, 20 * count, seed=10 + len(errors))
+    # A kernel extrapolates worst at the corners, which a sample seldom meets.
+    inner = region.sample(20 * count, seed=10 + len(errors))
+    candidates = _warped(region, np.vstack([region.box.corners(), inner]))
     scaled = features(region.box, model.side, candidates)[0] / model.fit.lengths
     distances = cdist(scaled, model.fit.centres / model.fit.lengths)
     urgency = np.sqrt(errors[np.argsort(distances, axis=1)[:, :6]].mean(axis=1) + 1e-12)
