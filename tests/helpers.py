@@ -1,5 +1,6 @@
 """Sample data, and QuantLib as an oracle."""
 
+import copy
 import csv
 from pathlib import Path
 
@@ -77,6 +78,13 @@ def bumped_greeks(pricer, parameters, contract, step=1e-4):
     greeks["vega"] = 2 * np.sqrt(parameters.v0) * greeks["d_v0"]
     greeks["time_decay"] = -slope("maturity", step)
     return greeks
+
+
+def on_the_price_stencil(model):
+    """A twin of `model` whose every Greek is the exact derivative of its price."""
+    twin = copy.copy(model)
+    twin._engine = model._engine.without_gamma()
+    return twin
 
 
 def assert_greeks(result, expected, share, skip=()):

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import EQUITY, EXAMPLES, MARKET, assert_greeks, bumped_greeks
+from helpers import EQUITY, EXAMPLES, MARKET, assert_greeks, bumped_greeks, on_the_price_stencil
 from threadpoolctl import threadpool_info
 
 import heston_rb as hr
@@ -52,6 +52,8 @@ def test_greeks_match_fourier_and_the_models_own_differences(model, kind, share)
     # Second derivatives of the put are read on a wider stencil than the price; see the next test.
     wide = ["gamma", "delta", "d_rate", "time_decay"] if kind.startswith("digital") else ["gamma"]
     assert_greeks(result, bumped_greeks(model.price, EQUITY, contract, 1e-5), 1e-4, wide)
+    narrow = on_the_price_stencil(model).price(EQUITY, greeks=True, **contract)
+    assert_greeks(narrow, bumped_greeks(model.price, EQUITY, contract, 4e-6), 1e-4)
 
 
 @pytest.mark.parametrize("maturity", [0.05, 0.3, 1.9])
