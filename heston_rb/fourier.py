@@ -57,7 +57,7 @@ def unit_put(heston: Array, maturity: Array, x: Array, digital: Mask, greeks: bo
         rows = order[start : start + _CHUNK]
         result.data[:, rows] = _integrate(cases[:, rows], x[rows], digital[rows], greeks)
     result.data[jet.VALUE] += 1.0
-    result.data[jet.CERTIFICATES] = np.nan
+    result.data[jet.INDICATOR_AND_BOUND] = np.nan
     return result
 
 

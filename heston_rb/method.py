@@ -3,9 +3,6 @@
 docs/method.md has an example, and maps the paper to these names.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 from heston_rb.core.arrays import Array
 from heston_rb.core.bezier import BezierBasis
 from heston_rb.core.box import Box, Point
@@ -20,7 +17,7 @@ from heston_rb.truth.discretisation import Truth
 from heston_rb.truth.infsup import inf_sup
 from heston_rb.truth.initial_space import project_initial, with_initial_space
 from heston_rb.truth.problem import ParabolicProblem, Term
-from heston_rb.truth.quadratic import QuadraticTerm
+from heston_rb.truth.quadratic import QuadraticTerm, Trilinear
 from heston_rb.truth.spacetime import trial_norm
 
 __all__ = [
@@ -49,7 +46,7 @@ def solve(
     mu: Point,
     initial: Array,
     *,
-    quadratic: Callable[[Any, Any, Any], Any] | None = None,
+    quadratic: Trilinear | None = None,
 ) -> Array:
     """The truth solution from the nodal values `initial`, one row per time node."""
     if quadratic is None:

@@ -128,7 +128,7 @@ def plot_validation(path: Path, report: "Report") -> None:
     with drawing(path, 4.6 * across, 4.2 * down) as figure:
         for index, check in enumerate(report.checks):
             axes = figure.add_subplot(down, across, index + 1)
-            errors, claims = np.maximum(check.errors, 1e-10), np.maximum(check.claims, 1e-12)
+            errors, claims = np.maximum([check.errors, check.claims], 1e-10)
             missed = check.errors > check.claims
             axes.loglog(errors[~missed], claims[~missed], ".", markersize=3, label="covered")
             axes.loglog(errors[missed], claims[missed], "x", color="tab:red", label="not covered")

@@ -39,6 +39,12 @@ def coefficient_slopes(mu: Array) -> Array:
     return slopes
 
 
+def memory(kappa: Array, time: Array | float) -> Array:
+    """(1 - e^(-kappa t)) / kappa: the weight of v0 in the expected total variance."""
+    kappa = np.maximum(kappa, 1e-9)
+    return np.asarray(-np.expm1(-kappa * time) / kappa)
+
+
 def time_scale(kappa: Array | float, sigma: Array | float) -> Array:
     """c = sigma + kappa / 5. Prices at (kappa, theta, sigma, v0) / c and maturity c T are equal."""
     return np.asarray(sigma + KAPPA_SHARE * kappa)

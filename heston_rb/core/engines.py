@@ -41,7 +41,7 @@ def evaluate_live(engine: Engine, contracts: Contracts, greeks: bool) -> Jet:
     if not contracts.exotic or not (dead := contracts.knocked & (contracts.knock != IN)).any():
         return engine.evaluate(contracts, greeks)
     result = Jet.zeros(len(contracts), greeks)
-    result.data[jet.CERTIFICATES] = np.nan
+    result.data[jet.INDICATOR_AND_BOUND] = np.nan
     if not dead.all():
         result.put(~dead, engine.evaluate(contracts.take(~dead), greeks))
     return result
@@ -98,5 +98,5 @@ class PayoffEngine:
         weighted[jet.ESTIMATE] += doubts * (priced.data[jet.VALUE] + priced.data[jet.ESTIMATE])
         if not isinstance(self.payoff, Payoff):
             # A function is known only through samples, so nothing about it is proved.
-            weighted[jet.CERTIFICATES] = np.nan
+            weighted[jet.INDICATOR_AND_BOUND] = np.nan
         return Jet(np.array([np.bincount(owner, row, len(contracts)) for row in weighted]))

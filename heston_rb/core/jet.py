@@ -11,7 +11,7 @@ from heston_rb.core.arrays import Array, Indices, Mask
 VALUE, ESTIMATE, INDICATOR, BOUND, X, XX, V0, KAPPA, THETA, SIGMA, RHO, RATE, MATURITY = range(13)
 PLAIN_ROWS, GREEK_ROWS = 4, 13
 ERRORS = slice(ESTIMATE, BOUND + 1)
-CERTIFICATES = slice(INDICATOR, BOUND + 1)
+INDICATOR_AND_BOUND = slice(INDICATOR, BOUND + 1)
 SLOPES = slice(X, None)
 PARAMETERS = slice(V0, RHO + 1)
 

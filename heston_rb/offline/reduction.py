@@ -1,9 +1,9 @@
 """The paper's two-step method for any affine parabolic problem."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,7 @@ from heston_rb.offline.quadratic import QuadraticSpace
 from heston_rb.reduced.stability import StabilityConstant
 from heston_rb.truth.discretisation import Truth
 from heston_rb.truth.parallel import Team
+from heston_rb.truth.quadratic import Trilinear
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def reduce(
     stability: Stability | None = None,
     greedy: Literal["weak", "strong"] = "weak",
     extension: Extension = "constant",
-    quadratic: Callable[[Any, Any, Any], Any] | None = None,
+    quadratic: Trilinear | None = None,
 ) -> ReducedProblem:
     """Algorithm 2 on `training` times the initial values.
 

@@ -58,7 +58,7 @@ def knock_out(archive: Archive, contracts: Contracts, greeks: bool) -> Jet:
             misfit_share[rows] = constant * np.hypot(1.0, 1 / betas[chosen][among])
     data = result.data
     data[jet.ESTIMATE] += 2 * np.abs(data[jet.VALUE] - lower_order)
-    data[jet.CERTIFICATES] += misfit_share * misfits[payoff_of]
+    data[jet.INDICATOR_AND_BOUND] += misfit_share * misfits[payoff_of]
     if stability.kind != "rigorous":
         data[jet.BOUND] = np.nan
     return result.times(currency_unit(contracts, unit))

@@ -20,7 +20,7 @@ def _spacing(query: Query) -> Array:
     """A share of the narrower of the log-spot's deviation and its density's analytic strip."""
     kappa, theta, sigma, rho = query.operators[query.place, :4].T
     v0, t = query.v0[query.place], query.t
-    memory = -np.expm1(-np.maximum(kappa, 1e-9) * t) / np.maximum(kappa, 1e-9)
+    memory = affine.memory(kappa, t)
     deviation = np.sqrt(v0 * memory + theta * np.maximum(t - memory, 0.0))
     strip = (v0 + kappa * theta * t) * np.sqrt(1 - rho**2) / np.maximum(sigma, 1e-9)
     return np.asarray(_SHARE * np.minimum(deviation, strip))

@@ -90,15 +90,17 @@ def run(
     say("errors over rho")
     first_mode = mode_coefficients(pod)[0]
     rhos = np.arange(-0.99, 1.0, 0.09 if quick else 0.01).round(2)
+    inside = np.abs(rhos) <= 0.5
     errors, residuals = np.full((len(models), len(rhos)), np.nan), np.empty(len(rhos))
     for column, rho in enumerate(rhos):
-        exact_run = stepping.solve(truth, problem.mu(rho), pod.modes[0])
-        for row, model in enumerate(models if abs(rho) <= 0.5 else models[:1]):
-            errors[row, column] = trial_norm(
-                truth, exact_run - model.solve(problem.mu(rho), first_mode).trajectory()
-            )
-        residuals[column] = models[0].solve(problem.mu(rho), first_mode).evolution_residual
-    inside = np.abs(rhos) <= 0.5
+        mu = problem.mu(rho)
+        exact_run = stepping.solve(truth, mu, pod.modes[0])
+        found = [
+            model.solve(mu, first_mode) for model in (models if inside[column] else models[:1])
+        ]
+        for row, solution in enumerate(found):
+            errors[row, column] = trial_norm(truth, exact_run - solution.trajectory())
+        residuals[column] = found[0].evolution_residual
     numbers["sweep"] = {
         "rho": rhos.tolist(),
         "error": errors[0].tolist(),
@@ -115,28 +117,28 @@ def run(
 
     call_mu = problem.mu(problem.CALL_RHO)
     call = stepping.solve(truth, call_mu, problem.CALL @ hats)
-    window = np.ix_(mesh.x <= np.log(190), (mesh.v >= 0.05) & (mesh.v <= 0.95))
+    window = np.ix_(*problem.window(mesh))
     solutions = [model.solve(call_mu, problem.CALL) for model in models]
+    gaps = [call - solution.trajectory() for solution in solutions]
     numbers["scenarios"] = [
         {
             "initial_modes": sizes[0],
             "trained_modes": sizes[1],
             "training_size": sizes[1] * len(problem.TRAINING_RHOS),
             "size": model.size,
-            "call_error": trial_norm(truth, call - solution.trajectory()),
+            "call_error": trial_norm(truth, gap),
             "call_bound": solution.error_bound(stability),
-            "call_error_at_maturity": float(
-                np.abs(field(call[-1] - solution.trajectory()[-1])[window]).max()
-            ),
+            "call_error_at_maturity": float(np.abs(field(gap[-1])[window]).max()),
             "decay": model.decay,
             "first_mode_errors": row[inside].tolist(),
         }
-        for sizes, model, solution, row in zip(SCENARIOS, models, solutions, errors, strict=True)
+        for sizes, model, solution, gap, row in zip(
+            SCENARIOS, models, solutions, gaps, errors, strict=True
+        )
     ]
     numbers["call"] = _call_prices(setup, field(call[-1]))
-    reduced = solutions[0].trajectory()
     fields = {"mode_1": pod.modes[0], "mode_2": pod.modes[1], "truth_initial": call[0]}
-    fields.update(reduced_initial=reduced[0], error_at_maturity=call[-1] - reduced[-1])
+    fields.update(reduced_initial=call[0] - gaps[0][0], error_at_maturity=gaps[0][-1])
     return numbers, {name: field(values) for name, values in fields.items()}
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from heston_rb.core.arrays import Array
+from heston_rb.core.arrays import Array, Mask
 from heston_rb.core.bezier import BezierBasis
 from heston_rb.core.box import Box
 from heston_rb.core.mesh_lines import TensorMesh
@@ -38,6 +38,11 @@ def setup(quick: bool) -> Setup:
     return Setup(
         mesh=mesh, time=TimeGrid.uniform(MATURITY, steps), norms=norms, forward=False, closed=True
     )
+
+
+def window(mesh: TensorMesh) -> tuple[Mask, Mask]:
+    """The nodes where the paper shows errors: spots to 190, variances from 0.05 to 0.95."""
+    return mesh.x <= np.log(190), (mesh.v >= 0.05) & (mesh.v <= 0.95)
 
 
 def _quadrature(x: Array) -> tuple[Array, Array]:

@@ -85,8 +85,7 @@ def _initial_value(figure: Figure, mesh: TensorMesh, fields: dict[str, Array]) -
 
 
 def _error_at_maturity(figure: Figure, mesh: TensorMesh, fields: dict[str, Array]) -> None:
-    """On the paper's window: spots to 190, variances from 0.05 to 0.95."""
-    x, v = mesh.x <= np.log(190), (mesh.v >= 0.05) & (mesh.v <= 0.95)
+    x, v = problem.window(mesh)
     errors, axes = np.abs(fields["error_at_maturity"][np.ix_(x, v)]), figure.add_subplot()
     figure.colorbar(axes.contourf(np.exp(mesh.x[x]), mesh.v[v], errors.T, 12), label="currency")
     axes.set(xlabel="spot", ylabel="variance", title="Absolute error at maturity, 5 modes")

@@ -72,7 +72,7 @@ class Patch:
         constant, lebesgue = self._amplification(at, v_nodes, v_weights[0], place)
         defect = np.abs(solution.coefficients) @ self.readout.defects
         error = solution.ceiling / betas
-        result.data[jet.CERTIFICATES] = constant * error[place] + lebesgue * defect[place]
+        result.data[jet.INDICATOR_AND_BOUND] = constant * error[place] + lebesgue * defect[place]
         return result, constant
 
     def _amplification(

@@ -119,7 +119,7 @@ class Premium:
         data[jet.VALUE] = fields[0]
         bins = self.errors.at(middle(t_nodes), middle(x_nodes), middle(v_nodes))
         data[jet.ESTIMATE] = bins * weights[0, 0]
-        data[jet.CERTIFICATES] = np.nan
+        data[jet.INDICATOR_AND_BOUND] = np.nan
         if greeks:
             along = np.einsum("ntx,nt->nx", local[0], t_value)
             slope, bend = (np.vecdot(along, weight) for weight in x_weights[1:])

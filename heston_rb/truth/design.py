@@ -75,7 +75,7 @@ def design(demand: Demand, resolution: Resolution) -> Setup:
 def _mesh(demand: Demand, resolution: Resolution) -> TensorMesh:
     kappa, theta, sigma, rho, rate, dividend = demand.operators.T
     shortest, horizon = demand.maturity
-    memory = -np.expm1(-np.maximum(kappa, 1e-9) * horizon) / np.maximum(kappa, 1e-9)
+    memory = affine.memory(kappa, horizon)
     level = np.maximum(demand.v0[1] + np.maximum(theta - demand.v0[1], 0) * kappa * memory, 1e-6)
     # The variance has an exponential tail whose scale is half of `spread`.
     spread = sigma**2 * memory

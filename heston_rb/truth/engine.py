@@ -157,7 +157,7 @@ def estimated_jet(task: Task, greeks: bool, comm: Any) -> Jet:
         raise SolverError("the finite element solution is not finite for these parameters")
     result = task.read(grid, fields, task.x)
     result.data[jet.ESTIMATE] = 3 * change + 2e-8
-    result.data[jet.CERTIFICATES] = np.nan
+    result.data[jet.INDICATOR_AND_BOUND] = np.nan
     return result
 
 
