@@ -7,6 +7,7 @@ from common import header, row
 
 import heston_rb as hr
 from heston_rb.core import jet
+from heston_rb.core.box import Box
 from heston_rb.core.parameters import HESTON_NAMES
 from heston_rb.fourier import FourierEngine
 from heston_rb.truth.engine import FiniteElementEngine
@@ -47,8 +48,27 @@ def greeks() -> None:
             row(kind, level, *(f"{100 * e:.2g}" for e in np.quantile(errors, level, axis=1)))
 
 
+def corners() -> None:
+    """Random cases can miss a narrow spike, so sweep the strikes at every corner."""
+    header("401 strikes at each corner", "region", "corners over 1e-3", "worst delta", "at")
+    for name, ranges in (("core box", CORE_BOX), ("market region", MARKET_REGION)):
+        box = Box.of(**{n: ranges[n] for n in (*HESTON_NAMES, "maturity")})
+        columns = dict(zip(box.names, box.corners().T[..., None], strict=True))
+        contract: dict[str, Any] = {"type": "call", "spot": 1.0, "rate": 0.0, "greeks": True}
+        contract["strike"] = np.exp(0.7 * np.linspace(-1, 1, 401) ** 3)
+        contract["maturity"] = columns.pop("maturity")
+        ours, exact = (
+            np.asarray(hr.price(hr.HestonParameters(**columns), engine=e, **contract).delta)
+            for e in ("rb", "fourier")
+        )
+        worst = np.abs(ours - exact).max(axis=1)
+        at = box.point(box.corners()[worst.argmax()])
+        row(name, int((worst > 1e-3).sum()), float(worst.max()), at)
+
+
 if __name__ == "__main__":
     greeks()
+    corners()
     header(
         "Errors / strike",
         "engine",

@@ -114,3 +114,4 @@ if __name__ == "__main__":
     compare(loaded, box, 13, 8)
     if len(sys.argv) == 1:
         compare(loaded, box, 100, 20)
+        compare(loaded, box, 1, 1)

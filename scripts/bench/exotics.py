@@ -80,20 +80,9 @@ def compare(title: str, path: str, strikes: Any, days: Any, style: dict[str, Any
 
 if __name__ == "__main__":
     up_and_out = {"type": "call", "upper": 130.0}
-    compare(
-        "One up-and-out call, on a knot",
-        sys.argv[1],
-        np.array([100.0]),
-        np.array([365]),
-        up_and_out,
-    )
-    compare(
-        "One up-and-out call, between knots",
-        sys.argv[1],
-        np.array([101.0]),
-        np.array([365]),
-        up_and_out,
-    )
+    for where, strike in (("on a knot", 100.0), ("between knots", 101.0)):
+        title = f"One up-and-out call, {where}"
+        compare(title, sys.argv[1], np.array([strike]), np.array([365]), up_and_out)
     chain_strikes, chain_days = (
         axis.ravel() for axis in np.meshgrid(np.linspace(80, 125, 20), [30, 91, 182, 273, 365])
     )
