@@ -3,10 +3,9 @@
 The names in `__all__` and in `heston_rb.method` are the public interface.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from heston_rb.core.errors import (
+from heston_rb.base.errors import (
     CoverageError,
     HestonRBError,
     InputError,
@@ -14,16 +13,17 @@ from heston_rb.core.errors import (
     ModelFileError,
     SolverError,
 )
-from heston_rb.core.parameters import HestonParameters
-from heston_rb.core.payoffs import Payoff
-from heston_rb.core.results import PriceResult
+from heston_rb.base.lazy import load_name
+from heston_rb.finance.parameters import HestonParameters
+from heston_rb.finance.payoffs import Payoff
+from heston_rb.finance.results import PriceResult
 
 if TYPE_CHECKING:
-    from heston_rb.market.calibration import calibrate
-    from heston_rb.market.fits import Fit, load_fit
-    from heston_rb.market.pricing import exercise_boundary, price
-    from heston_rb.market.tables import ReadOptions
-    from heston_rb.online.model import Model, load_model
+    from heston_rb.calibration.fits import Fit, load_fit
+    from heston_rb.calibration.run import calibrate
+    from heston_rb.files.tables import ReadOptions
+    from heston_rb.pricing.choice import exercise_boundary, price
+    from heston_rb.pricing.model import Model, load_model
 
 __all__ = [
     "CoverageError",
@@ -47,22 +47,19 @@ __all__ = [
 
 # Loaded on first use: the optimiser alone would double the start-up time of a price.
 _HOMES = {
-    "calibrate": "market.calibration",
-    "Fit": "market.fits",
-    "load_fit": "market.fits",
-    "exercise_boundary": "market.pricing",
-    "price": "market.pricing",
-    "ReadOptions": "market.tables",
-    "Model": "online.model",
-    "load_model": "online.model",
+    "calibrate": "calibration.run",
+    "Fit": "calibration.fits",
+    "load_fit": "calibration.fits",
+    "exercise_boundary": "pricing.choice",
+    "price": "pricing.choice",
+    "ReadOptions": "files.tables",
+    "Model": "pricing.model",
+    "load_model": "pricing.model",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'heston_rb' has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"heston_rb.{_HOMES[name]}"), name)
-    return globals()[name]
+    return load_name(__name__, name, _HOMES)
 
 
 def __dir__() -> list[str]:

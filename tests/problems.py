@@ -9,8 +9,8 @@ from dolfinx import fem, mesh
 from heston_rb.forms import norms
 from mpi4py import MPI
 
-from heston_rb.core.mesh_lines import TensorMesh, graded_lines
-from heston_rb.truth.heston import Norms, Setup
+from heston_rb.engines.fem.heston import Norms, Setup
+from heston_rb.method.spaces.mesh_lines import TensorMesh, graded_lines
 
 MU = {"kappa": 1.5, "theta": 0.04, "sigma": 0.6, "rho": -0.6, "rate": 0.03, "dividend": 0.01}
 BOX = method.Box.of(diffusion=(0.2, 1.0), speed=(-1.0, 1.0))

@@ -5,13 +5,13 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+from heston_rb.base.files import require_writable
+from heston_rb.calibration.fits import Fit, read_parameters
 from heston_rb.cli import options
 from heston_rb.cli.console import is_leader, say, show
-from heston_rb.cli.output import format_of, write_columns
-from heston_rb.core.files import require_writable
-from heston_rb.market.fits import Fit, read_parameters
-from heston_rb.market.tables import ReadOptions
-from heston_rb.online.model import load_model
+from heston_rb.files.tables import ReadOptions
+from heston_rb.files.writers import format_of, write_columns
+from heston_rb.pricing.model import load_model
 
 
 def calibrate(
@@ -52,7 +52,7 @@ def calibrate(
     matrix_rows: options.MatrixRows = None,
 ) -> None:
     """Fit the five Heston parameters to option quotes."""
-    from heston_rb.market import calibration
+    from heston_rb.calibration import run as calibration
 
     options.require_plot_path(plot)
     if output is not None:

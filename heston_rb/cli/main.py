@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import typer
 
+from heston_rb.base.errors import HestonRBError, SolverError
 from heston_rb.cli import calibrate, models, price
 from heston_rb.cli.console import is_leader, say
-from heston_rb.core.errors import HestonRBError, SolverError
 
 app = typer.Typer(
     help="Heston prices, Greeks and fits by a space-time reduced basis method.",
@@ -33,7 +33,7 @@ def _fail(report: Callable[[], None], status: int) -> int:
     """Report once, however many ranks there are, and leave none of them waiting."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.COMM_WORLD.size > 1:
-        from heston_rb.truth.parallel import fail_together
+        from heston_rb.method.truth.parallel import fail_together
 
         fail_together(report, status)
     elif is_leader():

@@ -8,8 +8,8 @@ from typer import Argument, Exit, Option
 
 from heston_rb.cli import options
 from heston_rb.cli.console import is_leader, say, show
-from heston_rb.cli.output import write_columns
-from heston_rb.online.model import load_model
+from heston_rb.files.writers import write_columns
+from heston_rb.pricing.model import load_model
 
 ModelArgument = Annotated[
     Path | None, Argument(help="A model file; the default is the shipped one.")
@@ -32,10 +32,10 @@ def build(
     ] = 120.0,
 ) -> None:
     """Build a reduced model. Runs under mpirun too, and resumes if it was interrupted."""
-    from heston_rb.core.config import read_config
+    from heston_rb.building.config import read_config
 
     settings = read_config(config)
-    from heston_rb.workflows.build import build as build_model
+    from heston_rb.building.build import build as build_model
 
     build_model(
         settings, output, say, ranks_per_mesh=ranks_per_mesh, checkpoint_seconds=checkpoint_seconds
@@ -96,7 +96,7 @@ def validate(
     style: Format = "table",
 ) -> None:
     """Check a model against its truth and Fourier on fresh samples. Exits with 1 on a violation."""
-    from heston_rb.workflows.validation import validate as validate_model
+    from heston_rb.building.validation import validate as validate_model
 
     options.require_plot_path(plot)
     report = validate_model(load_model(model), samples, fourier_samples, seed, say)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
-from heston_rb.core.errors import InputError
+from heston_rb.base.errors import InputError
 
 _READING = "Reading files"
 
@@ -50,7 +50,7 @@ def pairs(flag: str, entries: list[str] | None, convert: Any = str) -> dict[str,
 
 
 def require_plot_path(path: Path | None) -> None:
-    from heston_rb.core.files import require_writable
+    from heston_rb.base.files import require_writable
 
     if path is not None:
         if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):

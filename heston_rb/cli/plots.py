@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib import colormaps
 
-from heston_rb.core import black
-from heston_rb.core.contracts import CALL, CHOICES, PUT, Contracts
-from heston_rb.core.engines import Engine
-from heston_rb.core.parameters import HESTON_NAMES
-from heston_rb.core.payoffs import Payoff
-from heston_rb.core.pricing import price_columns
-from heston_rb.figures import drawing
-from heston_rb.market.fits import Fit
+from heston_rb.base.figures import drawing
+from heston_rb.calibration.fits import Fit
+from heston_rb.engines.protocol import Engine
+from heston_rb.finance import black
+from heston_rb.finance.contracts import CALL, CHOICES, PUT, Contracts
+from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.payoffs import Payoff
+from heston_rb.pricing.dispatch import price_columns
 
 if TYPE_CHECKING:
-    from heston_rb.workflows.validation import Report
+    from heston_rb.building.validation import Report
 
 _MOST_PANELS = 48
 

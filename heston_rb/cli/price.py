@@ -6,18 +6,18 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Exit, Option
 
+from heston_rb.base.errors import InputError
+from heston_rb.base.files import require_writable
+from heston_rb.calibration.fits import read_parameters
 from heston_rb.cli import options
 from heston_rb.cli.console import is_leader, progress_bar, say
-from heston_rb.cli.output import format_of, write_columns
-from heston_rb.core.contracts import contract_fields
-from heston_rb.core.errors import InputError
-from heston_rb.core.files import require_writable
-from heston_rb.core.pricing import price_columns
-from heston_rb.market.books import read_book, read_payoff
-from heston_rb.market.fits import read_parameters
-from heston_rb.market.pricing import engines
-from heston_rb.market.tables import ReadOptions
-from heston_rb.online.model import load_model
+from heston_rb.files.books import read_book, read_payoff
+from heston_rb.files.tables import ReadOptions
+from heston_rb.files.writers import format_of, write_columns
+from heston_rb.finance.contracts import contract_fields
+from heston_rb.pricing.choice import engines
+from heston_rb.pricing.dispatch import price_columns
+from heston_rb.pricing.model import load_model
 
 _CONTRACT = "Contract (a flag fills a column that the book lacks)"
 _LONG_BOOK = 50_000

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from heston_rb.core.arrays import Array
-from heston_rb.core.errors import SolverError
-from heston_rb.core.parameters import HestonParameters
-from heston_rb.market.pricing import price
-from heston_rb.offline.initial import InitialSpace, initial_pod
-from heston_rb.offline.reduction import ReducedProblem, reduce
-from heston_rb.offline.stability import rigorous_stability
+from heston_rb.base.arrays import Array
+from heston_rb.base.errors import SolverError
+from heston_rb.engines.fem.heston import Setup
+from heston_rb.finance.parameters import HestonParameters
+from heston_rb.method.offline.initial import InitialSpace, initial_pod
+from heston_rb.method.offline.reduction import ReducedProblem, reduce
+from heston_rb.method.offline.stability import rigorous_stability
+from heston_rb.method.truth import stepping
+from heston_rb.method.truth.constants import analytic_bounds
+from heston_rb.method.truth.discretisation import Truth
+from heston_rb.method.truth.infsup import inf_sup
+from heston_rb.method.truth.spacetime import trial_norm
 from heston_rb.paper import problem
-from heston_rb.truth import stepping
-from heston_rb.truth.constants import analytic_bounds
-from heston_rb.truth.discretisation import Truth
-from heston_rb.truth.heston import Setup
-from heston_rb.truth.infsup import inf_sup
-from heston_rb.truth.spacetime import trial_norm
+from heston_rb.pricing.choice import price
 
 # The number of modes in the initial space and in the training set.
 SCENARIOS = ((5, 5), (5, 7), (7, 5), (7, 7))

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from heston_rb.core.arrays import Array, Mask
-from heston_rb.core.bezier import BezierBasis
-from heston_rb.core.box import Box
-from heston_rb.core.mesh_lines import TensorMesh
-from heston_rb.core.timegrid import TimeGrid
-from heston_rb.truth.discretisation import Truth
-from heston_rb.truth.heston import Norms, Setup
+from heston_rb.base.arrays import Array, Mask
+from heston_rb.engines.fem.heston import Norms, Setup
+from heston_rb.method.spaces.bezier import BezierBasis
+from heston_rb.method.spaces.box import Box
+from heston_rb.method.spaces.mesh_lines import TensorMesh
+from heston_rb.method.spaces.timegrid import TimeGrid
+from heston_rb.method.truth.discretisation import Truth
 
 FIXED = {"kappa": 0.8, "theta": 0.2, "sigma": 0.6, "rate": 0.001, "dividend": 0.0}
 MATURITY, STRIKE, CALL_RHO = 0.25, 70.0, 0.3

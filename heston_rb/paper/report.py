@@ -9,15 +9,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from heston_rb.core.arrays import Array
-from heston_rb.core.blas import one_thread
-from heston_rb.core.errors import InputError
-from heston_rb.core.files import replacing
-from heston_rb.core.mesh_lines import TensorMesh
-from heston_rb.figures import drawing
+from heston_rb.base.arrays import Array
+from heston_rb.base.blas import one_thread
+from heston_rb.base.errors import InputError
+from heston_rb.base.figures import drawing
+from heston_rb.base.files import replacing
+from heston_rb.engines.fem.heston import heston_problem
+from heston_rb.method.spaces.mesh_lines import TensorMesh
+from heston_rb.method.truth.discretisation import Truth
 from heston_rb.paper import experiments, problem
-from heston_rb.truth.discretisation import Truth
-from heston_rb.truth.heston import heston_problem
 
 Numbers = dict[str, Any]
 _STYLES = ("-", "--", "-.", ":")

@@ -6,18 +6,18 @@ import numpy as np
 from common import header, row
 
 import heston_rb as hr
-from heston_rb.core import jet
-from heston_rb.core.box import Box
-from heston_rb.core.parameters import HESTON_NAMES
-from heston_rb.fourier import FourierEngine
-from heston_rb.truth.engine import FiniteElementEngine
-from heston_rb.workflows.accuracy import (
+from heston_rb.building.accuracy import (
     CORE_BOX,
     MARKET_REGION,
     european_accuracy,
     european_cases,
     summarise,
 )
+from heston_rb.engines.fem.engine import FiniteElementEngine
+from heston_rb.engines.fourier import FourierEngine
+from heston_rb.finance import valuation as jet
+from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.method.spaces.box import Box
 
 WIDE = {
     "v0": (0.005, 0.5),

@@ -6,16 +6,16 @@ from heston_rb import method
 import numpy as np
 from common import EXAMPLES, header, row
 
-from heston_rb.core.arrays import Array
-from heston_rb.core.blas import one_thread
-from heston_rb.core.config import read_config
-from heston_rb.core.contracts import PUT
-from heston_rb.offline import jobs, regions
-from heston_rb.offline.reduction import ReducedProblem
+from heston_rb.base.arrays import Array
+from heston_rb.base.blas import one_thread
+from heston_rb.building import jobs, regions
+from heston_rb.building.config import read_config
+from heston_rb.engines.fem.design import design
+from heston_rb.engines.fem.heston import heston_problem
+from heston_rb.engines.fem.march import initial_value
+from heston_rb.finance.contracts import PUT
+from heston_rb.method.offline.reduction import ReducedProblem
 from heston_rb.paper import experiments, problem
-from heston_rb.truth.design import design
-from heston_rb.truth.heston import heston_problem
-from heston_rb.truth.valuation import initial_value
 
 CASES = 200
 

@@ -13,9 +13,9 @@ import QuantLib as ql
 from common import TODAY, header, peer_model, row, set_parameters, side_by_side
 
 import heston_rb as hr
-from heston_rb.market.calibration import Calibration
-from heston_rb.market.fitting import FitOptions
-from heston_rb.market.quotes import Market, read_quotes
+from heston_rb.calibration.fitting import FitOptions
+from heston_rb.calibration.run import Calibration
+from heston_rb.files.quotes import Market, read_quotes
 
 START = hr.HestonParameters(v0=0.1, kappa=1.0, theta=0.1, sigma=0.5, rho=-0.5)
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from common import COMMAND, header, row, timed, watched
 
-from heston_rb.core.parameters import HESTON_NAMES
-from heston_rb.workflows.accuracy import CORE_BOX
+from heston_rb.building.accuracy import CORE_BOX
+from heston_rb.finance.parameters import HESTON_NAMES
 
 ROWS, SETS = 1_000_000, 1000
 ONE = (

@@ -13,10 +13,10 @@ import QuantLib as ql
 from common import TODAY, curve, header, peer_model, row, set_parameters, side_by_side
 
 import heston_rb as hr
-from heston_rb.core.parameters import HESTON_NAMES
-from heston_rb.core.pricing import price_arguments
-from heston_rb.online.model import engine_of
-from heston_rb.workflows.accuracy import CORE_BOX
+from heston_rb.building.accuracy import CORE_BOX
+from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.pricing.dispatch import price_arguments
+from heston_rb.pricing.model import engine_of
 
 SPOT, RATE, DIVIDEND = 100.0, 0.03, 0.01
 PEERS: dict[str, Callable[[Any], Any]] = {
@@ -79,7 +79,7 @@ def compare(
         "fem, with its estimate": (partial(ours, partial(hr.price, engine="fem")), 3),
     }
     if len(sys.argv) > 1:
-        from heston_rb.workflows.own_truth import OwnTruthEngine
+        from heston_rb.building.own_truth import OwnTruthEngine
 
         own = [OwnTruthEngine(engine_of(model))]
         runs["the model's truth"] = (

@@ -14,7 +14,7 @@ import QuantLib as ql
 from common import TODAY, curve, header, peer_model, row, timed
 
 import heston_rb as hr
-from heston_rb.core.parameters import HESTON_NAMES
+from heston_rb.finance.parameters import HESTON_NAMES
 
 MARKET: dict[str, Any] = {"spot": 100.0, "rate": 0.04, "dividend": 0.01}
 GRIDS = [(25, 50, 25), (50, 100, 50), (100, 200, 50), (200, 400, 100)]

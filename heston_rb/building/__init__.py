@@ -1,0 +1,1 @@
+"""The offline phase for Heston models: config, jobs, checkpoints and validation."""

@@ -1,0 +1,111 @@
+"""The offline phase, from a config to a model file."""
+
+import platform
+import tempfile
+import time
+from collections.abc import Callable
+from importlib import import_module, metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.blas import one_thread
+from heston_rb.base.files import PathLike, require_writable
+from heston_rb.building import regions
+from heston_rb.building.accuracy import european_accuracy
+from heston_rb.building.checkpoint import Checkpoint
+from heston_rb.building.config import Config
+from heston_rb.building.jobs import plan
+from heston_rb.building.scheduler import require_memory, run_jobs
+from heston_rb.engines.rb.model_file import MODEL, write_archive
+from heston_rb.method.truth.parallel import Team
+from heston_rb.pricing.model import load_model
+
+
+def build(
+    config: Config,
+    output: PathLike,
+    say: Callable[[str], None],
+    *,
+    ranks_per_mesh: int = 1,
+    checkpoint_seconds: float = 60.0,
+) -> None:
+    """Collective over MPI_COMM_WORLD. Only rank 0 calls `say` and writes."""
+    started = time.monotonic()
+    everyone = Team.of_world(ranks_per_mesh)
+    require_writable(output)
+    checkpoint = Checkpoint(output, config.fingerprint())
+    checkpoint.require_own()
+    jobs = plan(config)
+    memory = require_memory(jobs, ranks_per_mesh)
+    ranks = everyone.size * ranks_per_mesh
+    if everyone.leads:
+        say(f"{len(jobs)} jobs on {ranks} rank(s), about {memory:.1f} GiB of memory")
+    with one_thread:
+        outcomes = run_jobs(jobs, everyone, checkpoint, checkpoint_seconds, say)
+    if everyone.leads:
+        parts = {name: outcomes[name].part for name in sorted(outcomes)}
+        boxes = [region.box for region in regions.european_regions(config)]
+        header = {
+            "config": config.model_dump(mode="json", exclude_none=True),
+            "coverage": _coverage(config),
+            "european_boxes": [[box.lower.tolist(), box.upper.tolist()] for box in boxes],
+            "jobs": {name: _plain(outcomes[name].report) for name in parts},
+        }
+        with tempfile.TemporaryDirectory() as scratch:
+            write_archive(Path(scratch, "draft"), MODEL, header, parts)
+            accuracy = european_accuracy(load_model(Path(scratch, "draft")), 2000, seed=20)
+        provenance = _provenance(time.monotonic() - started, ranks)
+        write_archive(
+            output, MODEL, {**header, "validation": accuracy, "provenance": provenance}, parts
+        )
+        checkpoint.remove()
+        for name, outcome in sorted(outcomes.items()):
+            if not outcome.report.get("converged", True):
+                say(
+                    f"warning: {name} stopped short of its tolerance after "
+                    f"{outcome.report['snapshots']} snapshots, at a price error of "
+                    f"{outcome.report['price_error']:.1e} and a delta error of "
+                    f"{outcome.report['delta_error']:.1e}: raise reduction.max_size or patches"
+                )
+        say(
+            f"wrote {output} ({Path(output).stat().st_size / 1e6:.1f} MB) in "
+            f"{provenance['seconds']:.0f} s; unseen European prices are within "
+            f"{accuracy['worst']:.1e} of the strike of Fourier (rms {accuracy['rms']:.1e})"
+        )
+    everyone.agree(None)
+    everyone.free()
+
+
+def _plain(report: dict[str, Any]) -> dict[str, Any]:
+    return {key: np.asarray(value).tolist() for key, value in report.items()}
+
+
+def _coverage(config: Config) -> dict[str, Any]:
+    ranges, reach = config.parameters.box().ranges(), config.european_moneyness
+    if not (config.barrier or config.american):
+        del ranges["rate"], ranges["dividend"]
+    coverage: dict[str, Any] = {"v0": config.coverage.v0, **ranges}
+    coverage.update(maturity=config.coverage.maturity, moneyness=(-reach, reach))
+    if config.american:
+        reach = config.coverage.moneyness
+        coverage["american"] = {"types": config.american.types, "moneyness": (-reach, reach)}
+    if barrier := config.barrier:
+        coverage["barrier"] = {
+            "lower": barrier.lower and barrier.lower / barrier.unit,
+            "upper": barrier.upper and 1.0,
+            "spot": [spot / barrier.unit for spot in barrier.spot],
+            "knots": [knot / barrier.unit for knot in barrier.knots],
+        }
+    return coverage
+
+
+def _provenance(seconds: float, ranks: int) -> dict[str, Any]:
+    names = ("dolfinx", "petsc4py", "slepc4py", "mpi4py", "numpy", "scipy")
+    versions = {name: import_module(name).__version__ for name in names}
+    versions.update(
+        {"heston-rb": metadata.version("heston-rb"), "python": platform.python_version()}
+    )
+    built = time.strftime("%Y-%m-%d", time.gmtime())
+    return {"built": built, "seconds": round(seconds, 1), "ranks": ranks, "versions": versions}

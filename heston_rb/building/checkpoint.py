@@ -1,0 +1,65 @@
+"""The directory from which an interrupted build resumes."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+from heston_rb.base.errors import InputError
+from heston_rb.base.files import PathLike
+from heston_rb.building.context import Outcome
+from heston_rb.engines.rb.model_file import CHECKPOINT, Archive, write_archive
+
+
+class Checkpoint:
+    """MODEL.checkpoint holds one file for each finished job and each job under way.
+
+    Vectors are stored in natural order, so any number of ranks can resume.
+    """
+
+    def __init__(self, model: PathLike, fingerprint: str) -> None:
+        self._directory = Path(f"{model}.checkpoint")
+        self._header = {"config": fingerprint}
+
+    def _path(self, job: str, stage: str) -> Path:
+        return self._directory / f"{job.replace('/', '-')}.{stage}"
+
+    def _files(self) -> list[Path]:
+        return [
+            path for stage in ("done", "partial") for path in self._directory.glob(f"*.{stage}")
+        ]
+
+    def require_own(self) -> None:
+        """Refuse the checkpoint of another config, and leave it as it is."""
+        if self._directory.exists() and not self._directory.is_dir():
+            raise InputError(f"{self._directory} is in the way: it must be a directory")
+        for path in self._files():
+            if not path.name.startswith(".") and Archive(path, CHECKPOINT).header != self._header:
+                raise InputError(
+                    f"{self._directory} belongs to another config: build with that one, "
+                    "choose another output, or delete the directory"
+                )
+
+    def finished(self, job: str) -> Outcome | None:
+        if not self._path(job, "done").exists():
+            return None
+        archive = Archive(self._path(job, "done"), CHECKPOINT)
+        return Outcome(archive["part"], archive["report"])
+
+    def partial(self, job: str) -> dict[str, Any] | None:
+        path = self._path(job, "partial")
+        return Archive(path, CHECKPOINT)["state"] if path.exists() else None
+
+    def save(self, job: str, content: Outcome | dict[str, Any]) -> None:
+        self._directory.mkdir(exist_ok=True)
+        if isinstance(content, Outcome):
+            write_archive(self._path(job, "done"), CHECKPOINT, self._header, content._asdict())
+            self._path(job, "partial").unlink(missing_ok=True)
+        else:
+            write_archive(self._path(job, "partial"), CHECKPOINT, self._header, {"state": content})
+
+    def remove(self) -> None:
+        """Delete our own files only."""
+        for path in self._files():
+            path.unlink()
+        with contextlib.suppress(OSError):
+            self._directory.rmdir()

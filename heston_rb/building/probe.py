@@ -1,0 +1,43 @@
+"""Errors of prices and deltas, measured where a model will be read."""
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.building.regions import Region
+from heston_rb.engines.fem.heston import Setup
+from heston_rb.engines.surface import Grid
+from heston_rb.method.spaces.interpolation import SPACE_POINTS, TIME_POINTS, window
+
+
+class Probe:
+    """`t`, `x` and `v` select the nodes that reading the region can touch."""
+
+    def __init__(self, region: Region, setup: Setup) -> None:
+        demand, mesh = region.demand, setup.mesh
+        self._region, self._mesh = region, mesh
+        self.t = window(setup.time.nodes, *demand.maturity, TIME_POINTS)
+        self.x = window(mesh.x, *demand.read, SPACE_POINTS)
+        self.v = window(mesh.v, *demand.v0, SPACE_POINTS)
+        self.grid = Grid(setup.time.nodes[self.t], mesh.x[self.x], mesh.v[self.v])
+        at = np.unique(np.clip(self.grid.x.nodes, *demand.read))
+        self._values = self.grid.x.matrix(at)
+        self._deltas = self.grid.x.matrix(at, 1) * np.exp(-at)[:, None]
+
+    def crop(self, whole: Array) -> Array:
+        """From vectors in natural order to shape (vector, x, v)."""
+        return whole.reshape(len(whole), len(self._mesh.x), -1)[:, self.x, self.v]
+
+    def times(self, point: Array) -> Array:
+        """The matrix that takes the cropped time nodes to a spread of this point's maturities."""
+        return self.grid.t.matrix(np.geomspace(*self._region.windows(point)[1], 12))
+
+    def worst(self, point: Array, errors: Array) -> Array:
+        """The largest error of the price and of delta, from cropped errors at `times(point)`.
+
+        Delta is not judged at variances inside the first cell, where the mesh cannot resolve it.
+        """
+        variances = np.geomspace(*self._region.windows(point)[0], 10)
+        sliced = errors @ self.grid.v.matrix(variances).T
+        resolved = variances >= min(2 * self._mesh.v_lines[1], variances[-1])
+        deltas = self._deltas @ sliced[:, :, resolved]
+        return np.array([np.abs(self._values @ sliced).max(), np.abs(deltas).max()])

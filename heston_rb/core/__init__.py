@@ -1,1 +1,0 @@
-"""Plain data and small numerical tools that every layer shares."""

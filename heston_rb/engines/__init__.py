@@ -1,0 +1,1 @@
+"""The ways to price a contract, side by side. No engine imports another."""

@@ -1,0 +1,1 @@
+"""The reduced basis engine: prices from a stored model, with numpy and scipy alone."""

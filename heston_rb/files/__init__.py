@@ -1,0 +1,1 @@
+"""Readers of books and quotes, and writers of results."""

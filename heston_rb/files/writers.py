@@ -1,0 +1,132 @@
+"""Writes columns as an aligned table, CSV, JSON or a workbook. Users' text stays text."""
+
+import csv
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from heston_rb.base.errors import InputError
+from heston_rb.base.files import replacing
+from heston_rb.cli.console import is_leader, printable
+
+Columns = Mapping[str, Any]
+Advance = Callable[[int], None]
+
+_CHUNK = 20_000
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?%?\s*")
+_SHEET_ROWS = 2**20 - 1
+
+
+def _cells(column: Any) -> list[Any]:
+    """Python values, with None for a number that is missing or not finite."""
+    if isinstance(column, np.ndarray) and column.dtype.kind == "f":
+        finite = np.isfinite(column)
+        return list(column.tolist() if finite.all() else np.where(finite, column, None).tolist())  # type: ignore[call-overload]
+    return [
+        None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in column
+    ]
+
+
+def _chunks(columns: Columns, advance: Advance) -> Iterator[list[list[Any]]]:
+    count = len(next(iter(columns.values())))
+    for start in range(0, count, _CHUNK):
+        yield [_cells(column[start : start + _CHUNK]) for column in columns.values()]
+        advance(min(_CHUNK, count - start))
+
+
+def _defused(column: Sequence[Any]) -> Sequence[Any]:
+    """An apostrophe stops a spreadsheet from running text as a formula."""
+    texts = {cell for cell in column if type(cell) is str}
+    risky = {text for text in texts if _FORMULA.match(text) and not _NUMBER.fullmatch(text)}
+    return [f"'{cell}" if cell in risky else cell for cell in column] if risky else column
+
+
+def _write_csv(columns: Columns, stream: TextIO, advance: Advance) -> None:
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(_defused(list(columns)))
+    for chunk in _chunks(columns, advance):
+        writer.writerows(zip(*map(_defused, chunk), strict=True))
+
+
+def _write_json(columns: Columns, stream: TextIO, advance: Advance) -> None:
+    opening, names = "[\n", list(columns)
+    for chunk in _chunks(columns, advance):
+        rows = [dict(zip(names, row, strict=True)) for row in zip(*chunk, strict=True)]
+        stream.write(opening + json.dumps(rows, default=str, allow_nan=False)[1:-1])
+        opening = ",\n"
+    stream.write("\n]\n")
+
+
+def _write_table(columns: Columns, stream: TextIO, advance: Advance) -> None:
+    def text(name: str, cell: Any) -> str:
+        if isinstance(cell, float):
+            return format(
+                cell, ".1e" if name.startswith("error_") else ".8g" if name == "price" else ".6g"
+            )
+        return "" if cell is None else printable(" ".join(str(cell).split()))
+
+    widths: list[int] = []
+    for chunk in _chunks(columns, advance):
+        texts = [
+            [text(name, cell) for cell in cells] for name, cells in zip(columns, chunk, strict=True)
+        ]
+        if not widths:
+            texts = [[text("", name), *cells] for name, cells in zip(columns, texts, strict=True)]
+            widths = [0 if cells[0] == "message" else max(map(len, cells)) for cells in texts]
+        for row in zip(*texts, strict=True):
+            stream.write("  ".join(map(str.rjust, row, widths)).rstrip() + "\n")
+
+
+def _write_workbook(columns: Columns, path: Path, advance: Advance) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    if len(next(iter(columns.values()))) > _SHEET_ROWS:
+        raise InputError(f"a workbook holds at most {_SHEET_ROWS} rows: write CSV instead")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("heston-rb")
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        text = WriteOnlyCell(sheet, printable(value))
+        text.data_type = "s"
+        return text
+
+    sheet.append(list(map(cell, columns)))
+    for chunk in _chunks(columns, advance):
+        for row in zip(*chunk, strict=True):
+            sheet.append(list(map(cell, row)))
+    book.save(path)
+
+
+def format_of(style: str | None, path: Path | None) -> str:
+    """A workbook by its file name; else the chosen format, else the file's, else a table."""
+    suffix = path.suffix.lower()[1:] if path else ""
+    return (
+        "xlsx" if suffix == "xlsx" else style or (suffix if suffix in ("csv", "json") else "table")
+    )
+
+
+def write_columns(
+    columns: Columns, style: str, path: Path | None = None, advance: Advance = lambda _: None
+) -> None:
+    if not is_leader():
+        return
+    writers = {"table": _write_table, "csv": _write_csv, "json": _write_json}
+    if path is None:
+        writers[style](columns, sys.stdout, advance)
+        return
+    with replacing(path) as scratch:
+        if style == "xlsx":
+            _write_workbook(columns, scratch, advance)
+        else:
+            with scratch.open("w", encoding="utf-8", newline="") as stream:
+                writers[style](columns, stream, advance)

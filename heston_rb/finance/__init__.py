@@ -1,0 +1,1 @@
+"""The vocabulary of pricing: parameters, contracts, market data, payoffs and results."""

@@ -1,1 +1,0 @@
-"""Books, quotes, the choice of engine, and calibration."""

@@ -1,0 +1,143 @@
+"""The paper's two-step method for any affine parabolic problem."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.blas import one_thread
+from heston_rb.base.errors import InputError
+from heston_rb.method.offline.evolution_space import EvolutionSpace, Extension
+from heston_rb.method.offline.greedy import (
+    Case,
+    EstimatorSearch,
+    OptimisingSearch,
+    Search,
+    Stability,
+    StrongSearch,
+    evolution_greedy,
+    system_inputs,
+)
+from heston_rb.method.offline.initial import InitialSpace
+from heston_rb.method.offline.quadratic import QuadraticSpace
+from heston_rb.method.online.stability import StabilityConstant
+from heston_rb.method.spaces.box import Box, Point
+from heston_rb.method.truth.discretisation import Truth
+from heston_rb.method.truth.parallel import Team
+from heston_rb.method.truth.quadratic import Trilinear
+
+
+@dataclass(frozen=True)
+class ReducedSolution:
+    """`initial_residual` is R_0 and `evolution_residual` is R_1, with its round-off allowance."""
+
+    mu: Point
+    coefficients: Array
+    initial_residual: float
+    evolution_residual: float
+    _space: EvolutionSpace
+
+    @property
+    def residual(self) -> float:
+        """The dual norm of the whole residual: sqrt(R_0^2 + R_1^2)."""
+        return math.hypot(self.initial_residual, self.evolution_residual)
+
+    def error_bound(self, stability: StabilityConstant) -> float:
+        """|truth - reduced|_X <= residual / beta(mu), for a linear problem and a rigorous beta."""
+        if isinstance(self._space, QuadraticSpace):
+            raise InputError("the residual of a nonlinear problem is an indicator, not a bound")
+        if stability.kind != "rigorous":
+            raise InputError("a sampled stability constant gives no bound: divide `residual` by it")
+        return self.residual / stability(self.mu)
+
+    def trajectory(self) -> Array:
+        """Nodal values on the full mesh, one row per time node."""
+        return self._space.reconstruct(self.coefficients)
+
+
+class ReducedProblem:
+    """Made by `reduce`. `decay` pairs each size with the greedy's worst training error, and
+    `chosen` lists the parameters of the snapshots."""
+
+    def __init__(
+        self,
+        space: EvolutionSpace,
+        initial: InitialSpace,
+        decay: list[tuple[int, float]],
+        chosen: list[Point],
+        converged: bool,
+    ) -> None:
+        self._space, self._initial, self._system = space, initial, space.system()
+        self.size, self.decay, self.chosen, self.converged = space.size, decay, chosen, converged
+
+    def solve(
+        self, mu: Point, coefficients: ArrayLike = (), *, misfit: float = 0.0
+    ) -> ReducedSolution:
+        """For the initial value with these `coefficients` in the family.
+
+        `misfit` is the H-distance of the true initial value from that combination, if any.
+        """
+        weights = np.asarray(coefficients, dtype=float)
+        case = Case(mu, self._initial.project(weights))
+        with one_thread:
+            found = self._system.solve(*system_inputs(self._space.truth.problem, [case]))
+        missed = self._initial.residual(weights) + misfit
+        return ReducedSolution(
+            mu, found.coefficients[0], missed, float(found.ceiling[0]), self._space
+        )
+
+
+def reduce(
+    truth: Truth,
+    initial: InitialSpace,
+    training: Sequence[Point] | Box,
+    *,
+    tolerance: float,
+    max_size: int = 200,
+    training_initials: Array | None = None,
+    stability: Stability | None = None,
+    greedy: Literal["weak", "strong"] = "weak",
+    extension: Extension = "constant",
+    quadratic: Trilinear | None = None,
+) -> ReducedProblem:
+    """Algorithm 2 on `training` times the initial values.
+
+    The greedy drives R_1 / stability(mu) below `tolerance`: R_1 alone without `stability`, and the
+    true error if it is "strong". A `Box` as `training` is searched by optimisation. The initial
+    values are the modes, unless `training_initials` gives rows of coefficients in the family.
+    `quadratic(w, u, z)` adds a trilinear UFL form to the equation.
+    """
+    # A source has a response of its own, which no combination of the modes' cases contains.
+    initials = np.eye(len(initial.modes) + bool(len(truth.sources)), len(initial.modes))
+    if training_initials is not None:
+        initials = initial.project(training_initials)
+    if greedy not in ("weak", "strong") or (greedy == "strong" and isinstance(training, Box)):
+        raise InputError('greedy must be "weak", or "strong" with a list of training parameters')
+    with one_thread:
+        first = training.point(training.centre) if isinstance(training, Box) else training[0]
+        compression = 1e-3 * tolerance * min(stability(first) if stability else 1.0, 1.0)
+        if quadratic is None:
+            space = EvolutionSpace(truth, initial.modes, compression, extension)
+        else:
+            space = QuadraticSpace(truth, initial.modes, compression, extension, quadratic)
+        search: Search
+        if isinstance(training, Box):
+            search = OptimisingSearch(training, initials, stability)
+        else:
+            cases = [Case(mu, start) for start in initials for mu in training]
+            strong = greedy == "strong"
+            search = (
+                StrongSearch(space, cases)
+                if strong
+                else EstimatorSearch(truth.problem, cases, stability)
+            )
+        result = evolution_greedy(
+            space, search, tolerance=tolerance, max_size=max_size, team=Team(truth.comm)
+        )
+    return ReducedProblem(
+        space, initial, result.decay, [case.mu for case in result.chosen], result.converged
+    )

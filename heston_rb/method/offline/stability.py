@@ -1,0 +1,118 @@
+"""A lower bound of the inf-sup constant over a whole box, in the natural norm.
+
+With the anchor a at the centre of a cell, beta(mu) >= beta(a) s(theta(mu)), where s is
+`infsup.relative_stability`. Polynomial coefficients are a convex combination
+theta(mu) = sum B_a(mu) theta_a of their Bernstein control points, and s is concave, so
+s(theta(mu)) >= sum B_a(mu) s(theta_a). A cell whose control values are too small is halved.
+"""
+
+import itertools
+import math
+from contextlib import closing
+from functools import partial
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.errors import InputError
+from heston_rb.method.online.stability import Cell, StabilityConstant
+from heston_rb.method.spaces.bezier import bernstein
+from heston_rb.method.spaces.box import Box
+from heston_rb.method.truth.discretisation import Truth
+from heston_rb.method.truth.infsup import inf_sup, relative_stability
+from heston_rb.method.truth.parallel import Team
+from heston_rb.method.truth.problem import ParabolicProblem
+from heston_rb.method.truth.stepping import Propagator
+
+_LEAST_CONTROL = 0.2
+
+
+def control_points(problem: ParabolicProblem, box: Box) -> Array:
+    """The Bernstein coefficients of theta(mu): one axis per parameter, then one for the terms."""
+    if problem.degrees is None:
+        raise InputError("a rigorous stability bound needs the problem's polynomial `degrees`")
+    width = box.upper - box.lower
+    degrees = [problem.degrees.get(n, 0) if w else 0 for n, w in zip(box.names, width, strict=True)]
+    grids = [np.linspace(0, 1, degree + 1) for degree in degrees]
+    nodes = box.lower + np.array(list(itertools.product(*grids))) * width
+    control = np.array([problem.thetas(box.point(node)) for node in nodes])
+    control = control.reshape(*map(len, grids), -1)
+    for axis, (degree, grid) in enumerate(zip(degrees, grids, strict=True)):
+        inverse = np.linalg.inv(bernstein(degree, grid))
+        control = np.moveaxis(np.tensordot(inverse, control, (1, axis)), 0, axis)
+    probes = box.sample(8, seed=0)
+    exact = np.array([problem.thetas(box.point(probe)) for probe in probes])
+    fitted = np.transpose([Cell(box, term)(probes) for term in np.moveaxis(control, -1, 0)])
+    if not np.allclose(fitted, exact, rtol=1e-10, atol=1e-12):
+        raise InputError(f"the coefficients are not polynomials of degrees {dict(problem.degrees)}")
+    return control
+
+
+def rigorous_stability(
+    truth: Truth, box: Box, *, budget: int = 200, team: Team | None = None
+) -> StabilityConstant | None:
+    """Tile `box` with certified cells, or return None if that takes over `budget` eigenproblems."""
+    team = team or Team(truth.comm)
+    cells: list[Cell] = []
+    waiting, sizes = [box], team.agree(_term_sizes(truth))
+    while waiting:
+        cell = waiting.pop()
+        points = control_points(truth.problem, cell)
+        shape = points.shape[:-1]
+        if budget < (len(waiting) + 1) * (math.prod(shape) + 1):
+            return None
+        values, spent = _control_values(truth, cell, points.reshape(-1, len(sizes)), sizes, team)
+        budget -= spent
+        if values is None:
+            waiting += cell.halves(_widest_axis(points * sizes))
+        else:
+            anchor = team.agree(inf_sup(truth, cell.point(cell.centre), basis=32))
+            cells.append(Cell(cell, anchor * values.reshape(shape)))
+            budget -= 1
+    return StabilityConstant(box, tuple(cells), ())
+
+
+def _control_values(
+    truth: Truth, cell: Box, points: Array, sizes: Array, team: Team
+) -> tuple[Array | None, int]:
+    """The relative stability of each point, or None at the first poor one; and the work spent."""
+    centre = truth.problem.thetas(cell.point(cell.centre))
+    order = np.argsort(-np.linalg.norm((points - centre) * sizes, axis=1), kind="stable")
+    values = np.empty(len(points))
+    with closing(Propagator(truth, centre, keep=True)) as anchor:
+        for start in range(0, len(points), team.size):
+            batch = order[start : start + team.size]
+            found = team.map(partial(relative_stability, anchor), list(points[batch]))
+            values[batch] = team.agree(found)
+            if values[batch].min() < _LEAST_CONTROL:
+                return None, start + len(batch)
+    return values, len(points)
+
+
+def _term_sizes(truth: Truth) -> Array:
+    """Rough continuity constants, by a few power iterations. They only guide the search."""
+    sizes = np.zeros(max(truth.problem.groups) + 1)
+    for group, term in zip(truth.problem.groups, truth.terms, strict=True):
+        u, size = np.cos(truth.natural**2) * truth.free, 0.0
+        for _ in range(6):
+            u /= math.sqrt(truth.inner(u, truth.energy.apply(u))) or 1.0
+            image = truth.riesz(term.apply(u))
+            size = math.sqrt(truth.inner(image, truth.energy.apply(image)))
+            u = truth.riesz(term.apply_transposed(image))
+        sizes[group] += size
+    return sizes
+
+
+def _widest_axis(weighted: Array) -> int:
+    """The parameter along which the operator changes most."""
+    changes = [np.ptp(weighted, axis=axis).sum(-1).max() for axis in range(weighted.ndim - 1)]
+    return int(np.argmax(changes))
+
+
+def sampled_stability(
+    truth: Truth, box: Box, points: Array, *, team: Team | None = None
+) -> StabilityConstant:
+    """The inf-sup constants at `points`. Nothing is proved about the rest of the box."""
+    team = team or Team(truth.comm)
+    found = team.map(lambda p: inf_sup(truth, box.point(p), tolerance=0.05, basis=8), list(points))
+    return StabilityConstant(box, (), tuple(found))

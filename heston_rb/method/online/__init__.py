@@ -1,0 +1,1 @@
+"""The online phase: reduced systems and stability constants, as numpy arrays."""

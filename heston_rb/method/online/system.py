@@ -1,0 +1,89 @@
+"""The reduced Petrov-Galerkin system and its residual.
+
+With the supremizers of the trial functions as test space, the reduced solution minimises the dual
+norm of the residual, so one set of Gram blocks gives both. Write the residual as
+sum_n y_n sum_q theta_q r_qn. The first `fixed` coefficients y_n are data (sources, then
+initial modes); the others are the unknowns.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from heston_rb.base.arrays import Array, Indices
+from heston_rb.base.errors import SolverError
+
+# Allowance for rounding in the expanded square of the residual, relative to the square of the
+# sum of its terms' norms. The tests hold it against residuals computed on the full mesh.
+ROUND_OFF = 64 * float(np.finfo(float).eps)
+SINGULAR = "the reduced system is singular: the model's basis is degenerate"
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One row per parameter set. `residual` is R_1; `ceiling` adds the round-off allowance."""
+
+    coefficients: Array
+    residual: Array
+    ceiling: Array
+    slopes: Array | None = None
+
+
+@dataclass(frozen=True)
+class ReducedSystem:
+    """`blocks[pair(p, q)]` is (r_pm, r_qn)_Y' plus, for p < q, its transpose."""
+
+    blocks: Array
+    fixed: int
+
+    @property
+    def size(self) -> int:
+        """N_1, the number of evolution basis functions."""
+        return int(self.blocks.shape[1]) - self.fixed
+
+    @cached_property
+    def _pairs(self) -> tuple[Indices, ...]:
+        return np.triu_indices(int(np.sqrt(2 * len(self.blocks))))
+
+    @cached_property
+    def term_norms(self) -> Array:
+        first, second = self._pairs
+        squares = np.diagonal(self.blocks[first == second], axis1=1, axis2=2)
+        return np.asarray(np.sqrt(np.maximum(squares, 0.0)))
+
+    def solve(self, thetas: Array, data: Array, theta_slopes: Array | None = None) -> Solution:
+        """Solve for each row of `thetas` and `data`, at a cost that the mesh does not enter.
+
+        `theta_slopes[row, direction]` asks for the derivatives of the coefficients too.
+        """
+        first, second = self._pairs
+        pairs, width, fixed = len(self.blocks), self.blocks.shape[1], self.fixed
+        left, right = thetas.take(first, axis=1), thetas.take(second, axis=1)
+        grams = ((left * right) @ self.blocks.reshape(pairs, -1)).reshape(-1, width, width)
+        y = np.zeros((len(thetas), width))
+        y[:, :fixed] = data
+        slopes = None
+        if theta_slopes is not None:
+            slopes = np.zeros((*theta_slopes.shape[:2], width))
+            pair_slopes = theta_slopes[:, :, first] * right[:, None]
+            pair_slopes += theta_slopes[:, :, second] * left[:, None]
+        for row, gram in enumerate(grams if width > fixed else ()):
+            load = gram[fixed:, :fixed] @ y[row, :fixed]
+            factor, solved, failed = lapack.dposv(gram[fixed:, fixed:].T, load, lower=1)
+            if failed:
+                raise SolverError(SINGULAR)
+            y[row, fixed:] = -solved
+            if slopes is not None:
+                images = (self.blocks.reshape(-1, width) @ y[row]).reshape(pairs, width)
+                loads = pair_slopes[row] @ images[:, fixed:]
+                slopes[row, :, fixed:] = -lapack.dpotrs(factor, loads.T, lower=1)[0].T
+        square = np.maximum((y[:, None] @ grams @ y[:, :, None])[:, 0, 0], 0.0)
+        scale = ((np.abs(thetas) @ self.term_norms) * np.abs(y)).sum(axis=1)
+        return Solution(y, np.sqrt(square), np.sqrt(square + ROUND_OFF * scale**2), slopes)
+
+    def truncated(self, size: int) -> "ReducedSystem":
+        """The system of the first `size` basis functions."""
+        width = self.fixed + size
+        return ReducedSystem(np.ascontiguousarray(self.blocks[:, :width, :width]), self.fixed)

@@ -1,0 +1,1 @@
+"""Parameter boxes, grids in space and time, and bases for initial values."""

@@ -1,0 +1,60 @@
+"""Local Lagrange interpolation, by which every price is read from nodal values."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices
+
+SPACE_POINTS = 6
+TIME_POINTS = 4
+
+
+class Axis:
+    """Interpolates on the `points` nodes around each interval, one-sided at the ends.
+
+    Finite element values are superconvergent at Gauss-Lobatto nodes, so this gives far better
+    derivatives than the element's own polynomial.
+    """
+
+    def __init__(self, nodes: Array, points: int) -> None:
+        self.nodes = nodes
+        points = min(points, len(nodes))
+        first = np.clip(np.arange(len(nodes) - 1) - (points // 2 - 1), 0, len(nodes) - points)
+        self.stencils = first[:, None] + np.arange(points)
+        self._inner = nodes[1:-1]
+        width = np.diff(nodes)[:, None]
+        local = (nodes[self.stencils] - nodes[:-1, None]) / width
+        powers = np.arange(points)
+        table = np.linalg.inv(local[:, :, None] ** powers) / (width**powers)[:, :, None]
+        # polynomials[d, interval, power, node]: the d-th derivative of each Lagrange polynomial.
+        self.polynomials = np.zeros((4, *table.shape))
+        self.polynomials[0] = table
+        for lower, derived in pairwise(self.polynomials):
+            derived[:, :-1] = lower[:, 1:] * powers[1:, None]
+
+    def locate(self, at: Array, derivatives: int = 0) -> tuple[Indices, list[Array]]:
+        """Each point's nodes, and their weights for the value and its first `derivatives`."""
+        interval = self._inner.searchsorted(at)
+        powers = np.empty((len(at), 1, self.stencils.shape[1]))
+        powers[:, 0, 0] = 1.0
+        powers[:, 0, 1:] = (at - self.nodes.take(interval))[:, None]
+        np.multiply.accumulate(powers, axis=2, out=powers)
+        tables = self.polynomials[: derivatives + 1]
+        weights = [(powers @ table.take(interval, axis=0))[:, 0] for table in tables]
+        return self.stencils.take(interval, axis=0), weights
+
+    def matrix(self, at: Array, derivative: int = 0) -> Array:
+        """Maps nodal values to a derivative at the points."""
+        nodes, weights = self.locate(at, derivative)
+        matrix = np.zeros((len(at), len(self.nodes)))
+        np.put_along_axis(matrix, nodes, weights[derivative], axis=1)
+        return matrix
+
+
+def window(nodes: Array, low: float, high: float, points: int) -> slice:
+    """The nodes that interpolation between `low` and `high` can touch."""
+    first = int(nodes.searchsorted(low)) - points // 2
+    last = int(nodes.searchsorted(high, side="right")) + points // 2
+    start = max(min(first, len(nodes) - points), 0)
+    return slice(start, min(max(last, start + points), len(nodes)))

@@ -1,0 +1,54 @@
+"""Compilation and assembly of UFL forms."""
+
+import fcntl
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from mpi4py import MPI
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.cache import cache_directory
+from heston_rb.base.errors import MissingDependencyError
+from heston_rb.method.truth.linear import Matrix
+
+
+def compile_form(form: Any) -> Any:
+    """Compile under a file lock, so that any number of ranks and jobs can share one cache."""
+    directory = cache_directory("forms")
+    with (directory / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        # FFCx would wait in vain for a compilation that was killed half-way.
+        for source in directory.glob("*.c"):
+            if not source.with_suffix(".c.cached").exists():
+                source.unlink()
+        try:
+            return fem.form(form, jit_options={"cache_dir": directory}, jit_comm=MPI.COMM_SELF)
+        except Exception as error:
+            if "CompileError" not in str(error):
+                raise
+            raise MissingDependencyError(
+                "FEniCSx could not compile a form: it needs a C compiler and the Python headers "
+                "(Debian: apt-get install gcc python3-dev)"
+            ) from error
+
+
+def assemble_matrix(compiled: Any, pattern: Matrix | None = None) -> Matrix:
+    """Assemble without boundary conditions, into a copy of `pattern` if one is given."""
+    matrix = pattern.blank() if pattern else Matrix(petsc.create_matrix(compiled))
+    petsc.assemble_matrix(matrix.handle, compiled)
+    matrix.handle.assemble()
+    return matrix
+
+
+def assemble_vector(compiled: Any) -> Array:
+    """The locally owned entries of a linear form."""
+    vector = fem.assemble_vector(compiled)
+    vector.scatter_reverse(la.InsertMode.add)
+    return np.array(vector.array[: vector.index_map.size_local])
+
+
+def assemble_scalar(form: Any) -> float:
+    compiled = compile_form(form)
+    return float(form.ufl_domain().ufl_cargo().comm.allreduce(fem.assemble_scalar(compiled)))

@@ -1,0 +1,134 @@
+"""A parabolic problem, assembled once."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from mpi4py import MPI
+
+from heston_rb.base.arrays import Array, Indices
+from heston_rb.method.truth.assembly import assemble_matrix, assemble_vector, compile_form
+from heston_rb.method.truth.linear import Matrix, Solver
+from heston_rb.method.truth.problem import ParabolicProblem
+
+Resource = TypeVar("Resource", Matrix, Solver)
+
+
+class Truth:
+    """The matrices, Riesz maps and layout of a problem. Close it, or use it in a `with` block.
+
+    Vectors are numpy arrays of the values that this rank owns; a trajectory has one row per time
+    node. Every method is collective over the mesh's communicator.
+    """
+
+    def __init__(self, problem: ParabolicProblem) -> None:
+        self.problem = problem
+        self.time = problem.time
+        self.comm = problem.space.mesh.comm
+        self.local_size: int = problem.space.dofmap.index_map.size_local
+        self.size: int = problem.space.dofmap.index_map.size_global
+        self.points: Array = problem.space.tabulate_dof_coordinates()[: self.local_size].T
+        self.fixed = np.zeros(self.local_size, dtype=bool)
+        if problem.boundary is not None:
+            self.fixed[:] = problem.boundary(self.points)
+        self.free = 1.0 - self.fixed
+        self.mass = assemble_matrix(compile_form(problem.mass))
+        self.terms = [assemble_matrix(compile_form(t.form), self.mass) for t in problem.terms]
+        loads = [assemble_vector(compile_form(source.form)) for source in problem.sources]
+        self.sources: Array = np.reshape(loads, (len(loads), self.local_size)) * self.free
+        self._owned: list[Matrix | Solver] = [self.mass, *self.terms]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        while self._owned:
+            self._owned.pop().close()
+
+    def own(self, resource: Resource) -> Resource:
+        """Have `resource` closed along with this object."""
+        self._owned.append(resource)
+        return resource
+
+    @cached_property
+    def energy(self) -> Matrix:
+        return self.own(assemble_matrix(compile_form(self.problem.energy), self.mass))
+
+    def _inverse(self, matrix: Matrix) -> Solver:
+        return self.own(Solver(self.mass, "riesz_")).factorise([1.0], [matrix], self.fixed)
+
+    @cached_property
+    def _energy_inverse(self) -> Solver:
+        return self._inverse(self.energy)
+
+    @cached_property
+    def _mass_inverse(self) -> Solver:
+        return self._inverse(self.mass)
+
+    def riesz(self, functionals: Array) -> Array:
+        """The z in V with (z, phi)_V = functional(phi) for all phi that vanish on the boundary."""
+        return self._energy_inverse.solve(functionals * self.free)
+
+    def mass_solve(self, functionals: Array) -> Array:
+        """Like `riesz`, in the inner product of H."""
+        return self._mass_inverse.solve(functionals * self.free)
+
+    def total(self, local: Any) -> Any:
+        """Sum over the ranks of the mesh."""
+        return local if self.comm.size == 1 else self.comm.allreduce(local, op=MPI.SUM)
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """Euclidean products of the rows of `left` with the rows of `right`."""
+        products: Array = self.total(left @ right.T)
+        return products
+
+    def interpolate(self, function: Callable[[Array], Array]) -> Array:
+        """Nodal values of `function(x)`, with x[0] the first coordinate of each node."""
+        return np.array(np.broadcast_to(function(self.points), self.local_size), dtype=float)
+
+    def project(self, expression: Any) -> Array:
+        """The H-projection of a UFL expression onto the functions that vanish on the boundary."""
+        _, trial = self.problem.mass.arguments()
+        load = ufl.replace(self.problem.mass, {trial: expression})
+        return self.mass_solve(assemble_vector(compile_form(load)))
+
+    def function(self, values: Array) -> Any:
+        """A DOLFINx function with these nodal values."""
+        function = fem.Function(self.problem.space)
+        function.x.array[: self.local_size] = values
+        function.x.scatter_forward()
+        return function
+
+    @cached_property
+    def natural(self) -> Indices:
+        """The place of each owned node when all are sorted by coordinates, on any partition."""
+        parts = self.comm.allgather(self.points)
+        labels = [_cluster(coordinate) for coordinate in np.concatenate(parts, axis=1)]
+        place = np.argsort(np.lexsort(labels[::-1]))
+        start = sum(part.shape[1] for part in parts[: self.comm.rank])
+        return place[start : start + self.local_size]
+
+    def gather(self, vectors: Array) -> Array:
+        """Whole vectors in natural order, on every rank. `[..., natural]` undoes it."""
+        whole = np.empty((*vectors.shape[:-1], self.size))
+        if self.comm.size == 1:
+            whole[..., self.natural] = vectors
+        else:
+            for places, part in self.comm.allgather((self.natural, vectors)):
+                whole[..., places] = part
+        return whole
+
+
+def _cluster(values: Array) -> Indices:
+    """Rank values, counting as equal those that differ by round-off."""
+    order = np.argsort(values)
+    jumps = np.diff(values[order], prepend=values.min()) > 1e-12 * np.ptp(values)
+    labels = np.empty(len(values), dtype=np.intp)
+    labels[order] = np.cumsum(jumps)
+    return labels

@@ -1,0 +1,55 @@
+"""Initial values from a space H^M other than the spatial one, with the modified first step."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+
+from heston_rb.base.errors import InputError
+from heston_rb.method.spaces.box import Point
+from heston_rb.method.truth.assembly import assemble_scalar
+from heston_rb.method.truth.problem import ParabolicProblem, Term
+
+
+def with_initial_space(problem: ParabolicProblem, basis: Sequence[Any]) -> ParabolicProblem:
+    """Start from sum_m mu["initial_m"] basis[m], for UFL expressions in V on the same mesh.
+
+    The first step becomes (M + dt/2 A) u^1 = (M_is - dt/2 A_is)^T u^0 + dt g. Its right-hand side
+    is affine, so it enters as sources on that step alone: solve the returned problem from zero.
+    Row 0 of a trajectory is then zero, and stands for the initial value.
+    """
+    time = problem.time
+    if time.implicitness[0] != 0.5:
+        raise InputError("a separate initial space needs a Crank-Nicolson first step")
+    dt = float(time.steps[0])
+    first_profiles = problem.term_profiles()[0]
+
+    def source(term: Term, function: Any, index: int, factor: float) -> Term:
+        _, trial = term.form.arguments()
+        scale: Callable[[Point], float] = term.coefficient or (lambda _: 1.0)
+        # The trapezoidal rule halves a profile that lives on the node t = 0.
+        return Term(
+            ufl.replace(term.form, {trial: function}),
+            lambda mu: factor * mu[f"initial_{index}"] * scale(mu),
+            lambda t: 2.0 * (t == 0),
+        )
+
+    parts = [(Term(problem.mass), 1 / dt), *zip(problem.terms, -first_profiles / 2, strict=True)]
+    sources = [source(term, f, i, factor) for i, f in enumerate(basis) for term, factor in parts]
+    return replace(problem, sources=[*problem.sources, *sources])
+
+
+def project_initial(
+    problem: ParabolicProblem, basis: Sequence[Any], value: Any
+) -> dict[str, float]:
+    """The parameters `initial_m` of the H-projection of the UFL expression `value`."""
+    test, trial = problem.mass.arguments()
+
+    def inner(left: Any, right: Any) -> float:
+        return assemble_scalar(ufl.replace(problem.mass, {trial: left, test: right}))
+
+    gram = np.array([[inner(left, right) for left in basis] for right in basis])
+    solved = np.linalg.solve(gram, [inner(value, right) for right in basis])
+    return {f"initial_{index}": float(weight) for index, weight in enumerate(solved)}

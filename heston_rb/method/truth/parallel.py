@@ -1,0 +1,157 @@
+"""Two levels of parallelism: ranks share a mesh in a group, and groups share parameters."""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from heston_rb.base.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MAIL, _FAILED = 71, 72
+_GRACE_SECONDS = 3.0
+
+
+@dataclass(frozen=True)
+class Team:
+    """`group` holds one mesh. `across` joins the ranks of equal place in the team's groups."""
+
+    group: Any = field(default_factory=lambda: MPI.COMM_SELF)
+    across: Any = field(default_factory=lambda: MPI.COMM_SELF)
+
+    @classmethod
+    def of_world(cls, group_size: int) -> "Team":
+        world = MPI.COMM_WORLD
+        if group_size < 1 or world.size % group_size:
+            raise InputError(
+                f"--ranks-per-mesh {group_size} is invalid: it must divide the number of ranks, "
+                f"{world.size}"
+            )
+        if world.size == 1:
+            return cls()
+        index, place = divmod(world.rank, group_size)
+        return cls(world.Split(index, place), world.Split(place, index))
+
+    @property
+    def size(self) -> int:
+        return int(self.across.size)
+
+    @property
+    def index(self) -> int:
+        return int(self.across.rank)
+
+    @property
+    def leads(self) -> bool:
+        return bool(self.group.rank == 0 and self.across.rank == 0)
+
+    def part(self, count: int) -> "Team":
+        """Split into `count` teams, and return this rank's."""
+        return Team(self.group, self.across.Split(self.index % count, self.index))
+
+    def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Spread the items over the groups; every rank receives every result."""
+        mine = [work(item) for item in items[self.index :: self.size]]
+        parts = [mine] if self.size == 1 else self.across.allgather(mine)
+        return [parts[i % self.size][i // self.size] for i in range(len(items))]
+
+    def agree(self, value: Result) -> Result:
+        """The leader's value, so that rounding can never send ranks down different paths."""
+        agreed: Result = self.across.bcast(self.group.bcast(value))
+        return agreed
+
+    def free(self) -> None:
+        for comm in (self.group, self.across):
+            if comm != MPI.COMM_SELF:
+                comm.Free()
+
+
+class Mailbox:
+    """Carries messages to rank 0, which alone prints and writes. Senders never wait."""
+
+    def __init__(self, deliver: Callable[[Any], None]) -> None:
+        self._deliver = deliver
+        self._comm = MPI.COMM_WORLD.Dup()
+        self._pending: list[Any] = []
+        self._open = self._comm.size - 1
+
+    def post(self, message: Any) -> None:
+        if self._comm.rank == 0:
+            self._deliver(message)
+            self._drain()
+        else:
+            self._pending = [request for request in self._pending if not request.Test()]
+            self._pending.append(self._comm.isend(message, 0, _MAIL))
+
+    def _drain(self) -> None:
+        while self._comm.iprobe(tag=_MAIL):
+            message = self._comm.recv(tag=_MAIL)
+            if message is None:
+                self._open -= 1
+            else:
+                self._deliver(message)
+
+    def close(self) -> None:
+        """Wait until rank 0 has everything."""
+        if self._comm.rank == 0:
+            while self._open:
+                self._drain()
+                time.sleep(0.01)
+        else:
+            self.post(None)
+            while not MPI.Request.Testall(self._pending):
+                time.sleep(0.01)
+        self._comm.Free()
+
+
+class Tickets:
+    """Hands out 0, 1, 2, ... to whichever rank asks next, so that teams share jobs evenly."""
+
+    def __init__(self) -> None:
+        world = MPI.COMM_WORLD
+        self._window = MPI.Win.Allocate(8 * (world.rank == 0), 8, comm=world)
+        if world.rank == 0:
+            self._window.Lock(0)
+            self._window.Put(np.zeros(1, dtype=np.int64), 0)
+            self._window.Unlock(0)
+        world.Barrier()
+
+    def take(self) -> int:
+        ticket = np.zeros(1, dtype=np.int64)
+        self._window.Lock(0)
+        self._window.Fetch_and_op(np.ones(1, dtype=np.int64), ticket, 0)
+        self._window.Unlock(0)
+        return int(ticket[0])
+
+    def close(self) -> None:
+        self._window.Free()
+
+
+def fail_together(report: Callable[[], None], status: int) -> None:
+    """End an MPI job after an error on this rank, with one report however many ranks failed.
+
+    Returns if all ranks failed. Otherwise some wait in a collective call, and the job is aborted.
+    """
+    world = MPI.COMM_WORLD
+    others = [rank for rank in range(world.size) if rank != world.rank]
+    requests = [world.isend(world.rank, rank, _FAILED) for rank in others]
+    failed = {world.rank}
+    deadline = time.monotonic() + _GRACE_SECONDS
+    while len(failed) < world.size and time.monotonic() < deadline:
+        while world.iprobe(tag=_FAILED):
+            failed.add(world.recv(tag=_FAILED))
+        time.sleep(0.01)
+    if world.rank == min(failed):
+        report()
+        sys.stderr.flush()
+    if len(failed) == world.size:
+        MPI.Request.Waitall(requests)
+        return
+    # Give the launcher time to forward the report before it kills the job.
+    time.sleep(0.2 if world.rank == min(failed) else 2 * _GRACE_SECONDS)
+    world.Abort(status)

@@ -1,1 +1,0 @@
-"""Pricing from a stored reduced model, with numpy and scipy alone."""

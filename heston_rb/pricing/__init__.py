@@ -1,0 +1,1 @@
+"""From a user's contracts to results: books, models and the choice of engine."""

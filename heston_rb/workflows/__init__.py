@@ -1,1 +1,0 @@
-"""Jobs that span the offline and online phases: building and validating a model."""
