@@ -14,19 +14,24 @@ from heston_rb.base.errors import (
     SolverError,
 )
 from heston_rb.base.lazy import load_name
+from heston_rb.base.threads import set_threads
+from heston_rb.finance.curves import Curve
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.results import PriceResult
 
 if TYPE_CHECKING:
+    from heston_rb.calibration.api import calibrate
     from heston_rb.calibration.fits import Fit, load_fit
-    from heston_rb.calibration.run import calibrate
     from heston_rb.files.tables import ReadOptions
-    from heston_rb.pricing.choice import exercise_boundary, price
+    from heston_rb.pricing.api import exercise_boundary, price
+    from heston_rb.pricing.book import Book, read_book
     from heston_rb.pricing.model import Model, load_model
 
 __all__ = [
+    "Book",
     "CoverageError",
+    "Curve",
     "Fit",
     "HestonParameters",
     "HestonRBError",
@@ -43,18 +48,22 @@ __all__ = [
     "load_fit",
     "load_model",
     "price",
+    "read_book",
+    "set_threads",
 ]
 
 # Loaded on first use: the optimiser alone would double the start-up time of a price.
 _HOMES = {
-    "calibrate": "calibration.run",
+    "Book": "pricing.book",
     "Fit": "calibration.fits",
-    "load_fit": "calibration.fits",
-    "exercise_boundary": "pricing.choice",
-    "price": "pricing.choice",
-    "ReadOptions": "files.tables",
     "Model": "pricing.model",
+    "ReadOptions": "files.tables",
+    "calibrate": "calibration.api",
+    "exercise_boundary": "pricing.api",
+    "load_fit": "calibration.fits",
     "load_model": "pricing.model",
+    "price": "pricing.api",
+    "read_book": "pricing.book",
 }
 
 

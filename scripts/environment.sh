@@ -80,7 +80,7 @@ enter() {
     local host
     host=$(host_python) || host=
     venv=${HESTON_RB_VENV:-$root/.venv${host:+-host}}
-    stamp=$(cat "$root/pyproject.toml" "$root/scripts/constraints.txt" "$root"/heston_rb/reduced/kernel.c <(echo "$root $host") | cksum | cut -d' ' -f1)
+    stamp=$(cat "$root/pyproject.toml" "$root/scripts/constraints.txt" "$root"/heston_rb/engines/compiled/*.[ch] <(echo "$root $host") | cksum | cut -d' ' -f1)
     if [[ ! -e $venv/ready-$1-$stamp ]]; then
         if [[ -n $(ls -A "$venv" 2>/dev/null) && ! -e $venv/pyvenv.cfg && -n ${HESTON_RB_VENV:-} ]]; then
             fail "HESTON_RB_VENV=$venv is not empty and is no virtual environment"

@@ -1,14 +1,22 @@
 """Sample data, and QuantLib as an oracle."""
 
-import copy
 import csv
+import os
+import subprocess
+import sys
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import QuantLib as ql
 
 import heston_rb as hr
+from heston_rb.engines.protocol import Derivatives, Request
+from heston_rb.finance.results import greek_columns
+from heston_rb.pricing.model import engine_of
+from heston_rb.pricing.prepared import Prepared
 
 ROOT = Path(__file__).parents[1]
 DATA, EXAMPLES = ROOT / "tests/data", ROOT / "docs/examples"
@@ -26,8 +34,8 @@ def shared(name):
     return path
 
 
-def published():
-    with shared("reference/prices.csv").open() as file:
+def shared_rows(name):
+    with shared(name).open() as file:
         return list(csv.DictReader(file))
 
 
@@ -80,11 +88,25 @@ def bumped_greeks(pricer, parameters, contract, step=1e-4):
     return greeks
 
 
-def on_the_price_stencil(model):
-    """A twin of `model` whose every Greek is the exact derivative of its price."""
-    twin = copy.copy(model)
-    twin._engine = model._engine.without_gamma()
-    return twin
+def first_derivatives(model, parameters, **contract):
+    """A model's Greeks as a fit gets them: each is the exact derivative of its price."""
+    batch = Prepared.of_terms(contract).with_parameters(parameters).batch
+    values = engine_of(model).evaluate(batch, Request(Derivatives.FIRST))
+    return SimpleNamespace(**greek_columns(batch, values))
+
+
+def on(engine, **options):
+    return partial(hr.price, engine=engine, **options)
+
+
+def without_fenicsx(*arguments, **options):
+    code = (
+        "import sys; sys.modules.update(dict.fromkeys("
+        "['dolfinx_solver', 'dolfinx', 'ufl', 'petsc4py', 'slepc4py', 'mpi4py']));"
+        "from heston_rb.cli.main import main; main()"
+    )
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ, **options)
 
 
 def assert_greeks(result, expected, share, skip=()):

@@ -23,9 +23,8 @@ launcher.chmod(0o755)
 @pytest.fixture
 def run(tmp_path):
     shutil.copytree(ROOT / "scripts", tmp_path / "a checkout/scripts")
-    (tmp_path / "a checkout/heston_rb/reduced").mkdir(parents=True)
-    for name in ("pyproject.toml", "heston_rb/reduced/kernel.c"):
-        shutil.copy(ROOT / name, tmp_path / "a checkout" / name)
+    shutil.copytree(ROOT / "heston_rb/engines", tmp_path / "a checkout/heston_rb/engines")
+    shutil.copy(ROOT / "pyproject.toml", tmp_path / "a checkout")
     (tmp_path / "site/pip").mkdir(parents=True)
     (tmp_path / "site/pip/__init__.py").touch()
     (tmp_path / "site/pip/__main__.py").write_text(FAKE_PIP)

@@ -1,5 +1,6 @@
-"""Array types, and grouping of equal columns."""
+"""Array types, and grouping of equal entries."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,23 +10,39 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 AnyArray = NDArray[Any]
+Rows = Indices | Mask | slice
 
 
 def distinct_columns(table: Array) -> tuple[Array, Indices]:
     """Return the distinct columns of `table`, and for each column its place among them."""
     count = table.shape[1]
-    if not np.count_nonzero(table != table[:, :1]):
+    varying = table[(table != table[:, :1]).any(axis=1)]
+    if not len(varying):
         return table[:, :1], np.zeros(count, dtype=np.intp)
-    order = np.lexsort(table)
-    ordered = table[:, order]
-    fresh = np.ones(count, dtype=bool)
-    fresh[1:] = (ordered[:, 1:] != ordered[:, :-1]).any(axis=0)
+    order = np.lexsort(varying)
+    starts_run = np.zeros(count, dtype=bool)
+    starts_run[0] = True
+    for row in varying:
+        ordered = row[order]
+        starts_run[1:] |= ordered[1:] != ordered[:-1]
     place = np.empty(count, dtype=np.intp)
-    place[order] = np.cumsum(fresh) - 1
-    return ordered[:, fresh], place
+    place[order] = np.cumsum(starts_run) - 1
+    return table[:, order[starts_run]], place
 
 
 def members(labels: Indices) -> list[Indices]:
     """Return the positions that hold each label, in order of the labels."""
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
+
+
+def groups(*keys: AnyArray) -> list[Indices]:
+    """Return the positions of each distinct combination of the equally long `keys`."""
+    if len(keys[0]) <= 1:
+        return [np.zeros(1, dtype=np.intp)] * len(keys[0])
+    return members(distinct_columns(np.array(keys, dtype=float))[1])
+
+
+def in_pieces(rows: Indices, size: int) -> Sequence[Indices]:
+    """Return `rows` in consecutive pieces of at most `size`."""
+    return [rows[start : start + size] for start in range(0, len(rows), size)]

@@ -7,12 +7,12 @@ import threading
 from functools import cache
 from typing import Any
 
-import scipy.linalg.lapack  # noqa: F401  (its BLAS must be loaded to be found)
-from threadpoolctl import ThreadpoolController
-
 
 @cache
 def _pools() -> list[Any]:
+    import scipy.linalg.lapack  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 

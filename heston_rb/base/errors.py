@@ -23,3 +23,8 @@ class SolverError(HestonRBError, RuntimeError):
 
 class MissingDependencyError(HestonRBError, ImportError):
     """FEniCSx is needed and cannot be imported."""
+
+
+def one_line(error: Exception) -> str:
+    """A foreign exception's message, short enough to stand in one of ours."""
+    return " ".join(str(error).split())[:200] or type(error).__name__

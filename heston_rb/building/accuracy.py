@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.engines.fourier import FourierEngine
-from heston_rb.finance import valuation as jet
-from heston_rb.finance.contracts import Contracts
-from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.engines.fourier.engine import FourierEngine
+from heston_rb.engines.protocol import Derivatives, Request
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.parameters import HESTON_NAMES, Heston, ParameterSets
+from heston_rb.finance.terms import build_contracts
 from heston_rb.pricing.model import Model, engine_of
 
 Ranges = Mapping[str, Any]
@@ -45,7 +46,7 @@ def draw(ends: Any, count: int, random: np.random.Generator, corners: int = 0) -
     return np.asarray(np.clip(values, low, high))
 
 
-def european_cases(ranges: Ranges, count: int, seed: int) -> Contracts:
+def european_cases(ranges: Ranges, count: int, seed: int) -> Batch:
     """Calls and puts of strike 1, each with its own parameters; a tenth are at corners of them."""
     random = np.random.default_rng(seed)
     fields = {
@@ -58,9 +59,12 @@ def european_cases(ranges: Ranges, count: int, seed: int) -> Contracts:
     )
     spot = np.exp(np.clip(x, *ranges["moneyness"]) - (rate - dividend) * fields["maturity"])
     market = {"spot": spot, "strike": 1.0, "rate": rate, "dividend": dividend}
-    return Contracts.broadcast({**fields, **market, "type": random.choice(["put", "call"], count)})[
-        0
-    ]
+    terms = {
+        **market,
+        "maturity": fields.pop("maturity"),
+        "type": random.choice(["put", "call"], count),
+    }
+    return Batch(build_contracts(terms).contracts, ParameterSets.of_rows(Heston(**fields)))
 
 
 def summarise(errors: Array, estimates: Array) -> dict[str, Any]:
@@ -73,17 +77,13 @@ def summarise(errors: Array, estimates: Array) -> dict[str, Any]:
     }
 
 
-def european_errors(model: Model, contracts: Contracts) -> tuple[Array, Array, Array]:
-    """The errors of price and of delta, and the model's estimates of the former."""
-    reduced = engine_of(model).evaluate(contracts, True).data
-    gaps = np.abs(reduced - FourierEngine().evaluate(contracts, True).data)
-    return gaps[jet.VALUE], gaps[jet.X] / contracts.spot, reduced[jet.ESTIMATE]
-
-
 def european_accuracy(
     model: Model, count: int, seed: int, ranges: Ranges | None = None
 ) -> dict[str, Any]:
     """Errors in units of the strike, over the model's coverage or the narrower `ranges`."""
-    contracts = european_cases({**engine_of(model).coverage, **(ranges or {})}, count, seed)
-    errors, deltas, estimates = european_errors(model, contracts)
-    return {**summarise(errors, estimates), "worst_delta": float(deltas.max())}
+    cases = european_cases({**engine_of(model).coverage, **(ranges or {})}, count, seed)
+    request = Request(Derivatives.ALL)
+    reduced, exact = (e.evaluate(cases, request) for e in (engine_of(model), FourierEngine()))
+    deltas = np.abs(reduced.d_x - exact.d_x) / cases.contracts.spot
+    figures = summarise(np.abs(reduced.value - exact.value), reduced.estimate)
+    return {**figures, "worst_delta": float(deltas.max())}

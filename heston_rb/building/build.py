@@ -10,16 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from heston_rb.base.archive import write_archive
 from heston_rb.base.blas import one_thread
+from heston_rb.base.errors import InputError
 from heston_rb.base.files import PathLike, require_writable
 from heston_rb.building import regions
 from heston_rb.building.accuracy import european_accuracy
 from heston_rb.building.checkpoint import Checkpoint
 from heston_rb.building.config import Config
+from heston_rb.building.context import Outcome
+from heston_rb.building.fingerprint import fingerprint
 from heston_rb.building.jobs import plan
 from heston_rb.building.scheduler import require_memory, run_jobs
-from heston_rb.engines.rb.model_file import MODEL, write_archive
-from heston_rb.method.truth.parallel import Team
+from heston_rb.building.stored_truth import truth_parts
+from heston_rb.engines.rb.model_file import MODEL
+from heston_rb.method.truth.parallel import MeshGroups, require_one_world
 from heston_rb.pricing.model import load_model
 
 
@@ -33,49 +38,84 @@ def build(
 ) -> None:
     """Collective over MPI_COMM_WORLD. Only rank 0 calls `say` and writes."""
     started = time.monotonic()
-    everyone = Team.of_world(ranks_per_mesh)
+    require_one_world()
+    everyone = MeshGroups.of_world(ranks_per_mesh)
     require_writable(output)
-    checkpoint = Checkpoint(output, config.fingerprint())
+    checkpoint = Checkpoint(output, fingerprint(config))
     checkpoint.require_own()
     jobs = plan(config)
     memory = require_memory(jobs, ranks_per_mesh)
-    ranks = everyone.size * ranks_per_mesh
-    if everyone.leads:
-        say(f"{len(jobs)} jobs on {ranks} rank(s), about {memory:.1f} GiB of memory")
-    with one_thread:
-        outcomes = run_jobs(jobs, everyone, checkpoint, checkpoint_seconds, say)
-    if everyone.leads:
-        parts = {name: outcomes[name].part for name in sorted(outcomes)}
-        boxes = [region.box for region in regions.european_regions(config)]
-        header = {
-            "config": config.model_dump(mode="json", exclude_none=True),
-            "coverage": _coverage(config),
-            "european_boxes": [[box.lower.tolist(), box.upper.tolist()] for box in boxes],
-            "jobs": {name: _plain(outcomes[name].report) for name in parts},
-        }
-        with tempfile.TemporaryDirectory() as scratch:
-            write_archive(Path(scratch, "draft"), MODEL, header, parts)
-            accuracy = european_accuracy(load_model(Path(scratch, "draft")), 2000, seed=20)
-        provenance = _provenance(time.monotonic() - started, ranks)
-        write_archive(
-            output, MODEL, {**header, "validation": accuracy, "provenance": provenance}, parts
+    if not everyone.agree(everyone.leads and checkpoint.acquire()):
+        raise InputError(
+            f"another build of {output} is running: wait for it, or choose another output"
         )
-        checkpoint.remove()
-        for name, outcome in sorted(outcomes.items()):
-            if not outcome.report.get("converged", True):
-                say(
-                    f"warning: {name} stopped short of its tolerance after "
-                    f"{outcome.report['snapshots']} snapshots, at a price error of "
-                    f"{outcome.report['price_error']:.1e} and a delta error of "
-                    f"{outcome.report['delta_error']:.1e}: raise reduction.max_size or patches"
-                )
-        say(
-            f"wrote {output} ({Path(output).stat().st_size / 1e6:.1f} MB) in "
-            f"{provenance['seconds']:.0f} s; unseen European prices are within "
-            f"{accuracy['worst']:.1e} of the strike of Fourier (rms {accuracy['rms']:.1e})"
-        )
+    try:
+        ranks = everyone.size * ranks_per_mesh
+        if everyone.leads:
+            say(f"{len(jobs)} jobs on {ranks} rank(s), about {memory:.1f} GiB of memory")
+        with one_thread:
+            outcomes = run_jobs(jobs, everyone, checkpoint, checkpoint_seconds, say)
+        if everyone.leads:
+            header = _write(
+                config, outcomes, output, lambda: _provenance(time.monotonic() - started, ranks)
+            )
+            checkpoint.remove()
+            _report(outcomes, header, output, say)
+    finally:
+        checkpoint.release()
     everyone.agree(None)
     everyone.free()
+
+
+def _write(
+    config: Config,
+    outcomes: dict[str, Outcome],
+    output: PathLike,
+    provenance: Callable[[], dict[str, Any]],
+) -> dict[str, Any]:
+    """Write a draft, measure its accuracy, and write the model with that. Returns its header."""
+    parts = truth_parts(config)
+    for name, outcome in sorted(outcomes.items()):
+        parts[name] = outcome.part
+        parts |= {
+            f"{name.rpartition('/')[0]}/{last}": part for last, part in outcome.companions.items()
+        }
+    boxes = [region.box for region in regions.european_regions(config)]
+    header: dict[str, Any] = {
+        "config": config.model_dump(mode="json", exclude_none=True),
+        "coverage": _coverage(config),
+        "european_boxes": [[box.lower.tolist(), box.upper.tolist()] for box in boxes],
+        "jobs": {name: _plain(outcomes[name].report) for name in sorted(outcomes)},
+        "validation": {},
+        "provenance": {},
+    }
+    with tempfile.TemporaryDirectory() as scratch:
+        write_archive(Path(scratch, "draft"), MODEL, header, parts)
+        header["validation"] = european_accuracy(load_model(Path(scratch, "draft")), 2000, seed=20)
+    header["provenance"] = provenance()
+    write_archive(output, MODEL, header, parts)
+    return header
+
+
+def _report(
+    outcomes: dict[str, Outcome],
+    header: dict[str, Any],
+    output: PathLike,
+    say: Callable[[str], None],
+) -> None:
+    for name, (_, report, _) in sorted(outcomes.items()):
+        if not report.get("converged", True):
+            say(
+                f"warning: {name} stopped short of its tolerance after {report['snapshots']} "
+                f"snapshots, at a price error of {report['price_error']:.1e} and a delta error of "
+                f"{report['delta_error']:.1e}: raise reduction.max_size or patches"
+            )
+    accuracy = header["validation"]
+    say(
+        f"wrote {output} ({Path(output).stat().st_size / 1e6:.1f} MB) in "
+        f"{header['provenance']['seconds']:.0f} s; unseen European prices are within "
+        f"{accuracy['worst']:.1e} of the strike of Fourier (rms {accuracy['rms']:.1e})"
+    )
 
 
 def _plain(report: dict[str, Any]) -> dict[str, Any]:

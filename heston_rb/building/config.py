@@ -1,6 +1,5 @@
 """The TOML config of a build. docs/building.md explains each key."""
 
-import hashlib
 import math
 import tomllib
 from pathlib import Path
@@ -11,8 +10,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import PathLike
 from heston_rb.engines import affine
-from heston_rb.finance.parameters import ALLOWED
+from heston_rb.finance.limits import ALLOWED
 from heston_rb.method.spaces.box import Box
+
+_LIMIT = 10**6
 
 
 def _interval(value: Any) -> Any:
@@ -69,7 +70,7 @@ class Coverage(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _check_intervals(self, ("v0",))
+        _check_intervals(self, ("v0", "maturity"))
         return self
 
 
@@ -171,9 +172,6 @@ class Config(Section):
         wanted = self.american.types if self.american else []
         return [name for name, ends in earned.items() if name in wanted and ends and ends[1] > 0]
 
-    def fingerprint(self) -> str:
-        return hashlib.sha256(self.model_dump_json().encode()).hexdigest()[:20]
-
 
 def parse_config(settings: dict[str, Any], origin: str = "config") -> Config:
     try:
@@ -203,12 +201,15 @@ def _explain(problem: Any) -> str:
 
 def read_config(path: PathLike) -> Config:
     try:
-        data = Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            data = file.read(_LIMIT + 1)
         utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
         # Keys and values are ASCII, so a legacy code page can only affect comments.
         settings = tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig", "replace"))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error!s:.150}") from error
+    if len(data) > _LIMIT:
+        raise InputError(f"{path} is too large for a config: the limit is 1 MB")
     return parse_config(settings, str(path))

@@ -5,21 +5,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from heston_rb.method.truth.parallel import Team
+from heston_rb.method.truth.parallel import MeshGroups
 
 
 class Outcome(NamedTuple):
-    """`part` goes into the model file under the job's name, and `report` into its header."""
+    """`part` goes into the model file under the job's name, and `report` into its header.
+
+    `companions` are further parts, stored beside it under their own last names.
+    """
 
     part: Any
     report: dict[str, Any]
+    companions: dict[str, Any]
 
 
 @dataclass
 class Context:
     """`resumed` is the state that this job last saved, if the build was interrupted."""
 
-    team: Team
+    ranks: MeshGroups
     say: Callable[[str], None]
     store: Callable[[dict[str, Any]], None]
     interval: float
@@ -27,8 +31,8 @@ class Context:
     _saved_at: float = field(default_factory=time.monotonic)
 
     def checkpoint(self, state: Callable[[], dict[str, Any]]) -> None:
-        """Save `state()` if the last checkpoint is old enough. Collective over the team."""
-        if self.team.agree(time.monotonic() - self._saved_at >= self.interval):
+        """Save `state()` if the last checkpoint is old enough. Collective over the job's ranks."""
+        if self.ranks.agree(time.monotonic() - self._saved_at >= self.interval):
             self.store(state())
             self._saved_at = time.monotonic()
 

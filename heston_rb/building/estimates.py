@@ -7,14 +7,23 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.building.regions import Region
-from heston_rb.engines import affine, fourier
-from heston_rb.engines.rb.patch import Patch, Query
+from heston_rb.engines import affine
+from heston_rb.engines.european import Forwards
+from heston_rb.engines.fourier.engine import unit_put
+from heston_rb.engines.protocol import Request
+from heston_rb.engines.rb.patch import Patch
+from heston_rb.engines.rb.query import Query
 from heston_rb.engines.rb.readout import ErrorTable, Readout, middle
 from heston_rb.engines.surface import Grid
-from heston_rb.finance import valuation as jet
+from heston_rb.finance.parameters import Heston, ParameterSets
 
+# Along t, x and v. More bins follow the error more closely, but each holds fewer samples.
 _BINS = (4, 12, 3)
+# A bin with fewer samples takes the figure of all samples.
+_LEAST_SAMPLES = 30
 _FLOOR = 1e-8
+# A European's estimate is this multiple of this quantile of the sampled errors.
+_SAFETY, _QUANTILE = 1.4, 0.99
 
 
 def flat_table(readout: Readout, value: float) -> ErrorTable:
@@ -35,7 +44,7 @@ def tabulate(
         labels.append(bins[-1][nodes])
     values = np.full([part.max() + 1 for part in bins], summary(errors))
     cells = np.ravel_multi_index(labels, values.shape)
-    for cell in np.flatnonzero(np.bincount(cells) >= 30):
+    for cell in np.flatnonzero(np.bincount(cells) >= _LEAST_SAMPLES):
         values.flat[cell] = summary(errors[cells == cell])
     return ErrorTable(values + _FLOOR, *bins)
 
@@ -51,10 +60,17 @@ def spread_points(
         return np.asarray(ends[0] * (ends[1] / ends[0]) ** unit)
 
     v, t = between(variances, (shape[0], 1, 1)), between(maturities, (*shape[:2], 1))
-    low, high = region.demand.read
+    low, high = region.scope.read
     near = np.clip(random.standard_normal(shape) * np.sqrt(v * t), low, high)
     x = np.where(random.random(shape) < 0.4, near, random.uniform(low, high, shape))
     return np.broadcast_to(v, shape).ravel(), np.broadcast_to(t, shape).ravel(), x.ravel()
+
+
+def query_at(operator: Array, v: Array, t: Array, x: Array, digital: bool = False) -> Query:
+    """The query for these points of one operator."""
+    v0, place = np.unique(v, return_inverse=True)
+    operators, betas = np.tile(operator, (len(v0), 1)), np.ones(len(v0))
+    return Query(operators, v0, betas, place, t, x, np.full(len(x), digital))
 
 
 def with_fourier_errors(patch: Patch, region: Region, sets: int = 160) -> Patch:
@@ -67,15 +83,13 @@ def with_fourier_errors(patch: Patch, region: Region, sets: int = 160) -> Patch:
         samples = []
         for point, operator in zip(points, operators, strict=True):
             v, t, x = spread_points(region, point, random, shape)
-            place = np.repeat(np.arange(shape[0]), len(v) // shape[0])
-            marks = np.full(len(v), digital)
-            rows = np.tile(operator, (shape[0], 1))
-            query = Query(rows, v[:: len(v) // shape[0]], place, t, x, digital=marks)
-            reduced, _ = patch.evaluate(query, np.ones(shape[0]), affine.FORWARD_TERMS)
-            heston = np.vstack([v, rows[place, :4].T])
-            exact = fourier.unit_put(heston, t, x, marks, False).data[jet.VALUE]
+            query = query_at(operator, v, t, x, digital)
+            reduced, mu = patch.evaluate(query).values, affine.named(query.operators)
+            sets = np.transpose(Heston(query.v0, mu.kappa, mu.theta, mu.sigma, mu.rho)).copy()
+            forwards = Forwards(t, x, query.digital)
+            exact = unit_put(ParameterSets(sets, query.place), forwards, Request()).value
             # The placeholder table is 1, so the estimate is the growth with the residual.
-            error = np.abs(reduced.data[jet.VALUE] - exact) / reduced.data[jet.ESTIMATE]
+            error = np.abs(reduced.value - exact) / reduced.estimate
             samples.append([t, x, v, error])
         t, x, v, error = np.concatenate(samples, axis=1)
         tables.append(tabulate(patch.readout.grid, t, x, v, error, _high_quantile))
@@ -83,4 +97,4 @@ def with_fourier_errors(patch: Patch, region: Region, sets: int = 160) -> Patch:
 
 
 def _high_quantile(errors: Array) -> float:
-    return 1.4 * float(np.quantile(errors, 0.99))
+    return _SAFETY * float(np.quantile(errors, _QUANTILE))

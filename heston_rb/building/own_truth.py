@@ -3,87 +3,114 @@
 import numpy as np
 from mpi4py import MPI
 
-from heston_rb.base.arrays import Array, Mask, distinct_columns, members
+from heston_rb.base.arrays import Array, groups
 from heston_rb.base.blas import one_thread
-from heston_rb.building import regions
-from heston_rb.building.config import parse_config
-from heston_rb.building.jobs import resolution
-from heston_rb.building.probe import Probe
-from heston_rb.engines.european import european_jet
-from heston_rb.engines.exotic import by_style, currency_unit
-from heston_rb.engines.fem.design import design
+from heston_rb.building.stored_truth import setup_of, window_of
+from heston_rb.engines import affine
+from heston_rb.engines.european import Forwards, european_valuation
 from heston_rb.engines.fem.heston import heston_problem
-from heston_rb.engines.fem.march import march
-from heston_rb.engines.rb.barrier import barrier_unit
+from heston_rb.engines.protocol import Request
+from heston_rb.engines.rb.barrier import barrier_unit, in_currency, operators_of
 from heston_rb.engines.rb.engine import ReducedEngine
+from heston_rb.engines.rb.readout import Readout
+from heston_rb.engines.styles import by_style
 from heston_rb.engines.surface import read_nodal
-from heston_rb.finance.contracts import CASH, PUT, Contracts, Refusals
+from heston_rb.finance.contracts import Batch, OptionType
+from heston_rb.finance.parameters import ParameterSets
 from heston_rb.finance.payoffs import unit_payoff
-from heston_rb.finance.valuation import Jet
+from heston_rb.finance.refusals import Refusals
+from heston_rb.finance.valuation import Valuation
+from heston_rb.method.truth import stepping
 from heston_rb.method.truth.discretisation import Truth
 
 
 class OwnTruthEngine:
-    """Solves on the mesh that a model was built on, and reads prices in the same way."""
+    """Solves on the mesh that a model was built on, and reads prices in the same way.
+
+    Of the derivatives it gives only those by the spot.
+    """
 
     name = "fem"
+    rows_at_once = 50_000
 
     def __init__(self, model: ReducedEngine) -> None:
         self._model = model
-        self._config = parse_config(model.archive.header["config"])
-        self._regions = regions.european_regions(self._config)
-        self.strike_range = model.strike_range
 
-    def refusals(self, contracts: Contracts) -> Refusals:
-        return self._model.refusals(contracts)
+    def strike_range(self, batch: Batch) -> Array:
+        return self._model.strike_range(batch)
 
-    def evaluate(self, contracts: Contracts, greeks: bool) -> Jet:
-        def european(rows: Contracts, _: bool) -> Jet:
-            return european_jet(rows, False, self._unit_put)
+    def refusals(self, batch: Batch) -> Refusals:
+        refusals = self._model.refusals(batch)
+        refusals.add(
+            batch.contracts.early, "early exercise has no bound, and so no truth of its own"
+        )
+        return refusals
+
+    def evaluate(self, batch: Batch, request: Request) -> Valuation:
+        def european(rows: Batch, request: Request) -> Valuation:
+            return european_valuation(rows, request, self._unit_put)
 
         with one_thread:
-            return by_style(contracts, False, european, self._knock_out, self._no_exercise)
-
-    def _no_exercise(self, contracts: Contracts, greeks: bool) -> Jet:
-        raise ValueError("early exercise has no error bound, and so no truth of its own")
+            return by_style(batch, request, european, self._knock_out)
 
     def _solve(
-        self, region: regions.Region, operator: Array, kind: int, strike: float
-    ) -> tuple[Probe, Array]:
-        setup = design(region.demand, resolution(self._config))
-        x, (lower, upper) = setup.mesh.x, region.demand.barriers
-        values = unit_payoff(kind, np.exp(x), strike) * ((x > lower) & (x < upper))
-        probe = Probe(region, setup)
+        self,
+        name: str,
+        readout: Readout,
+        operator: Array,
+        kind: int,
+        strike: float,
+        request: Request,
+    ) -> Array:
+        """The fields that `read_nodal` takes, on the patch's nodes. Tangents are left at zero."""
+        setup = setup_of(self._model.archive, name)
+        values = unit_payoff(kind, np.exp(setup.mesh.x), strike)
+        if name == "barrier":
+            barrier = self._model.coverage["barrier"]
+            lower, upper = barrier["lower"] or 0.0, barrier["upper"] or np.inf
+            spots = np.exp(setup.mesh.x)
+            values *= (spots > lower * (1 + 1e-12)) & (spots < upper * (1 - 1e-12))
+        mu = dict(zip(affine.NAMES, operator.tolist(), strict=True))
         with Truth(heston_problem(setup, MPI.COMM_SELF)) as truth:
-            payoff = values[truth.natural // len(setup.mesh.v)]
-            return probe, probe.crop(
-                truth.gather(march(truth, operator, payoff, kind=kind)[0, probe.t])
-            )[None]
+            whole = truth.gather(
+                stepping.solve(truth, mu, values[truth.natural // len(setup.mesh.v)])
+            )
+        axes = zip(
+            (setup.time.nodes, setup.mesh.x, setup.mesh.v),
+            (readout.t, readout.x, readout.v),
+            strict=True,
+        )
+        cropped = whole.reshape(len(whole), len(setup.mesh.x), -1)[
+            tuple(window_of(*axis) for axis in axes)
+        ]
+        return np.array([cropped, *[0 * cropped] * affine.DIRECTIONS * request.with_derivatives])
 
     def _unit_put(
-        self, heston: Array, maturity: Array, x: Array, digital: Mask, greeks: bool
-    ) -> Jet:
-        result = Jet.zeros(len(x), False)
-        for rows in members(distinct_columns(heston[1:])[1]):
-            owner, _, operator, scale = self._model.european.locate(heston[:, rows[:1]])
-            probe, fields = self._solve(self._regions[owner[0]], operator[0], PUT, 1.0)
-            at = (maturity[rows] * scale, x[rows], heston[0, rows] / scale)
-            result.put(rows, read_nodal(probe.grid, fields, *at, digital[rows]))
+        self, parameters: ParameterSets, forwards: Forwards, request: Request
+    ) -> Valuation:
+        result = Valuation.zeros(len(forwards.x), request.with_derivatives)
+        v0, *operator = parameters.by_row
+        for rows in groups(*operator):
+            located = self._model.european.locate(parameters.take(rows[:1]).by_set)
+            name, scale = f"european/{located.patches[0]}", located.time_scale
+            readout = self._model.archive[name].readout
+            fields = self._solve(name, readout, located.operators[0], OptionType.PUT, 1.0, request)
+            at = (forwards.maturity[rows] * scale, forwards.x[rows], v0[rows] / scale)
+            result.put(rows, read_nodal(readout.grid, fields, *at, forwards.digital[rows]))
         return result
 
-    def _knock_out(self, contracts: Contracts, greeks: bool) -> Jet:
-        c, unit, result = contracts, barrier_unit(contracts), Jet.zeros(len(contracts), False)
-        strikes = np.where(c.type < CASH, c.strike / unit, 1.0)
-        region = regions.barrier_region(self._config)
-        for rows in members(distinct_columns(np.vstack([c.operator, c.type, strikes]))[1]):
+    def _knock_out(self, batch: Batch, request: Request) -> Valuation:
+        c, operators = batch.contracts, operators_of(batch)
+        result, unit = Valuation.zeros(len(c), request.with_derivatives), barrier_unit(c)
+        strikes, readout = (
+            np.where(c.struck, c.strike / unit, 1.0),
+            self._model.archive["barrier/0"].readout,
+        )
+        for rows in groups(*operators.T, c.type, strikes):
             first = rows[0]
-            probe, fields = self._solve(
-                region, c.operator[:, first], int(c.type[first]), strikes[first]
+            fields = self._solve(
+                "barrier", readout, operators[first], int(c.type[first]), strikes[first], request
             )
-            result.put(
-                rows,
-                read_nodal(
-                    probe.grid, fields, c.maturity[rows], np.log(c.spot / unit)[rows], c.v0[rows]
-                ),
-            )
-        return result.times(currency_unit(c, unit))
+            at = (c.maturity[rows], np.log(c.spot / unit)[rows], batch.parameters.by_row.v0[rows])
+            result.put(rows, read_nodal(readout.grid, fields, *at))
+        return in_currency(c, result)

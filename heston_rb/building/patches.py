@@ -26,7 +26,9 @@ from heston_rb.method.offline.greedy import (
 )
 from heston_rb.method.truth.discretisation import Truth
 
+# The greedy stops after this many good predictions in a row. Fewer would stop it on a lucky streak.
 _LOOK_BACK = 5
+# Fresh cases on which the basis is cut to its least sufficient size.
 _SIZING_CASES = 80
 
 
@@ -105,12 +107,12 @@ class _PriceMonitor(Monitor):
 
 def build_patch(target: Target, options: Reduction, context: Context) -> Outcome:
     """The patch's error table is a placeholder of 1, for the caller to calibrate."""
-    region, setup, team = target.region, target.setup, context.team
+    region, setup, ranks = target.region, target.setup, context.ranks
     limits = np.array([options.tolerance, options.delta_tolerance or np.inf])
     cases = target.cases(options.training_size, seed=0)
     probe = Probe(region, setup)
-    with Truth(heston_problem(setup, team.group)) as truth:
-        payoff = initial_value(truth, setup, region.demand, target.kind, target.kink)
+    with Truth(heston_problem(setup, ranks.group)) as truth:
+        payoff = initial_value(truth, setup, region.scope, target.kind, target.kink)
         space = EvolutionSpace(truth, payoff[None], compression=0.0)
         # The residual of the bare payoff goes with a price error of order 1.
         bare = float(np.median(reduced_solutions(space, cases).residual))
@@ -125,7 +127,7 @@ def build_patch(target: Target, options: Reduction, context: Context) -> Outcome
             search,
             tolerance=1e-9 * bare,
             max_size=options.max_size,
-            team=team,
+            ranks=ranks,
             monitor=monitor,
         )
         snapshots = space.size
@@ -164,7 +166,7 @@ def build_patch(target: Target, options: Reduction, context: Context) -> Outcome
         "delta_error": float(monitor.recent[1]),
         "decay": monitor.decay,
     }
-    return Outcome(patch, report)
+    return Outcome(patch, report, {})
 
 
 def _sufficient_size(

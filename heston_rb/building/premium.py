@@ -14,18 +14,22 @@ from heston_rb.building.context import Context, Outcome
 from heston_rb.building.regions import Region
 from heston_rb.engines.fem.design import Resolution, design
 from heston_rb.engines.fem.heston import heston_problem
-from heston_rb.engines.fem.march import initial_value, march
+from heston_rb.engines.fem.march import march
 from heston_rb.engines.rb.premium import KernelFit, Premium, features, matern, quadratic
 from heston_rb.engines.rb.readout import ErrorTable
 from heston_rb.engines.surface import Grid
-from heston_rb.finance.contracts import AMERICAN, CALL, EUROPEAN, PUT
+from heston_rb.finance.contracts import OptionType
 from heston_rb.method.spaces.interpolation import SPACE_POINTS, Axis
 from heston_rb.method.truth.discretisation import Truth
 
+# The shares of the snapshots that are solved by the end of each round.
 _ROUNDS = (0.4, 0.6, 0.8, 1.0)
+# Added to the kernel matrix's diagonal, which is otherwise singular to working precision.
 _NUGGET = 1e-8
 _MOST_MODES = 120
+# Snapshots between two chances to save a checkpoint.
 _BATCH = 20
+# Solves on a finer mesh, for the estimate of the discretisation error.
 _REFINED_SAMPLES = 3
 
 
@@ -38,10 +42,10 @@ class _Snapshots:
     """Solves for the premium on slices of fixed maturity and variance."""
 
     def __init__(self, region: Region, resolution: Resolution, context: Context) -> None:
-        self._region, self._team = region, context.team
-        self.side = region.demand.exercise_side
+        self._region, self._ranks = region, context.ranks
+        self.side = region.scope.exercise_side
         self.log_t, self.log_v = _log_nodes(region.maturity, 0.3), _log_nodes(region.v0, 0.3)
-        self.setup = setup = design(region.demand, resolution)
+        self.setup = setup = design(region.scope, resolution)
         self.axis = Axis(setup.mesh.x, SPACE_POINTS)
         grid = Grid(setup.time.nodes, setup.mesh.x, setup.mesh.v)
         self._times = grid.t.matrix(np.exp(self.log_t))
@@ -49,22 +53,20 @@ class _Snapshots:
 
     def solve(self, truth: Truth, points: Array) -> tuple[Array, Array]:
         """The premiums, shape (point, t, v, x), and the boundaries' distances from the strike."""
-        solved = self._team.map(partial(self._solve, truth), list(points))
+        solved = self._ranks.map(partial(self._solve, truth), list(points))
         return np.array([pair[0] for pair in solved]), np.array([pair[1] for pair in solved])
 
     def _solve(self, truth: Truth, point: Array) -> tuple[Array, Array]:
-        kind, x = CALL if self.side > 0 else PUT, self.setup.mesh.x
-        payoff = initial_value(truth, self.setup, self._region.demand, kind, 0.0)
+        kind, x = OptionType.CALL if self.side > 0 else OptionType.PUT, self.setup.mesh.x
         slices = []
-        for style in (AMERICAN, EUROPEAN):
-            whole = truth.gather(
-                self._times @ march(truth, point, payoff, kind=kind, exercise=style)[0]
-            )
+        for american in (True, False):
+            trajectory = march(truth, self.setup.mesh, kind, point, american=american)
+            whole = truth.gather(self._times @ trajectory)
             slices.append(
                 self._variances @ whole.reshape(len(whole), len(x), -1).transpose(0, 2, 1)
             )
         # The boundary is where the time value falls below a small level, capped softly.
-        farthest = 2 * self._region.demand.read[1]
+        farthest = 2 * self._region.scope.read[1]
         depth = np.linspace(0.0, min(2 * farthest, x[-1], -x[0]), 1000)
         time_value = slices[0] @ self.axis.matrix(self.side * depth).T
         time_value -= self.side * np.expm1(self.side * depth)
@@ -87,17 +89,17 @@ class _Snapshots:
 
 def build_premium(region: Region, resolution: Resolution, count: int, context: Context) -> Outcome:
     """Sample in rounds, each where the model so far predicts its own snapshots worst."""
-    snapshots, team = _Snapshots(region, resolution, context), context.team
+    snapshots, ranks = _Snapshots(region, resolution, context), context.ranks
     state = context.resumed or {
         "points": _warped(region, region.sample(int(_ROUNDS[0] * count), 0))
     }
-    with Truth(heston_problem(snapshots.setup, team.group)) as truth:
+    with Truth(heston_problem(snapshots.setup, ranks.group)) as truth:
         for share in _ROUNDS:
             if (missing := int(share * count) - len(state["points"])) > 0:
                 model, misses = _fit(region, snapshots, **state)
                 worst = np.abs(misses).reshape(len(misses), -1).max(axis=1)
                 context.say(f"{len(worst)} snapshots, worst left-out error {worst.max():.1e}")
-                fresh = team.agree(_refine(region, model, worst, missing))
+                fresh = ranks.agree(_refine(region, model, worst, missing))
                 state["points"] = np.vstack([state["points"], fresh])
             while (done := len(state.get("premiums", ()))) < len(state["points"]):
                 solved = snapshots.solve(truth, state["points"][done : done + _BATCH])
@@ -117,12 +119,13 @@ def build_premium(region: Region, resolution: Resolution, count: int, context: C
         "size": len(model.modes) - 1,
         "price_error": float(np.abs(misses).max()),
     }
-    return Outcome(replace(model, errors=table), report)
+    return Outcome(replace(model, errors=table), report, {})
 
 
 def _warped(region: Region, points: Array) -> Array:
     """Denser where exercise earns little, but never nothing: there the boundary is at infinity."""
-    box, earned = region.box, 5 if region.demand.exercise_side > 0 else 4
+    box = region.box
+    earned = box.names.index("dividend" if region.scope.exercise_side > 0 else "rate")
     spread = box.to_unit(points)[:, earned] ** 1.5 * (box.upper - box.lower)[earned]
     points[:, earned] = np.maximum(box.lower[earned] + spread, 1e-3 * box.upper[earned])
     return points
@@ -147,7 +150,7 @@ def _fit(
     region: Region, snapshots: _Snapshots, points: Array, premiums: Array, distances: Array
 ) -> tuple[Premium, Array]:
     """The model, and its leave-one-out errors at the nodes that lie within the coverage."""
-    side, reach = snapshots.side, region.demand.read[1]
+    side, reach = snapshots.side, region.scope.read[1]
     coordinates, sizes = features(region.box, side, points)
     monomials, trust = quadratic(coordinates), np.sqrt(sizes - 0.33)[:, None]
     logs = np.log(distances).reshape(len(points), -1)
@@ -215,15 +218,15 @@ def _discretisation_error(
         resolution, fineness=1.6 * resolution.fineness, steps=2 * resolution.steps, reach=1.0
     )
     refined = _Snapshots(region, finer, context)
-    chosen = context.team.agree(np.argsort(-state["premiums"][:, -1].sum(axis=(1, 2))))
+    chosen = context.ranks.agree(np.argsort(-state["premiums"][:, -1].sum(axis=(1, 2))))
     chosen = chosen[: len(chosen) // 4 : max(len(chosen) // 4 // _REFINED_SAMPLES, 1)][
         :_REFINED_SAMPLES
     ]
     points = state["points"][chosen]
     stretches = _stretches(model, points)
-    with Truth(heston_problem(refined.setup, context.team.group)) as truth:
+    with Truth(heston_problem(refined.setup, context.ranks.group)) as truth:
         exact = refined.aligned(refined.solve(truth, points)[0], stretches, model.xi)
     gaps = np.abs(exact - snapshots.aligned(state["premiums"][chosen], stretches, model.xi))
-    gaps *= np.abs(stretches[:, :, None] * model.xi[:, None]) <= 1.2 * region.demand.read[1]
+    gaps *= np.abs(stretches[:, :, None] * model.xi[:, None]) <= 1.2 * region.scope.read[1]
     sizes = features(region.box, model.side, points)[1]
     return np.asarray((gaps / sizes[:, None, None, None]).max(axis=0))

@@ -13,13 +13,13 @@ class Probe:
     """`t`, `x` and `v` select the nodes that reading the region can touch."""
 
     def __init__(self, region: Region, setup: Setup) -> None:
-        demand, mesh = region.demand, setup.mesh
+        scope, mesh = region.scope, setup.mesh
         self._region, self._mesh = region, mesh
-        self.t = window(setup.time.nodes, *demand.maturity, TIME_POINTS)
-        self.x = window(mesh.x, *demand.read, SPACE_POINTS)
-        self.v = window(mesh.v, *demand.v0, SPACE_POINTS)
+        self.t = window(setup.time.nodes, *scope.maturity, TIME_POINTS)
+        self.x = window(mesh.x, *scope.read, SPACE_POINTS)
+        self.v = window(mesh.v, *scope.v0, SPACE_POINTS)
         self.grid = Grid(setup.time.nodes[self.t], mesh.x[self.x], mesh.v[self.v])
-        at = np.unique(np.clip(self.grid.x.nodes, *demand.read))
+        at = np.unique(np.clip(self.grid.x.nodes, *scope.read))
         self._values = self.grid.x.matrix(at)
         self._deltas = self.grid.x.matrix(at, 1) * np.exp(-at)[:, None]
 

@@ -9,9 +9,10 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.building.config import Config
 from heston_rb.engines import affine
-from heston_rb.engines.fem.design import Demand, Interval
+from heston_rb.engines.fem.design import Interval, Scope
 from heston_rb.method.spaces.box import Box
 
+# The share of each sampled coordinate that lies on an end of its interval.
 _ON_FACES = 0.2
 
 
@@ -21,7 +22,7 @@ class Region:
     operators of the unscaled box `natural` that scale into it."""
 
     box: Box
-    demand: Demand
+    scope: Scope
     v0: Interval
     maturity: Interval
     natural: Box | None = None
@@ -66,15 +67,17 @@ def _scales(
 ) -> Interval:
     """The range of c where sigma / c is in [first, last] and theta / c in [bottom, top]."""
     ends = []
-    for (kappa, _, sigma), pick in ((natural.lower[:3], max), (natural.upper[:3], min)):
+    for (kappa, _, sigma, *_), pick in ((natural.lower, max), (natural.upper, min)):
         share = float(np.clip(sigma / affine.time_scale(kappa, sigma), first, last))
         ends.append(pick(sigma / share, kappa / float(affine.scaled_kappa(share))))
-    return max(ends[0], natural.lower[1] / top), min(ends[1], natural.upper[1] / bottom)
+    least_theta, most_theta = natural.ranges()["theta"]
+    return max(ends[0], least_theta / top), min(ends[1], most_theta / bottom)
 
 
 def _theta_range(natural: Box, first: float, last: float) -> Interval:
     low, high = _scales(natural, first, last)
-    return natural.lower[1] / high, natural.upper[1] / low
+    least_theta, most_theta = natural.ranges()["theta"]
+    return least_theta / high, most_theta / low
 
 
 # Coordinates in which equal intervals are about equally hard to reduce.
@@ -98,8 +101,8 @@ def european_regions(config: Config) -> list[Region]:
     parts: dict[str, int] = {str(name): count for name, count in config.reduction.patches.items()}
     ranges = natural.ranges()
     if config.reduction.time_scaling:
-        kappa, _, sigma = natural.corners().T[:3]
-        share = sigma / affine.time_scale(kappa, sigma)
+        corners = affine.named(natural.corners())
+        share = corners.sigma / affine.time_scale(corners.kappa, corners.sigma)
         boxes = [
             Box.of(theta=theta, sigma=strip, rho=rho)
             for strip in _cut("share", share.min(), share.max(), parts.get("sigma", 1))
@@ -114,23 +117,23 @@ def european_regions(config: Config) -> list[Region]:
     for box in boxes:
         low = high = 1.0
         if config.reduction.time_scaling:
-            low, high = _scales(natural, box.lower[1], box.upper[1], box.lower[0], box.upper[0])
-        demand = Demand(
+            low, high = _scales(natural, *box.ranges()["sigma"], *box.ranges()["theta"])
+        scope = Scope(
             operators=_operators(box.names, box.corners()),
             v0=(coverage.v0[0] / high, coverage.v0[1] / low),
             maturity=(coverage.maturity[0] * low, coverage.maturity[1] * high),
             read=(-config.european_moneyness, config.european_moneyness),
             scaled=config.reduction.time_scaling,
-            total_variance=max(coverage.v0[1], natural.upper[1]) * coverage.maturity[1],
+            total_variance=max(coverage.v0[1], ranges["theta"][1]) * coverage.maturity[1],
         )
-        scaled_from = natural if demand.scaled else None
-        regions.append(Region(box, demand, coverage.v0, coverage.maturity, scaled_from))
+        scaled_from = natural if scope.scaled else None
+        regions.append(Region(box, scope, coverage.v0, coverage.maturity, scaled_from))
     return regions
 
 
 def spot_region(config: Config, exercise_side: int = 0) -> Region:
     box, coverage = config.parameters.box(), config.coverage
-    demand = Demand(
+    scope = Scope(
         operators=box.corners(),
         v0=coverage.v0,
         maturity=coverage.maturity,
@@ -138,7 +141,7 @@ def spot_region(config: Config, exercise_side: int = 0) -> Region:
         forward=False,
         exercise_side=exercise_side,
     )
-    return Region(box, demand, coverage.v0, coverage.maturity)
+    return Region(box, scope, coverage.v0, coverage.maturity)
 
 
 def barrier_region(config: Config) -> Region:
@@ -150,10 +153,10 @@ def barrier_region(config: Config) -> Region:
         return float(np.log(spot / barrier.unit)) if spot else -np.inf
 
     region = spot_region(config)
-    demand = replace(
-        region.demand,
+    scope = replace(
+        region.scope,
         read=(at(barrier.spot[0]), at(barrier.spot[1])),
         kinks=tuple(map(at, barrier.knots)),
         barriers=(at(barrier.lower or 0.0), at(barrier.upper or np.inf)),
     )
-    return replace(region, demand=demand)
+    return replace(region, scope=scope)

@@ -1,16 +1,15 @@
-"""Runs a build's jobs on teams of ranks, with checkpoints."""
+"""Runs a build's jobs on groups of ranks, with checkpoints."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import psutil
 from mpi4py import MPI
 
 from heston_rb.base.errors import InputError
 from heston_rb.building.checkpoint import Checkpoint
 from heston_rb.building.context import Context, Job, Outcome
-from heston_rb.method.truth.parallel import Mailbox, Team, Tickets
+from heston_rb.building.memory import available_memory
+from heston_rb.method.truth.parallel import Mailbox, MeshGroups, Tickets
 
 _GIB = 2**30
 
@@ -18,12 +17,10 @@ _GIB = 2**30
 def require_memory(jobs: list[Job], ranks_per_mesh: int) -> float:
     """Refuse a build that cannot fit. Returns the estimate for this machine, in GiB."""
     node = MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = max(job.bytes_needed for job in jobs) * node.size / ranks_per_mesh / _GIB
+    node_ranks = node.size
+    needed = max(job.bytes_needed for job in jobs) * node_ranks / ranks_per_mesh / _GIB
     node.Free()
-    available = psutil.virtual_memory().available
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (limit := container.read_text().strip()).isdigit():
-        available = min(available, int(limit))
+    available = available_memory(node_ranks)
     shortage, needed, free = max(
         MPI.COMM_WORLD.allgather((needed - available / _GIB, needed, available / _GIB))
     )
@@ -38,12 +35,12 @@ def require_memory(jobs: list[Job], ranks_per_mesh: int) -> float:
 
 def run_jobs(
     jobs: list[Job],
-    everyone: Team,
+    everyone: MeshGroups,
     checkpoint: Checkpoint,
     interval: float,
     say: Callable[[str], None],
 ) -> dict[str, Outcome]:
-    """Each free team takes the next job. Only rank 0 speaks, writes and gets the outcomes."""
+    """Each free set of groups takes the next job. Only rank 0 speaks, writes and gets the outcomes."""
     outcomes: dict[str, Outcome] = {}
     if everyone.leads:
         outcomes = {job.name: done for job in jobs if (done := checkpoint.finished(job.name))}
@@ -62,19 +59,19 @@ def run_jobs(
             outcomes[name] = content
             say(f"{name}: done{_summary(content.report)} [{len(outcomes)}/{len(jobs)}]")
 
-    team = everyone.part(max(min(everyone.size, len(waiting)), 1))
+    ranks = everyone.part(max(min(everyone.size, len(waiting)), 1))
     mailbox, tickets = Mailbox(deliver), Tickets()
-    while (ticket := team.agree(tickets.take() if team.leads else 0)) < len(waiting):
+    while (ticket := ranks.agree(tickets.take() if ranks.leads else 0)) < len(waiting):
         job = waiting[ticket]
 
         def post(content: Any, name: str = job.name) -> None:
-            if team.leads:
+            if ranks.leads:
                 mailbox.post((name, content))
 
-        post(job.run(Context(team, post, post, interval, checkpoint.partial(job.name))))
+        post(job.run(Context(ranks, post, post, interval, checkpoint.partial(job.name))))
     mailbox.close()
     tickets.close()
-    team.across.Free()
+    ranks.across.Free()
     return outcomes
 
 

@@ -1,161 +1,165 @@
-"""From raw quotes to those worth fitting, with a forward for each expiry."""
+"""From raw quotes to time values and vols, one for each strike and expiry."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Mask, members
-from heston_rb.files.quotes import Quotes
+from heston_rb.base.arrays import Array, Indices, Mask, distinct_columns, groups
+from heston_rb.base.errors import InputError
+from heston_rb.calibration.forwards import Setting
+from heston_rb.files.quotes.reader import Quotes
 from heston_rb.finance import black
-from heston_rb.finance.contracts import CALL, PUT, Contracts
-from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.contracts import Contracts, OptionType
+from heston_rb.finance.terms import build_contracts
 
-_PARITY_STRIKES = 6
-_MOST_COMPARED = 2000
+# Implied and stated vols may differ by this factor in the median, and are compared in this many
+# standard deviations around the money.
+_VOL_MISMATCH, _NEAR = 1.2, 1.0
+
+
+class Dropped(NamedTuple):
+    """Quotes that were left out for one reason, as far as they can be drawn."""
+
+    reason: str
+    strike: Array
+    maturity: Array
+    vol: Array
 
 
 @dataclass(frozen=True)
 class Chain:
-    """Quotes as contracts that still lack their parameters.
+    """Quotes as European contracts with the market's forwards.
 
     `value` is the time value, undiscounted and in units of the strike; `spread` is in that unit
-    too.
+    too. `counts` has the number of dropped quotes by reason.
     """
 
     contracts: Contracts
     value: Array
     vol: Array
     spread: Array
-    dropped: Counter[str]
+    counts: Counter[str]
+    dropped: tuple[Dropped, ...] = ()
 
     def __len__(self) -> int:
         return len(self.value)
 
-    @property
+    @cached_property
     def unit(self) -> Array:
         c = self.contracts
         return c.strike * np.exp(-c.rate * c.maturity)
 
+    @cached_property
+    def expiries(self) -> list[Indices]:
+        """The rows of each expiry, in order of the strike."""
+        order = np.argsort(self.contracts.strike, kind="stable")
+        return [order[rows] for rows in groups(self.contracts.maturity[order])]
+
     def without(self, rows: Mask, reason: str) -> "Chain":
         if not rows.any():
             return self
-        keep, dropped = ~rows, self.dropped + Counter({reason: int(rows.sum())})
-        columns = (self.value[keep], self.vol[keep], self.spread[keep])
-        return Chain(self.contracts.take(keep), *columns, dropped)
+        c, keep = self.contracts, ~rows
+        counts = self.counts + Counter({reason: int(rows.sum())})
+        dropped = (*self.dropped, Dropped(reason, c.strike[rows], c.maturity[rows], self.vol[rows]))
+        return Chain(
+            c.take(keep), self.value[keep], self.vol[keep], self.spread[keep], counts, dropped
+        )
 
 
-def usable(quotes: Quotes) -> tuple[Mask, Array, Counter[str]]:
-    """Which quotes are live, their mid prices, and the count of the others by reason."""
+def usable(quotes: Quotes) -> tuple[Mask, Counter[str]]:
+    """Which quotes are live, and the count of the others by reason."""
     q = quotes
-    two_sided = bool((q.ask > 0).any())
-    mid = (q.bid + q.ask) / 2 if two_sided else q.price
-    by_vol = bool((q.vol > 0).any()) and not two_sided
-    known = (
-        np.isfinite(q.strike + q.maturity + q.rate)
-        & (q.strike > 0)
-        & ((q.spot > 0) | (q.forward > 0))
-    )
+    is_known = np.isfinite(q.strike + q.maturity) & (q.strike > 0)
+    # Where a file gives rates or spots, a row without them cannot be valued.
+    is_known &= np.isfinite(q.rate) | np.isnan(q.rate).all()
+    is_known &= (q.spot > 0) | np.isnan(q.spot).all()
     tests = {
-        "unreadable": ~known | (np.isnan(q.type) & (not by_vol)),
+        "unreadable": ~is_known | (np.isnan(q.type) & (not q.are_vols)),
         "expired": q.maturity <= 0,
-        "zero_bid": ~(q.bid > 0) & two_sided,
-        "no_price": ~(np.isfinite(q.vol) & (q.vol > 0))
-        if by_vol
-        else ~((q.ask if two_sided else mid) > 0),
+        "zero_bid": ~(q.bid > 0) & q.two_sided,
+        "no_price": ~((q.vol if q.are_vols else q.ask if q.two_sided else q.price) > 0),
         "crossed": q.bid > q.ask,
     }
-    live, dropped = np.ones(len(mid), dtype=bool), Counter[str]()
+    live, counts = np.ones(len(q.strike), dtype=bool), q.dropped
     for reason, failed in tests.items():
-        dropped += Counter({reason: int((live & failed).sum())})
+        counts = counts + Counter({reason: int((live & failed).sum())})
         live &= ~failed
-    return live, mid, dropped
+    repeats = _repeats(q, live)
+    return live & ~repeats, counts + Counter(duplicate=int(repeats.sum()))
 
 
-def _expiries(maturity: Array, among: Mask) -> list[Indices]:
-    rows = np.flatnonzero(among)
-    return [rows[group] for group in members(np.unique(maturity[rows], return_inverse=True)[1])]
-
-
-def forwards(quotes: Quotes, live: Mask, european_mid: Array) -> Array:
-    """By put-call parity near the money; else the file's forward; else from rate and dividend."""
-    q = quotes
-    carried = q.spot * np.exp((q.rate - np.nan_to_num(q.dividend)) * q.maturity)
-    forward = np.where(q.forward > 0, q.forward, carried)
-    for rows in _expiries(q.maturity, live & np.isfinite(european_mid)):
-        calls, puts = rows[q.type[rows] == CALL], rows[q.type[rows] == PUT]
-        strikes, i, j = np.intersect1d(q.strike[calls], q.strike[puts], return_indices=True)
-        if len(strikes):
-            gap = european_mid[calls[i]] - european_mid[puts[j]]
-            near = np.argsort(np.abs(gap))[:_PARITY_STRIKES]
-            implied = np.median((strikes + gap * np.exp(q.rate * q.maturity)[calls[i]])[near])
-            forward[q.maturity == q.maturity[rows[0]]] = implied if implied > 0 else np.nan
-    return forward
-
-
-def select(quotes: Quotes, premiums: Array | float = 0.0) -> Chain:
-    """Out-of-the-money quotes where the file has both sides. `premiums` are those of early
-    exercise, which parity must not see."""
-    q = quotes
-    live, mid, dropped = usable(q)
-    forward = forwards(q, live, mid - premiums)
-    outside = np.where(q.strike < forward, PUT, CALL)
-    kind = np.where(np.isnan(q.type), outside, q.type)
-    # In the money, the time value drowns in the spread: use it only for want of the other side.
-    both_sides = np.intersect1d(q.maturity[kind == CALL], q.maturity[kind == PUT])
-    inside = (kind != outside) & np.isin(q.maturity, both_sides)
+def _repeats(q: Quotes, live: Mask) -> Mask:
+    """A contract quoted on several exchanges counts once: where its spread is narrowest."""
     rows = np.flatnonzero(live)
-    spot = np.where(q.spot > 0, q.spot, forward)[rows]
-    fields = {
-        "spot": spot,
-        "strike": q.strike[rows],
-        "maturity": q.maturity[rows],
-        "rate": q.rate[rows],
-    }
-    dividend = q.rate[rows] - np.log(forward[rows] / spot) / q.maturity[rows]
-    contracts, _ = Contracts.broadcast(
-        {**fields, "dividend": dividend, **dict.fromkeys(HESTON_NAMES, 0.0), "type": "call"}
-    )
-    contracts = contracts.changed(type=kind[rows])
-    chain = Chain(contracts, mid[rows], q.vol[rows], (q.ask - q.bid)[rows], dropped)
+    rows = rows[np.argsort(np.nan_to_num(q.ask - q.bid)[rows], kind="stable")]
+    repeats = live.copy()
+    if len(rows):
+        keys = np.array([q.series, q.maturity, q.strike, np.nan_to_num(q.type, nan=-1)])[:, rows]
+        repeats[rows[np.unique(distinct_columns(keys)[1], return_index=True)[1]]] = False
+    return repeats
 
-    x, root, unit = contracts.moneyness, np.sqrt(contracts.maturity), chain.unit
-    if np.isnan(chain.value).all():
-        chain = replace(chain, value=black.time_value(x, chain.vol * root))
+
+def european_contracts(quotes: Quotes, rows: Indices, forward: Array, types: Array) -> Contracts:
+    """These rows, with the dividend yields that give their forwards."""
+    terms = {name: getattr(quotes, name)[rows] for name in ("spot", "strike", "maturity", "rate")}
+    dividend = terms["rate"] - np.log(forward[rows] / terms["spot"]) / terms["maturity"]
+    built = build_contracts({**terms, "dividend": dividend, "type": "call"})
+    return built.contracts.changed(type=types[rows])
+
+
+def build_chain(setting: Setting, counts: Counter[str], premiums: Array | float = 0.0) -> Chain:
+    """Out-of-the-money quotes where an expiry has both sides. `premiums` are as for the forwards."""
+    q, forward = setting.quotes, setting.forwards(premiums)
+    outside = np.where(q.strike < forward, OptionType.PUT, OptionType.CALL)
+    types = np.where(np.isnan(q.type), outside, q.type)
+    rows = np.flatnonzero(setting.live & (forward > 0))
+    counts = counts + Counter(arbitrage=int(setting.live.sum()) - len(rows))
+    c = european_contracts(q, rows, forward, types)
+
+    chain = Chain(c, q.mid[rows], q.vol[rows], (q.ask - q.bid)[rows], counts)
+    root = np.sqrt(c.maturity)
+    if q.are_vols:
+        chain = replace(chain, value=black.time_value(c.moneyness, chain.vol * root))
     else:
-        value = chain.value / unit - black.intrinsic(contracts)
-        vol = black.implied_deviation(np.nan_to_num(x), value) / root
-        chain = replace(chain, value=value, vol=vol, spread=chain.spread / unit)
-    chain = chain.without(inside[rows], "in_the_money")
-    chain = chain.without(np.isnan(chain.vol), "arbitrage")
-    return chain.without(_spread_arbitrage(chain), "arbitrage")
+        value = chain.value / chain.unit - black.intrinsic(c)
+        vol = black.implied_deviation(c.moneyness, value) / root
+        chain = replace(chain, value=value, vol=vol, spread=chain.spread / chain.unit)
+
+    # In the money, the time value drowns in the spread: use it only for want of the other side.
+    maturities = [q.maturity[types == kind] for kind in (OptionType.CALL, OptionType.PUT)]
+    inside = (types != outside)[rows] & np.isin(c.maturity, np.intersect1d(*maturities))
+    chain = chain.without(inside, "in_the_money")
+    impossible = np.isnan(chain.vol)
+    if impossible.sum() > max(0.75 * len(chain), 5):
+        raise InputError(
+            f"{q.name}: {impossible.sum()} of {len(chain)} prices are below their payoff or above the "
+            "underlying; check --spot, and the unit of the prices"
+        )
+    return chain.without(impossible, "arbitrage")
 
 
-def _spread_arbitrage(chain: Chain) -> Mask:
-    """The fewest quotes without which no vertical spread, nor any butterfly of neighbours with
-    bids and asks, can be bought for less than nothing."""
-    c, guilty = chain.contracts, np.zeros(len(chain), dtype=bool)
-    half = np.nan_to_num(chain.spread) / 2 + 1e-9
-    put = chain.value + np.maximum(-np.expm1(c.moneyness), 0.0)
-    bids, asks = (put - half) * c.strike, (put + half) * c.strike
-    quoted = np.isfinite(chain.spread).all()
-    for rows in _expiries(c.maturity, ~guilty):
-        rows = rows[np.argsort(c.strike[rows])]
-        while 1 < len(rows) <= _MOST_COMPARED:
-            strike, bid, ask = c.strike[rows], bids[rows], asks[rows]
-            width = strike - strike[:, None]
-            broken = (width > 0) & ((bid[:, None] > ask) | (bid - ask[:, None] > width))
-            blame = 1.0 * broken.sum(axis=0) + broken.sum(axis=1)
-            if quoted and not blame.any():
-                share = np.diff(strike)[:-1] / np.maximum(strike[2:] - strike[:-2], 1e-300)
-                excess = bid[1:-1] - (1 - share) * ask[:-2] - share * ask[2:]
-                blame[1:-1] = np.where((share > 0) & (share < 1), np.maximum(excess, 0.0), 0.0)
-            if not blame.any():
-                break
-            # Among equals, the quote whose vol strays furthest from its neighbours' goes.
-            vols = np.pad(chain.vol[rows], 1, mode="reflect")
-            stray = np.abs(vols[1:-1] - (vols[:-2] + vols[2:]) / 2)
-            worst = np.lexsort([stray, blame])[-1]
-            guilty[rows[worst]] = True
-            rows = np.delete(rows, worst)
-    return guilty
+def vol_mismatch(setting: Setting) -> list[str]:
+    """A warning if the vols that the prices imply are far from those that the file states."""
+    q, forward = setting.quotes, setting.forwards()
+    rows = np.flatnonzero(setting.live & (q.stated_vol > 0) & (forward > 0))
+    if not len(rows):
+        return []
+    c = european_contracts(q, rows, forward, q.type)
+    value = q.mid[rows] / c.strike * np.exp(c.rate * c.maturity) - black.intrinsic(c)
+    deviation = black.implied_deviation(c.moneyness, value)
+    near = np.abs(c.moneyness) < _NEAR * deviation
+    if not near.any():
+        return []
+    implied, stated = (deviation / np.sqrt(c.maturity))[near], q.stated_vol[rows][near]
+    ratio = float(np.median(stated / implied))
+    # The file may state them as fractions or as percentages.
+    in_percent = ratio > 10
+    if 1 / _VOL_MISMATCH < ratio / (100 if in_percent else 1) < _VOL_MISMATCH:
+        return []
+    return [
+        f"the prices imply vols around {np.median(implied):.1%}, but the file states "
+        f"{np.median(stated) / (100 if in_percent else 1):.1%}: check --date, --spot and the maturities' unit"
+    ]

@@ -1,23 +1,49 @@
 """The result of a calibration, and its file."""
 
 import json
-from dataclasses import asdict, dataclass
+import math
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import PathLike, replacing
+from heston_rb.finance.curves import Curve
+from heston_rb.finance.dates import require_date
+from heston_rb.finance.limits import require_allowed
+from heston_rb.finance.market import Market
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
+from heston_rb.finance.schedules import parse_term, resolve_term
 
-FIT_VERSION = 1
+FIT_VERSION = 2
+_LIMIT = 200 * 10**6
+_ADDED_IN_VERSION_2 = ("market", "dropped")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """Vols are fractions: an RMSE of 0.01 is one vol point.
+    """The result of `calibrate`. Vols are fractions: an RMSE of 0.01 is one vol point.
 
-    `rmse_vol` is by `engine`, and `rmse_vol_fourier` is the same quotes repriced by Fourier (plus
-    the engine's premium for American quotes). `quotes` holds columns, one entry per quote used.
+    Attributes:
+        parameters: The fitted Heston parameters.
+        standard_errors: By parameter, as if the residuals were independent; 0 if it was fixed.
+        rmse_vol: The root mean square of model vol less market vol, by `engine`.
+        rmse_vol_fourier: The same by Fourier, plus what early exercise or cash dividends add.
+        quotes_used: How many quotes were fitted.
+        quotes_dropped: How many were not, by reason.
+        engine: The engine that produced the result.
+        exercise: "european" or "american".
+        seconds: The time taken, without reading the file.
+        warnings: What had to be assumed, and what is doubtful about the result.
+        expiries: For each: `maturity`, `forward`, `quotes`, `rmse_vol` and `worst_vol`.
+        quotes: The fitted contracts as columns, with market and model prices and vols.
+        market: The spot, date, curves and dividends. None in a fit of format 1.
+        dropped: The dropped quotes that have a vol, as columns, with their reasons.
+
+    Example:
+        >>> fit = hr.calibrate("docs/examples/quotes.csv")
+        >>> print(fit.exercise, f"{fit.parameters.rho:.2f}", fit.market.spot)
+        european -0.65 100.0
     """
 
     parameters: HestonParameters
@@ -32,35 +58,67 @@ class Fit:
     warnings: list[str]
     expiries: list[dict[str, float]]
     quotes: dict[str, list[Any]]
+    market: Market | None = None
+    dropped: dict[str, list[Any]] = field(default_factory=dict)
 
     def to_json(self) -> str:
-        return json.dumps({"format_version": FIT_VERSION, **asdict(self)}, allow_nan=False)
+        """The fit as the text that `save` writes.
+
+        Example:
+            >>> hr.calibrate("docs/examples/quotes.csv").to_json()[:21]
+            '{"format_version": 2,'
+        """
+        document = asdict(self)
+        if self.market is None and not self.dropped:
+            document = {
+                key: value for key, value in document.items() if key not in _ADDED_IN_VERSION_2
+            }
+        version = FIT_VERSION if "market" in document else 1
+        return json.dumps({"format_version": version, **document}, allow_nan=False, default=str)
 
     def save(self, path: PathLike) -> None:
+        """Write the fit as JSON, atomically. `load_fit` opens it again.
+
+        Raises:
+            InputError: If the file cannot be written.
+
+        Example:
+            >>> hr.calibrate("docs/examples/quotes.csv").save("fit.json")
+        """
         with replacing(path) as scratch:
             scratch.write_text(self.to_json() + "\n", encoding="utf-8")
 
 
 def _document(path: PathLike) -> dict[str, Any]:
     try:
-        document = json.loads(Path(path).read_bytes())
+        with Path(path).open("rb") as file:
+            content = file.read(_LIMIT + 1)
+        if len(content) > _LIMIT:
+            raise InputError(f"{path} is too large for a fit: the limit is {_LIMIT // 10**6} MB")
+        document = json.loads(content)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    except ValueError as error:
-        raise InputError(f"{path} is not valid JSON: {error}") from error
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error!s:.100}") from None
     if not isinstance(document, dict):
         raise InputError(f"{path} is not a fit: it must hold one JSON object")
     version = document.pop("format_version", FIT_VERSION)
-    if not isinstance(version, int | float):
-        raise InputError(f"{path}: format_version = {version!r} is invalid: it must be a number")
+    if not _is_number(version):
+        raise InputError(f"{path}: format_version is invalid: it must be a number")
     if version > FIT_VERSION:
         raise InputError(f"{path} has format version {version}: upgrade heston-rb")
     return document
 
 
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e300
+
+
 def _parameters(path: PathLike, values: Any) -> HestonParameters:
     for name in HESTON_NAMES:
-        if not isinstance(values, dict) or type(values.get(name)) not in (int, float):
+        if not isinstance(values, dict) or not _is_number(values.get(name)):
             raise InputError(f"{path} has no number for {name}: it needs {', '.join(HESTON_NAMES)}")
     return HestonParameters(**{name: float(values[name]) for name in HESTON_NAMES})
 
@@ -71,10 +129,81 @@ def read_parameters(path: PathLike) -> HestonParameters:
     return _parameters(path, document.get("parameters", document))
 
 
+def _market(stored: dict[str, Any]) -> Market:
+    require_allowed("spot", float(stored["spot"]))
+    cash = resolve_term(
+        "cash_dividends", parse_term("cash_dividends", stored["cash_dividends"]), None
+    )
+    return Market(
+        spot=float(stored["spot"]),
+        date=None if stored["date"] is None else require_date("date", stored["date"]),
+        rate_curve=Curve(**stored["rate_curve"]),
+        dividend_curve=Curve(**stored["dividend_curve"]),
+        cash_dividends=cash,
+    )
+
+
+def _is_consistent(fit: Fit) -> bool:
+    """Whether the fields have the types that their readers rely on."""
+    numbers = (fit.rmse_vol, fit.rmse_vol_fourier, fit.quotes_used, fit.seconds)
+    numbers += (*fit.standard_errors.values(), *fit.quotes_dropped.values())
+    numbers += tuple(value for expiry in fit.expiries for value in expiry.values())
+    columns = [fit.quotes[name] for name in ("spot", "strike", "maturity", "rate", "dividend")]
+    numbers += tuple(value for column in columns for value in column)
+    texts = (fit.engine, fit.exercise, *fit.warnings)
+    tables = all(isinstance(c, list) for c in (*fit.quotes.values(), *fit.dropped.values()))
+    complete = len({len(column) for column in columns}) == 1
+    return (
+        tables
+        and complete
+        and all(map(_is_number, numbers))
+        and all(isinstance(t, str) for t in texts)
+    )
+
+
 def load_fit(path: PathLike) -> Fit:
-    """Open a file written by `Fit.save` or `heston-rb calibrate`."""
+    """Open a file written by `Fit.save` or `heston-rb calibrate`, of any format version so far.
+
+    Raises:
+        InputError: If the file is missing, no fit, damaged, or of a newer format.
+
+    Example:
+        >>> hr.calibrate("docs/examples/quotes.csv").save("fit.json")
+        >>> hr.load_fit("fit.json").exercise
+        'european'
+    """
     document = _document(path)
+    document["parameters"] = _parameters(path, document.get("parameters"))
     try:
-        return Fit(**{**document, "parameters": _parameters(path, document.get("parameters"))})
-    except TypeError:
-        raise InputError(f"{path} is not a fit written by heston-rb calibrate") from None
+        if document.get("market") is not None:
+            document["market"] = _market(document["market"])
+        if _is_consistent(fit := Fit(**document)):
+            return fit
+    except (TypeError, ValueError, LookupError, AttributeError, ArithmeticError, RecursionError):
+        pass
+    raise InputError(f"{path} is not a fit written by heston-rb calibrate, or is damaged")
+
+
+def market_of(fit: Fit) -> Market:
+    """A fit of format 1 stores no market, but its quotes have the spot and each expiry's rates."""
+    if fit.market is not None:
+        return fit.market
+    names = ("maturity", "spot", "rate", "dividend")
+    by_expiry = dict(
+        sorted(
+            {
+                row[0]: row[1:] for row in zip(*map(fit.quotes.__getitem__, names), strict=True)
+            }.items()
+        )
+    )
+    if not by_expiry or min(by_expiry) <= 0 or min(spot for spot, _, _ in by_expiry.values()) <= 0:
+        raise InputError("the fit has no quotes from which to take its market")
+    spots, rates, dividends = zip(*by_expiry.values(), strict=True)
+    # American fits moved each expiry's spot to keep its forward.
+    yields = [
+        q - math.log(s / spots[0]) / t for t, s, q in zip(by_expiry, spots, dividends, strict=True)
+    ]
+    times = list(by_expiry)
+    return Market(
+        spot=spots[0], rate_curve=Curve(times, rates), dividend_curve=Curve(times, yields)
+    )

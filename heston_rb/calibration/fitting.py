@@ -1,6 +1,7 @@
 """Bounded least squares on a chain, with the engine's own derivatives."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
@@ -8,22 +9,30 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from heston_rb.base.arrays import Array
-from heston_rb.base.errors import InputError, SolverError
+from heston_rb.base.errors import InputError
 from heston_rb.calibration.chain import Chain
-from heston_rb.engines.protocol import Engine
+from heston_rb.calibration.quote_pricer import Evaluation, QuotePricer
 from heston_rb.finance import black
-from heston_rb.finance import valuation as jet
-from heston_rb.finance.contracts import Contracts
-from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
+from heston_rb.finance.parameters import HESTON_NAMES, Heston, HestonParameters
 from heston_rb.method.spaces.box import Box
 
 Residual = Literal["vol", "price", "relative"]
 Weights = Literal["equal", "spread"]
 Loss = Literal["linear", "soft_l1", "huber", "cauchy"]
 
-_LOGARITHMIC = np.array([True, True, True, True, False])
-_FELLER = np.array([0.0, -1.0, -1.0, 2.0, 0.0])
+# The parameters that are fitted by their logarithm, and the slope of `excess` in those coordinates.
+_LOGARITHMIC = np.array(Heston(v0=True, kappa=True, theta=True, sigma=True, rho=False))
+_FELLER = np.array(Heston(v0=0.0, kappa=-1.0, theta=-1.0, sigma=2.0, rho=0.0))
+# The Feller penalty starts this far inside the condition, so that its optimum satisfies it.
+_FELLER_MARGIN = 1e-4
+# The noise of the quotes, in vol: assumed for the first run, and the least that is ever assumed.
 _FIRST_NOISE, _LEAST_NOISE = 0.005, 1e-4
+# Weights are renewed, at most this often, until none changes by this share.
+_REWEIGHTINGS, _SETTLED_WEIGHTS = 6, 0.15
+# A run ends when a step lowers the squared residual by less than this share.
+_COST_TOLERANCE = 1e-4
+# A parameter this close to a bound is on it: relatively, and for rho absolutely.
+_ON_BOUND = 2e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,61 +61,15 @@ class FitOptions:
 
 
 @dataclass(frozen=True)
-class Evaluation:
-    """The model on a chain, in the chain's units. `slopes` has a row for each parameter."""
-
-    value: Array
-    estimate: Array
-    slopes: Array
-    vol: Array
-    vega: Array
-
-
-@dataclass(frozen=True)
 class Optimum:
+    """`on_bounds` describes the bound of each free parameter that has ended on one."""
+
     values: Array
     model: Evaluation
     errors: Array
+    cost: float
     converged: bool
-    evaluations: int
-
-
-def with_parameters(contracts: Contracts, values: Array) -> Contracts:
-    table = contracts.table.copy()
-    table[: len(HESTON_NAMES)] = values[:, None]
-    return Contracts(table)
-
-
-class Pricer:
-    """Prices a chain on one engine, and inverts the prices to vols."""
-
-    def __init__(self, chain: Chain, engine: Engine) -> None:
-        self._chain, self._engine = chain, engine
-        c = chain.contracts
-        self._x, self._root = c.moneyness, np.sqrt(c.maturity)
-        self._unit, self._intrinsic = chain.unit, black.intrinsic(c)
-        self._deviation = chain.vol * self._root
-        self._ceiling = (1 - 1e-9) * np.exp(np.minimum(self._x, 0.0))
-        self.market_vega = black.slope(self._x, self._deviation) * self._root + 1e-300
-        self._last: tuple[bytes, Evaluation] | None = None
-
-    def __call__(self, values: Array, slopes: bool = True) -> Evaluation:
-        """Where the time value drowns in the engine's error, the vol is continued linearly."""
-        if self._last is not None and self._last[0] == values.tobytes():
-            return self._last[1]
-        contracts = with_parameters(self._chain.contracts, values)
-        data = self._engine.evaluate(contracts, slopes).data / self._unit
-        value, estimate = data[jet.VALUE] - self._intrinsic, data[jet.ESTIMATE]
-        floor = np.maximum(np.minimum(estimate, self._chain.value), 1e-30)
-        held = np.minimum(np.maximum(value, floor), self._ceiling)
-        self._deviation = black.implied_deviation(self._x, held, self._deviation)
-        vega = black.slope(self._x, self._deviation) * self._root + 1e-300
-        vol = self._deviation / self._root + np.clip(value - held, -floor, floor) / vega
-        if not np.isfinite(vol).all():
-            raise SolverError(f"the engine returned no price at {values.tolist()}")
-        evaluation = Evaluation(value, estimate, data[jet.PARAMETERS], vol, vega)
-        self._last = (values.tobytes(), evaluation) if slopes else None
-        return evaluation
+    on_bounds: dict[str, str]
 
 
 def default_start(chain: Chain) -> Array:
@@ -114,14 +77,23 @@ def default_start(chain: Chain) -> Array:
     c = chain.contracts
     ends = [np.flatnonzero(c.maturity == end) for end in (c.maturity.min(), c.maturity.max())]
     short, long = (chain.vol[rows[np.abs(c.moneyness[rows]).argmin()]] ** 2 for rows in ends)
-    return np.array([short, 3.0, long, 0.7, -0.5])
+    return np.array(Heston(v0=short, kappa=3.0, theta=long, sigma=0.7, rho=-0.5))
 
 
-class _Objective:
+def further_starts(chain: Chain) -> list[Array]:
+    """For a fit that has ended badly: the other skew, and slow and fast mean reversion."""
+    usual = Heston(*default_start(chain))
+    vol = float(np.sqrt(max(usual.v0, usual.theta)))
+    changes = [(3.0, 3 * vol, 0.4), (0.7, 1.5 * vol, -0.7), (12.0, 8 * vol, -0.3)]
+    return [np.array(usual._replace(kappa=k, sigma=s, rho=r)) for k, s, r in changes]
+
+
+class Objective:
     """The residuals as a function of the free parameters, the positive ones by their logarithm."""
 
-    def __init__(self, chain: Chain, engine: Engine, box: Box, options: FitOptions) -> None:
-        self.chain, self.options, self.pricer = chain, options, Pricer(chain, engine)
+    def __init__(self, pricer: QuotePricer, limits: Box, options: FitOptions) -> None:
+        chain, box = pricer.chain, _with_fixed(limits, options)
+        self.chain, self.options, self.pricer = chain, options, pricer
         self.free = box.lower < box.upper
         self._box = box
         self.bounds = self.coordinates(box.lower), self.coordinates(box.upper)
@@ -140,7 +112,7 @@ class _Objective:
             typical = float(np.median(width)) or 1.0
             self.base = typical / np.maximum(width, typical / 10)
         self.one_vol_point = 0.01 * float(np.median(vega / self._unit))
-        self.weights, self.penalty, self.evaluations = self.base, 10.0 * options.feller, 0
+        self.weights, self.penalty = self.base, 10.0 * options.feller
 
     def coordinates(self, values: Array) -> Array:
         inside = np.clip(values, self._box.lower, self._box.upper)
@@ -153,29 +125,32 @@ class _Objective:
 
     def trust(self, model: Evaluation, noise: float) -> Array:
         """Weights that fade out quotes whose vol the engine knows less well than `noise`."""
-        doubt = model.estimate / 4 / self._unit / (noise * 100 * self.one_vol_point)
-        return np.asarray(self.base / np.hypot(1.0, doubt))
+        # An estimate is about four times the usual error.
+        error = model.estimate / 4 / self._unit
+        return np.asarray(self.base / np.hypot(1.0, error / (noise * 100 * self.one_vol_point)))
 
     def excess(self, values: Array) -> float:
         """ln(sigma^2 / (2 kappa theta)): positive where the Feller condition fails."""
-        return float(np.log(max(values[3] ** 2, 1e-300) / max(2 * values[1] * values[2], 1e-300)))
+        p = Heston(*values.tolist())
+        return math.log(max(p.sigma**2, 1e-300) / max(2 * p.kappa * p.theta, 1e-300))
 
     def residuals(self, coordinates: Array) -> Array:
-        self.evaluations += 1
         values = self.values(coordinates)
         model = self.pricer(values)
         if self.options.residual == "vol":
             gaps = model.vol - self.chain.vol
         else:
             gaps = (model.value - self.chain.value) / self._unit
-        return np.append(self.weights * gaps, self.penalty * max(self.excess(values) + 1e-4, 0.0))
+        return np.append(
+            self.weights * gaps, self.penalty * max(self.excess(values) + _FELLER_MARGIN, 0.0)
+        )
 
     def jacobian(self, coordinates: Array) -> Array:
         values = self.values(coordinates)
         model = self.pricer(values)
         unit = model.vega if self.options.residual == "vol" else self._unit
         rows = (model.slopes * (self.weights / unit)).T * np.where(_LOGARITHMIC, values, 1.0)
-        feller = self.penalty * _FELLER * (self.excess(values) + 1e-4 > 0)
+        feller = self.penalty * _FELLER * (self.excess(values) + _FELLER_MARGIN > 0)
         return np.vstack([rows, feller])[:, self.free]
 
     def minimise(self, coordinates: Array) -> tuple[float, Array, bool]:
@@ -183,7 +158,7 @@ class _Objective:
             *(self.residuals, coordinates, self.jacobian, self.bounds),
             loss=self.options.loss,
             f_scale=self.one_vol_point / 2,
-            ftol=1e-4,
+            ftol=_COST_TOLERANCE,
             xtol=1e-7,
             gtol=None,
             max_nfev=200,
@@ -191,8 +166,7 @@ class _Objective:
         return found.cost, found.x, found.status > 0
 
 
-def fit(chain: Chain, engine: Engine, limits: Box, options: FitOptions) -> Optimum:
-    """The best of `options.starts` runs, then refined with weights that suit its noise level."""
+def _with_fixed(limits: Box, options: FitOptions) -> Box:
     ranges = limits.ranges()
     for name, value in options.fixed.items():
         low, high = ranges[name]
@@ -204,38 +178,72 @@ def fit(chain: Chain, engine: Engine, limits: Box, options: FitOptions) -> Optim
     box = Box.of(**ranges)
     if not (box.lower < box.upper).any():
         raise InputError("the model and the fixed parameters leave nothing to fit")
-    objective = _Objective(chain, engine, box, options)
-    start = (
-        np.array(list(vars(options.start).values()), float)
-        if options.start
-        else default_start(chain)
-    )
-    starts = [objective.coordinates(start)]
-    if options.starts > 1:
-        spread = Box(tuple(np.array(box.names)[objective.free]), *objective.bounds)
-        starts += list(spread.sample(options.starts - 1, seed=0))
-    objective.weights = objective.trust(objective.pricer(objective.values(starts[0])), _FIRST_NOISE)
-    _, best, converged = min(map(objective.minimise, starts), key=lambda run: run[0])
+    return box
 
-    for _ in range(6):
+
+def fit(
+    pricer: QuotePricer, limits: Box, options: FitOptions, starts: Sequence[Array] = ()
+) -> Optimum:
+    """The best run from `starts`, or else those of `options`; then with weights that suit its noise."""
+    objective = Objective(pricer, limits, options)
+    points = [objective.coordinates(start) for start in starts] or _starting_points(objective)
+    objective.weights = objective.trust(pricer(objective.values(points[0])), _FIRST_NOISE)
+    cost, best, converged = min(map(objective.minimise, points), key=lambda run: run[0])
+    for _ in range(_REWEIGHTINGS):
         values = objective.values(best)
         size = np.sqrt(np.mean(objective.residuals(best)[:-1] ** 2))
-        noise = max(0.01 * size / objective.one_vol_point, _LEAST_NOISE)
-        weights = objective.trust(objective.pricer(values), noise)
+        weights = objective.trust(
+            pricer(values), max(0.01 * size / objective.one_vol_point, _LEAST_NOISE)
+        )
         violated = options.feller and objective.excess(values) > 0
-        if not violated and np.abs((weights - objective.weights) / objective.base).max() < 0.15:
+        change = np.abs((weights - objective.weights) / objective.base).max()
+        if not violated and change < _SETTLED_WEIGHTS:
             break
         objective.weights = weights
         objective.penalty *= 10 if violated else 1
-        _, best, converged = objective.minimise(best)
+        cost, best, converged = objective.minimise(best)
+
     values = objective.values(best)
     if options.feller and objective.excess(values) > 0:
         raise InputError("the Feller condition cannot hold with these fixed parameters and bounds")
     errors = _standard_errors(objective, best)
-    return Optimum(values, objective.pricer(values), errors, converged, objective.evaluations)
+    return Optimum(
+        values, pricer(values), errors, cost, converged, _on_bounds(values, limits, options)
+    )
 
 
-def _standard_errors(objective: _Objective, best: Array) -> Array:
+def _starting_points(objective: Objective) -> list[Array]:
+    options, start = objective.options, default_start(objective.chain)
+    if options.start is not None:
+        start = np.array([getattr(options.start, name) for name in HESTON_NAMES], dtype=float)
+    points = [objective.coordinates(start)]
+    if options.starts > 1:
+        free = Box(tuple(np.array(HESTON_NAMES)[objective.free]), *objective.bounds)
+        points += list(free.sample(options.starts - 1, seed=0))
+    return points
+
+
+def _on_bounds(values: Array, limits: Box, options: FitOptions) -> dict[str, str]:
+    found = {}
+    for (name, (low, high)), value in zip(limits.ranges().items(), values, strict=True):
+        for side, end in (("lower", low), ("upper", high)):
+            near = abs(value - end) < _ON_BOUND * (1.0 if name == "rho" else end)
+            if near and low < high and name not in options.fixed:
+                found[name] = f"{side} bound, {end:g}"
+    return found
+
+
+def possible_gain(pricer: QuotePricer, limits: Box, options: FitOptions, values: Array) -> float:
+    """How far one Gauss-Newton step from `values` would lower the rms residual, in vol."""
+    objective = Objective(pricer, limits, options)
+    point = objective.coordinates(values)
+    residuals, jacobian = objective.residuals(point), objective.jacobian(point)
+    remaining = residuals - jacobian @ np.linalg.lstsq(jacobian, residuals)[0]
+    gain = (np.linalg.norm(residuals) - np.linalg.norm(remaining)) / math.sqrt(len(pricer.chain))
+    return float(0.01 * gain / objective.one_vol_point)
+
+
+def _standard_errors(objective: Objective, best: Array) -> Array:
     """From s^2 (J^T J)^-1, as if the residuals were independent. 0 for a fixed parameter."""
     residuals, jacobian = objective.residuals(best)[:-1], objective.jacobian(best)[:-1]
     variance = float(residuals @ residuals) / max(len(residuals) - len(best), 1)

@@ -1,28 +1,46 @@
 """heston-rb calibrate."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from heston_rb.base.files import require_writable
+from heston_rb.base.threads import set_threads
 from heston_rb.calibration.fits import Fit, read_parameters
 from heston_rb.cli import options
-from heston_rb.cli.console import is_leader, say, show
-from heston_rb.files.tables import ReadOptions
-from heston_rb.files.writers import format_of, write_columns
+from heston_rb.cli.console import is_leader, say, show, show_columns
+from heston_rb.files.writers import format_of
 from heston_rb.pricing.model import load_model
+
+_MARKET, _FILTERS, _FIT = "Market (only what the file cannot give)", "Which quotes count", "The fit"
+# These options go to `calibration.api.calibrate` as they are.
+_PASSED_ON = (
+    *("spot", "date", "rate", "dividend", "rate_curve", "dividend_curve", "cash_dividends"),
+    *(
+        "exercise",
+        "expiry",
+        "underlying",
+        "engine",
+        "residual",
+        "weights",
+        "loss",
+        "starts",
+        "feller",
+    ),
+    *("min_maturity", "max_maturity", "min_delta", "max_delta", "max_spread", "max_outlier"),
+)
+
+
+def _option(panel: str, text: str, **settings: Any) -> Any:
+    return Option(help=text, rich_help_panel=panel, **settings)
 
 
 def calibrate(
-    quotes: Annotated[str, Argument(help="A CSV or xlsx file of quotes; - for standard input.")],
-    spot: Annotated[float | None, Option(help="Overrides the file's spot.")] = None,
-    date: Annotated[str | None, Option(help="The quote date, as YYYY-MM-DD.")] = None,
-    rate: Annotated[float | None, Option(help="Continuous; 0.04 is 4%.")] = None,
-    dividend: Annotated[
-        float | None, Option(help="Continuous yield, where parity gives none.")
-    ] = None,
-    exercise: Literal["european", "american"] = "european",
+    context: Context,
+    quotes: Annotated[
+        str, Argument(help="A CSV, JSON or xlsx file, perhaps zipped; - for standard input.")
+    ],
     model: options.ModelPath = None,
     engine: options.Engine = "auto",
     style: options.Format = None,
@@ -30,20 +48,62 @@ def calibrate(
         Path | None, Option("--output", "-o", help="Save the fit: .json, .csv or .xlsx.")
     ] = None,
     plot: options.Plot = None,
-    residual: Literal["vol", "price", "relative"] = "vol",
-    weights: Annotated[
-        Literal["equal", "spread"], Option(help="spread: by bid-ask width.")
-    ] = "equal",
-    loss: Literal["linear", "soft_l1", "huber", "cauchy"] = "linear",
-    fix: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter; repeatable.")
+    threads: options.Threads = None,
+    spot: Annotated[float | None, _option(_MARKET, "Overrides the file's spot.")] = None,
+    date: Annotated[
+        str | None, _option(_MARKET, "The quote date, as YYYY-MM-DD; selects one of several.")
     ] = None,
-    start: Annotated[Path | None, Option(help="A fit to start from.")] = None,
-    starts: Annotated[int, Option(help="The number of deterministic starts.")] = 1,
-    feller: Annotated[bool, Option("--feller", help="Keep sigma^2 <= 2 kappa theta.")] = False,
-    min_maturity: Annotated[float, Option(help="In years.")] = 0.0,
-    max_maturity: Annotated[float, Option(help="In years.")] = 100.0,
+    rate: Annotated[float | None, _option(_MARKET, "Continuous; 0.04 is 4%.")] = None,
+    dividend: Annotated[
+        float | None, _option(_MARKET, "Continuous yield, where parity gives none.")
+    ] = None,
+    rate_curve: Annotated[str | None, _option(_MARKET, options.RATE_CURVE)] = None,
+    dividend_curve: Annotated[str | None, _option(_MARKET, options.DIVIDEND_CURVE)] = None,
+    cash_dividends: Annotated[str | None, _option(_MARKET, options.CASH_DIVIDENDS)] = None,
+    exercise: Annotated[
+        Literal["european", "american"] | None,
+        _option(_MARKET, "The default is the file's, else european."),
+    ] = None,
+    expiry: Annotated[
+        str | None, _option(_MARKET, "For a file without one; else selects one.")
+    ] = None,
+    underlying: Annotated[str | None, _option(_MARKET, "Selects one of several.")] = None,
+    min_maturity: Annotated[
+        float | None, _option(_FILTERS, "In years. The default is 10 days.")
+    ] = None,
+    max_maturity: Annotated[float | None, _option(_FILTERS, "In years. The default is 2.5.")] = None,
+    min_delta: Annotated[
+        float | None, _option(_FILTERS, "Drops far wings. The default is 0.005.")
+    ] = None,
+    max_delta: Annotated[
+        float | None, _option(_FILTERS, "Drops deep in the money. The default is 0.998.")
+    ] = None,
+    max_spread: Annotated[
+        float | None, _option(_FILTERS, "Bid-ask width in vol, over the vol. The default is 0.5.")
+    ] = None,
+    max_outlier: Annotated[
+        float | None,
+        _option(_FILTERS, "A vol's gap to its neighbours', as a share. The default is 0.5."),
+    ] = None,
+    residual: Annotated[
+        Literal["vol", "price", "relative"], _option(_FIT, "What is squared.")
+    ] = "vol",
+    weights: Annotated[
+        Literal["equal", "spread"], _option(_FIT, "spread: by bid-ask width.")
+    ] = "equal",
+    loss: Annotated[
+        Literal["linear", "soft_l1", "huber", "cauchy"], _option(_FIT, "All but linear are robust.")
+    ] = "linear",
+    fix: Annotated[
+        list[str] | None, _option(_FIT, "Hold a parameter; repeatable.", metavar="NAME=VALUE")
+    ] = None,
+    start: Annotated[Path | None, _option(_FIT, "A fit to start from.")] = None,
+    starts: Annotated[int, _option(_FIT, "The number of deterministic starts.")] = 1,
+    feller: Annotated[
+        bool, Option("--feller", help="Keep sigma^2 <= 2 kappa theta.", rich_help_panel=_FIT)
+    ] = False,
     column: options.Columns = None,
+    ignore: options.Ignore = None,
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,
     date_order: options.DateOrder = None,
@@ -52,44 +112,24 @@ def calibrate(
     matrix_rows: options.MatrixRows = None,
 ) -> None:
     """Fit the five Heston parameters to option quotes."""
-    from heston_rb.calibration import run as calibration
+    from heston_rb.calibration import api
 
     options.require_plot_path(plot)
     if output is not None:
         require_writable(output)
-    reading = ReadOptions(
-        columns=options.pairs("--column", column),
-        encoding=encoding,
-        decimal=decimal,
-        date_order=date_order,
-        vol_unit=vol_unit,
-        maturity_unit=maturity_unit,
-        matrix_rows=matrix_rows,
-    )
-    fit = calibration.calibrate(
+    set_threads(threads)
+    fit = api.calibrate(
         quotes,
-        spot=spot,
-        date=date,
-        rate=rate,
-        dividend=dividend,
-        exercise=exercise,
-        engine=engine,
+        **{name: context.params[name] for name in _PASSED_ON},
         model=None if model is None else load_model(model),
-        residual=residual,
-        weights=weights,
-        loss=loss,
         fixed=options.pairs("--fix", fix, float),
         start=None if start is None else read_parameters(start),
-        starts=starts,
-        feller=feller,
-        min_maturity=min_maturity,
-        max_maturity=max_maturity,
-        read=reading,
+        read=options.read_options(context),
         progress=say,
     )
     if output is not None and is_leader():
         if (saved := format_of(None, output)) in ("csv", "xlsx"):
-            write_columns(_row(fit), saved, output)
+            show_columns(_row(fit), saved, output)
         else:
             fit.save(output)
     if plot is not None and is_leader():
@@ -100,7 +140,7 @@ def calibrate(
         show(fit.to_json())
         return
     if style == "csv":
-        write_columns(_row(fit), "csv")
+        show_columns(_row(fit), "csv")
     else:
         _summarise(fit)
     for warning in fit.warnings:
@@ -117,7 +157,7 @@ def _row(fit: Fit) -> dict[str, list[object]]:
 def _summarise(fit: Fit) -> None:
     values = vars(fit.parameters)
     errors = [f"{error:.2g}" if error else "fixed" for error in fit.standard_errors.values()]
-    write_columns(
+    show_columns(
         {"parameter": list(values), "value": list(values.values()), "std error": errors}, "table"
     )
     show("")
@@ -128,7 +168,7 @@ def _summarise(fit: Fit) -> None:
         "rmse (vol points)": [f"{100 * expiry['rmse_vol']:.3f}" for expiry in fit.expiries],
         "worst": [f"{100 * expiry['worst_vol']:.3f}" for expiry in fit.expiries],
     }
-    write_columns(expiries, "table")
+    show_columns(expiries, "table")
     dropped = ", ".join(f"{count} {reason}" for reason, count in fit.quotes_dropped.items())
     show(f"\n{fit.quotes_used} {fit.exercise} quotes used; dropped: {dropped or 'none'}")
     show(

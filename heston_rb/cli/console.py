@@ -1,46 +1,68 @@
-"""Messages and progress on standard error. Under mpirun only rank 0 speaks."""
+"""What the commands print. Under mpirun only rank 0 speaks and writes."""
 
 import os
-import re
 import sys
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+from heston_rb.base.text import printable
+from heston_rb.files.writers import Advance, Columns, write_columns
+
+# Into a log, progress goes as a line at most this often, in seconds.
+_LOG_INTERVAL = 5.0
 
 
 def is_leader() -> bool:
     """Asks the launcher's environment, so that online commands need not load MPI."""
-    return all(
-        os.environ.get(name, "0") == "0"
-        for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
-    )
-
-
-def printable(text: str) -> str:
-    """Users' text must not steer the terminal."""
-    return _CONTROL.sub("?", text)
+    ranks = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+    return all(os.environ.get(name, "0") == "0" for name in ranks)
 
 
 def say(text: str, *, always: bool = False) -> None:
+    """A message, on standard error."""
     if always or is_leader():
         print(printable(text), file=sys.stderr, flush=True)
 
 
 def show(text: str) -> None:
+    """A result, on standard output."""
     if is_leader():
-        print(text)
+        print(printable(text))
+
+
+def show_columns(
+    columns: Columns,
+    style: str = "table",
+    path: Path | None = None,
+    advance: Advance = lambda _: None,
+) -> None:
+    if is_leader():
+        write_columns(columns, style, path, advance)
 
 
 @contextmanager
-def progress_bar(label: str, total: int, visible: bool) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int, visible: bool) -> Iterator[Advance]:
     """Yields a function that advances the bar."""
     if not (visible and is_leader()):
         yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
+    elif sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda count: bar.advance(task, count)
+        with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+            task = bar.add_task(label, total=total)
+            yield lambda count: bar.advance(task, count)
+    else:
+        done, shown_at = 0, -_LOG_INTERVAL
+
+        def advance(count: int) -> None:
+            nonlocal done, shown_at
+            done += count
+            if done < total and time.monotonic() - shown_at >= _LOG_INTERVAL:
+                say(f"{label}: {100 * done // total}%")
+                shown_at = time.monotonic()
+
+        yield advance
+        say(f"{label}: 100%")

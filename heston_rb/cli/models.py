@@ -7,8 +7,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Exit, Option
 
 from heston_rb.cli import options
-from heston_rb.cli.console import is_leader, say, show
-from heston_rb.files.writers import write_columns
+from heston_rb.cli.console import is_leader, say, show, show_columns
 from heston_rb.pricing.model import load_model
 
 ModelArgument = Annotated[
@@ -79,7 +78,7 @@ def info(model: ModelArgument = None, style: Format = "table") -> None:
     owners = [f"{'barrier' if name.startswith('barrier') else name}/stability" for name in parts]
     for key in ("stability", "inf_sup"):
         columns[key] = [facts["jobs"].get(owner, {}).get(key) for owner in owners]
-    write_columns(columns, "table")
+    show_columns(columns, "table")
     _section("Provenance", {"format_version": facts["format_version"], **facts["provenance"]})
     if not facts["compiled_kernel"]:
         say("note: prices are slower without the compiled kernel: reinstall with a C compiler")

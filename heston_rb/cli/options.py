@@ -3,23 +3,31 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from typer import Option
+from typer import Context, Option
 
 from heston_rb.base.errors import InputError
+from heston_rb.base.files import require_writable
+from heston_rb.files.tables import ReadOptions
 
 _READING = "Reading files"
+RATE_CURVE = "Zero rates, as in '0.5:0.04 1:0.038', or a file of two columns."
+DIVIDEND_CURVE = "The same for the dividend yield."
+CASH_DIVIDENDS = "Times and amounts, as in '0.2:0.8 0.7:0.8', or a file of two columns."
 
 ModelPath = Annotated[
     Path | None, Option("--model", help="A model file; the default is the shipped one.")
 ]
 Engine = Annotated[
-    Literal["auto", "rb", "fem", "fourier"],
-    Option(help="auto: the reduced model where it covers, else Fourier, else finite elements."),
+    Literal["auto", "rb", "fourier", "spectral", "fem"],
+    Option(help="auto: the first of the others that does the job well."),
 ]
 Format = Annotated[
     Literal["table", "csv", "json"] | None, Option("--format", help="The default is table.")
 ]
 Plot = Annotated[Path | None, Option(help="Draw into this .png, .pdf or .svg file.")]
+Threads = Annotated[
+    int | None, Option(min=1, help="The default is one for each core, and 1 under MPI.")
+]
 RanksPerMesh = Annotated[int, Option(min=1, help="Under mpirun: how many ranks share one mesh.")]
 Columns = Annotated[
     list[str] | None,
@@ -30,12 +38,37 @@ Columns = Annotated[
         rich_help_panel=_READING,
     ),
 ]
-Encoding = Annotated[str | None, Option(help="Such as cp1252.", rich_help_panel=_READING)]
-Decimal = Annotated[Literal["point", "comma"] | None, Option(rich_help_panel=_READING)]
-DateOrder = Annotated[Literal["dmy", "mdy"] | None, Option(rich_help_panel=_READING)]
-VolUnit = Annotated[Literal["fraction", "percent"] | None, Option(rich_help_panel=_READING)]
-MaturityUnit = Annotated[Literal["years", "days"] | None, Option(rich_help_panel=_READING)]
-MatrixRows = Annotated[Literal["strikes", "maturities"] | None, Option(rich_help_panel=_READING)]
+
+
+def _reading(text: str, **settings: Any) -> Any:
+    return Option(help=text, rich_help_panel=_READING, **settings)
+
+
+Ignore = Annotated[
+    list[str] | None, _reading("Leave a column unread; repeatable.", metavar="HEADER")
+]
+Encoding = Annotated[str | None, _reading("Such as cp1252.")]
+Decimal = Annotated[Literal["point", "comma"] | None, _reading("The decimal mark.")]
+DateOrder = Annotated[Literal["dmy", "mdy"] | None, _reading("Of dates such as 05/07/2002.")]
+VolUnit = Annotated[Literal["fraction", "percent"] | None, _reading("Whether 20% is 0.2 or 20.")]
+MaturityUnit = Annotated[
+    Literal["years", "months", "weeks", "days"] | None,
+    _reading("Of maturities that are bare numbers."),
+]
+MatrixRows = Annotated[
+    Literal["strikes", "maturities"] | None, _reading("What runs down a vol matrix.")
+]
+
+
+def read_options(context: Context) -> ReadOptions:
+    """From the options above, as far as the command has them."""
+    given = context.params
+    plain = ("encoding", "decimal", "date_order", "vol_unit", "maturity_unit", "matrix_rows")
+    return ReadOptions(
+        columns=pairs("--column", given["column"]),
+        ignore=given["ignore"] or (),
+        **{name: given.get(name) for name in plain},
+    )
 
 
 def pairs(flag: str, entries: list[str] | None, convert: Any = str) -> dict[str, Any]:
@@ -50,8 +83,6 @@ def pairs(flag: str, entries: list[str] | None, convert: Any = str) -> dict[str,
 
 
 def require_plot_path(path: Path | None) -> None:
-    from heston_rb.base.files import require_writable
-
     if path is not None:
         if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
             raise InputError(f"--plot {path} is invalid: it must end in .png, .pdf, .svg or .jpg")

@@ -2,23 +2,28 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 
 from heston_rb.base.figures import drawing
 from heston_rb.calibration.fits import Fit
 from heston_rb.engines.protocol import Engine
 from heston_rb.finance import black
-from heston_rb.finance.contracts import CALL, CHOICES, PUT, Contracts
+from heston_rb.finance.contracts import Batch, Contracts, OptionType
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.payoffs import Payoff
-from heston_rb.pricing.dispatch import price_columns
+from heston_rb.finance.results import PriceResult
+from heston_rb.finance.schedules import NO_SCHEDULE
+from heston_rb.pricing.dispatch import Options, price_order
+from heston_rb.pricing.prepared import Order, Prepared
 
 if TYPE_CHECKING:
-    from heston_rb.building.validation import Report
+    from heston_rb.building.checks import Report
 
 _MOST_PANELS = 48
 
@@ -31,36 +36,43 @@ def _parameters(values: Iterable[float]) -> str:
 
 def plot_prices(
     path: Path,
-    contract: Contracts,
-    engines: Callable[[], Iterable[Engine]],
+    row: Batch,
     payoff: Payoff | None,
+    engines: Callable[[], Iterable[Engine]],
+    options: Options,
     draw: bool,
 ) -> None:
-    """The smile, and the price of `contract` over spot and maturity with its error estimate."""
-    spot, longest = contract.spot[0], contract.maturity[0]
+    """The smile, and the price of one `row` over spot and maturity with its error estimate."""
+    contract, heston = row.contracts, row.parameters.at(0)
+    spot, longest = contract.spot[0], contract.maturity[0] or 1.0
     maturities = longest * np.linspace(0.2, 1.0, 5)
-    reach = min(2.5 * math.sqrt(max(contract.v0[0], contract.heston[2, 0]) * longest), 0.6) or 0.1
+    reach = min(2.5 * math.sqrt(max(heston.v0, heston.theta) * longest), 0.6) or 0.1
     levels = spot * np.exp(np.linspace(-reach, reach, 61))
     times, moved = (grid.ravel() for grid in np.meshgrid(maturities, levels, indexing="ij"))
-    copies = contract.take(np.zeros(len(times), dtype=np.intp)).changed(maturity=times)
-    vanillas = copies.vanilla().changed(strike=moved, type=np.where(moved < spot, PUT, CALL))
-    smile = price_columns(engines(), vanillas, implied_vol=True)
-    surface = price_columns(engines(), copies.changed(spot=moved), payoff)
+    copies = row.take(np.zeros(len(times), dtype=np.intp)).changed(maturity=times)
+
+    def priced(contracts: Contracts, payoff: Payoff | None) -> PriceResult:
+        prepared = Prepared(contracts, (len(times),), {}, payoff)
+        order = Order(
+            Batch(prepared.contracts, copies.parameters), prepared.shape, prepared.faults, payoff
+        )
+        return price_order(
+            engines(), order, options._replace(greeks=False, implied_vol=True, progress=None)
+        )
+
+    types = np.where(moved < spot, OptionType.PUT, OptionType.CALL)
+    vanillas = copies.contracts.vanilla().changed(strike=moved, type=types, schedule=0)
+    vanillas = replace(vanillas, schedules=(NO_SCHEDULE,))
+    smile, surface = priced(vanillas, None), priced(copies.contracts.changed(spot=moved), payoff)
     if not draw:
         return
-    vols, root = smile["implied_vol"], np.sqrt(times)
+
+    vols, root = np.asarray(smile.implied_vol), np.sqrt(times)
     vega = (
-        black.slope(vanillas.moneyness, vols * root) * root * moved * np.exp(-copies.rate * times)
+        black.slope(vanillas.moneyness, vols * root) * root * moved * np.exp(-vanillas.rate * times)
     )
-    curves = [
-        array.reshape(len(maturities), -1)
-        for array in (
-            100 * vols,
-            100 * smile["error_estimate"] / vega,
-            surface["price"],
-            surface["error_estimate"],
-        )
-    ]
+    fields = (100 * vols, 100 * smile.error_estimate / vega, surface.price, surface.error_estimate)
+    curves = [field.reshape(len(maturities), -1) for field in fields]
     with drawing(path, 14, 4.6) as figure:
         left, right = figure.add_subplot(131), figure.add_subplot(133)
         centre: Any = figure.add_subplot(132, projection="3d")
@@ -83,43 +95,76 @@ def plot_prices(
         centre.set(xlabel="spot", ylabel="maturity", title="Price")
         right.set(xlabel="spot", ylabel="currency", title="Half-width of the price's error band")
         right.set_ylim(bottom=0)
-        used = ", ".join(sorted({*smile["engine"], *surface["engine"]} - {""}))
+        used = ", ".join(sorted({*smile.engine, *surface.engine} - {""}))
         what = (
             "payoff"
             if payoff
-            else f"{CHOICES['type'][int(contract.type[0])]}, strike {contract.strike[0]:g}"
+            else f"{OptionType(contract.type[0]).word}, strike {contract.strike[0]:g}"
         )
-        figure.suptitle(f"{what}; {_parameters(contract.heston[:, 0])}; engine {used}")
+        figure.suptitle(f"{what}; {_parameters(heston)}; engine {used}")
 
 
 def plot_fit(path: Path, fit: Fit) -> None:
-    quotes = {name: np.array(column) for name, column in fit.quotes.items()}
+    """For each expiry: the quotes with the model's smile, and the residuals below."""
     expiries = fit.expiries[:: math.ceil(len(fit.expiries) / _MOST_PANELS)]
-    across = math.ceil(math.sqrt(1.4 * len(expiries)))
+    across = min(math.ceil(math.sqrt(1.6 * len(expiries))), len(expiries))
     down = math.ceil(len(expiries) / across)
-    with drawing(path, max(2.6 * across, 9), 2.1 * down + 1.2) as figure:
+    with drawing(path, max(2.8 * across, 9), 2.7 * down + 1.2) as figure:
+        grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1] * down)
         for index, expiry in enumerate(expiries):
-            axes = figure.add_subplot(down, across, index + 1)
-            rows = np.flatnonzero(quotes["maturity"] == expiry["maturity"])
-            rows = rows[np.argsort(quotes["strike"][rows])]
-            axes.plot(quotes["strike"][rows], 100 * quotes["market_vol"][rows], ".", label="market")
-            axes.plot(
-                quotes["strike"][rows],
-                100 * quotes["model_vol"][rows],
-                label=f"model ({fit.engine})",
-            )
-            axes.set_title(
-                f"{365 * expiry['maturity']:.0f} days, RMSE {100 * expiry['rmse_vol']:.2f}",
-                fontsize=10,
-            )
-            axes.locator_params(nbins=4)
+            row, column = divmod(index, across)
+            smile = figure.add_subplot(grid[2 * row, column])
+            residuals = figure.add_subplot(grid[2 * row + 1, column], sharex=smile)
+            _draw_expiry(smile, residuals, fit, expiry)
+            if column == 0:
+                smile.set_ylabel("implied vol (%)")
+                residuals.set_ylabel("model less\nmarket", fontsize=8)
         figure.axes[0].legend(fontsize=8)
         figure.supxlabel("strike")
-        figure.supylabel("implied vol (%)")
         figure.suptitle(
-            f"{_parameters(vars(fit.parameters).values())}; "
-            f"RMSE {100 * fit.rmse_vol:.3f} vol points"
+            f"{_parameters(vars(fit.parameters).values())}; RMSE {100 * fit.rmse_vol:.3f} vol points"
         )
+
+
+def _of_expiry(columns: dict[str, list[Any]], maturity: float) -> dict[str, Any]:
+    """The strikes in order, and their vols in percent."""
+    strikes = np.array(columns["strike"])
+    rows = np.flatnonzero(np.array(columns["maturity"]) == maturity)
+    rows = rows[np.argsort(strikes[rows])]
+    vols = {
+        name: 100 * np.array(c, dtype=float)[rows]
+        for name, c in columns.items()
+        if name.endswith("_vol")
+    }
+    return {"strike": strikes[rows], **vols}
+
+
+def _draw_expiry(smile: Axes, residuals: Axes, fit: Fit, expiry: dict[str, float]) -> None:
+    used, dropped = (
+        _of_expiry(columns, expiry["maturity"]) for columns in (fit.quotes, fit.dropped)
+    )
+    strikes, market = used["strike"], used["market_vol"]
+    if np.isfinite(used["ask_vol"]).any():
+        smile.vlines(
+            strikes, used["bid_vol"], used["ask_vol"], linewidth=0.8, alpha=0.6, label="bid to ask"
+        )
+    smile.plot(strikes, market, ".", color="C0", markersize=4, label="market")
+    smile.plot(strikes, used["model_vol"], color="C1", label=f"model ({fit.engine})")
+    # Dropped quotes may widen the view, but a wild one must not flatten the smile.
+    low, high = smile.get_ylim()
+    smile.plot(
+        dropped["strike"], dropped["market_vol"], "x", color="0.6", markersize=4, label="dropped"
+    )
+    bottom, top = smile.get_ylim()
+    smile.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
+    smile.set_title(
+        f"{365 * expiry['maturity']:.0f} days, RMSE {100 * expiry['rmse_vol']:.2f}", fontsize=10
+    )
+    smile.tick_params(labelbottom=False)
+    smile.locator_params(nbins=4)
+    residuals.axhline(0, color="0.6", linewidth=0.8)
+    residuals.plot(strikes, used["model_vol"] - market, ".", color="C1", markersize=3)
+    residuals.locator_params(axis="y", nbins=3)
 
 
 def plot_validation(path: Path, report: "Report") -> None:

@@ -4,34 +4,51 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import require_writable
-from heston_rb.calibration.fits import read_parameters
+from heston_rb.base.threads import set_threads, thread_count
+from heston_rb.calibration.fits import load_fit, market_of, read_parameters
 from heston_rb.cli import options
-from heston_rb.cli.console import is_leader, progress_bar, say
-from heston_rb.files.books import read_book, read_payoff
-from heston_rb.files.tables import ReadOptions
-from heston_rb.files.writers import format_of, write_columns
-from heston_rb.finance.contracts import contract_fields
+from heston_rb.cli.console import is_leader, progress_bar, say, show_columns
+from heston_rb.cli.price_table import output_columns
+from heston_rb.engines.protocol import DEFAULT_TOLERANCE
+from heston_rb.files.books.echo import echoed_columns
+from heston_rb.files.books.flags import parse_flags
+from heston_rb.files.books.reader import read_book_file
+from heston_rb.files.points import read_payoff
+from heston_rb.files.writers import format_of
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.results import PriceResult
+from heston_rb.finance.terms import TERM_NAMES
 from heston_rb.pricing.choice import engines
-from heston_rb.pricing.dispatch import price_columns
+from heston_rb.pricing.dispatch import Options, price_order
 from heston_rb.pricing.model import load_model
+from heston_rb.pricing.prepared import Order, Prepared
 
 _CONTRACT = "Contract (a flag fills a column that the book lacks)"
-_LONG_BOOK = 50_000
-Number = Annotated[float | None, Option(rich_help_panel=_CONTRACT, show_default=False)]
+_MODEL = "Heston parameters (likewise)"
+# A book shows its progress from this many rows on, or this many that need a solve of their own.
+_LONG_BOOK, _MANY_SOLVES = 50_000, 500
 
 
-def _described(text: str) -> Any:
-    return Option(help=text, rich_help_panel=_CONTRACT, show_default=False)
+def _term(text: str, panel: str = _CONTRACT) -> Any:
+    return Option(help=text, rich_help_panel=panel, show_default=False)
 
 
 def price(
-    book: Annotated[str | None, Argument(help="A CSV or xlsx book; - for standard input.")] = None,
+    context: Context,
+    book: Annotated[
+        str | None, Argument(help="A CSV, JSON or xlsx book; - for standard input.")
+    ] = None,
     model: options.ModelPath = None,
     engine: options.Engine = "auto",
+    tolerance: Annotated[
+        float | None,
+        Option(help="The error to aim for, as a share of the strike. The default is 1e-4."),
+    ] = None,
     greeks: Annotated[bool, Option("--greeks", help="Add the Greeks.")] = False,
     implied_vol: Annotated[bool, Option("--implied-vol", help="Add Black-Scholes vols.")] = False,
     style: options.Format = None,
@@ -40,90 +57,113 @@ def price(
     ] = None,
     plot: options.Plot = None,
     parameters: Annotated[Path | None, Option(help="A fit that supplies v0 to rho.")] = None,
+    market: Annotated[
+        Path | None,
+        Option(help="A fit that supplies those, and its spot, date, curves and dividends."),
+    ] = None,
     payoff: Annotated[str | None, Option(help="A file of spot,value points.")] = None,
+    threads: options.Threads = None,
     ranks_per_mesh: options.RanksPerMesh = 1,
-    type: Annotated[str | None, _described("call, put, digital-call or digital-put.")] = None,
-    spot: Number = None,
-    strike: Number = None,
-    maturity: Annotated[float | None, _described("In years.")] = None,
-    rate: Annotated[float | None, _described("Continuous; 0.03 is 3%.")] = None,
-    dividend: Annotated[float | None, _described("Continuous yield; the default is 0.")] = None,
-    v0: Number = None,
-    kappa: Number = None,
-    theta: Number = None,
-    sigma: Number = None,
-    rho: Number = None,
-    exercise: Annotated[str | None, _described("european, american or bermudan.")] = None,
-    dates: Annotated[int | None, _described("The number of Bermudan dates.")] = None,
-    lower: Annotated[float | None, _described("A barrier below the spot.")] = None,
-    upper: Annotated[float | None, _described("A barrier above the spot.")] = None,
-    knock: Annotated[str | None, _described("out or in.")] = None,
+    type: Annotated[str | None, _term("call, put, digital-call or digital-put.")] = None,
+    spot: Annotated[float | None, _term("The price of the underlying.")] = None,
+    strike: Annotated[float | None, _term("In currency.")] = None,
+    maturity: Annotated[str | None, _term("Years, a tenor such as 3M, or a date.")] = None,
+    date: Annotated[str | None, _term("The valuation date, as YYYY-MM-DD.")] = None,
+    rate: Annotated[float | None, _term("Continuous; 0.03 is 3%.")] = None,
+    dividend: Annotated[float | None, _term("Continuous yield; the default is 0.")] = None,
+    rate_curve: Annotated[str | None, _term(options.RATE_CURVE)] = None,
+    dividend_curve: Annotated[str | None, _term(options.DIVIDEND_CURVE)] = None,
+    cash_dividends: Annotated[str | None, _term(options.CASH_DIVIDENDS)] = None,
+    exercise: Annotated[str | None, _term("european, american or bermudan.")] = None,
+    dates: Annotated[int | None, _term("The number of equally spaced Bermudan dates.")] = None,
+    exercise_times: Annotated[
+        str | None, _term("A Bermudan's own dates, as in '0.3 0.6 1'.")
+    ] = None,
+    lower: Annotated[float | None, _term("A barrier below the spot.")] = None,
+    upper: Annotated[float | None, _term("A barrier above the spot.")] = None,
+    knock: Annotated[str | None, _term("out or in.")] = None,
+    rebate: Annotated[float | None, _term("Paid at a knock-out, or if never knocked in.")] = None,
+    monitoring_times: Annotated[
+        str | None, _term("When the barriers count, as in '0.25 0.5'.")
+    ] = None,
+    v0: Annotated[float | None, _term("Today's variance; 0.04 is a vol of 20%.", _MODEL)] = None,
+    kappa: Annotated[float | None, _term("The speed of mean reversion.", _MODEL)] = None,
+    theta: Annotated[float | None, _term("The long-run variance.", _MODEL)] = None,
+    sigma: Annotated[float | None, _term("The vol of the variance.", _MODEL)] = None,
+    rho: Annotated[float | None, _term("Its correlation with the spot.", _MODEL)] = None,
     column: options.Columns = None,
+    ignore: options.Ignore = None,
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,
+    date_order: options.DateOrder = None,
+    maturity_unit: options.MaturityUnit = None,
 ) -> None:
     """Price a book, or one contract given by flags."""
-    flags = {name: value for name, value in contract_fields(locals()).items() if value is not None}
-    if parameters is not None:
-        flags = {**vars(read_parameters(parameters)), **flags}
     options.require_plot_path(plot)
     if output is not None:
         require_writable(output)
-    reading = ReadOptions(
-        columns=options.pairs("--column", column), encoding=encoding, decimal=decimal
-    )
+    set_threads(threads)
+    thread_count()
+    reading = options.read_options(context)
+    given = {
+        name: context.params[name] for name in (*TERM_NAMES, *HESTON_NAMES) if name != "payoff"
+    }
+    flags, fit = parse_flags(given, reading), None if market is None else load_fit(market)
+    if parameters is not None or fit is not None:
+        flags = {
+            **vars(fit.parameters if parameters is None and fit else read_parameters(parameters)),
+            **flags,
+        }  # type: ignore[arg-type]
     shape = None if payoff is None else read_payoff(payoff, reading)
     loaded = None if model is None else load_model(model)
-    entries = read_book(book, flags, reading, shape is not None)
-    contracts, count = entries.contracts, len(entries.contracts)
-    if book is None and (faults := contracts.faults().messages()):
-        raise InputError(faults[0])
+
+    entries = read_book_file(
+        book, flags, reading, market=fit and market_of(fit), has_payoff=shape is not None
+    )
+    prepared = Prepared(entries.contracts, (len(entries.contracts),), entries.faults, shape)
+    if book is None and prepared.faults:
+        raise InputError(prepared.faults[0])
+    assert entries.parameters is not None
+    order = Order(
+        Batch(prepared.contracts, entries.parameters), prepared.shape, prepared.faults, shape
+    )
+    inputs, quantity = echoed_columns(entries, flags), entries.quantity
     for note in entries.notes:
         say(f"note: {note}")
+    del entries
 
-    with progress_bar("Pricing", 2 * count, count >= _LONG_BOOK) as advance:
-        chosen = engines(engine, loaded, ranks_per_mesh)
-        results = price_columns(chosen, contracts, shape, greeks, implied_vol, progress=advance)
-        messages = results.pop("message")
-        messages[list(entries.unreadable)] = list(entries.unreadable.values())
-        failed = np.flatnonzero(messages != "")
-        results["message"] = messages
-        for name in ("engine", "stability", "message"):
-            results[name][results[name] == ""] = None
-        if plot is not None and len(failed) < count:
-            from heston_rb.cli.plots import plot_prices
+    count, solves = len(order.batch), prepared.contracts.path_dependent.sum()
+    with progress_bar("Pricing", count, count >= _LONG_BOOK or solves >= _MANY_SOLVES) as advance:
+        settings = Options(greeks, implied_vol, "mark", tolerance, engine == "auto", advance)
+        result = price_order(engines(engine, loaded, ranks_per_mesh), order, settings)
+    priced = np.isfinite(result.price)
+    if plot is not None and priced.any():
+        from heston_rb.cli.plots import plot_prices
 
-            first = contracts.take(np.flatnonzero(np.isfinite(results["price"]))[:1])
-            plot_prices(
-                plot, first, lambda: engines(engine, loaded, ranks_per_mesh), shape, is_leader()
-            )
-        style_name = format_of(style, output)
-        write_columns(
-            _joined(entries.columns, results, style_name, bool(len(failed))),
-            style_name,
-            output,
-            advance,
+        first = Batch(prepared.stated, order.batch.parameters).take(np.flatnonzero(priced)[:1])
+        plot_prices(
+            plot,
+            first,
+            shape,
+            lambda: engines(engine, loaded, ranks_per_mesh),
+            settings,
+            is_leader(),
         )
-    if len(failed):
-        where = (
-            f"{len(failed)} of {count} rows were not priced; row {failed[0] + 1}: " if book else ""
+    chosen = format_of(style, output)
+    with progress_bar("Writing", count, count >= _LONG_BOOK) as advance:
+        show_columns(output_columns(inputs, result, quantity, chosen), chosen, output, advance)
+    _report(result, prepared.contracts, tolerance or DEFAULT_TOLERANCE, book is not None)
+
+
+def _report(result: PriceResult, contracts: Contracts, tolerance: float, is_book: bool) -> None:
+    count, shares = len(contracts), result.error_estimate / contracts.scale
+    if missed := np.count_nonzero(shares > tolerance):
+        say(
+            f"warning: {missed} of {count} rows missed the tolerance of {tolerance:g}; the largest "
+            f"estimate is {np.nanmax(shares):.1e} of the strike, in row {np.nanargmax(shares) + 1}"
         )
-        say(f"error: {where}{messages[failed[0]]}")
+    if len(failed := np.flatnonzero(result.message != "")):
+        what = "were not priced" if np.isnan(result.price[failed]).all() else "are incomplete"
+        where = f"{len(failed)} of {count} rows {what}; row {failed[0] + 1}: " if is_book else ""
+        say(f"error: {where}{result.message[failed[0]]}")
         raise Exit(1)
-
-
-def _joined(
-    inputs: dict[str, Any], results: dict[str, Any], style: str, failures: bool
-) -> dict[str, Any]:
-    """An input column that has the name of a result is kept, as input_NAME."""
-    columns = {}
-    for name, column in inputs.items():
-        key = name
-        while key in results or (key != name and key in inputs):
-            key = f"input_{key}"
-        columns[key] = column
-    if style == "table":
-        hidden = {"error_indicator", "stability"} | (set() if failures else {"message"})
-        hidden |= {"error_bound"} if np.isnan(results["error_bound"]).all() else set()
-        results = {name: column for name, column in results.items() if name not in hidden}
-    return columns | results

@@ -1,48 +1,67 @@
 """The coefficients of the affine Heston operator, and the time scaling that removes one."""
 
+from typing import Generic, NamedTuple
+
 import numpy as np
 
 from heston_rb.base.arrays import Array
+from heston_rb.finance.parameters import Number
 
-NAMES = ("kappa", "theta", "sigma", "rho", "rate", "dividend")
 FORWARD_TERMS = 5
 SPOT_TERMS = 7
+# The share of kappa in the time scale. It makes the scaled box about equally hard both ways.
 KAPPA_SHARE = 0.2
 
 
-def coefficients(mu: Array) -> Array:
-    """(1, rho sigma, sigma^2, kappa, kappa theta, r - q, r), from rows of `NAMES`.
+class Operator(NamedTuple, Generic[Number]):
+    """The parameters of the equation. An array of operators has a row with these for each."""
+
+    kappa: Number
+    theta: Number
+    sigma: Number
+    rho: Number
+    rate: Number
+    dividend: Number
+
+
+NAMES = Operator._fields
+# Derivatives are by all of them but the dividend yield.
+DIRECTIONS = len(NAMES) - 1
+
+
+def named(operators: Array) -> Operator[Array]:
+    """The columns of an array of operators, or the entries of a single one."""
+    return Operator(*operators.T)
+
+
+def coefficients(operators: Array, terms: int = SPOT_TERMS) -> Array:
+    """The first `terms` of (1, rho sigma, sigma^2, kappa, kappa theta, r - q, r), for each row.
 
     In forward moneyness only the first `FORWARD_TERMS` remain.
     """
-    kappa, theta, sigma, rho, rate, dividend = mu.T
-    thetas = np.ones((len(mu), SPOT_TERMS))
+    kappa, theta, sigma, rho, rate, dividend = operators.T
+    thetas = np.ones((len(operators), terms))
     thetas[:, 1] = rho * sigma
     thetas[:, 2] = sigma * sigma
     thetas[:, 3] = kappa
     thetas[:, 4] = kappa * theta
-    thetas[:, 5] = rate - dividend
-    thetas[:, 6] = rate
+    if terms == SPOT_TERMS:
+        thetas[:, 5] = rate - dividend
+        thetas[:, 6] = rate
     return thetas
 
 
-def coefficient_slopes(mu: Array) -> Array:
-    """Derivatives of `coefficients` by kappa, theta, sigma, rho and rate: shape (rows, 5, 7)."""
-    kappa, theta, sigma, rho = mu.T[:4]
-    slopes = np.zeros((len(mu), 5, SPOT_TERMS))
-    slopes[:, 0, 3] = slopes[:, 4, 5] = slopes[:, 4, 6] = 1.0
-    slopes[:, 0, 4] = theta
-    slopes[:, 1, 4] = kappa
-    slopes[:, 2, 1] = rho
-    slopes[:, 2, 2] = 2 * sigma
-    slopes[:, 3, 1] = sigma
+def coefficient_slopes(operators: Array, terms: int = SPOT_TERMS) -> Array:
+    """The derivatives of `coefficients`: shape (rows, `DIRECTIONS`, terms)."""
+    mu = named(operators)
+    slopes = np.zeros((len(operators), DIRECTIONS, terms))
+    by_kappa, by_theta, by_sigma, by_rho, by_rate = slopes.transpose(1, 2, 0)
+    by_kappa[3], by_kappa[4] = 1.0, mu.theta
+    by_theta[4] = mu.kappa
+    by_sigma[1], by_sigma[2] = mu.rho, 2 * mu.sigma
+    by_rho[1] = mu.sigma
+    by_rate[FORWARD_TERMS:] = 1.0
     return slopes
-
-
-def memory(kappa: Array, time: Array | float) -> Array:
-    """(1 - e^(-kappa t)) / kappa: the weight of v0 in the expected total variance."""
-    kappa = np.maximum(kappa, 1e-9)
-    return np.asarray(-np.expm1(-kappa * time) / kappa)
 
 
 def time_scale(kappa: Array | float, sigma: Array | float) -> Array:

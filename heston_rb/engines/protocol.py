@@ -1,102 +1,75 @@
-"""The interface of an engine, and an engine's extension to any piecewise linear payoff."""
+"""What an engine is asked, and what it must offer."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from enum import IntEnum
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, distinct_columns, members
-from heston_rb.finance import valuation as jet
-from heston_rb.finance.contracts import ASSET, CASH, IN, OUT, Contracts, Refusals
-from heston_rb.finance.payoffs import Payoff, replicate
-from heston_rb.finance.valuation import Jet
-from heston_rb.method.spaces.hierarchical import Function
+from heston_rb.base.arrays import Array
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.refusals import Refusals
+from heston_rb.finance.valuation import Valuation
+
+DEFAULT_TOLERANCE = 1e-4
+# A payoff function gets knots this many standard deviations around the forward, within these
+# distances in the log-spot.
+_DEVIATIONS, _LEAST_REACH, _MOST_REACH = 6.0, 0.5, 4.0
+
+
+class Derivatives(IntEnum):
+    """Which derivatives must be accurate. With FIRST, as in a fit, `d_xx` may be rough."""
+
+    NONE = 0
+    FIRST = 1
+    ALL = 2
+
+
+class Request(NamedTuple):
+    """`tolerance` is a share of `Contracts.scale`. Unless the user has `stated` it, an engine
+    that can be exact at little cost should be."""
+
+    derivatives: Derivatives = Derivatives.NONE
+    tolerance: float = DEFAULT_TOLERANCE
+    stated: bool = False
+
+    @property
+    def with_derivatives(self) -> bool:
+        return self.derivatives > Derivatives.NONE
+
+    def tightened(self, factor: float) -> "Request":
+        """For one of several parts whose errors add up."""
+        return self._replace(tolerance=self.tolerance / factor)
 
 
 class Engine(Protocol):
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """As `--engine` takes it and results show it."""
 
-    def refusals(self, contracts: Contracts) -> Refusals:
-        """Which of these valid contracts it cannot price, and why."""
+    @property
+    def rows_at_once(self) -> int:
+        """How many rows to pass in one call: it trades shared work for memory and progress."""
 
-    def evaluate(self, contracts: Contracts, greeks: bool) -> Jet:
-        """Prices in currency of contracts that it does not refuse."""
+    def refusals(self, batch: Batch) -> Refusals:
+        """Which of these valid rows it cannot price, and why."""
 
-    def strike_range(self, contracts: Contracts) -> Array:
+    def evaluate(self, batch: Batch, request: Request) -> Valuation:
+        """Prices in currency of rows that it does not refuse, and whose outcome is still open.
+
+        Derivatives that have not converged are NaN. A failure may raise any exception: the caller
+        then finds the rows that cause it.
+        """
+
+    def strike_range(self, batch: Batch) -> Array:
         """Two rows: the strikes between which to place the knots of a payoff function."""
 
 
-def wide_strike_range(contracts: Contracts) -> Array:
-    """Six standard deviations around the forward, for engines that accept any strike."""
-    c = contracts
-    reach = np.clip(6 * np.sqrt(np.maximum(c.v0, c.heston[2]) * c.maturity), 0.5, 4.0)
+def wide_strike_range(batch: Batch) -> Array:
+    """The strikes around the forward that matter, for engines that accept any strike."""
+    c, heston = batch.contracts, batch.parameters.by_row
+    deviation = np.sqrt(np.maximum(heston.v0, heston.theta) * c.maturity)
+    reach = np.clip(_DEVIATIONS * deviation, _LEAST_REACH, _MOST_REACH)
     strikes = c.spot * np.exp((c.rate - c.dividend) * c.maturity + np.array([-reach, reach]))
-    # A knock-out pays nothing beyond its barriers.
-    return np.asarray(np.where(c.knock == OUT, np.clip(strikes, c.lower, c.upper), strikes))
-
-
-def evaluate_live(engine: Engine, contracts: Contracts, greeks: bool) -> Jet:
-    """Like `engine.evaluate`, but an option that is already knocked out is worth 0."""
-    if not contracts.exotic or not (dead := contracts.knocked & (contracts.knock != IN)).any():
-        return engine.evaluate(contracts, greeks)
-    result = Jet.zeros(len(contracts), greeks)
-    result.data[jet.INDICATOR_AND_BOUND] = np.nan
-    if not dead.all():
-        result.put(~dead, engine.evaluate(contracts.take(~dead), greeks))
-    return result
-
-
-@dataclass(frozen=True)
-class PayoffEngine:
-    """Prices `payoff` as a portfolio on `engine`, ignoring each contract's type and strike."""
-
-    engine: Engine
-    payoff: Payoff | Function
-
-    @property
-    def name(self) -> str:
-        return self.engine.name
-
-    def strike_range(self, contracts: Contracts) -> Array:
-        return self.engine.strike_range(contracts)
-
-    def _portfolio(self, contracts: Contracts) -> tuple[Contracts, Indices, Array, Array]:
-        """The legs of all contracts, and each leg's contract, weight and doubt."""
-        ranges = np.zeros((2, len(contracts)))
-        if not isinstance(self.payoff, Payoff):
-            ranges = self.strike_range(contracts)
-        distinct, place = distinct_columns(ranges)
-        parts = []
-        for (low, high), rows in zip(distinct.T, members(place), strict=True):
-            legs = replicate(self.payoff, low, max(high, 1.2 * low))
-            table = np.array([legs.kinds, legs.strikes, legs.weights, legs.doubts])
-            used = (legs.weights != 0) | (legs.doubts > 0)
-            used[0] |= not used.any()
-            parts.append(
-                np.vstack([np.tile(table[:, used], len(rows)), np.repeat(rows, used.sum())])
-            )
-        kinds, strikes, weights, doubts, owners = np.hstack(parts)
-        owner = owners.astype(np.intp)
-        strikes = np.where(np.isin(kinds, (CASH, ASSET)), contracts.spot[owner], strikes)
-        return contracts.take(owner).changed(type=kinds, strike=strikes), owner, weights, doubts
-
-    def refusals(self, contracts: Contracts) -> Refusals:
-        refusals = Refusals(len(contracts))
-        refusals.add(contracts.early, "exercise must be european for a custom payoff")
-        legs, owner, _, _ = self._portfolio(contracts)
-        refused = self.engine.refusals(legs)
-        reasons = {int(owner[leg]): text for leg, text in refused.messages().items()}
-        rows = np.bincount(owner, refused.mask, len(contracts)) > 0
-        refusals.add(rows, lambda row: f"for a knot of the payoff, {reasons[row]}")
-        return refusals
-
-    def evaluate(self, contracts: Contracts, greeks: bool) -> Jet:
-        legs, owner, weights, doubts = self._portfolio(contracts)
-        priced = self.engine.evaluate(legs, greeks)
-        weighted = priced.times(weights).data
-        weighted[jet.ESTIMATE] += doubts * (priced.data[jet.VALUE] + priced.data[jet.ESTIMATE])
-        if not isinstance(self.payoff, Payoff):
-            # A function is known only through samples, so nothing about it is proved.
-            weighted[jet.INDICATOR_AND_BOUND] = np.nan
-        return Jet(np.array([np.bincount(owner, row, len(contracts)) for row in weighted]))
+    # A knock-out pays nothing beyond barriers that count at maturity.
+    confined = ~c.knock_in & ~c.discrete
+    return np.asarray(np.where(confined, np.clip(strikes, c.lower, c.upper), strikes))

@@ -5,9 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Mask, distinct_columns, members
-from heston_rb.finance import valuation as jet
-from heston_rb.finance.valuation import Jet
+from heston_rb.base.arrays import Array, Indices, Mask, groups
+from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.interpolation import SPACE_POINTS, TIME_POINTS, Axis
 
 
@@ -29,17 +28,19 @@ class Grid:
         self.x = Axis(x, SPACE_POINTS)
         self.v = Axis(v, SPACE_POINTS)
 
-    def stencils(self, t: Array, x: Array, greeks: bool, digital: Mask | None = None) -> Stencils:
+    def stencils(
+        self, t: Array, x: Array, derivatives: bool, digital: Mask | None = None
+    ) -> Stencils:
         """Rows marked `digital` read u - u_x, the derivative of a put by its strike."""
         shift = digital is not None and bool(digital.any())
-        x_nodes, weights = self.x.locate(x, 2 * greeks + shift)
+        x_nodes, weights = self.x.locate(x, 2 * derivatives + shift)
         if digital is not None and shift:
             pairs = pairwise(weights)
             weights = [weight - digital[:, None] * slope for weight, slope in pairs]
-        return Stencils(*self.t.locate(t, int(greeks)), x_nodes, weights)
+        return Stencils(*self.t.locate(t, int(derivatives)), x_nodes, weights)
 
 
-def read_jet(tables: Array, place: Indices, at: Stencils) -> Jet:
+def read_tables(tables: Array, place: Indices, at: Stencils) -> Valuation:
     """Interpolate `tables[field, place, t, x]`.
 
     One field gives values. Seven give Greeks: the value, and its derivatives by v0, kappa, theta,
@@ -48,33 +49,33 @@ def read_jet(tables: Array, place: Indices, at: Stencils) -> Jet:
     fields, _, times, width = tables.shape
     rows = (at.t_nodes + place[:, None] * times) * width
     local = tables.reshape(fields, -1).take(rows[:, :, None] + at.x_nodes[:, None], axis=1)
-    result = Jet.zeros(len(place), fields > 1)
+    result = Valuation.unproved(len(place), fields > 1)
     along_x = np.einsum("fntx,nt->fnx", local, at.t_weights[0])
     values = np.einsum("fnx,nx->fn", along_x, at.x_weights[0])
-    result.data[jet.VALUE] = values[0]
+    result.value = values[0]
     if fields > 1:
-        result.data[jet.V0 : jet.RATE + 1] = values[1:]
-        result.data[jet.X] = np.vecdot(along_x[0], at.x_weights[1])
-        result.data[jet.XX] = np.vecdot(along_x[0], at.x_weights[2])
+        result.d_v0, result.by_operator = values[1], values[2:]
+        result.d_x = np.vecdot(along_x[0], at.x_weights[1])
+        result.d_xx = np.vecdot(along_x[0], at.x_weights[2])
         ageing = np.einsum("ntx,nt->nx", local[0], at.t_weights[1])
-        result.data[jet.MATURITY] = np.vecdot(ageing, at.x_weights[0])
+        result.d_maturity = np.vecdot(ageing, at.x_weights[0])
     return result
 
 
 def read_nodal(
     grid: Grid, fields: Array, t: Array, x: Array, v: Array, digital: Mask | None = None
-) -> Jet:
+) -> Valuation:
     """Interpolate `fields[field, t, x, v]`: the value, and perhaps its five derivatives."""
-    greeks = len(fields) > 1
-    result = Jet.zeros(len(x), greeks)
-    for rows in members(distinct_columns(v[None])[1]):
-        nodes, weights = grid.v.locate(v[rows[:1]], int(greeks))
+    derivatives = len(fields) > 1
+    result = Valuation.unproved(len(x), derivatives)
+    for rows in groups(v):
+        nodes, weights = grid.v.locate(v[rows[:1]], int(derivatives))
         near = fields[..., nodes[0]]
         tables = near @ weights[0][0]
-        if greeks:
+        if derivatives:
             tables = np.insert(tables, 1, near[0] @ weights[1][0], axis=0)
         stencils = grid.stencils(
-            t[rows], x[rows], greeks, None if digital is None else digital[rows]
+            t[rows], x[rows], derivatives, None if digital is None else digital[rows]
         )
-        result.put(rows, read_jet(tables[:, None], np.zeros(len(rows), dtype=np.intp), stencils))
+        result.put(rows, read_tables(tables[:, None], np.zeros(len(rows), dtype=np.intp), stencils))
     return result

@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterable
 
 from heston_rb.base.errors import InputError
-from heston_rb.files.sources import Cell
+from heston_rb.files.columns import Cell
+from heston_rb.finance.dates import as_date
 
 _BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "null", "none"}
 _NOISE = str.maketrans(
@@ -21,8 +22,10 @@ _STYLES = {
     ",": re.compile(rf"[-+]?(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+|\d*)(?:,\d*)?{_EXPONENT}"),
 }
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b")
-_TENOR = re.compile(r"(\d+(?:[.,]\d+)?)\s*(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)")
-_YEARS_PER = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
+# Numbers that can only be dates: YYYYMMDD, Excel's serial days, and Unix seconds.
+_COMPACT_DATES, _SERIAL_DATES, _UNIX_SECONDS = (19000101, 22001231), (25_000, 80_000), (5e8, 5e9)
+LEAST_SERIAL_DATE = _SERIAL_DATES[0]
+_UNIT_SUFFIX = re.compile(r"(%|bps?)$", re.IGNORECASE)
 _EXCEL_EPOCH = dt.date(1899, 12, 30)
 
 
@@ -42,7 +45,7 @@ def decimal_mark(cells: Iterable[Cell], delimiter: str, name: str) -> str:
     votes, undecided = {".": 0, ",": 0}, ""
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or "." in cell):
-            text = _bare(cell).removesuffix("%")
+            text = _UNIT_SUFFIX.sub("", _bare(cell))
             fits = [mark for mark, style in _STYLES.items() if style.fullmatch(text)]
             if len(fits) == 1:
                 votes[fits[0]] += 1
@@ -56,29 +59,28 @@ def decimal_mark(cells: Iterable[Cell], delimiter: str, name: str) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
+def has_unit(cell: Cell) -> bool:
+    """Whether the cell says itself that it is in percent or basis points."""
+    return not isinstance(cell, dict | list) and bool(_UNIT_SUFFIX.search(str(cell).strip()))
+
+
 def number(cell: Cell, mark: str) -> float | None:
-    """None if the cell is no number. A percent sign divides by 100."""
+    """None if the cell is no number. A percent sign divides by 100, and bp by 10,000."""
     try:
         if not isinstance(cell, str):
-            return float(cell)
+            return None if isinstance(cell, bool) else float(cell)
         bare = _bare(cell)
-        text = bare.removesuffix("%")
+        text = _UNIT_SUFFIX.sub("", bare)
+        digits = {"": 0, "%": 2}.get(bare[len(text) :], 4)
         if text.lower().lstrip("+-") in ("nan", "inf", "infinity"):
             return float(text)
         if not _STYLES[mark].fullmatch(text):
             return None
         text = text.replace("," if mark == "." else ".", "").replace(",", ".")
-        if text == bare or not bare.endswith("%"):
-            return float(text)
-        return float(text) / 100 if "e" in text.lower() else float(f"{text}e-2")
-    except (TypeError, ValueError):
+        # Moving the exponent keeps 3% exactly equal to 0.03.
+        return float(text) / 10**digits if "e" in text.lower() else float(f"{text}e-{digits}")
+    except (TypeError, ValueError, OverflowError):
         return None
-
-
-def tenor(cell: Cell) -> float | None:
-    """Years, from text such as 3M or 45 days."""
-    match = _TENOR.fullmatch(str(cell).strip().lower())
-    return float(match[1].replace(",", ".")) * _YEARS_PER[match[2][0]] if match else None
 
 
 def day_first(cells: Iterable[Cell], name: str) -> bool:
@@ -101,23 +103,29 @@ def day_first(cells: Iterable[Cell], name: str) -> bool:
     return True in orders
 
 
+def unix_time(cell: Cell) -> float | None:
+    """Seconds since 1970, from a count of seconds, or of their thousandths down to nanoseconds."""
+    count = number(cell, ".") or 0.0
+    seconds = (count / 1000**power for power in range(4))
+    return next((value for value in seconds if _UNIX_SECONDS[0] < value < _UNIX_SECONDS[1]), None)
+
+
 def date(cell: Cell, day_is_first: bool) -> dt.date | None:
     """None unless the cell is a whole date. Numbers count as YYYYMMDD, Excel or Unix time."""
-    if isinstance(cell, dt.date):
-        return cell.date() if isinstance(cell, dt.datetime) else cell
+    if (day := as_date(cell)) is not None:
+        return day
     text = str(cell).strip()
     try:
-        if re.fullmatch(r"[\d.,]+", text) and text.count(".") < 2:
+        if re.fullmatch(r"[\d.,]+(e\+\d+)?", text) and text.count(".") < 2:
             value = float(text.replace(",", "."))
-            if 19000101 <= value <= 22001231:
+            if _COMPACT_DATES[0] <= value <= _COMPACT_DATES[1]:
                 return dt.date.fromisoformat(str(int(value)))
-            if 5e8 < value < 5e9 or 5e11 < value < 5e12:
-                return dt.datetime.fromtimestamp(
-                    value / (1000 if value > 5e9 else 1), dt.UTC
-                ).date()
-            return _EXCEL_EPOCH + dt.timedelta(int(value)) if 25000 < value < 80000 else None
-        if re.match(r"\d{4}-\d\d-\d\d", text):
-            return dt.date.fromisoformat(text[:10])
+            if (seconds := unix_time(value)) is not None:
+                return dt.datetime.fromtimestamp(seconds, dt.UTC).date()
+            is_serial = _SERIAL_DATES[0] < value < _SERIAL_DATES[1]
+            return _EXCEL_EPOCH + dt.timedelta(int(value)) if is_serial else None
+        if len(text) > 60 or not re.search(r"\d", text) or re.match(r"\d{4}-\d\d-\d\d", text):
+            return None
         from dateutil import parser
 
         text = re.split(r"\s+(?:at|@)\s|[ T]\d{1,2}:\d\d", text)[0]
@@ -127,6 +135,11 @@ def date(cell: Cell, day_is_first: bool) -> dt.date | None:
         found = {
             parser.parse(text, dayfirst=swap, default=d, ignoretz=True).date() for d in defaults
         }
-    except (ValueError, OverflowError):
+    except (ValueError, ArithmeticError):
         return None
     return found.pop() if len(found) == 1 else None
+
+
+def has_numeric_order(cell: Cell) -> bool:
+    """Whether the cell is a date such as 05/07/2002, whose reading depends on the order."""
+    return isinstance(cell, str) and bool(_NUMERIC_DATE.match(cell.strip()))

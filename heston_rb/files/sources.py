@@ -1,90 +1,143 @@
-"""Turns a file, standard input or a DataFrame into rows of cells, however it was saved."""
+"""Turns a file, standard input or a DataFrame into a sheet of cells, however it was saved."""
 
-import csv
-import gc
+import gzip
 import io
-import re
+import json
 import sys
 import warnings
 import zipfile
-from collections import Counter
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from heston_rb.base.errors import InputError
+from heston_rb.files import text
+from heston_rb.files.columns import Cell, Column, columns_of
 
-# Text from a CSV file; numbers and dates too from a workbook or a DataFrame.
-Cell = Any
-
-_MARKS = (
-    (b"\xff\xfe\x00\x00", "utf-32"),
-    (b"\x00\x00\xfe\xff", "utf-32"),
-    (b"\xef\xbb\xbf", "utf-8-sig"),
-    (b"\xff\xfe", "utf-16"),
-    (b"\xfe\xff", "utf-16"),
-)
-_CODE_PAGES = [f"cp{page}" for page in (1252, 1251, 1250, 1253, 1254, 932, 936, 949, 950)]
-_DELIMITERS = "\t;|,"
+# The header and any titles must be among this many first rows.
+HEAD_ROWS = 40
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
+# How deep JSON may nest the list of its records.
+_JSON_DEPTH = 6
 
 
 @dataclass
 class Sheet:
-    """`rows` leaves out blank rows. `notes` tells of anything that had to be assumed."""
+    """Blank rows are left out. `head` repeats the first rows, each with its own length.
+
+    `notes` tells of anything that had to be assumed.
+    """
 
     name: str
-    rows: list[list[Cell]]
+    head: list[list[Cell]]
+    columns: list[Column]
     delimiter: str = ""
     notes: list[str] = field(default_factory=list)
 
+    @classmethod
+    def of_rows(cls, name: str, rows: Iterable[list[Cell]], only_text: bool = False) -> "Sheet":
+        remaining = iter(rows)
+        head = list(islice(remaining, HEAD_ROWS))
+        return cls(name, head, columns_of(name, chain(head, remaining), only_text))
+
 
 def read_sheet(source: Any, limit: int, encoding: str | None = None) -> Sheet:
-    """`source` is a path, "-" or a DataFrame. Anything over `limit` bytes is refused unread."""
+    """`source` is a path, "-" or a DataFrame. More than `limit` bytes, once unpacked, are refused."""
     if hasattr(source, "columns") and hasattr(source, "itertuples"):
         return _from_frame(source, limit)
     name = "standard input" if str(source) == "-" else str(source)
-    try:
-        if str(source) == "-":
-            data = sys.stdin.buffer.read(limit + 1)
-        else:
-            _require_size(name, Path(source).stat().st_size, limit)
-            with Path(source).open("rb") as file:
-                data = file.read(limit + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {name}: {error.strerror}") from error
-    except TypeError:
-        raise InputError("the source must be a path or a pandas DataFrame") from None
-    _require_size(name, len(data), limit)
+    data = _unpacked(name, _read_bytes(name, source, limit), limit)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file: save it as .xlsx or CSV")
-    if data.startswith(b"PK\x03\x04"):
-        sheet = _from_workbook(name, data, limit)
-    else:
-        sheet = _from_text(name, data, encoding)
-    if not sheet.rows:
+    sheet = _from_workbook(name, data, limit) if _is_zip(data) else _from_text(name, data, encoding)
+    if not sheet.head:
         raise InputError(f"{name} is empty")
     return sheet
 
 
+def _read_bytes(name: str, source: Any, limit: int) -> bytes:
+    try:
+        if str(source) == "-":
+            return _limited(name, sys.stdin.buffer, limit)
+        _require_size(name, Path(source).stat().st_size, limit)
+        with Path(source).open("rb") as file:
+            return _limited(name, file, limit)
+    except OSError as error:
+        raise InputError(f"cannot read {name}: {error.strerror}") from error
+    except TypeError:
+        raise InputError("the source must be a path or a pandas DataFrame") from None
+
+
+def _limited(name: str, stream: Any, limit: int) -> bytes:
+    whole = io.BytesIO()
+    while block := stream.read(2**20):
+        whole.write(block)
+        _require_size(name, whole.tell(), limit)
+    return whole.getvalue()
+
+
 def _require_size(name: str, size: int, limit: int) -> None:
     if size > limit:
-        raise InputError(f"{name} is too large: the limit is {limit // 10**6} MB")
+        raise InputError(f"{name} is too large: the limit is {limit // 10**6} MB, once unpacked")
 
 
-def _filled(rows: Iterable[Iterable[Cell]]) -> list[list[Cell]]:
+def _is_zip(data: bytes) -> bool:
+    return data.startswith(b"PK\x03\x04")
+
+
+def _unpacked(name: str, data: bytes, limit: int) -> bytes:
+    """The content of a gzip file, or of a zip with one file. A workbook is a zip, and stays one."""
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            return _limited(name, gzip.GzipFile(fileobj=io.BytesIO(data)), limit)
+        if not _is_zip(data):
+            return data
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            files = [entry for entry in archive.namelist() if not entry.endswith("/")]
+            if "[Content_Types].xml" in files:
+                return data
+            files = [f for f in files if not f.startswith("__MACOSX") and Path(f).name[:1] != "."]
+            if len(files) != 1:
+                raise InputError(
+                    f"{name} holds {len(files)} files ({', '.join(files):.200}): unpack the one to read"
+                )
+            with archive.open(files[0]) as member:
+                return _limited(name, member, limit)
+    except InputError:
+        raise
+    except _ZIP_ERRORS as error:
+        raise InputError(f"{name} is not a readable zip, gzip or .xlsx file") from error
+
+
+def _filled(rows: Iterable[Iterable[Cell]]) -> Iterator[list[Cell]]:
     lists = (["" if cell is None else cell for cell in row] for row in rows)
-    return [row for row in lists if any(str(cell).strip() for cell in row)]
+    return (row for row in lists if any(str(cell).strip() for cell in row))
 
 
 def _from_frame(frame: Any, limit: int) -> Sheet:
     _require_size("the DataFrame", 8 * frame.size, limit)
-    if type(frame.index).__name__ != "RangeIndex" and not set(frame.index.names) & set(
-        frame.columns
-    ):
+    # A filtered frame keeps its old row numbers, which are no data; a matrix has its labels there.
+    unnamed_numbers = frame.index.names == [None] and frame.index.dtype.kind == "i"
+    has_words = any(isinstance(header, str) and header.isalpha() for header in frame.columns)
+    is_row_number = type(frame.index).__name__ == "RangeIndex" or (unnamed_numbers and has_words)
+    if not is_row_number and not set(frame.index.names) & set(frame.columns):
         frame = frame.reset_index()
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
-    return Sheet("the DataFrame", [list(frame.columns), *_filled(cells)])
+    return Sheet.of_rows("the DataFrame", chain([list(frame.columns)], _filled(cells)))
+
+
+def _as_shown(cell: Any) -> Cell:
+    """A number formatted as a percentage keeps its sign, which tells its unit."""
+    if type(cell.value) in (int, float) and "%" in cell.number_format.replace('"%"', "").replace(
+        "\\%", ""
+    ):
+        return text.Percentage(cell.value)
+    return cell.value
 
 
 def _from_workbook(name: str, data: bytes, limit: int) -> Sheet:
@@ -95,86 +148,75 @@ def _from_workbook(name: str, data: bytes, limit: int) -> Sheet:
             _require_size(name, sum(member.file_size for member in archive.infolist()), limit)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheets = {}
             for page in book.worksheets:
                 page.reset_dimensions()
-            pages = [
-                (page.title, _filled(page.iter_rows(values_only=True))) for page in book.worksheets
-            ]
-        title, rows = max(pages, key=lambda page: sum(map(len, page[1])))
+                rows = _filled(map(_as_shown, row) for row in page.iter_rows())
+                sheets[page.title] = Sheet.of_rows(name, rows)
+        title = max(sheets, key=lambda title: sum(map(len, sheets[title].columns)))
     except InputError:
         raise
     except Exception as error:  # openpyxl has no error type of its own.
         raise InputError(f"{name} is not a readable .xlsx workbook") from error
-    several = sum(bool(page[1]) for page in pages) > 1
-    return Sheet(name, rows, notes=[f"read the largest sheet of {name}, '{title}'"] * several)
-
-
-def _decode(name: str, data: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    head = data[:4096]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"--encoding {encoding} is unknown: try utf-8, utf-16 or cp1252") from None
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"{name} is not valid {encoding}: set --encoding") from None
-    guess = _likely_encoding(data[:1_000_000])
-    notes.append(
-        f"{name} is not valid UTF-8, and was read as {guess}: set --encoding if text looks wrong"
-    )
-    return data.decode(guess, "backslashreplace")
-
-
-def _likely_encoding(data: bytes) -> str:
-    foreign = re.sub(r"[\x00-\x7f]+", "", data.decode("utf-8", "replace"))
-    if len(foreign) > 3 * foreign.count("\ufffd"):
-        return "utf-8"
-    # Lone accents are too little for a detector; whole foreign words are enough.
-    if not re.search(rb"[\x80-\xff]{3}", data):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    words = (cell for cell in re.split(rb"[,;\t\r\n]", data) if not cell.isascii())
-    best = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
+    if sum(bool(sheet.head) for sheet in sheets.values()) > 1:
+        sheets[title].notes.append(f"read the largest sheet of {name}, '{title}'")
+    return sheets[title]
 
 
 def _from_text(name: str, data: bytes, encoding: str | None) -> Sheet:
     notes: list[str] = []
-    text = _decode(name, data, encoding, notes).lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text:
-        raise InputError(f"{name} is not a text table: save it as CSV or .xlsx")
-    if declared := re.match(r'"?sep=(.)"?[\r\n]+', text, re.IGNORECASE):
-        delimiter, text = declared[1], text[declared.end() :]
+    data = text.as_utf8(name, data, encoding, notes)
+    if text.looks_like_json(data):
+        sheet = Sheet.of_rows(name, _json_rows(name, data))
     else:
-        delimiter = _delimiter(text[:50_000])
-    lines = io.StringIO(text, newline="")
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    # The collector would rescan millions of young lists, none of which can be garbage.
-    collecting = gc.isenabled()
-    gc.disable()
+        delimiter, rows = text.split_rows(name, data)
+        sheet = Sheet.of_rows(name, rows, only_text=True)
+        sheet.delimiter = delimiter
+    sheet.notes = notes
+    return sheet
+
+
+def _json_rows(name: str, data: bytes) -> Iterator[list[Cell]]:
+    """A header and rows, from JSON records or one record per line."""
     try:
-        rows = [row for row in reader if "".join(row).strip()]
-    except csv.Error as error:
-        raise InputError(f"{name}, line {reader.line_num}: {error}; check its quotes") from error
-    finally:
-        if collecting:
-            gc.enable()
-    if text.count('"') % 2 and rows and "\n" in rows[-1][-1].strip():
-        raise InputError(f'{name} has a quote (") that is never closed')
-    return Sheet(name, rows, delimiter, notes)
+        try:
+            document = json.loads(data)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            document = [json.loads(line) for line in data.splitlines() if line.strip()]
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is not valid JSON: {error!s:.100}") from None
+    records = list(_records(document, {}, _JSON_DEPTH))
+    if not records:
+        raise InputError(f'{name} has no list of records, such as [{{"strike": 100, ...}}, ...]')
+    header = list(dict.fromkeys(chain.from_iterable(records)))
+    _require_size(name, len(header) * len(records), 10 * len(data) + 10**6)
+    rows = ([_scalar(record.get(key)) for key in header] for record in records)
+    return chain([header], _filled(rows))
 
 
-def _delimiter(text: str) -> str:
-    """The one that splits most lines into the same number of cells."""
-    lines = [line for line in text.splitlines() if line.strip()][:60]
+def _scalar(value: Any) -> Cell:
+    too_large = isinstance(value, int) and abs(value) > np.finfo(float).max.item()
+    return "#overflow" if too_large else value
 
-    def evenness(delimiter: str) -> int:
-        widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter) if len(row) > 1)
-        return max(widths.values(), default=0)
 
-    best = max(_DELIMITERS, key=evenness)
-    return best if evenness(best) else " "
+def _records(value: Any, shared: dict[str, Any], depth: int) -> Iterator[dict[str, Any]]:
+    """The innermost objects in lists. Each inherits the plain values of the objects around it."""
+    if depth < 0:
+        return
+    if isinstance(value, list):
+        for item in value:
+            if isinstance(item, dict) and not _holds_records(item, depth):
+                yield shared | item
+            else:
+                yield from _records(item, shared, depth - 1)
+    elif isinstance(value, dict):
+        plain = {key: item for key, item in value.items() if not isinstance(item, dict | list)}
+        for key, item in value.items():
+            side = {"type": key} if key.lower() in ("calls", "puts") else {}
+            yield from _records(item, shared | plain | side, depth - 1)
+
+
+def _holds_records(value: dict[str, Any], depth: int) -> bool:
+    return next(_records(value, {}, depth - 1), None) is not None

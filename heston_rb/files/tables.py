@@ -1,132 +1,213 @@
 """The one reader behind books, payoffs and quotes: a sheet with its header found."""
 
-import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Literal
+from typing import Any, Literal, get_args, get_type_hints
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import InputError
 from heston_rb.files import cells
-from heston_rb.files.sources import Cell, Sheet
+from heston_rb.files.columns import Cell, Column
+from heston_rb.files.headers import Header, Synonyms, read_header
+from heston_rb.files.sources import Sheet
 
-Synonyms = Mapping[str, Collection[str]]
-HEADER_SEARCH = 40
-_UNIT = re.compile(r"[(\[](.*?)[)\]]")
+# The decimal mark is judged by this many values of each column.
+_SAMPLE = 2000
+_DIVISORS = {"%": 100.0, "bp": 10_000.0}
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Settles what a file leaves open. `columns` maps our names to the file's headers."""
+    """Settles what a file leaves open. Each field is the flag of the same name.
+
+    Args:
+        columns: Our names for the file's headers, as in `{"bid": "Geld"}`.
+        ignore: Headers of columns that must not be read as anything.
+        encoding: Such as "cp1252". The default is to detect it.
+        decimal: The decimal mark.
+        date_order: Whether 05/07/2002 is day/month or month/day.
+        vol_unit: Whether a vol of 20% is written 0.2 or 20.
+        maturity_unit: The unit of maturities that are bare numbers.
+        matrix_rows: What runs down the side of a vol matrix.
+
+    Raises:
+        InputError: If a field is none of its choices.
+
+    Example:
+        >>> options = hr.ReadOptions(columns={"type": "type"}, decimal="point")
+        >>> hr.calibrate("docs/examples/quotes.csv", read=options).exercise
+        'european'
+    """
 
     columns: Mapping[str, str] = field(default_factory=dict)
+    ignore: Collection[str] = ()
     encoding: str | None = None
     decimal: Literal["point", "comma"] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     vol_unit: Literal["fraction", "percent"] | None = None
-    maturity_unit: Literal["years", "days"] | None = None
+    maturity_unit: Literal["years", "months", "weeks", "days"] | None = None
     matrix_rows: Literal["strikes", "maturities"] | None = None
 
+    def __post_init__(self) -> None:
+        hints = get_type_hints(type(self))
+        for name in ("decimal", "date_order", "vol_unit", "maturity_unit", "matrix_rows"):
+            value, choices = getattr(self, name), get_args(get_args(hints[name])[0])
+            if value is not None and value not in choices:
+                raise InputError(
+                    f"{name} = {value!r} is invalid: it must be one of {', '.join(choices)}"
+                )
 
-def plain(header: Cell) -> str:
-    """A header without case, spaces, punctuation or a unit in brackets."""
-    return re.sub(r"[\W_]", "", _UNIT.sub("", str(header)).lower())
 
-
-def mark_of(sheet: Sheet, rows: Sequence[Sequence[Cell]], options: ReadOptions) -> str:
+def mark_of(sheet: Sheet, sample: Iterable[Cell], options: ReadOptions) -> str:
     if options.decimal:
         return "," if options.decimal == "comma" else "."
-    sample = rows[:: len(rows) // 2000 + 1]
-    return cells.decimal_mark(chain.from_iterable(sample), sheet.delimiter, sheet.name)
+    return cells.decimal_mark(sample, sheet.delimiter, sheet.name)
 
 
 def header_row(sheet: Sheet, synonyms: Synonyms, options: ReadOptions) -> int | None:
     """The early row that names most columns we know."""
-    known = {*chain.from_iterable(synonyms.values()), *map(plain, options.columns.values())}
-    scores = [len(known & set(map(plain, row))) for row in sheet.rows[:HEADER_SEARCH]]
+    mapped = {header.strip().lower() for header in options.columns.values()}
+
+    def score(row: list[Cell]) -> int:
+        texts = [cell for cell in row if isinstance(cell, str)]
+        meanings = {found[0] for text in texts if (found := synonyms.meaning(read_header(text)))}
+        return len(meanings) + sum(text.strip().lower() in mapped for text in texts)
+
+    scores = list(map(score, sheet.head))
     return scores.index(max(scores)) if max(scores) else None
 
 
 class Table:
-    """`places[name]` lists the columns that hold one of our names: more than one if repeated."""
+    """`places[name]` lists the columns that mean one of our names, the best phrase first.
+
+    `mapped` are the names that the user has assigned, and `ignored` the columns not to be read.
+    """
 
     def __init__(self, sheet: Sheet, start: int, synonyms: Synonyms, options: ReadOptions) -> None:
-        self.name, self.titles = sheet.name, sheet.rows[:start]
-        header = sheet.rows[start]
-        self.headers = [str(cell).strip() for cell in header]
-        width = len(header)
-        rows = [row for row in sheet.rows[start + 1 :] if row != header and not _comment(row)]
-        for index, row in enumerate(rows):
-            if len(row) != width:
-                if any(str(cell).strip() for cell in row[width:]):
-                    raise InputError(
-                        f"{self.name}: row {index + 1} has {len(row)} cells but the header has "
-                        f"{width}; quote cells that contain the separator"
-                    )
-                rows[index] = row[:width] + [""] * (width - len(row))
-        self.columns = [[row[place] for row in rows] for place in range(width)]
-        self.count = len(rows)
-        self.places = self._match(synonyms, options.columns)
+        self.name, self.titles, self.options = sheet.name, sheet.head[:start], options
+        self.headers = [read_header(cell) for cell in sheet.head[start]]
+        self.columns = _body(sheet, start)
+        self.mapped = set(options.columns)
+        ignore = [options.ignore] if isinstance(options.ignore, str) else options.ignore
+        self.ignored = set(chain.from_iterable(map(self._find, ignore)))
+        self._ranks: dict[int, int] = {}
+        self.places = self._match(synonyms)
         used = [self.columns[place] for place in chain.from_iterable(self.places.values())]
-        step = self.count // 2000 + 1
-        self.mark = mark_of(sheet, [column[::step] for column in used], options)
+        self.mark = mark_of(sheet, chain.from_iterable(c.sample(_SAMPLE) for c in used), options)
 
-    def _match(self, synonyms: Synonyms, mapped: Mapping[str, str]) -> dict[str, list[int]]:
-        keys = [plain(header) for header in self.headers]
+    @property
+    def count(self) -> int:
+        return len(self.columns[0])
+
+    def keep(self, rows: Mask) -> None:
+        if not rows.all():
+            self.columns = [column.take(rows) for column in self.columns]
+
+    def _find(self, text: str) -> list[int]:
+        """The columns with this header: to the letter, else by its words."""
+        wanted = read_header(text)
+        exact = [i for i, header in enumerate(self.headers) if header.text == wanted.text]
+        similar = [
+            i
+            for i, h in enumerate(self.headers)
+            if wanted.words and wanted.words in (h.words, h.outer)
+        ]
+        if not (exact or similar):
+            raise InputError(f"{self.name} has no column {text!r}: {self.listing()}")
+        return exact or similar
+
+    def _match(self, synonyms: Synonyms) -> dict[str, list[int]]:
         places: dict[str, list[int]] = {}
-        for name, header in mapped.items():
-            if name not in synonyms:
+        for name, text in self.options.columns.items():
+            if name not in synonyms.names:
                 raise InputError(
-                    f"--column {name} is unknown: it must be one of {', '.join(synonyms)}"
+                    f"--column {name} is unknown: it must be one of {', '.join(synonyms.names)}"
                 )
-            exact = [i for i, text in enumerate(self.headers) if text == header.strip()]
-            places[name] = exact or [i for i, key in enumerate(keys) if key == plain(header)]
-            if not places[name]:
-                raise InputError(f"{self.name} has no column {header!r}: {self.listing()}")
-        taken = set(chain.from_iterable(places.values()))
-        for name, words in synonyms.items():
-            for word in () if name in places else words:
-                if found := [i for i, key in enumerate(keys) if key == word and i not in taken]:
-                    places[name] = found
-                    break
-        return places
+            places[name] = self._find(text)
+        taken = {*self.ignored, *chain.from_iterable(places.values())}
+        for place, header in enumerate(self.headers):
+            meaning = None if place in taken else synonyms.meaning(header)
+            if meaning and meaning[0] in self.mapped:
+                self.ignored.add(place)
+            elif meaning:
+                places.setdefault(meaning[0], []).append(place)
+                self._ranks[place] = meaning[1]
+        return {name: sorted(found, key=self.rank) for name, found in places.items()}
 
-    def listing(self) -> str:
-        return f"its columns are {', '.join(map(repr, self.headers)):.300}"
+    def rank(self, place: int) -> int:
+        return self._ranks.get(place, 0)
+
+    def best(self, name: str) -> list[int]:
+        """The columns of `name` that share its best phrase."""
+        found = self.places.get(name, [])
+        return [place for place in found if self.rank(place) == self.rank(found[0])]
 
     def single(self, name: str) -> int:
-        if len(self.places[name]) > 1:
+        if len(self.best(name)) > 1:
             raise InputError(
                 f"{self.name} has more than one column for {name}: rename or delete one"
             )
         return self.places[name][0]
 
-    def in_percent(self, place: int) -> bool:
-        return bool(re.search(r"%|percent|pct", self.headers[place].lower()))
+    def reassign(self, place: int, name: str | None) -> None:
+        """Read a column as `name` after all, or with None as nothing."""
+        others = {key: [p for p in found if p != place] for key, found in self.places.items()}
+        self.places = {key: found for key, found in others.items() if found}
+        if name is not None:
+            self.places.setdefault(name, []).append(place)
 
-    def numbers(self, place: int) -> tuple[Array, dict[int, Cell]]:
-        """A column's values, NaN where it has none; and by row, the cells that are no numbers."""
-        column, scale = self.columns[place], 100.0 if self.in_percent(place) else 1.0
-        if self.mark == ".":
-            try:
-                values = np.array(column, dtype=float)
-                if not np.isnan(values).any():
-                    return values / scale, {}
-            except (TypeError, ValueError):
-                pass
-        parsed: dict[Cell, float] = {}
-        for cell in set(column):
-            value = cells.number(cell, self.mark)
-            parsed[cell] = np.nan if value is None else value / (1.0 if "%" in str(cell) else scale)
-        bad = {
-            cell for cell, value in parsed.items() if value != value and not cells.is_blank(cell)
-        }
-        unread = {row: cell for row, cell in enumerate(column) if cell in bad} if bad else {}
-        return np.array([parsed[cell] for cell in column]), unread
+    def listing(self) -> str:
+        return f"its columns are {', '.join(repr(header.text) for header in self.headers):.300}"
+
+    def numbers(self, place: int) -> Array:
+        """A column's values, NaN where it has none. A cell's own unit comes before the header's."""
+        return numbers_of(self.columns[place], self.headers[place], self.mark)
 
 
-def _comment(row: list[Cell]) -> bool:
-    return isinstance(row[0], str) and row[0].startswith(("#", "```")) and not any(row[1:])
+def numbers_of(column: Column, header: Header | None, mark: str) -> Array:
+    divisor = _DIVISORS.get(header.unit or "", 1.0) if header else 1.0
+    if mark == "." and len(column.values) > _SAMPLE and divisor == 1:
+        # Most long columns hold plain numbers, which numpy reads far faster.
+        try:
+            return np.asarray(column.values.astype(float)[column.index])
+        except (TypeError, ValueError, OverflowError):
+            pass
+
+    def read(cell: Cell) -> float:
+        value = cells.number(cell, mark)
+        return np.nan if value is None else value / (1.0 if cells.has_unit(cell) else divisor)
+
+    return column.map(read, float)
+
+
+def _body(sheet: Sheet, start: int) -> list[Column]:
+    """The columns under the header, without comments and repeats of the header."""
+    header = sheet.head[start]
+    first, *others = sheet.columns
+    keep = np.arange(len(first)) > start
+    repeats = first.where(lambda cell: _same(cell, header[0])) & keep
+    comments = (
+        first.where(lambda cell: isinstance(cell, str) and cell.startswith(("#", "```"))) & keep
+    )
+    for column, title in zip(others, [*header[1:], *[""] * len(others)], strict=False):
+        for rows, wanted in ((repeats, title), (comments, "")):
+            if rows.any():
+                rows[rows] = column.take(rows).where(
+                    lambda cell, wanted=wanted: _same(cell, wanted)
+                )  # type: ignore[misc]
+    keep &= ~(repeats | comments)
+    columns = [column.take(keep) for column in sheet.columns]
+    for surplus, column in reversed(list(enumerate(columns[len(header) :], len(header) + 1))):
+        if (filled := column.where(lambda cell: str(cell).strip())).any():
+            raise InputError(
+                f"{sheet.name}: row {filled.argmax() + 1} has {surplus} cells but the header has "
+                f"{len(header)}; quote cells that contain the separator"
+            )
+    return columns[: len(header)]
+
+
+def _same(cell: Any, other: Any) -> bool:
+    return type(cell) is type(other) and not isinstance(cell, np.ndarray) and bool(cell == other)

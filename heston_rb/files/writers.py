@@ -1,6 +1,7 @@
 """Writes columns as an aligned table, CSV, JSON or a workbook. Users' text stays text."""
 
 import csv
+import datetime as dt
 import json
 import math
 import re
@@ -13,15 +14,15 @@ import numpy as np
 
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import replacing
-from heston_rb.cli.console import is_leader, printable
+from heston_rb.base.text import printable
 
 Columns = Mapping[str, Any]
 Advance = Callable[[int], None]
 
-_CHUNK = 20_000
+_CHUNK = 10_000
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?%?\s*")
-_SHEET_ROWS = 2**20 - 1
+_SHEET_ROWS, _CELL_LENGTH = 2**20 - 1, 2**15 - 1
 
 
 def _cells(column: Any) -> list[Any]:
@@ -29,9 +30,15 @@ def _cells(column: Any) -> list[Any]:
     if isinstance(column, np.ndarray) and column.dtype.kind == "f":
         finite = np.isfinite(column)
         return list(column.tolist() if finite.all() else np.where(finite, column, None).tolist())  # type: ignore[call-overload]
-    return [
-        None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in column
-    ]
+    cells = column.tolist() if isinstance(column, np.ndarray) else column
+    return [cell if type(cell) is str else _plain(cell) for cell in cells]
+
+
+def _plain(cell: Any) -> Any:
+    """Lists and objects from a JSON book become text, which every format can hold."""
+    if isinstance(cell, float):
+        return float(cell) if math.isfinite(cell) else None
+    return str(cell) if isinstance(cell, list | dict) else cell
 
 
 def _chunks(columns: Columns, advance: Advance) -> Iterator[list[list[Any]]]:
@@ -48,8 +55,19 @@ def _defused(column: Sequence[Any]) -> Sequence[Any]:
     return [f"'{cell}" if cell in risky else cell for cell in column] if risky else column
 
 
+class _UnixLines:
+    """csv quotes only the characters of its own line ending. With both of them there, a carriage
+    return in a cell cannot start a new row; this then drops the one at the end of each line."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._write = stream.write
+
+    def write(self, line: str) -> None:
+        self._write(line[:-2] + "\n")
+
+
 def _write_csv(columns: Columns, stream: TextIO, advance: Advance) -> None:
-    writer = csv.writer(stream, lineterminator="\n")
+    writer = csv.writer(_UnixLines(stream), lineterminator="\r\n")
     writer.writerow(_defused(list(columns)))
     for chunk in _chunks(columns, advance):
         writer.writerows(zip(*map(_defused, chunk), strict=True))
@@ -67,8 +85,9 @@ def _write_json(columns: Columns, stream: TextIO, advance: Advance) -> None:
 def _write_table(columns: Columns, stream: TextIO, advance: Advance) -> None:
     def text(name: str, cell: Any) -> str:
         if isinstance(cell, float):
+            is_error = name.startswith("error_") or name == "delta_bound"
             return format(
-                cell, ".1e" if name.startswith("error_") else ".8g" if name == "price" else ".6g"
+                cell, ".1e" if is_error else ".8g" if name in ("price", "position_value") else ".6g"
             )
         return "" if cell is None else printable(" ".join(str(cell).split()))
 
@@ -94,9 +113,13 @@ def _write_workbook(columns: Columns, path: Path, advance: Advance) -> None:
     sheet = book.create_sheet("heston-rb")
 
     def cell(value: Any) -> Any:
-        if not isinstance(value, str):
+        if isinstance(value, str) and len(value) > _CELL_LENGTH:
+            raise InputError(
+                f"a workbook's cell holds at most {_CELL_LENGTH} characters: write CSV instead"
+            )
+        if value is None or isinstance(value, int | float | dt.date | dt.time | dt.timedelta):
             return value
-        text = WriteOnlyCell(sheet, printable(value))
+        text = WriteOnlyCell(sheet, printable(str(value).replace("\r\n", "\n").replace("\r", "\n")))
         text.data_type = "s"
         return text
 
@@ -118,8 +141,6 @@ def format_of(style: str | None, path: Path | None) -> str:
 def write_columns(
     columns: Columns, style: str, path: Path | None = None, advance: Advance = lambda _: None
 ) -> None:
-    if not is_leader():
-        return
     writers = {"table": _write_table, "csv": _write_csv, "json": _write_json}
     if path is None:
         writers[style](columns, sys.stdout, advance)
@@ -128,5 +149,7 @@ def write_columns(
         if style == "xlsx":
             _write_workbook(columns, scratch, advance)
         else:
-            with scratch.open("w", encoding="utf-8", newline="") as stream:
+            with scratch.open(
+                "w", encoding="utf-8", errors="backslashreplace", newline=""
+            ) as stream:
                 writers[style](columns, stream, advance)

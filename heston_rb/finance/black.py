@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import erfcx, ndtr
 
 from heston_rb.base.arrays import Array
-from heston_rb.finance.contracts import CALL, PUT, Contracts
+from heston_rb.finance.contracts import Contracts, OptionType
 
 _ROOT_2, _ROOT_2PI = np.sqrt(2.0), np.sqrt(2 * np.pi)
 
@@ -51,12 +51,12 @@ def implied_deviation(x: Array, value: Array, guess: Array | None = None) -> Arr
 def intrinsic(contracts: Contracts) -> Array:
     """The forward intrinsic value of calls and puts, undiscounted, in units of the strike."""
     gain = np.expm1(contracts.moneyness)
-    return np.maximum(np.where(contracts.type == CALL, gain, -gain), 0.0)
+    return np.maximum(np.where(contracts.type == OptionType.CALL, gain, -gain), 0.0)
 
 
 def implied_vol(contracts: Contracts, price: Array, error: Array) -> Array:
-    """For European calls and puts whose time value exceeds `error`; NaN for the rest."""
-    plain = np.isin(contracts.type, (PUT, CALL)) & ~contracts.early & ~contracts.barred
+    """For plain European calls and puts whose time value exceeds `error`; NaN for the rest."""
+    plain = contracts.call_or_put & ~contracts.path_dependent & (contracts.maturity > 0)
     rows = np.flatnonzero(plain & np.isfinite(price))
     c = contracts.take(rows)
     unit = c.strike * np.exp(-c.rate * c.maturity)

@@ -1,251 +1,229 @@
-"""A table of contracts with their market data and parameters: what every engine takes."""
+"""Contracts with their market data, one entry per row: what every engine takes."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from heston_rb.base.arrays import AnyArray, Array, Indices, Mask
-from heston_rb.base.errors import InputError
-from heston_rb.finance.parameters import ALLOWED, as_numbers
+from heston_rb.base.arrays import Array, Indices, Mask, Rows, members
+from heston_rb.finance.parameters import ParameterSets
+from heston_rb.finance.schedules import NO_SCHEDULE, SAME_TIME, Schedule
 
-# CASH pays 1 and ASSET the spot. They arise only as legs of a piecewise linear payoff.
-PUT, CALL, DIGITAL_PUT, DIGITAL_CALL, CASH, ASSET = range(6)
-EUROPEAN, AMERICAN, BERMUDAN = range(3)
-OUT, IN = range(2)
-
-CHOICES = {
-    "type": ("put", "call", "digital-put", "digital-call"),
-    "exercise": ("european", "american", "bermudan"),
-    "knock": ("out", "in"),
-}
-NUMBERS = tuple(ALLOWED)
-FIELDS = (*NUMBERS, *CHOICES)
-DEFAULTS = {"exercise": "european", "knock": "out", "lower": 0.0, "upper": np.inf, "dates": 0.0}
-ROW = {name: index for index, name in enumerate(FIELDS)}
-
-_VANILLA = {
-    "exercise": (EUROPEAN,) * 2,
-    "knock": (OUT, OUT),
-    "lower": (0, 0),
-    "upper": (np.inf,) * 2,
-}
-_SHORT = {"p": "put", "c": "call", "puts": "put", "calls": "call"}
+Codes = NDArray[np.int8]
+Derived = TypeVar("Derived")
 
 
-class Refusals:
-    """Why rows cannot be priced. A row keeps the first reason given."""
+class Choice(IntEnum):
+    """A term with a few possible values. Columns hold their codes."""
 
-    def __init__(self, count: int) -> None:
-        self.mask = np.zeros(count, dtype=bool)
-        self._reasons: list[tuple[Indices, Callable[[int], str]]] = []
-
-    def add(self, rows: Mask, reason: str | Callable[[int], str]) -> None:
-        """Refuse `rows`. A function of the row is called only if the message is wanted."""
-        if np.count_nonzero(rows):
-            explain = (lambda _: reason) if isinstance(reason, str) else reason
-            self._reasons.append((np.flatnonzero(rows & ~self.mask), explain))
-            self.mask |= rows
-
-    def outside(
-        self, name: str, values: Array, ends: Sequence[float], among: Mask | bool = True
-    ) -> None:
-        """Refuse the rows whose value lies outside a model's interval."""
-        low, high = ends[0], ends[-1]
-        slack = 1e-12 * max(abs(low), abs(high))
-        self.add(
-            ((values < low - slack) | (values > high + slack)) & among,
-            lambda row: (
-                f"{name} = {values[row]:.10g} is outside the model: "
-                f"it must be in [{low:.6g}, {high:.6g}]"
-            ),
-        )
-
-    def __bool__(self) -> bool:
-        return bool(self._reasons)
-
-    def messages(self) -> dict[int, str]:
-        return {row: explain(row) for rows, explain in self._reasons for row in rows.tolist()}
+    @property
+    def word(self) -> str:
+        """As users write it."""
+        return self.name.lower().replace("_", "-")
 
 
-class _Field:
-    def __set_name__(self, _: type, name: str) -> None:
-        self._row = ROW[name]
+class OptionType(Choice):
+    """A digital pays 1. CASH pays 1 and ASSET the spot: they arise only as legs of a payoff."""
 
-    def __get__(self, contracts: "Contracts", _: type) -> Array:
-        values: Array = contracts.table[self._row]
-        return values
+    PUT = 0
+    CALL = 1
+    DIGITAL_PUT = 2
+    DIGITAL_CALL = 3
+    CASH = 4
+    ASSET = 5
 
 
-@dataclass(frozen=True)
+class Exercise(Choice):
+    EUROPEAN = 0
+    AMERICAN = 1
+    BERMUDAN = 2
+
+
+class Knock(Choice):
+    OUT = 0
+    IN = 1
+
+
+@dataclass(frozen=True, kw_only=True)
 class Contracts:
-    """One row of `table` per name in FIELDS, one column per contract. Choices are indices.
+    """Equally long columns. Made by `terms.build_contracts`, and never written to afterwards.
 
-    Derived columns are cached, so use `changed` rather than writing to a table that is in use.
+    Row i has the schedule `schedules[schedule[i]]`. Where that has a curve, `rate` or `dividend`
+    is its zero rate to the row's maturity. No barrier is a `lower` of 0 or an `upper` of infinity.
     """
 
-    table: Array
-
-    rate = _Field()
-    dividend = _Field()
-    spot = _Field()
-    strike = _Field()
-    maturity = _Field()
-    v0 = _Field()
-    lower = _Field()
-    upper = _Field()
-    dates = _Field()
-    type = _Field()
-    exercise = _Field()
-    knock = _Field()
-
-    @classmethod
-    def broadcast(cls, fields: Mapping[str, Any]) -> tuple["Contracts", tuple[int, ...]]:
-        """Flatten values that broadcast together. Returns their common shape too."""
-        values: list[Any] = []
-        for name in FIELDS:
-            value: Any = fields.get(name)
-            value = DEFAULTS.get(name) if value is None else value
-            if value is None:
-                raise InputError(f"{name} is missing")
-            if name in CHOICES:
-                value = _codes(name, value)
-            values.append(value if isinstance(value, float | int) else as_numbers(name, value))
-        arrays = {i: v for i, v in enumerate(values) if isinstance(v, np.ndarray)}
-        try:
-            shape = np.broadcast(0.0, *arrays.values()).shape
-        except ValueError:
-            shapes = ", ".join(f"{FIELDS[i]} {v.shape}" for i, v in arrays.items() if v.ndim)
-            raise InputError(f"these shapes do not broadcast together: {shapes}") from None
-        table = np.empty((len(FIELDS), *shape))
-        table.T[...] = [0.0 if row in arrays else value for row, value in enumerate(values)]
-        for row, array in arrays.items():
-            table[row] = array
-        return cls(table.reshape(len(FIELDS), -1)), shape
+    type: Codes
+    exercise: Codes
+    knock: Codes
+    spot: Array
+    strike: Array
+    maturity: Array
+    rate: Array
+    dividend: Array
+    lower: Array
+    upper: Array
+    rebate: Array
+    dates: Array
+    schedule: Indices
+    schedules: tuple[Schedule, ...] = (NO_SCHEDULE,)
 
     def __len__(self) -> int:
-        return int(self.table.shape[1])
+        return len(self.spot)
 
-    def take(self, rows: Indices | Mask | slice) -> "Contracts":
-        return Contracts(self.table[:, rows])
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def changed(self, **fields: AnyArray | float) -> "Contracts":
-        table = self.table.copy()
-        for name, value in fields.items():
-            table[ROW[name]] = value
-        return Contracts(table)
+    def take(self, rows: Rows) -> Self:
+        columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
+        return type(self)(**columns, schedules=self.schedules)
 
-    def vanilla(self) -> "Contracts":
-        """The same payoffs, European and without barriers."""
-        return self.changed(exercise=EUROPEAN, lower=0.0, upper=np.inf, knock=OUT, dates=0.0)
+    def changed(self, **values: Any) -> Self:
+        """A copy with other columns. A single value stands for a whole column."""
+        columns: dict[str, Any] = {
+            name: np.full(len(self), value, dtype=getattr(self, name).dtype)
+            for name, value in values.items()
+        }
+        copy = replace(self, **columns)
+        return copy.with_zero_rates() if "maturity" in values else copy
+
+    def with_zero_rates(self) -> Self:
+        """Set `rate` and `dividend` from the curves, where there are any."""
+        if not self.scheduled:
+            return self
+        rate, dividend = self.rate.copy(), self.dividend.copy()
+        for rows in members(self.schedule):
+            schedule = self.schedules[self.schedule[rows[0]]]
+            for column, curve in ((rate, schedule.rate_curve), (dividend, schedule.dividend_curve)):
+                if curve is not None:
+                    column[rows] = curve.zero_rate(self.maturity[rows])
+        return replace(self, rate=rate, dividend=dividend)
+
+    def vanilla(self) -> Self:
+        """The same payoffs, European and without barriers. Dividends and curves remain."""
+        plain = {"lower": 0.0, "upper": np.inf, "rebate": 0.0, "dates": 0.0}
+        return self.changed(exercise=Exercise.EUROPEAN, knock=Knock.OUT, **plain)
+
+    def derived(self, function: Callable[[Self], Derived]) -> Derived:
+        """`function(self)`, computed once. This is how a book is prepared once for many prices."""
+        known = self.__dict__.setdefault("_derived", {})
+        if function not in known:
+            known[function] = function(self)
+        result: Derived = known[function]
+        return result
+
+    def of_schedule(self, function: Callable[[Schedule], float]) -> Array:
+        """`function` of each row's schedule."""
+        if not self.scheduled:
+            return np.full(len(self), function(NO_SCHEDULE), dtype=float)
+        used, place = np.unique(self.schedule, return_inverse=True)
+        return np.array([function(self.schedules[index]) for index in used], dtype=float)[place]
 
     @property
-    def heston(self) -> Array:
-        """Rows v0, kappa, theta, sigma, rho."""
-        return self.table[:5]
-
-    @property
-    def operator(self) -> Array:
-        """Rows kappa, theta, sigma, rho, rate, dividend."""
-        return self.table[1:7]
+    def scheduled(self) -> bool:
+        """Whether any row may have a curve or dated events."""
+        return self.schedules != (NO_SCHEDULE,)
 
     @cached_property
     def moneyness(self) -> Array:
-        """ln(F / K)."""
+        """ln(F / K), without cash dividends."""
         return np.log(self.spot / self.strike) + (self.rate - self.dividend) * self.maturity
 
     @cached_property
+    def short_rates(self) -> tuple[Array, Array]:
+        """The interest rate and the dividend yield that hold today."""
+        if not self.scheduled:
+            return self.rate, self.dividend
+        rate = self.of_schedule(lambda s: s.rate_curve.rates[0] if s.rate_curve else np.nan)
+        carry = self.of_schedule(
+            lambda s: s.dividend_curve.rates[0] if s.dividend_curve else np.nan
+        )
+        return np.where(np.isnan(rate), self.rate, rate), np.where(
+            np.isnan(carry), self.dividend, carry
+        )
+
+    @cached_property
     def early(self) -> Mask:
-        return np.not_equal(self.exercise, EUROPEAN)
+        return np.not_equal(self.exercise, Exercise.EUROPEAN)
 
     @cached_property
     def barred(self) -> Mask:
         return (self.lower > 0) | (self.upper < np.inf)
 
     @cached_property
+    def knock_in(self) -> Mask:
+        return np.equal(self.knock, Knock.IN)
+
+    @cached_property
+    def discrete(self) -> Mask:
+        """The barriers count on listed dates only."""
+        return self.of_schedule(lambda schedule: schedule.monitoring_times is not None) > 0
+
+    @cached_property
+    def curved(self) -> Mask:
+        return self.of_schedule(lambda s: bool(s.rate_curve or s.dividend_curve)) > 0
+
+    @cached_property
+    def pays_cash(self) -> Mask:
+        """A cash dividend falls due by maturity."""
+        first = self.of_schedule(lambda schedule: schedule.first_dividend)
+        return (first <= self.maturity + SAME_TIME) & (self.maturity > 0)
+
+    @cached_property
     def knocked(self) -> Mask:
-        return (self.spot <= self.lower) | (self.spot >= self.upper)
+        """The spot is on or beyond a barrier that counts today."""
+        return ((self.spot <= self.lower) | (self.spot >= self.upper)) & ~self.discrete
 
     @cached_property
     def digital(self) -> Mask:
-        return np.equal(self.type // 2, DIGITAL_PUT // 2)
+        return np.equal(self.type, OptionType.DIGITAL_PUT) | (self.type == OptionType.DIGITAL_CALL)
 
     @cached_property
-    def extent(self) -> dict[str, tuple[float, float]]:
-        """Each field's least and greatest value. For small tables, checking these two numbers is
-        several times cheaper than checking the columns."""
-        least = np.minimum.reduce(self.table, axis=1, initial=np.inf).tolist()
-        most = np.maximum.reduce(self.table, axis=1, initial=-np.inf).tolist()
-        return dict(zip(FIELDS, zip(least, most, strict=True), strict=True))
-
-    def beyond(self, limits: Mapping[str, Sequence[Any]]) -> list[str]:
-        """The fields that somewhere leave their (lowest, highest), or are NaN."""
-        extent = self.extent
-        return [
-            n
-            for n, ends in limits.items()
-            if not (ends[0] <= extent[n][0] and extent[n][1] <= ends[1])
-        ]
+    def struck(self) -> Mask:
+        """The payoff has a strike: it is neither cash nor the asset."""
+        return np.less(self.type, OptionType.CASH)
 
     @cached_property
-    def exotic(self) -> bool:
-        """Whether any row has a barrier or early exercise."""
-        return bool(self.beyond(_VANILLA))
+    def call_or_put(self) -> Mask:
+        return np.less_equal(self.type, OptionType.CALL)
 
-    def faults(self) -> Refusals:
-        """The rows that are invalid whatever the engine."""
-        faults = Refusals(len(self))
-        for name in self.beyond(ALLOWED):
-            values, (low, high, _) = self.table[ROW[name]], ALLOWED[name]
-            faults.add(~((values >= low) & (values <= high)), _complaint(name, values))
-        if self.exotic:
-            early, barred = self.early, self.barred
-            faults.add(
-                self.lower >= self.upper,
-                lambda row: (
-                    f"lower = {self.lower[row]:g} is invalid: it must be below "
-                    f"upper = {self.upper[row]:g}"
-                ),
-            )
-            whole = (self.dates >= 1) & (self.dates == np.round(self.dates))
-            faults.add((self.exercise == BERMUDAN) & ~whole, _complaint("dates", self.dates))
-            faults.add((self.knock == IN) & ~barred, "knock = in needs a lower or upper barrier")
-            faults.add(early & barred, "exercise must be european for a barrier option")
-            faults.add(early & (self.type > CALL), "type must be call or put for early exercise")
-        return faults
+    @cached_property
+    def scale(self) -> Array:
+        """What a price is measured against: the strike, or the 1 that a digital or cash pays."""
+        return np.where(self.call_or_put | (self.type == OptionType.ASSET), self.strike, 1.0)
+
+    @cached_property
+    def path_dependent(self) -> Mask:
+        """The price depends on more than the forward at maturity."""
+        styled = self.early | self.barred
+        return styled | self.pays_cash if self.scheduled else styled
+
+    @cached_property
+    def all_plain(self) -> bool:
+        return not self.path_dependent.any()
 
 
-def contract_fields(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a function's arguments that describe a contract."""
-    return {name: arguments[name] for name in FIELDS if name in arguments}
+_COLUMNS = tuple(field.name for field in fields(Contracts) if field.name != "schedules")
 
 
-def _complaint(name: str, values: Array) -> Callable[[int], str]:
-    return lambda row: ALLOWED[name].complaint(name, values[row])
+@dataclass(frozen=True)
+class Batch:
+    """Rows to price: each has a contract and Heston parameters."""
 
+    contracts: Contracts
+    parameters: ParameterSets
 
-def choice_code(name: str, text: object) -> int:
-    """The index of `text` among the choices of `name`, in any letter case."""
-    if type(text) is str and text in CHOICES[name]:
-        return CHOICES[name].index(text)
-    word = str(text).strip().lower().replace("_", "-").replace(" ", "-")
-    try:
-        return CHOICES[name].index(_SHORT.get(word, word))
-    except ValueError:
-        options = ", ".join(CHOICES[name])
-        raise InputError(
-            f"{name} = {str(text)!r:.60} is invalid: it must be one of {options}"
-        ) from None
+    def __len__(self) -> int:
+        return len(self.contracts)
 
+    def take(self, rows: Rows) -> "Batch":
+        return Batch(self.contracts.take(rows), self.parameters.take(rows))
 
-def _codes(name: str, value: Any) -> int | AnyArray:
-    if isinstance(value, str):
-        return choice_code(name, value)
-    words = np.asarray(value, dtype=str)
-    codes = np.full(words.shape, -1.0)
-    while (left := codes < 0).any():
-        word = words.flat[left.argmax()]
-        codes[words == word] = choice_code(name, word)
-    return codes
+    def changed(self, **values: Any) -> "Batch":
+        return Batch(self.contracts.changed(**values), self.parameters)
+
+    def vanilla(self) -> "Batch":
+        return Batch(self.contracts.vanilla(), self.parameters)

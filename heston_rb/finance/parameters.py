@@ -1,70 +1,38 @@
-"""Heston parameters, and the allowed values of every number that describes a contract."""
+"""Heston parameters: as a user gives them, and as engines take them."""
 
-import sys
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from heston_rb.base.arrays import Array
-from heston_rb.base.errors import InputError
+from heston_rb.base.arrays import Array, Indices, Rows, distinct_columns
+from heston_rb.finance.limits import require_allowed
 
 HESTON_NAMES = ("v0", "kappa", "theta", "sigma", "rho")
-
-
-class Allowed(NamedTuple):
-    low: float
-    high: float
-    wording: str
-
-    def complaint(self, name: str, value: float) -> str:
-        return f"{name} = {value:.12g} is invalid: it must be {self.wording}"
-
-
-_POSITIVE = Allowed(sys.float_info.min, sys.float_info.max, "finite and greater than 0")
-_NON_NEGATIVE = Allowed(0.0, sys.float_info.max, "finite and at least 0")
-_YIELD = Allowed(-1.0, 1.0, "in [-1, 1] (0.03 is 3%)")
-
-ALLOWED = {
-    "v0": _NON_NEGATIVE,
-    "kappa": _NON_NEGATIVE,
-    "theta": _NON_NEGATIVE,
-    "sigma": _NON_NEGATIVE,
-    "rho": Allowed(-1.0, 1.0, "in [-1, 1]"),
-    "rate": _YIELD,
-    "dividend": _YIELD,
-    "spot": _POSITIVE,
-    "strike": _POSITIVE,
-    "maturity": Allowed(sys.float_info.min, 100.0, "in (0, 100] years"),
-    "lower": Allowed(0.0, sys.float_info.max, "finite and at least 0, or empty"),
-    "upper": Allowed(sys.float_info.min, np.inf, "greater than 0, or empty"),
-    "dates": Allowed(0.0, 1000.0, "a whole number from 1 to 1000"),
-}
-
-
-def as_numbers(name: str, value: ArrayLike) -> Array:
-    try:
-        return np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} = {value!r:.60} is invalid: it must be a number") from None
-
-
-def require_allowed(name: str, value: ArrayLike) -> None:
-    allowed = ALLOWED[name]
-    if isinstance(value, float) and allowed.low <= value <= allowed.high:
-        return
-    values = as_numbers(name, value)
-    wrong = values[~((values >= allowed.low) & (values <= allowed.high))]
-    if wrong.size:
-        raise InputError(allowed.complaint(name, wrong[0]))
+Number = TypeVar("Number")
+# Stands in for a kappa of 0 in formulas that divide by it.
+_LEAST_KAPPA = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
 class HestonParameters:
-    """dv = kappa (theta - v) dt + sigma sqrt(v) dW from v(0) = v0, with correlation rho to spot.
+    """The model dv = kappa (theta - v) dt + sigma sqrt(v) dW for the variance v of the spot.
 
-    Arrays describe many parameter sets, and broadcast against the contract's arrays.
+    Arrays describe many parameter sets, and broadcast against the contracts' arrays.
+
+    Args:
+        v0: Today's variance, per year. 0.04 is a vol of 20%.
+        kappa: The speed of mean reversion, per year.
+        theta: The long-run variance, per year.
+        sigma: The vol of the variance.
+        rho: The correlation of the variance with the spot, from -1 to 1.
+
+    Raises:
+        InputError: If a value is negative, not finite, or no correlation.
+
+    Example:
+        >>> hr.HestonParameters(v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=-0.7).rho
+        -0.7
     """
 
     v0: float | Array
@@ -76,3 +44,70 @@ class HestonParameters:
     def __post_init__(self) -> None:
         for name in HESTON_NAMES:
             require_allowed(name, getattr(self, name))
+
+
+class Heston(NamedTuple, Generic[Number]):
+    """Parameters that are already checked: five floats, or five equally long arrays."""
+
+    v0: Number
+    kappa: Number
+    theta: Number
+    sigma: Number
+    rho: Number
+
+
+def memory(kappa: Array | float, time: Array | float) -> Array:
+    """(1 - e^(-kappa t)) / kappa: the weight of v0 in the expected total variance."""
+    kappa = np.maximum(kappa, _LEAST_KAPPA)
+    return np.asarray(-np.expm1(-kappa * time) / kappa)
+
+
+def total_variance(heston: Heston[Array] | Heston[float], time: Array | float) -> Array:
+    """The expected integral of the variance from today to `time`."""
+    weight = memory(heston.kappa, time)
+    return np.asarray(heston.v0 * weight + heston.theta * np.maximum(time - weight, 0.0))
+
+
+@dataclass(frozen=True)
+class ParameterSets:
+    """The parameters of many rows. Row i has the set `table[index[i]]`, in the order of `Heston`.
+
+    Engines solve once for each set, so every set is used by some row.
+    """
+
+    table: Array
+    index: Indices
+
+    @classmethod
+    def shared(cls, values: Array | Heston[float], count: int) -> "ParameterSets":
+        """One set for `count` rows."""
+        return cls(np.array([values], dtype=float), np.zeros(count, dtype=np.intp))
+
+    @classmethod
+    def of_rows(cls, heston: Heston[Array]) -> "ParameterSets":
+        """From one value of each parameter for each row."""
+        return cls.of_columns(np.array(heston, dtype=float))
+
+    @classmethod
+    def of_columns(cls, columns: Array) -> "ParameterSets":
+        """The same from one array, with a row for each parameter."""
+        distinct, index = distinct_columns(columns)
+        return cls(np.ascontiguousarray(distinct.T), index)
+
+    @property
+    def by_set(self) -> Heston[Array]:
+        return Heston(*self.table.T)
+
+    @property
+    def by_row(self) -> Heston[Array]:
+        return Heston(*self.table.take(self.index, axis=0).T)
+
+    def at(self, row: int) -> Heston[float]:
+        return Heston(*self.table[self.index[row]].tolist())
+
+    def take(self, rows: Rows) -> "ParameterSets":
+        index = self.index[rows]
+        if len(self.table) == 1:
+            return ParameterSets(self.table, index)
+        used = np.bincount(index, minlength=len(self.table)) > 0
+        return ParameterSets(self.table[used], (np.cumsum(used) - 1).take(index))

@@ -7,45 +7,63 @@ from numpy.typing import ArrayLike
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
-from heston_rb.finance.contracts import ASSET, CALL, CASH, DIGITAL_CALL, DIGITAL_PUT, PUT
-from heston_rb.finance.parameters import as_numbers
+from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.limits import as_numbers
 from heston_rb.method.spaces.hierarchical import NARROWEST, Function, expand, sampled
 
+# A function's knots are placed until the line misses it by this share of its size, or run out.
 _RELATIVE_TOLERANCE = 1e-6
 _MOST_KNOTS = 1000
+# A change of slope below this share of the steepest slope is rounding, and no kink.
+_LEAST_BEND = 1e-12
+# The log-spot's density is taken to stay below this where a function jumps.
+_HIGHEST_DENSITY = 1e3
+# The put and the call that cover the tails are struck this factor inside the outer knots, so
+# that the multiples of them stay moderate.
+_TAIL_INSET = 1.05
 
 
 def unit_payoff(kind: int, spot: Array, strike: float | Array) -> Array:
-    """The payoff of one contract type."""
-    payoffs = {
-        PUT: np.maximum(strike - spot, 0.0),
-        CALL: np.maximum(spot - strike, 0.0),
-        DIGITAL_PUT: 1.0 * (spot < strike),
-        DIGITAL_CALL: 1.0 * (spot >= strike),
-        CASH: np.ones_like(spot),
-        ASSET: np.array(spot),
-    }
-    return payoffs[kind]
+    """The payoff of one `OptionType`."""
+    match kind:
+        case OptionType.PUT:
+            return np.maximum(strike - spot, 0.0)
+        case OptionType.CALL:
+            return np.maximum(spot - strike, 0.0)
+        case OptionType.DIGITAL_PUT:
+            return 1.0 * (spot < strike)
+        case OptionType.DIGITAL_CALL:
+            return 1.0 * (spot >= strike)
+        case OptionType.CASH:
+            return np.ones_like(spot)
+    return np.array(spot)
 
 
 @dataclass(frozen=True)
 class Legs:
     """A portfolio that pays sum weights * payoff. It misses its target by at most about
-    sum doubts * payoff. Cash and the asset have no strike: NaN."""
+    sum misfits * payoff. Cash and the asset have no strike: NaN."""
 
     kinds: Array
     strikes: Array
     weights: Array
-    doubts: Array
+    misfits: Array
 
 
 class Payoff:
     """The line through the points (spot, value), continued straight beyond both ends.
 
-    A spot given twice is a jump.
+    Args:
+        spots: At least two different spots at maturity, from 0 up. One given twice is a jump.
+        values: What is paid at each, in currency.
 
-    >>> Payoff([0, 90, 100, 110, 200], [0, 0, 10, 0, 0])([95, 300])
-    array([5., 0.])
+    Raises:
+        InputError: If a point is not finite, or a spot is negative or given three times.
+
+    Example:
+        >>> butterfly = hr.Payoff([0, 90, 100, 110, 200], [0, 0, 10, 0, 0])
+        >>> butterfly([95, 300])
+        array([5., 0.])
     """
 
     def __init__(self, spots: ArrayLike, values: ArrayLike) -> None:
@@ -70,11 +88,14 @@ class Payoff:
         sloped = width > 0
         slopes = rise[sloped] / width[sloped]
         bends = np.diff(slopes)
-        bent = np.abs(bends) > 1e-12 * np.abs(slopes).max()
+        bent = np.abs(bends) > _LEAST_BEND * np.abs(slopes).max()
         jumps = ~sloped & (rise != 0)
         cash = y[0] - slopes[0] * x[0] + rise[jumps & (x[:-1] == 0)].sum()
         jumps &= x[:-1] > 0
-        kinds = np.repeat([CASH, ASSET, CALL, DIGITAL_CALL], [1, 1, bent.sum(), jumps.sum()])
+        kinds = np.repeat(
+            [OptionType.CASH, OptionType.ASSET, OptionType.CALL, OptionType.DIGITAL_CALL],
+            [1, 1, bent.sum(), jumps.sum()],
+        )
         strikes = np.concatenate([[np.nan, np.nan], x[:-1][sloped][1:][bent], x[:-1][jumps]])
         weights = np.concatenate([[cash, slopes[0]], bends[bent], rise[jumps]])
         return Legs(kinds.astype(float), strikes, weights, np.zeros(len(kinds)))
@@ -92,21 +113,20 @@ def replicate(payoff: Payoff | Function, low: float, high: float) -> Legs:
     line = Payoff(*_with_jumps(spots, values, _RELATIVE_TOLERANCE * size))
     legs = line._legs()
     # A jump is located only to the narrowest interval, which holds far less than this probability.
-    jumps = np.abs(legs.weights[legs.kinds == DIGITAL_CALL]).sum()
-    legs.doubts[0] = expansion.error + jumps * 1e3 * NARROWEST * (high - low) / middle
-    # Beyond the knots the remainder is at most a multiple of a put and of a call, which are
-    # struck a little inside so that the multiples stay moderate.
-    put, call = low * 1.05, high / 1.05
+    jumps = np.abs(legs.weights[legs.kinds == OptionType.DIGITAL_CALL]).sum()
+    legs.misfits[0] = expansion.error + jumps * _HIGHEST_DENSITY * NARROWEST * (high - low) / middle
+    # Beyond the knots the remainder is at most a multiple of a put and of a call.
+    put, call = low * _TAIL_INSET, high / _TAIL_INSET
     below, above = low * np.geomspace(1e-3, 1.0, 200), high * np.geomspace(1.0, 10.0, 200)
     tails = [
         (np.abs(sampled(payoff, at) - line(at)) / np.abs(at - strike)).max()
         for at, strike in ((below, put), (above, call))
     ]
     return Legs(
-        np.append(legs.kinds, [PUT, CALL]),
+        np.append(legs.kinds, [OptionType.PUT, OptionType.CALL]),
         np.append(legs.strikes, [put, call]),
         np.append(legs.weights, [0.0, 0.0]),
-        np.append(legs.doubts, tails),
+        np.append(legs.misfits, tails),
     )
 
 

@@ -18,6 +18,7 @@ from heston_rb.method.load_order import watch_for_fenicsx
 
 if TYPE_CHECKING:
     from heston_rb.method.offline.initial import initial_greedy, initial_pod
+    from heston_rb.method.offline.output import output_bound
     from heston_rb.method.offline.reduction import reduce
     from heston_rb.method.offline.stability import rigorous_stability
     from heston_rb.method.spaces.bezier import BezierBasis
@@ -44,6 +45,7 @@ __all__ = [
     "inf_sup",
     "initial_greedy",
     "initial_pod",
+    "output_bound",
     "project_initial",
     "reduce",
     "rigorous_stability",
@@ -64,6 +66,7 @@ _HOMES = {
     "inf_sup": "truth.infsup",
     "initial_greedy": "offline.initial",
     "initial_pod": "offline.initial",
+    "output_bound": "offline.output",
     "project_initial": "truth.initial_space",
     "reduce": "offline.reduction",
     "rigorous_stability": "offline.stability",

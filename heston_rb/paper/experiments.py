@@ -19,7 +19,7 @@ from heston_rb.method.truth.discretisation import Truth
 from heston_rb.method.truth.infsup import inf_sup
 from heston_rb.method.truth.spacetime import trial_norm
 from heston_rb.paper import problem
-from heston_rb.pricing.choice import price
+from heston_rb.pricing.api import price
 
 # The number of modes in the initial space and in the training set.
 SCENARIOS = ((5, 5), (5, 7), (7, 5), (7, 7))

@@ -5,68 +5,94 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import ArrayLike
-
+from heston_rb.base.archive import Archive
 from heston_rb.base.files import PathLike
-from heston_rb.engines.rb import kernel
+from heston_rb.engines import compiled
 from heston_rb.engines.rb.engine import ReducedEngine
-from heston_rb.engines.rb.model_file import MODEL, VERSION, Archive
-from heston_rb.finance.contracts import contract_fields
+from heston_rb.engines.rb.model_file import MODEL
 from heston_rb.finance.parameters import HestonParameters
-from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.results import PriceResult
-from heston_rb.method.spaces.hierarchical import Function
-from heston_rb.pricing.dispatch import OnError, price_arguments
+from heston_rb.pricing.dispatch import OnError, Options, price_order
+from heston_rb.pricing.prepared import Prepared, takes_terms
 
 DEFAULT_MODEL = Path(__file__).with_name("default.hrb")
 
 
 class Model:
-    """Made by `load_model`. It prices with the reduced basis engine and no other."""
+    """A reduced model, made by `load_model`. It prices with the rb engine and no other.
+
+    It can be shared among threads, and pickled for other processes.
+
+    Example:
+        >>> model = hr.load_model()
+        >>> model.info()["coverage"]["v0"]
+        [0.01, 0.25]
+    """
 
     def __init__(self, archive: Archive) -> None:
         self._engine = ReducedEngine(archive)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        archive = self._engine.archive
+        if archive.path == DEFAULT_MODEL:
+            return load_model, ()
+        return _from_content, (archive.path, archive.content)
+
+    @takes_terms()
     def price(
         self,
         parameters: HestonParameters,
         *,
-        spot: ArrayLike,
-        maturity: ArrayLike,
-        rate: ArrayLike,
-        dividend: ArrayLike = 0.0,
-        type: ArrayLike | None = None,
-        strike: ArrayLike | None = None,
-        payoff: Payoff | Function | None = None,
-        exercise: ArrayLike = "european",
-        dates: ArrayLike | None = None,
-        lower: ArrayLike | None = None,
-        upper: ArrayLike | None = None,
-        knock: ArrayLike = "out",
         greeks: bool = False,
         implied_vol: bool = False,
         errors: OnError = "raise",
+        **terms: Any,
     ) -> PriceResult:
-        """Price contracts given by `type` and `strike`, or by `payoff`. Arrays broadcast.
+        """Price contracts with this model alone.
 
-        A row that is invalid or outside the model raises `InputError` or `CoverageError`. With
-        `errors="mark"` it gets a NaN price and a message instead.
+        Args:
+            parameters: The Heston parameters. Arrays broadcast against the contracts.
+            greeks, implied_vol, errors: As for `Book.price`.
+            **terms: The contracts, as `Book` takes them.
+
+        Returns:
+            Prices with their error estimates, and with bounds if the model is certified.
+
+        Raises:
+            InputError: If a row is invalid.
+            CoverageError: If a row lies outside the model.
+
+        Example:
+            >>> puts = hr.load_model().price(
+            ...     params, type="put", spot=100, strike=[90, 110], maturity=1, rate=0.03
+            ... )
+            >>> puts.price.round(2)
+            array([ 2.97, 10.24])
         """
-        fields = contract_fields(locals())
-        return price_arguments(
-            [self._engine], parameters, fields, payoff, greeks, implied_vol, errors
-        )
+        order = Prepared.of_terms(terms).with_parameters(parameters)
+        return price_order([self._engine], order, Options(greeks, implied_vol, errors))
 
     def info(self) -> dict[str, Any]:
-        """Coverage, sizes, validated errors and provenance, as `heston-rb info` shows them."""
-        header = self._engine.archive.header
-        kinds = {job["stability"] for job in header["jobs"].values() if "stability" in job}
+        """What `heston-rb info` shows.
+
+        Returns:
+            A dict with `coverage` (the ranges that the model prices), `validation` (its errors on
+            unseen cases, in units of the strike), `stability` ("rigorous", "sampled" or "mixed"),
+            `jobs` (the size of each part), `config`, `provenance`, `format_version` and
+            `compiled_kernel`.
+
+        Example:
+            >>> hr.load_model().info()["stability"]
+            'sampled'
+        """
+        archive = self._engine.archive
+        kinds = {job["stability"] for job in archive.header["jobs"].values() if "stability" in job}
         shown = ("coverage", "validation", "jobs", "provenance", "config")
         return {
-            "format_version": VERSION,
-            "compiled_kernel": kernel.LIBRARY is not None,
+            "format_version": archive.version,
+            "compiled_kernel": compiled.kernels is not None,
             "stability": kinds.pop() if len(kinds) == 1 else "mixed",
-            **{key: copy.deepcopy(header[key]) for key in shown},
+            **{key: copy.deepcopy(archive.header[key]) for key in shown},
         }
 
 
@@ -75,10 +101,25 @@ def engine_of(model: Model) -> ReducedEngine:
 
 
 def load_model(path: PathLike | None = None) -> Model:
-    """Open a file made by `heston-rb build`, or without a path the shipped default model."""
+    """Open a reduced model.
+
+    Args:
+        path: A file made by `heston-rb build`. Without it, the model that ships with the package.
+
+    Raises:
+        ModelFileError: If the file is missing, damaged, foreign, or of a newer format.
+
+    Example:
+        >>> hr.load_model().info()["format_version"]
+        1
+    """
     return _default_model() if path is None else Model(Archive(path, MODEL))
 
 
 @cache
 def _default_model() -> Model:
     return load_model(DEFAULT_MODEL)
+
+
+def _from_content(path: PathLike, content: bytes) -> Model:
+    return Model(Archive(path, MODEL, content))

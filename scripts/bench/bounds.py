@@ -62,9 +62,9 @@ def papers_problem() -> None:
 def feller_violating_box() -> None:
     config = read_config(EXAMPLES / "certified.toml")
     (region,) = regions.european_regions(config)
-    setup, box = design(region.demand, jobs.resolution(config)), region.box
+    setup, box = design(region.scope, jobs.resolution(config)), region.box
     with method.Truth(heston_problem(setup)) as truth:
-        family = initial_value(truth, setup, region.demand, PUT, 0.0)[None]
+        family = initial_value(truth, setup, region.scope, PUT, 0.0)[None]
         initial, training = (
             method.initial_pod(truth, family),
             list(map(box.point, box.sample(500, 0, on_faces=0.2))),

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 from common import TODAY, header, peer_model, row, set_parameters, side_by_side
+from heston_rb.calibration.run import Calibration
 
 import heston_rb as hr
 from heston_rb.calibration.fitting import FitOptions
-from heston_rb.calibration.run import Calibration
 from heston_rb.files.quotes import Market, read_quotes
 
 START = hr.HestonParameters(v0=0.1, kappa=1.0, theta=0.1, sigma=0.5, rho=-0.5)

@@ -14,8 +14,9 @@ import pytest
 from helpers import DATA, EQUITY, EXAMPLES, MARKET, ROOT, flags
 
 import heston_rb as hr
+from heston_rb.base.archive import write_archive
 from heston_rb.building.accuracy import european_accuracy
-from heston_rb.engines.rb.model_file import MODEL, write_archive
+from heston_rb.engines.rb.model_file import MODEL
 from heston_rb.pricing.model import engine_of
 
 CONFIG = """
@@ -87,7 +88,7 @@ def test_small_example_builds_and_prices_the_example_book(cli, tmp_path):
     assert found["estimate_covers"] >= 0.99
     assert found["estimate_to_error"] <= 30
     assert (
-        cli("price", EXAMPLES / "book.csv", "--model", tmp_path / "model", "--engine", "rb").status
+        cli("price", DATA / "europeans.csv", "--model", tmp_path / "model", "--engine", "rb").status
         == 0
     )
 
@@ -137,10 +138,10 @@ def test_rigorous_price_bound_holds_and_a_false_one_fails_validation(cli, tmp_pa
     checks = cli(
         "validate", model, "--samples", 10, "--fourier-samples", 100, "--format", "json"
     ).json["checks"]
-    assert [(c["claim"], c["violations"]) for c in checks[3:]] == [("bound", 0)] * 2
+    assert [(c["claim"], c["violations"]) for c in checks[3:]] == [("bound", 0)] * 4
 
     archive = engine_of(hr.load_model(model)).archive
-    parts = {name: archive[name] for name in archive.header["jobs"]}
+    parts = {name: archive[name] for name in [*archive.header["jobs"], "european/0/duals"]}
     readout = parts["european/0"].readout
     parts["european/0"] = replace(
         parts["european/0"], readout=replace(readout, core=1.2 * readout.core)
@@ -215,7 +216,7 @@ def test_parallel_finite_element_prices_match_the_serial_ones(cli, tmp_path):
 
 
 def test_the_solver_tests_pass_on_a_distributed_mesh():
-    files = ["tests/test_truth.py", "tests/test_reduction.py", "tests/test_stability.py"]
+    files = ["tests/method"]
     line = command(
         "-m",
         "pytest",

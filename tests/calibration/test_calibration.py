@@ -11,7 +11,7 @@ from helpers import EQUITY, EXAMPLES, MARKET, NAMES, flags, shared
 
 import heston_rb as hr
 from heston_rb.building.accuracy import CORE_BOX
-from heston_rb.files.quotes import QUOTES_LIMIT
+from heston_rb.files.quotes.reader import QUOTES_LIMIT
 
 TODAY = dt.date(2026, 3, 4)
 DAYS, STRIKES = np.array([30, 91, 182, 365, 730]), np.array([1700, 1850, 2000, 2150, 2300])

@@ -7,11 +7,11 @@ import sys
 
 import openpyxl
 import pytest
-from helpers import DATA, EQUITY, EXAMPLES, GREEKS, MARKET, flags
+from helpers import DATA, EQUITY, EXAMPLES, GREEKS, MARKET, flags, without_fenicsx
 
 import heston_rb as hr
 
-BOOK = EXAMPLES / "book.csv"
+BOOK = DATA / "europeans.csv"
 CONTRACT = {"type": "call", "strike": 100, "maturity": 1, **MARKET, **vars(EQUITY)}
 
 
@@ -26,7 +26,7 @@ def test_book_in_json(cli):
     assert [row["id"] for row in rows] == [f"synthetic-{i}" for i in range(1, 7)]
     for row, price in zip(rows, exact, strict=True):
         assert abs(row["price"] - price) <= row["error_estimate"] < 1e-3 * row["strike"]
-        assert row["engine"] == "rb"
+        assert row["engine"] == ("fourier" if "digital" in row["type"] else "rb")
         assert all(isinstance(row[name], float) for name in GREEKS)
         assert (row["implied_vol"] is None) == row["type"].startswith("digital")
 
@@ -156,27 +156,15 @@ def test_payoff_file_and_plot(cli, tmp_path):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
-def without_fenicsx(*arguments, **options):
-    code = (
-        "import sys; sys.modules.update(dict.fromkeys("
-        "['dolfinx_solver', 'dolfinx', 'ufl', 'petsc4py', 'slepc4py', 'mpi4py']));"
-        "from heston_rb.cli.main import main; main()"
-    )
-    command = [sys.executable, "-c", code, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, env=os.environ, **options)
-
-
 def test_pricing_needs_no_fenicsx_and_the_rest_says_how_to_get_it(tmp_path):
-    book = "exercise\neuropean\namerican\n"
+    book = "exercise,upper\neuropean,\namerican,\neuropean,130\n"
     mixed = without_fenicsx("price", "-", *flags(**CONTRACT, format="json"), input=book)
-    european, american = json.loads(mixed.stdout)
-    assert (mixed.returncode, european["engine"]) == (1, "rb")
-    assert "heston-rb[fenicsx]" in american["message"]
-    assert (
-        without_fenicsx(
-            "price", "-", *flags(**CONTRACT, model=DATA / "model-v1.hrb"), input=book
-        ).returncode
-        == 0
-    )
-    built = without_fenicsx("build", DATA / "tiny.toml", "-o", tmp_path / "model")
-    assert (built.returncode, len(built.stderr.splitlines())) == (2, 1)
+    assert [row["engine"] for row in json.loads(mixed.stdout)] == ["rb", "spectral", "spectral"]
+    assert mixed.returncode == 0
+    for arguments in (
+        ("price", *flags(**CONTRACT, engine="fem")),
+        ("build", DATA / "tiny.toml", "-o", tmp_path / "model"),
+    ):
+        refused = without_fenicsx(*arguments)
+        assert (refused.returncode, len(refused.stderr.splitlines())) == (2, 1)
+        assert "heston-rb[fenicsx]" in refused.stderr

@@ -9,10 +9,11 @@ from helpers import (
     NAMES,
     assert_greeks,
     bumped_greeks,
-    published,
+    on,
     quantlib_model,
     quantlib_price,
     shared,
+    shared_rows,
 )
 from scipy.integrate import quad
 from scipy.stats import norm
@@ -27,17 +28,13 @@ WIDE = {
 }
 
 
-def on(engine):
-    return lambda parameters, **contract: hr.price(parameters, engine=engine, **contract)
-
-
 def is_vanilla(row):
     return row["exercise"] == "european" and not row["upper"]
 
 
-@pytest.mark.parametrize("engine", ["fourier", "fem"])
+@pytest.mark.parametrize("engine", ["fourier", "spectral", "fem"])
 def test_published_prices(cli, engine):
-    rows = published()
+    rows = shared_rows("reference/prices.csv")
     results = cli(
         "price", shared("reference/prices.csv"), "--engine", engine, "--format", "json"
     ).json
@@ -47,6 +44,7 @@ def test_published_prices(cli, engine):
             continue
         share = 2e-4 if float(row["maturity"]) > 5 or float(row["sigma"]) > 1 else 5e-5
         share = 1e-9 if engine == "fourier" else share if is_vanilla(row) else 2e-5
+        share = 1e-4 if engine == "spectral" else share
         allowed = float(row["tolerance"]) + share * float(row["strike"])
         assert result["price"] == pytest.approx(float(row["reference"]), abs=allowed), row["case"]
         assert result["engine"] == engine
@@ -63,12 +61,11 @@ def test_lewis_table(engine, tolerance):
 
 
 def test_fourier_matches_quantlib_from_one_day_to_thirty_years():
-    for column in european_cases(WIDE, 150, seed=0).table.T:
-        parameters, days = (
-            hr.HestonParameters(**dict(zip(NAMES, column, strict=False))),
-            max(round(column[9] * 365), 1),
-        )
-        market = {"rate": column[5], "dividend": column[6], "spot": column[7]}
+    cases = european_cases(WIDE, 150, seed=0)
+    for row in range(len(cases)):
+        parameters, c = hr.HestonParameters(**cases.parameters.at(row)._asdict()), cases.contracts
+        days = max(round(c.maturity[row] * 365), 1)
+        market = {"rate": c.rate[row], "dividend": c.dividend[row], "spot": c.spot[row]}
         rule = ql.FourierIntegration.expSinh(1e-12)
         engine = ql.AnalyticHestonEngine(
             quantlib_model(parameters, **market), ql.AnalyticHestonEngine.AngledContour, rule, 1e-12
@@ -105,7 +102,7 @@ def test_perfect_correlation_is_the_limit(rho):
     np.testing.assert_allclose(prices[0], prices[1], atol=1e-7)
 
 
-@pytest.mark.parametrize("engine", ["fourier", "fem", "rb"])
+@pytest.mark.parametrize("engine", ["fourier", "fem", "rb", "spectral"])
 def test_negative_correlation_gives_a_falling_skew(engine):
     vols = on(engine)(
         EQUITY, type="put", strike=[85, 100, 115], maturity=0.5, implied_vol=True, **MARKET
@@ -130,7 +127,7 @@ def test_digital_is_the_derivative_by_the_strike():
 
 
 def test_fourier_estimate_covers_an_adaptive_quadrature():
-    from heston_rb.engines.fourier import log_characteristic
+    from heston_rb.engines.fourier.characteristic import log_characteristic
 
     for x in (-0.4, 0.0, 0.3):
 
@@ -150,9 +147,9 @@ def test_fourier_estimate_covers_an_adaptive_quadrature():
 
 def test_fem_estimate_covers_the_error_and_is_sharp():
     ranges = {**WIDE, "maturity": (1 / 365, 5), "sigma": (0.2, 2), "moneyness": (-0.3, 0.3)}
-    cases = european_cases(ranges, 25, seed=5)
-    parameters = hr.HestonParameters(**dict(zip(NAMES, cases.heston[:, :, None], strict=True)))
-    spot = np.exp(np.sqrt(cases.v0 * cases.maturity)[:, None] * np.linspace(-2, 2, 9))
+    cases, heston = (batch := european_cases(ranges, 25, seed=5)).contracts, batch.parameters.by_row
+    parameters = hr.HestonParameters(**dict(zip(NAMES, np.array(heston)[..., None], strict=True)))
+    spot = np.exp(np.sqrt(heston.v0 * cases.maturity)[:, None] * np.linspace(-2, 2, 9))
     contract = {
         "type": "put",
         "spot": spot,

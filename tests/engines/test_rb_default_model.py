@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
-from helpers import EQUITY, EXAMPLES, MARKET, assert_greeks, bumped_greeks, on_the_price_stencil
+from helpers import EQUITY, EXAMPLES, MARKET, assert_greeks, bumped_greeks, first_derivatives
 from threadpoolctl import threadpool_info
 
 import heston_rb as hr
 from heston_rb.building.accuracy import CORE_BOX, MARKET_REGION, european_accuracy, european_cases
 from heston_rb.building.config import read_config
 from heston_rb.building.validation import exotic_cases
-from heston_rb.engines.rb import kernel
+from heston_rb.engines import compiled
+from heston_rb.engines.protocol import Derivatives, Request
 from heston_rb.pricing.model import DEFAULT_MODEL, engine_of
 
 
@@ -35,8 +36,8 @@ def test_accuracy_on_5000_unseen_cases(model, ranges, rms, worst):
 
 
 def test_prices_respect_the_no_arbitrage_limits(model):
-    c = european_cases(model.info()["coverage"], 2000, seed=78)
-    prices = engine_of(model).evaluate(c, False).data[0]
+    cases = european_cases(model.info()["coverage"], 2000, seed=78)
+    c, prices = cases.contracts, engine_of(model).evaluate(cases, Request()).value
     asset, cash = c.spot * np.exp(-c.dividend * c.maturity), np.exp(-c.rate * c.maturity)
     receive, pay = np.where(c.type == 1, [asset, cash], [cash, asset])
     assert (prices >= 0).all()
@@ -52,7 +53,7 @@ def test_greeks_match_fourier_and_the_models_own_differences(model, kind, share)
     # Second derivatives of the put are read on a wider stencil than the price; see the next test.
     wide = ["gamma", "delta", "d_rate", "time_decay"] if kind.startswith("digital") else ["gamma"]
     assert_greeks(result, bumped_greeks(model.price, EQUITY, contract, 1e-5), 1e-4, wide)
-    narrow = on_the_price_stencil(model).price(EQUITY, greeks=True, **contract)
+    narrow = first_derivatives(model, EQUITY, **contract)
     assert_greeks(narrow, bumped_greeks(model.price, EQUITY, contract, 4e-6), 1e-4)
 
 
@@ -97,7 +98,7 @@ def test_it_never_extrapolates_and_auto_names_its_fallback(model):
         **{**contract, "maturity": [1, 5, 0.3]},
         exercise=["european", "european", "american"],
     )
-    assert chosen.engine.tolist() == ["rb", "fourier", "fem"]
+    assert chosen.engine.tolist() == ["rb", "fourier", "spectral"]
 
 
 @pytest.mark.parametrize("greeks", [False, True])
@@ -107,14 +108,15 @@ def test_compiled_kernel_agrees_with_numpy(model, stored_model, monkeypatch, gre
     europeans = europeans.changed(type=np.arange(300) % 4)
     barriers = exotic_cases(stored_model.info()["coverage"], "barrier", 4, seed=79)
     for engine, cases in ((engine_of(model), europeans), (engine_of(stored_model), barriers)):
-        compiled = engine.evaluate(cases, greeks).data
+        request = Request(Derivatives.ALL if greeks else Derivatives.NONE)
+        fast = engine.evaluate(cases, request)
         with monkeypatch.context() as patch:
-            patch.setattr(kernel, "LIBRARY", None)
-            reference = engine.evaluate(cases, greeks).data
+            patch.setattr(compiled, "kernels", None)
+            reference = engine.evaluate(cases, request)
         # The error rows contain the residual, which keeps only its leading digits.
-        np.testing.assert_allclose(compiled[1:4], reference[1:4], rtol=1e-2)
-        np.testing.assert_allclose(compiled[0], reference[0], rtol=0, atol=1e-8)
-        np.testing.assert_allclose(compiled[4:], reference[4:], rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(fast.errors, reference.errors, rtol=1e-2)
+        np.testing.assert_allclose(fast.value, reference.value, rtol=0, atol=1e-8)
+        np.testing.assert_allclose(fast.derivatives, reference.derivatives, rtol=1e-5, atol=1e-5)
 
 
 def test_thread_settings_are_left_as_they_were(model):

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import EQUITY, MARKET, assert_greeks, bumped_greeks, on_the_price_stencil
+from helpers import EQUITY, MARKET, assert_greeks, bumped_greeks, first_derivatives
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -79,7 +79,7 @@ def test_reduced_greeks_are_the_derivatives_of_the_reduced_price(stored_model, s
     }
     result = stored_model.price(EQUITY, greeks=True, **contract)
     expected = bumped_greeks(stored_model.price, EQUITY, contract, 1e-5)
-    narrow = on_the_price_stencil(stored_model).price(EQUITY, greeks=True, **contract)
+    narrow = first_derivatives(stored_model, EQUITY, **contract)
     assert_greeks(narrow, expected, 1e-3)
     if "knock" in style:
         # The vanilla's gamma is read on a wider stencil than its price, so it is not differenced.

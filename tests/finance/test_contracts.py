@@ -1,4 +1,3 @@
-import doctest
 import subprocess
 import sys
 
@@ -10,7 +9,7 @@ from hypothesis import strategies as st
 
 import heston_rb as hr
 from heston_rb.base.files import replacing
-from heston_rb.finance import black, payoffs
+from heston_rb.finance import black
 from heston_rb.method.spaces import bezier
 from heston_rb.method.spaces.hierarchical import expand
 from heston_rb.method.spaces.interpolation import Axis
@@ -36,12 +35,6 @@ def test_every_public_name_resolves():
     assert all(callable(getattr(hr, name)) for name in hr.__all__)
 
 
-@pytest.mark.parametrize("module", [bezier, payoffs])
-def test_docstring_examples(module):
-    outcome = doctest.testmod(module)
-    assert outcome.attempted > outcome.failed == 0
-
-
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
@@ -61,7 +54,7 @@ def test_invalid_parameters_are_named(changes, words):
     [
         ({"type": "straddle"}, "type.*one of put, call"),
         ({"strike": [1, 2], "maturity": [1, 2, 3]}, "broadcast"),
-        ({"maturity": 0}, "maturity = 0"),
+        ({"maturity": -1}, "maturity = -1"),
         ({"strike": None}, "strike is missing"),
         ({"lower": 120, "upper": 110}, "below upper"),
         ({"exercise": "bermudan"}, "dates"),

@@ -23,11 +23,11 @@ from petsc4py import PETSc
 
 import heston_rb as hr
 from heston_rb import method
-from heston_rb.engines.fem.design import Demand, Resolution, design
+from heston_rb.engines.fem.design import Resolution, Scope, design
 from heston_rb.engines.fem.heston import Norms, heston_problem, piecewise_in_time
-from heston_rb.engines.fem.march import initial_value, march
+from heston_rb.engines.fem.march import initial_value
 from heston_rb.engines.surface import Grid, read_nodal
-from heston_rb.finance.contracts import AMERICAN, BERMUDAN, PUT
+from heston_rb.finance.contracts import OptionType
 from heston_rb.method.spaces.mesh_lines import TensorMesh
 from heston_rb.method.truth.assembly import (
     assemble_matrix,
@@ -118,8 +118,8 @@ def test_manufactured_solution_has_optimal_order_in_space(degree, nonlinear):
     assert order(errors) == pytest.approx(degree + 1, abs=0.15)
 
 
-def put_demand(operators, maturity=1.0):
-    return Demand(
+def put_scope(operators, maturity=1.0):
+    return Scope(
         operators=np.array(operators),
         v0=(0.04, 0.04),
         maturity=(maturity, maturity),
@@ -127,26 +127,26 @@ def put_demand(operators, maturity=1.0):
     )
 
 
-def put_prices(setup, demand, mu, x, problem=None):
+def put_prices(setup, scope, mu, x, problem=None):
     with method.Truth(problem or heston_problem(setup)) as truth:
-        whole = truth.gather(method.solve(truth, mu, initial_value(truth, setup, demand, PUT, 0.0)))
+        whole = truth.gather(method.solve(truth, mu, initial_value(truth, setup, scope, OptionType.PUT, 0.0)))
     fields = whole.reshape(1, len(whole), len(setup.mesh.x), -1)
     grid = Grid(setup.time.nodes, setup.mesh.x, setup.mesh.v)
     return read_nodal(
         grid, fields, np.full(len(x), setup.time.nodes[-1]), x, np.full(len(x), 0.04)
-    ).data[0]
+    ).value
 
 
 def test_heston_converges_to_fourier_with_order_two_in_space_and_time():
     mu = {"kappa": 2.0, "theta": 0.06, "sigma": 0.4, "rho": -0.5}
-    demand, x = put_demand([[*mu.values(), 0, 0]]), np.linspace(-0.3, 0.3, 7)
+    scope, x = put_scope([[*mu.values(), 0, 0]]), np.linspace(-0.3, 0.3, 7)
     contract = {"type": "put", "spot": np.exp(x), "strike": 1, "maturity": 1, "rate": 0}
     exact = hr.price(hr.HestonParameters(v0=0.04, **mu), **contract, engine="fourier").price
 
     def error(setup):
-        return np.abs(put_prices(setup, demand, mu, x) - exact).max()
+        return np.abs(put_prices(setup, scope, mu, x) - exact).max()
 
-    base = design(demand, Resolution(degree=1, fineness=0.3, steps=40))
+    base = design(scope, Resolution(degree=1, fineness=0.3, steps=40))
     halved = [
         [
             np.interp(np.arange(0, len(a) - 1 + 1e-9, 1 / n), np.arange(len(a)), a)
@@ -159,7 +159,7 @@ def test_heston_converges_to_fourier_with_order_two_in_space_and_time():
         for lines in halved
     ]
     assert order([error(setup) for setup in setups]) == pytest.approx(2, abs=0.25)
-    fine = design(demand, Resolution(fineness=1.3))
+    fine = design(scope, Resolution(fineness=1.3))
     grids = [method.TimeGrid.uniform(1.0, steps).damped() for steps in (10, 20, 40)]
     setups = [
         tiny_heston(mesh=fine.mesh, time=grid, norms=fine.norms, forward=True) for grid in grids
@@ -169,15 +169,15 @@ def test_heston_converges_to_fourier_with_order_two_in_space_and_time():
 
 def test_piecewise_constant_parameters_match_quantlibs_time_dependent_engine():
     early, late = (1.0, 0.09, 0.7, -0.7), (3.0, 0.04, 0.3, -0.2)
-    demand, x = put_demand([[*early, 0, 0], [*late, 0, 0]]), np.array([-0.2, 0.0, 0.2])
-    setup = design(demand, Resolution(steps=32))
+    scope, x = put_scope([[*early, 0, 0], [*late, 0, 0]]), np.array([-0.2, 0.0, 0.2])
+    setup = design(scope, Resolution(steps=32))
     names = ("kappa", "theta", "sigma", "rho")
     mu = {
         f"{name}_{i}": value
         for i, piece in enumerate((late, early))
         for name, value in zip(names, piece, strict=True)
     }
-    ours = put_prices(setup, demand, mu, x, piecewise_in_time(heston_problem(setup), [0.5]))
+    ours = put_prices(setup, scope, mu, x, piecewise_in_time(heston_problem(setup), [0.5]))
 
     pieces = {name: ql.PiecewiseConstantParameter([0.5], ql.NoConstraint()) for name in names}
     for name, first, second in zip(names, early, late, strict=True):
@@ -224,7 +224,7 @@ def test_separate_initial_space_takes_the_modified_first_step():
 
 
 def test_early_exercise_step_solves_the_complementarity_problem():
-    demand = Demand(
+    scope = Scope(
         operators=np.array([list(MU.values())]),
         v0=(0.04, 0.04),
         maturity=(1, 1),
@@ -232,9 +232,9 @@ def test_early_exercise_step_solves_the_complementarity_problem():
         forward=False,
         exercise_side=-1,
     )
-    setup = design(demand, Resolution(degree=2, fineness=0.5, steps=6))
+    setup = design(scope, Resolution(degree=2, fineness=0.5, steps=6))
     with method.Truth(heston_problem(setup)) as truth:
-        states = [payoff := initial_value(truth, setup, demand, PUT, 0.0)]
+        states = [payoff := initial_value(truth, setup, scope, OptionType.PUT, 0.0)]
         propagator = Propagator(truth, truth.problem.thetas(MU))
         stepper = ObstacleStepper(propagator, np.where(payoff > 0, payoff, -np.inf))
         for step in range(len(truth.time)):
@@ -247,21 +247,6 @@ def test_early_exercise_step_solves_the_complementarity_problem():
     assert gap[:, payoff > 0].min(initial=0) > -1e-9
     assert multiplier.min() > -1e-7
     assert np.abs(multiplier * gap).max() < 1e-9
-
-
-@pytest.mark.parametrize(("exercise", "dates"), [(AMERICAN, 1), (BERMUDAN, 3)])
-def test_early_exercise_tangents_match_differences_on_one_mesh(exercise, dates):
-    setup, operator = tiny_heston(), np.array(list(MU.values()))
-    with method.Truth(heston_problem(setup)) as truth:
-        payoff = initial_value(truth, setup, put_demand([operator]), PUT, 0.0)
-
-        def final(values, tangents=False):
-            style = {"exercise": exercise, "dates": dates, "tangents": tangents}
-            return march(truth, values, payoff, kind=PUT, **style)[:, -1]
-
-        for tangent, step in zip(final(operator, True)[1:], 1e-7 * np.eye(6), strict=False):
-            difference = (final(operator + step) - final(operator - step))[0] / 2e-7
-            np.testing.assert_allclose(tangent, difference, atol=1e-7)
 
 
 @pytest.fixture

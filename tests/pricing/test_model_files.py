@@ -60,8 +60,8 @@ def test_truncated_flipped_foreign_and_newer_files(cli, tmp_path):
     ):
         path.write_bytes(content)
         assert cli("info", path).refused(word)
-    rewritten(path, version=2)
-    assert cli("info", path).refused("version 2", "upgrade")
+    rewritten(path, version=3)
+    assert cli("info", path).refused("version 3", "upgrade")
     rewritten(path, format="other")
     assert cli("info", path).refused("not a heston-rb model")
 

@@ -8,24 +8,36 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.engines import affine
 from heston_rb.engines.fem.heston import Norms, Setup
+from heston_rb.finance.parameters import memory
 from heston_rb.method.spaces.mesh_lines import TensorMesh, graded_lines
 from heston_rb.method.spaces.timegrid import TimeGrid
 
 Interval = tuple[float, float]
 
+# The numbers in this file were tuned together against Fourier, on the ranges in docs/benchmarks.md.
+# Models of format 1 do not store their mesh, so their bounds refer to the one made here: a test
+# holds it fixed.
+
 # By degree, the growth in cell size that gives about the same accuracy.
 _SPACING = {1: 0.07, 2: 0.2, 3: 0.38, 4: 0.55}
+# The narrowest spike at the strike that is worth resolving, in the log-spot.
 _FINEST = 0.004
+# The powers of the norms' weight in x, v and t. Larger ones sharpen the reduction where prices
+# are read, and lower the inf-sup constant.
+_X_POWER, _V_POWER, _T_POWER = 0.75, 2.25, 0.6
+# A martingale reaches e^L with probability below e^-L, so no tail needs more than these.
+_LONGEST_FALL, _LONGEST_RISE, _LONGEST_SPOT_RISE = 10.0, 9.0, 6.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Demand:
+class Scope:
     """What one truth discretisation must serve.
 
     `operators` holds extreme rows of `affine.NAMES`. x is the logarithm of the forward, or of the
     spot unless `forward`, in units of a strike or barrier. Prices are read for x in `read`.
     `exercise_side` is the sign of x where early exercise happens, or 0.
     `total_variance` caps variance times maturity, if their extremes never meet.
+    `foci` are further pairs of an x and the scale on which to resolve it.
     """
 
     operators: Array
@@ -38,6 +50,7 @@ class Demand:
     scaled: bool = False
     exercise_side: int = 0
     total_variance: float = np.inf
+    foci: tuple[tuple[float, float], ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,16 +63,16 @@ class Resolution:
     reach: float = 1.0
 
 
-def design(demand: Demand, resolution: Resolution) -> Setup:
-    kappa, theta, sigma = demand.operators.T[:3]
-    shortest, horizon = demand.maturity
+def design(scope: Scope, resolution: Resolution) -> Setup:
+    kappa, theta, sigma, *_ = affine.named(scope.operators)
+    shortest, horizon = scope.maturity
     scale = max(float(affine.time_scale(kappa, sigma).mean()), 0.1)
-    v_scale = max(3 * demand.v0[0], 0.02 * scale)
+    v_scale = max(3 * scope.v0[0], 0.02 * scale)
     norms = Norms(
-        x_scale=max(0.1 if demand.forward else 0.4, float(np.sqrt(demand.v0[0] * shortest))),
-        x_power=0.75,
+        x_scale=max(0.1 if scope.forward else 0.4, float(np.sqrt(scope.v0[0] * shortest))),
+        x_power=_X_POWER,
         v_scale=v_scale,
-        v_power=2.25,
+        v_power=_V_POWER,
         # Enough to outweigh the energy that enters at v = 0 when the Feller condition fails;
         # more only lowers the inf-sup constant.
         edge=max(0.1 * float((sigma**2 - 2 * kappa * theta).max()) / scale, 0.25 * v_scale),
@@ -67,66 +80,92 @@ def design(demand: Demand, resolution: Resolution) -> Setup:
         v_floor=0.003 * scale,
         reaction=max(3 * scale, 3 / horizon),
     )
-    time = TimeGrid.graded(horizon, shortest, resolution.steps).weighted(shortest, 0.6)
-    mesh = _mesh(demand, resolution)
-    return Setup(mesh=mesh, time=time, norms=norms, forward=demand.forward, scaled=demand.scaled)
+    time = TimeGrid.graded(horizon, shortest, resolution.steps).weighted(shortest, _T_POWER)
+    mesh = _mesh(scope, resolution)
+    return Setup(mesh=mesh, time=time, norms=norms, forward=scope.forward, scaled=scope.scaled)
 
 
-def _mesh(demand: Demand, resolution: Resolution) -> TensorMesh:
-    kappa, theta, sigma, rho, rate, dividend = demand.operators.T
-    shortest, horizon = demand.maturity
-    memory = affine.memory(kappa, horizon)
-    level = np.maximum(demand.v0[1] + np.maximum(theta - demand.v0[1], 0) * kappa * memory, 1e-6)
-    # The variance has an exponential tail whose scale is half of `spread`.
-    spread = sigma**2 * memory
-    top = resolution.reach * float((5 * level + 4 * np.sqrt(level * spread) + 3 * spread).max())
-    tail = float((6 * np.sqrt((level + spread / 2) * horizon) + level * horizon).max())
-    drift = 0.0 if demand.forward else float(np.abs(rate - dividend).max()) * horizon
-
-    # The narrowest feature: the diffusion's width, or the spike that vol-of-vol leaves near v = 0.
-    low_level = demand.v0[0] + float((kappa * theta).min()) * min(shortest, float(memory.min())) / 2
-    width = max(np.sqrt(low_level * shortest), 1e-4)
-    spike = max(0.8 * low_level / max(float(sigma.max()), 1e-9), _FINEST)
-    x_scale = min(0.4 * width, spike, 0.1)
-    v_focus = min(max(0.8 * low_level, x_scale * float(sigma.max()), 1e-6), top / 80)
-
+def _mesh(scope: Scope, resolution: Resolution) -> TensorMesh:
+    scales = _Scales(scope)
     spacing = _SPACING[resolution.degree] / resolution.fineness
-    # Correlation squeezes the distribution against an edge on one side of the kink.
-    open_left, open_right = np.sqrt(1 - np.clip([rho.min(), rho.max()], [-1, 0], [0, 1]) ** 2)
-    v_spacing = spacing * min(0.6 + 0.5 * min(open_left, open_right), 1.0)
-    # With little vol-of-vol the variance's own distribution is narrow, and must be resolved.
-    narrowness = float((sigma / np.sqrt(2 * kappa * level + 1e-300)).max())
-    v_spacing *= float(np.clip(3 * narrowness, 0.45, 1.0))
-    v_lines = graded_lines(0.0, top, [(0.0, v_focus)], v_spacing, core=(0.0, 3 * level.max()))
-    left, right = (spacing * np.clip(0.25 + 0.8 * o, 0.4, 1.0) for o in (open_left, open_right))
+    v_lines = _variance_lines(scope, scales, spacing, resolution.reach)
+    return TensorMesh(
+        _spot_lines(scope, scales, spacing, resolution.reach), v_lines, resolution.degree
+    )
 
-    # A martingale reaches e^L with probability below e^-L, so no tail needs more than this.
-    low = min(demand.read[0], *demand.kinks) - resolution.reach * min(tail + drift, 10.0)
-    rise = min(tail + drift, 9.0 if demand.forward else 6.0)
-    high = max(demand.read[1], *demand.kinks) + resolution.reach * rise
-    low, high = max(low, demand.barriers[0]), min(high, demand.barriers[1])
-    variance = min(float(level.max()) * horizon, demand.total_variance)
-    bulk = max(float(np.sqrt(variance)), 4 * x_scale)
+
+class _Scales:
+    """The sizes of the solution's features. Arrays have an entry for each extreme operator."""
+
+    def __init__(self, scope: Scope) -> None:
+        kappa, theta, sigma, rho, rate, dividend = affine.named(scope.operators)
+        (shortest, horizon), (least_v0, most_v0) = scope.maturity, scope.v0
+        weight = memory(kappa, horizon)
+        # The highest mean of the variance, and twice the scale of its exponential tail.
+        self.level = np.maximum(most_v0 + np.maximum(theta - most_v0, 0) * kappa * weight, 1e-6)
+        self.spread = sigma**2 * weight
+        deviation = np.sqrt((self.level + self.spread / 2) * horizon)
+        drift = 0.0 if scope.forward else float(np.abs(rate - dividend).max()) * horizon
+        self.tail = float((6 * deviation + self.level * horizon).max()) + drift
+
+        # The narrowest feature: the diffusion's width, or the spike that vol-of-vol leaves near v = 0.
+        self.low_level = (
+            least_v0 + float((kappa * theta).min()) * min(shortest, float(weight.min())) / 2
+        )
+        self.width = max(np.sqrt(self.low_level * shortest), 1e-4)
+        spike = max(0.8 * self.low_level / max(float(sigma.max()), 1e-9), _FINEST)
+        self.finest = min(0.4 * self.width, spike, 0.1)
+        variance = min(float(self.level.max()) * horizon, scope.total_variance)
+        self.bulk = max(float(np.sqrt(variance)), 4 * self.finest)
+        # Correlation squeezes the distribution against an edge on one side of the kink.
+        self.open_left, self.open_right = np.sqrt(
+            1 - np.clip([rho.min(), rho.max()], [-1, 0], [0, 1]) ** 2
+        )
+
+
+def _variance_lines(scope: Scope, scales: _Scales, spacing: float, reach: float) -> Array:
+    mu, level, spread = affine.named(scope.operators), scales.level, scales.spread
+    top = reach * float((5 * level + 4 * np.sqrt(level * spread) + 3 * spread).max())
+    focus = min(max(0.8 * scales.low_level, scales.finest * float(mu.sigma.max()), 1e-6), top / 80)
+    spacing *= min(0.6 + 0.5 * min(scales.open_left, scales.open_right), 1.0)
+    # With little vol-of-vol the variance's own distribution is narrow, and must be resolved.
+    narrowness = float((mu.sigma / np.sqrt(2 * mu.kappa * level + 1e-300)).max())
+    spacing *= float(np.clip(3 * narrowness, 0.45, 1.0))
+    return graded_lines(0.0, top, [(0.0, focus)], spacing, core=(0.0, 3 * level.max()))
+
+
+def _spot_lines(scope: Scope, scales: _Scales, spacing: float, reach: float) -> Array:
+    bulk, finest = scales.bulk, scales.finest
+    left, right = (
+        spacing * np.clip(0.25 + 0.8 * side, 0.4, 1.0)
+        for side in (scales.open_left, scales.open_right)
+    )
+    rise = min(scales.tail, _LONGEST_RISE if scope.forward else _LONGEST_SPOT_RISE)
+    low = min(scope.read[0], *scope.kinks) - reach * min(scales.tail, _LONGEST_FALL)
+    high = max(scope.read[1], *scope.kinks) + reach * rise
+    low, high = max(low, scope.barriers[0]), min(high, scope.barriers[1])
     # Over a wide distribution the payoff's own e^x sets the cell size.
     longest, wide = 1.5 * spacing, 3 * bulk
-    if demand.forward:
-        below = graded_lines(low, 0.0, [(0.0, x_scale)], left, core=(-1.5 * bulk, 0.0))
-        above = graded_lines(0.0, high, [(0.0, x_scale)], right, core=(0.0, 3 * bulk))
-        x_lines = _capped(np.concatenate([below[:-1], above]), longest, -wide, wide)
-        return TensorMesh(x_lines, v_lines, resolution.degree)
+    if scope.forward:
+        below = graded_lines(low, 0.0, [(0.0, finest)], left, core=(-1.5 * bulk, 0.0))
+        above = graded_lines(0.0, high, [(0.0, finest)], right, core=(0.0, 3 * bulk))
+        return _capped(np.concatenate([below[:-1], above]), longest, -wide, wide)
 
-    kinks = [kink for kink in demand.kinks if low < kink < high]
+    kinks = [kink for kink in scope.kinks if low < kink < high]
     # A free boundary, or several kinks, needs even cells over a band rather than one fine spot.
-    band = max(0.5 * width, 0.12 * bulk) if demand.exercise_side else 0.5 * width + x_scale
+    band = (
+        max(0.5 * scales.width, 0.12 * bulk) if scope.exercise_side else 0.5 * scales.width + finest
+    )
     foci = [(kink, band) for kink in kinks]
-    if demand.exercise_side:
-        foci.append((demand.exercise_side * 0.5 * bulk, 0.3 * bulk))
-    foci += [(end, x_scale / 2) for end in demand.barriers if low <= end <= high]
-    foci = foci or [(demand.read[0], bulk)]
+    if scope.exercise_side:
+        foci.append((scope.exercise_side * 0.5 * bulk, 0.3 * bulk))
+    foci += [(end, finest / 2) for end in scope.barriers if low <= end <= high]
+    foci = [*foci, *scope.foci] or [(scope.read[0], bulk)]
     centres = [at for at, _ in foci]
     core = (min(centres) - 2 * bulk, max(centres) + 2 * bulk)
-    x_lines = graded_lines(low, high, foci, min(left, right), kinks, core)
-    return TensorMesh(_capped(x_lines, longest, -wide, np.inf), v_lines, resolution.degree)
+    return _capped(
+        graded_lines(low, high, foci, min(left, right), kinks, core), longest, -wide, np.inf
+    )
 
 
 def _capped(lines: Array, longest: float, low: float, high: float) -> Array:

@@ -2,17 +2,15 @@
 
 import numpy as np
 
+from heston_rb.base.archive import Archive
 from heston_rb.base.arrays import Array, distinct_columns
-from heston_rb.engines import affine
-from heston_rb.engines.exotic import currency_unit
 from heston_rb.engines.rb.barrier_family import BarrierFamily
-from heston_rb.engines.rb.european import batches
-from heston_rb.engines.rb.model_file import Archive
-from heston_rb.engines.rb.patch import Patch, Query
-from heston_rb.finance import valuation as jet
-from heston_rb.finance.contracts import CASH, Contracts
-from heston_rb.finance.valuation import Jet
-from heston_rb.method.online.stability import StabilityConstant
+from heston_rb.engines.rb.certificate import Certificate
+from heston_rb.engines.rb.european import pieces
+from heston_rb.engines.rb.patch import Patch
+from heston_rb.engines.rb.query import Query
+from heston_rb.finance.contracts import Batch, Contracts, OptionType
+from heston_rb.finance.valuation import Valuation
 
 
 def barrier_unit(contracts: Contracts) -> Array:
@@ -20,46 +18,60 @@ def barrier_unit(contracts: Contracts) -> Array:
     return np.where(np.isfinite(contracts.upper), contracts.upper, contracts.lower)
 
 
-def knock_out(archive: Archive, contracts: Contracts, greeks: bool) -> Jet:
+def in_currency(contracts: Contracts, values: Valuation) -> Valuation:
+    """From units of the barrier. Digitals and cash pay 1 whatever the unit."""
+    pays_one = contracts.digital | (contracts.type == OptionType.CASH)
+    return values.times(np.where(pays_one, 1.0, barrier_unit(contracts)))
+
+
+def operators_of(batch: Batch) -> Array:
+    """A row of `affine.NAMES` for each contract."""
+    heston, c = batch.parameters.by_row, batch.contracts
+    return np.column_stack(
+        [heston.kappa, heston.theta, heston.sigma, heston.rho, c.rate, c.dividend]
+    )
+
+
+def knock_out(archive: Archive, batch: Batch, with_derivatives: bool) -> Valuation:
     """The sum over the payoff's modes, each solved in its own space.
 
-    With R_0 the payoff's misfit, |e|_X <= (R_0 + sum |weight| R_1) / beta, and |e(0)|_H = R_0.
+    The errors add up: that of each mode times its weight, and that of the payoff's misfit R_0.
     """
     family: BarrierFamily = archive["barrier/family"]
-    stability: StabilityConstant = archive["barrier/stability"]
-    unit = barrier_unit(contracts)
-    strikes = np.where(contracts.type < CASH, contracts.strike / unit, 1.0)
-    payoffs, payoff_of = distinct_columns(np.array([contracts.type, strikes]))
-    kinds = [(int(kind), strike) for kind, strike in payoffs.T]
-    weights = np.array([family.weights(*payoff) for payoff in kinds])
-    misfits = np.array([family.misfit(*p, w[0]) for p, w in zip(kinds, weights, strict=True)])
+    certificate = Certificate(archive, "barrier")
+    c, unit = batch.contracts, barrier_unit(batch.contracts)
+    strikes = np.where(c.struck, c.strike / unit, 1.0)
+    distinct, payoff_of = distinct_columns(np.array([c.type, strikes]))
+    payoffs = [(int(kind), strike) for kind, strike in distinct.T]
+    weights, rough_weights = np.array([family.weights(*payoff) for payoff in payoffs]).swapaxes(
+        0, 1
+    )
+    misfits = np.array([family.misfit(*p, w) for p, w in zip(payoffs, weights, strict=True)])
 
-    x = np.log(contracts.spot / unit)
-    result = Jet.zeros(len(contracts), greeks)
-    lower_order, misfit_share = np.zeros((2, len(contracts)))
-    for mode in np.flatnonzero(weights.any(axis=(0, 1))):
+    x = np.log(c.spot / unit)
+    parameters = np.vstack([batch.parameters.by_row.v0, operators_of(batch).T])
+    result = Valuation.zeros(len(c), with_derivatives)
+    rough_value, misfit_gains = np.zeros(len(c)), np.zeros((len(result.bounds), len(c)))
+    in_use = (weights != 0) | (rough_weights != 0)
+    for mode in np.flatnonzero(in_use.any(axis=0)):
         patch: Patch = archive[f"barrier/{mode}"]
-        users = np.flatnonzero(weights[payoff_of, :, mode].any(axis=1))
-        sets, place = distinct_columns(contracts.table[:7, users])
-        betas = stability.at(sets[1:].T)
-        for chosen, part, among in batches(place, np.zeros(len(betas), dtype=np.intp)):
-            rows = users[part]
+        users = np.flatnonzero(in_use[payoff_of, mode])
+        sets, index = distinct_columns(parameters[:, users])
+        v0, operators = sets[0], sets[1:].T
+        betas = certificate.stability.at(operators)
+        for chosen, among_users, place in pieces(index, np.zeros(len(betas), dtype=np.intp)):
+            rows = users[among_users]
+            where = (c.maturity[rows], x[rows], np.zeros(len(rows), dtype=bool))
             query = Query(
-                sets[1:, chosen].T,
-                sets[0, chosen],
-                among,
-                contracts.maturity[rows],
-                x[rows],
-                greeks,
+                operators[chosen], v0[chosen], betas[chosen], place, *where, with_derivatives
             )
-            values, constant = patch.evaluate(query, betas[chosen], affine.SPOT_TERMS)
-            main, rough = weights[payoff_of[rows], :, mode].T
-            result.data[:, rows] += values.times(main).data
-            lower_order[rows] += rough * values.data[jet.VALUE]
-            misfit_share[rows] = constant * np.hypot(1.0, 1 / betas[chosen][among])
-    data = result.data
-    data[jet.ESTIMATE] += 2 * np.abs(data[jet.VALUE] - lower_order)
-    data[jet.INDICATOR_AND_BOUND] += misfit_share * misfits[payoff_of]
-    if stability.kind != "rigorous":
-        data[jet.BOUND] = np.nan
-    return result.times(currency_unit(contracts, unit))
+            reading = certificate.evaluate(patch, query, query.operators, with_misfit=True)
+            result.add(rows, reading.values.times(weights[payoff_of[rows], mode]))
+            rough_value[rows] += rough_weights[payoff_of[rows], mode] * reading.values.value
+            misfit_gains[:, rows] = reading.misfit_gains
+
+    # Interpolating between knots with a lower order shows what the interpolation may miss.
+    result.estimate += 2 * np.abs(result.value - rough_value)
+    result.indicator += misfit_gains[0] * misfits[payoff_of]
+    result.bounds += misfit_gains * misfits[payoff_of]
+    return in_currency(c, result)

@@ -6,14 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.finance.contracts import ASSET, CALL, CASH, DIGITAL_CALL, DIGITAL_PUT, PUT
+from heston_rb.finance.contracts import OptionType
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.method.spaces.interpolation import Axis
 
 
 def family_modes(knots: Array) -> list[tuple[int, float]]:
     """The type and strike of each mode."""
-    return [(CASH, 1.0), (ASSET, 1.0), *((CALL, knot) for knot in knots.tolist())]
+    return [
+        (OptionType.CASH, 1.0),
+        (OptionType.ASSET, 1.0),
+        *((OptionType.CALL, knot) for knot in knots.tolist()),
+    ]
 
 
 @dataclass(frozen=True)
@@ -45,20 +49,22 @@ class BarrierFamily:
         moments of the true one, so prices are far closer than with its own interpolant.
         """
         weights = np.zeros((2, 2 + len(self.knots)))
-        if kind in (CASH, ASSET):
-            weights[:, kind - CASH] = 1.0
+        if kind in (OptionType.CASH, OptionType.ASSET):
+            weights[:, kind - OptionType.CASH] = 1.0
             return weights
-        digital = kind in (DIGITAL_CALL, DIGITAL_PUT)
+        digital = kind in (OptionType.DIGITAL_CALL, OptionType.DIGITAL_PUT)
         on_knot = np.abs(self.knots - strike) <= 1e-10 * strike
         if on_knot.any() and not digital:
             weights[:, 2:] = on_knot
         else:
             for row, axis in zip(weights, self._axes, strict=True):
                 nodes, (value, slope) = axis.locate(np.array([strike]), 1)
-                row[2 + nodes[0]] = {DIGITAL_CALL: -slope, DIGITAL_PUT: slope}.get(kind, value)[0]
-        if kind == PUT:
+                # A digital is a call's derivative by the strike.
+                of_digital = slope if kind == OptionType.DIGITAL_PUT else -slope
+                row[2 + nodes[0]] = (of_digital if digital else value)[0]
+        if kind == OptionType.PUT:
             weights[:, :2] = strike, -1.0
-        if kind == DIGITAL_PUT:
+        if kind == OptionType.DIGITAL_PUT:
             weights[:, 0] = 1.0
         return weights
 

@@ -8,39 +8,49 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.engines import affine
-from heston_rb.engines.rb.patch import Patch, Query
-from heston_rb.finance import valuation as jet
+from heston_rb.engines.rb.patch import Patch
+from heston_rb.engines.rb.query import Query
+from heston_rb.finance.parameters import Heston, total_variance
+from heston_rb.finance.valuation import Valuation
 
 _OFFSETS = np.arange(-3.0, 4.0)
 # Rows: the first three derivatives at 0 of the polynomial through the offsets.
 _WEIGHTS = np.linalg.inv(np.vander(_OFFSETS, increasing=True))[1:4] * [[1.0], [2.0], [6.0]]
+# The spacing as a share of the solution's scale: wider smooths the noise, but blurs the peak.
 _SHARE = 0.2
 
 
 def _spacing(query: Query) -> Array:
     """A share of the narrower of the log-spot's deviation and its density's analytic strip."""
-    kappa, theta, sigma, rho = query.operators[query.place, :4].T
-    v0, t = query.v0[query.place], query.t
-    memory = affine.memory(kappa, t)
-    deviation = np.sqrt(v0 * memory + theta * np.maximum(t - memory, 0.0))
-    strip = (v0 + kappa * theta * t) * np.sqrt(1 - rho**2) / np.maximum(sigma, 1e-9)
+    mu, v0 = affine.named(query.operators[query.place]), query.v0[query.place]
+    deviation = np.sqrt(total_variance(Heston(v0, mu.kappa, mu.theta, mu.sigma, mu.rho), query.t))
+    variance = v0 + mu.kappa * mu.theta * query.t
+    strip = variance * np.sqrt(1 - mu.rho**2) / np.maximum(mu.sigma, 1e-9)
     return np.asarray(_SHARE * np.minimum(deviation, strip))
 
 
-def steady_curvature(patch: Patch, query: Query, data: Array) -> None:
-    """Overwrite, in the jet `data` of `query`, all that rests on u_xx or u_xxx."""
+def steady_curvature(patch: Patch, query: Query, values: Valuation) -> None:
+    """Overwrite, in the `values` of `query`, all that rests on u_xx or u_xxx."""
     nodes = patch.readout.x
-    room = np.minimum(query.x - nodes[0], nodes[-1] - query.x) / _OFFSETS[-1]
-    spacing = np.minimum(_spacing(query), room)
+    to_nearer_end = np.minimum(query.x - nodes[0], nodes[-1] - query.x)
+    spacing = np.minimum(_spacing(query), to_nearer_end / _OFFSETS[-1])
     rows = np.flatnonzero(spacing > np.interp(query.x, nodes, np.gradient(nodes)))
     if not len(rows):
         return
     step = spacing[rows]
     copies = np.repeat(rows, len(_OFFSETS))
-    x = (query.x[rows, None] + step[:, None] * _OFFSETS).ravel()
-    stencil = Query(query.operators, query.v0, query.place[copies], query.t[copies], x)
-    puts = patch.evaluate(stencil, np.ones(len(query.v0)), affine.FORWARD_TERMS)[0].data[jet.VALUE]
-    first, second, third = _WEIGHTS @ puts.reshape(len(rows), -1).T / step ** [[1], [2], [3]]
-    digital = False if query.digital is None else query.digital[rows]
-    data[jet.X, rows] = np.where(digital, first - second, data[jet.X, rows])
-    data[jet.XX, rows] = np.where(digital, second - third, second)
+    stencil = query._replace(
+        place=query.place[copies],
+        t=query.t[copies],
+        x=(query.x[rows, None] + step[:, None] * _OFFSETS).ravel(),
+        digital=np.zeros(len(copies), dtype=bool),
+        with_derivatives=False,
+    )
+    puts = patch.evaluate(stencil).values.value.reshape(len(rows), -1)
+    first, second, third = _WEIGHTS @ puts.T / step ** [[1], [2], [3]]
+
+    digital = query.digital[rows]
+    slope = np.where(digital, first - second, values.d_x[rows])
+    values.d_x_bound[rows] += np.abs(slope - values.d_x[rows])
+    values.d_x[rows] = slope
+    values.d_xx[rows] = np.where(digital, second - third, second)

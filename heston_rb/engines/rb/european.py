@@ -1,36 +1,57 @@
 """The European part of a model: local patches, perhaps in time-scaled variables."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Mask, distinct_columns, members
+from heston_rb.base.archive import Archive
+from heston_rb.base.arrays import Array, Indices, in_pieces, members
+from heston_rb.base.threads import thread_map
 from heston_rb.engines import affine
+from heston_rb.engines.european import Forwards
+from heston_rb.engines.protocol import Derivatives, Request
+from heston_rb.engines.rb.certificate import Certificate
 from heston_rb.engines.rb.curvature import steady_curvature
-from heston_rb.engines.rb.model_file import Archive
-from heston_rb.engines.rb.patch import Patch, Query
-from heston_rb.finance import valuation as jet
-from heston_rb.finance.valuation import Jet
-from heston_rb.method.online.stability import StabilityConstant
+from heston_rb.engines.rb.patch import Patch
+from heston_rb.engines.rb.query import Query
+from heston_rb.finance.parameters import Heston, ParameterSets
+from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.box import nearest_box
 
-_BATCH = 32
+# Enough sets to pay for a call and a thread, and few enough for numpy's tables to stay in cache.
+_SETS_AT_ONCE = 48
 
 
-def batches(place: Indices, owners: Indices) -> Iterator[tuple[Indices, Indices | slice, Indices]]:
-    """Group parameter sets by owner, a cache-sized batch at a time.
+class Piece(NamedTuple):
+    """Some parameter sets of one patch, their rows, and each row's place among those sets."""
 
-    `place` gives each row's set. Yields the sets, their rows, and each row's place among them.
-    """
-    if len(owners) == 1:
-        yield np.zeros(1, dtype=np.intp), slice(None), place
-        return
-    rows_of = members(place)
-    for owned in members(owners):
-        for start in range(0, len(owned), _BATCH):
-            sets = owned[start : start + _BATCH]
-            rows = [rows_of[index] for index in sets]
-            yield sets, np.concatenate(rows), np.repeat(np.arange(len(sets)), list(map(len, rows)))
+    sets: Indices
+    rows: Indices
+    place: Indices
+
+
+def pieces(index: Indices, patches: Indices) -> Iterator[Piece]:
+    """Group the sets by their `patches`. `index` gives each row's set."""
+    set_order = np.argsort(patches, kind="stable")
+    rank_of_row = np.argsort(set_order).take(index)
+    row_order = np.argsort(rank_of_row, kind="stable")
+    ranks = rank_of_row.take(row_order)
+    first = 0
+    for owned in members(patches):
+        for sets in in_pieces(owned, _SETS_AT_ONCE):
+            start, end = ranks.searchsorted([first, first + len(sets)])
+            yield Piece(sets, row_order[start:end], ranks[start:end] - first)
+            first += len(sets)
+
+
+class Located(NamedTuple):
+    """For each parameter set: its patch, its point in the patch's box, its operator and its c."""
+
+    patches: Indices
+    points: Array
+    operators: Array
+    time_scale: Array
 
 
 class EuropeanPatches:
@@ -39,43 +60,65 @@ class EuropeanPatches:
         self._ends = np.array(archive.header["european_boxes"])
         self._scaled: bool = archive.header["config"]["reduction"]["time_scaling"]
 
-    def locate(self, sets: Array) -> tuple[Indices, Array, Array, Array]:
-        """For columns of Heston parameters: the patch, the point in its box, the operator and c."""
-        scale = affine.time_scale(sets[1], sets[3]) if self._scaled else np.ones(sets.shape[1])
+    def locate(self, heston: Heston[Array]) -> Located:
+        scale = np.ones(len(heston.v0))
+        if self._scaled:
+            scale = affine.time_scale(heston.kappa, heston.sigma)
         operators = np.zeros((len(scale), len(affine.NAMES)))
-        operators[:, :3] = (sets[1:4] / scale).T
-        operators[:, 3] = sets[4]
-        points = operators[:, int(self._scaled) : 4]
-        return nearest_box(self._ends, points), points, operators, scale
+        mu = affine.named(operators)
+        mu.kappa[:], mu.theta[:] = heston.kappa / scale, heston.theta / scale
+        mu.sigma[:], mu.rho[:] = heston.sigma / scale, heston.rho
+        # The boxes have no rates, and time scaling leaves no kappa either.
+        points = operators[:, int(self._scaled) : affine.NAMES.index("rate")]
+        return Located(nearest_box(self._ends, points), points, operators, scale)
 
     def unit_put(
-        self, heston: Array, maturity: Array, x: Array, digital: Mask, greeks: bool, *, gamma: bool
-    ) -> Jet:
-        sets, place = distinct_columns(heston)
-        owners, points, operators, scale = self.locate(sets)
-        t = maturity * scale.take(place)
-        result = Jet.zeros(len(x), greeks)
-        for chosen, rows, among in batches(place, owners):
-            name = f"european/{owners[chosen[0]]}"
-            patch: Patch = self._archive[name]
-            stability: StabilityConstant = self._archive[f"{name}/stability"]
-            v0 = sets[0, chosen] / scale[chosen]
-            query = Query(operators[chosen], v0, among, t[rows], x[rows], greeks, digital[rows])
-            part, _ = patch.evaluate(query, stability.at(points[chosen]), affine.FORWARD_TERMS)
-            if greeks and gamma:
-                steady_curvature(patch, query, part.data)
-            if stability.kind != "rigorous":
-                part.data[jet.BOUND] = np.nan
-            result.put(rows, part)
-        if greeks and self._scaled:
-            _unscale(result.data, heston, t, scale.take(place))
+        self, parameters: ParameterSets, forwards: Forwards, request: Request
+    ) -> Valuation:
+        heston = parameters.by_set
+        located = self.locate(heston)
+        v0, scale = heston.v0 / located.time_scale, located.time_scale.take(parameters.index)
+        scaled = Forwards(forwards.maturity * scale, forwards.x, forwards.digital)
+
+        def price(piece: Piece) -> Valuation:
+            chosen = Located(*(column[piece.sets] for column in located))
+            return self._on_patch(
+                chosen, v0[piece.sets], piece.place, scaled.take(piece.rows), request
+            )
+
+        if len(v0) == 1:
+            result = self._on_patch(located, v0, parameters.index, scaled, request)
+        else:
+            result = Valuation.zeros(len(scale), request.with_derivatives)
+            work = list(pieces(parameters.index, located.patches))
+            for piece, part in zip(work, thread_map(price, work), strict=True):
+                result.put(piece.rows, part)
+        if request.with_derivatives and self._scaled:
+            _unscale(result, parameters.by_row, scaled.maturity, scale)
         return result
 
+    def _on_patch(
+        self, located: Located, v0: Array, place: Indices, forwards: Forwards, request: Request
+    ) -> Valuation:
+        name = f"european/{located.patches[0]}"
+        patch: Patch = self._archive[name]
+        certificate = Certificate(self._archive, name)
+        betas = certificate.stability.at(located.points)
+        query = Query(located.operators, v0, betas, place, *forwards, request.with_derivatives)
+        values = certificate.evaluate(patch, query, located.points).values
+        if request.derivatives == Derivatives.ALL:
+            steady_curvature(patch, query, values)
+        return values
 
-def _unscale(data: Array, heston: Array, t: Array, c: Array) -> None:
+
+def _unscale(values: Valuation, heston: Heston[Array], scaled_maturity: Array, c: Array) -> None:
     """The chain rule for (v0, kappa, theta, sigma) / c and c T, with c = sigma + kappa / 5."""
-    data[jet.V0 : jet.SIGMA + 1] /= c
-    by_c = (data[jet.MATURITY] * t - (data[jet.V0 : jet.SIGMA + 1] * heston[:4]).sum(axis=0)) / c
-    data[jet.KAPPA] += affine.KAPPA_SHARE * by_c
-    data[jet.SIGMA] += by_c
-    data[jet.MATURITY] *= c
+    by_c = values.d_maturity * scaled_maturity
+    for name in ("v0", "kappa", "theta", "sigma"):
+        slope = getattr(values, f"d_{name}")
+        slope /= c
+        by_c -= slope * getattr(heston, name)
+    by_c /= c
+    values.d_kappa += affine.KAPPA_SHARE * by_c
+    values.d_sigma += by_c
+    values.d_maturity *= c

@@ -1,136 +1,113 @@
-"""Binds kernel.c. Where it could not be compiled, `LIBRARY` is None and numpy does the work."""
+"""Lays out a patch's arrays as compiled/patch.c reads them."""
 
-import ctypes
-import importlib.util
-from ctypes import c_double, c_int64, c_void_p
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
 
 from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.errors import SolverError
-from heston_rb.finance.valuation import GREEK_ROWS, PLAIN_ROWS, Jet
-from heston_rb.method.online.system import ROUND_OFF, SINGULAR
+from heston_rb.engines import compiled
+from heston_rb.engines.rb.query import Query, Reading
+from heston_rb.engines.rb.readout import ErrorTable, PointConstants, Readout
+from heston_rb.finance.valuation import ALL_FIELDS, PLAIN_FIELDS, Valuation
+from heston_rb.method.online.system import SINGULAR, ReducedSystem
+from heston_rb.method.spaces.interpolation import SPACE_POINTS
 
-if TYPE_CHECKING:
-    from heston_rb.engines.rb.patch import Patch, Query
-
-
-def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
-    return [(name, kind) for kind, names in groups for name in names.split()]
-
-
-class _Axis(ctypes.Structure):
-    _fields_ = _fields(
-        (c_int64, "count points"),
-        (c_void_p, "nodes polynomials basis constants stencils"),
-        (c_void_p * 2, "bins"),
-    )
+# Rows are padded to whole vector registers, stencils to two of them, and the core to tiles.
+_ALIGNED, _STENCIL, _TILE = 4, 8, 32
 
 
-class _Patch(ctypes.Structure):
-    _fields_ = _fields(
-        (c_void_p, "gemm gemv potrf potrs"),
-        (c_int64, "terms width t_rank shapes x_rank first_short"),
-        (c_int64 * 2, "x_bins v_bins"),
-        (c_double, "round_off usual_residual"),
-        (c_void_p, "blocks term_norms core defects"),
-        (c_void_p * 2, "errors"),
-        (c_void_p, "short_core"),
-        (_Axis, "t x v"),
-    )
+def _padded(array: Array, *multiples: int) -> Array:
+    """With zeros at the end of its last axes, up to a multiple of these lengths."""
+    shape = list(array.shape)
+    for axis, multiple in enumerate(multiples, array.ndim - len(multiples)):
+        shape[axis] += -shape[axis] % multiple
+    padded = np.zeros(shape)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
 
 
-def _routine(module: Any, name: str) -> int | None:
-    """The address that scipy exports for Cython, unless it takes other than 32-bit integers."""
-    capsule = module.__pyx_capi__[name]
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-        ("PyCapsule_GetName", ctypes.pythonapi)
-    )
-    open_it = ctypes.PYFUNCTYPE(c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    signature = name_of(capsule)
-    return int(open_it(capsule, signature)) if b", int *" in signature else None
+def _narrowed_core(core: Array) -> list[AnyArray]:
+    """The core without loss, as multiples of a quantum for each basis function.
 
+    The file rounds each function to a power of two, and later functions are small. So in each
+    tile of columns the first rows need doubles, the next 16 bits, and most just 8.
+    Returns the quanta, each tile's two depths, and the rows of the three widths.
+    """
+    count, times, _ = core.shape
+    sizes = np.abs(core).reshape(count, -1)
+    least = sizes.min(axis=1, initial=1.0, where=sizes > 0)
+    quanta = np.exp2(np.floor(np.log2(np.maximum(least, 1e-100))))
+    tiles = _padded(core / quanta[:, None, None], _TILE).reshape(count, -1, _TILE)
+    tiles = np.ascontiguousarray(tiles.transpose(1, 0, 2))
+    with np.errstate(invalid="ignore"):
+        shorts = tiles.astype(np.int16)
+    bytes_ = shorts.astype(np.int8)
 
-_ROUTINES = [_routine(cython_blas, "dgemm"), _routine(cython_blas, "dgemv")]
-_ROUTINES += [_routine(cython_lapack, "dpotrf"), _routine(cython_lapack, "dpotrs")]
+    def rows_that_need_more(narrow: AnyArray) -> AnyArray:
+        """In each tile, every row up to the last one that `narrow` gets wrong."""
+        wrong = (narrow != tiles).any(axis=2)
+        return np.logical_or.accumulate(wrong[:, ::-1], axis=1)[:, ::-1]
 
-
-def _load() -> Any:
-    found = importlib.util.find_spec("heston_rb.engines.rb._kernel")
-    if found is None or found.origin is None or None in _ROUTINES:
-        return None
-    function = ctypes.CDLL(found.origin).evaluate_patch
-    function.argtypes = [c_void_p, ctypes.c_int, c_int64, c_void_p, c_int64, c_void_p, c_void_p]
-    return function
-
-
-LIBRARY = _load()
+    wide, beyond_bytes = rows_that_need_more(shorts), rows_that_need_more(bytes_)
+    depths = np.stack([wide.sum(axis=1), beyond_bytes.sum(axis=1)], axis=1).astype(np.intp)
+    widths = [tiles[wide], shorts[beyond_bytes & ~wide], bytes_[~beyond_bytes]]
+    return [quanta, depths.reshape(times, -1, 2), *widths]
 
 
 class CompiledPatch:
-    """Keeps a patch's arrays alive, in the layout that C reads."""
-
-    def __init__(self, patch: "Patch") -> None:
-        self._kept: list[AnyArray] = []
-        system, readout, keep = patch.system, patch.readout, self._keep
-        tables = (patch.errors[0], patch.errors[-1])
-        short = readout.core.astype(np.float32)
-        inexact = np.flatnonzero((short != readout.core).any(axis=(1, 2)))
-        # C takes the short rows four at a time.
-        first_short = len(short) - (len(short) - 1 - int(inexact.max(initial=0))) // 4 * 4
-        self._short = np.ascontiguousarray(short[first_short:])
-        axes = []
-        for name, basis in (("t", readout.t_basis), ("x", readout.x_basis), ("v", readout.layers)):
+    def __init__(
+        self,
+        system: ReducedSystem,
+        readout: Readout,
+        constants: PointConstants,
+        errors: Sequence[ErrorTable],
+        usual_residual: float,
+    ) -> None:
+        tables = (errors[0], errors[-1])
+        stacked = np.zeros((2, *np.max([table.values.shape for table in tables], axis=0)))
+        for target, table in zip(stacked, tables, strict=True):
+            target[tuple(map(slice, table.values.shape))] = table.values
+        triangles = system.blocks[:, *np.triu_indices(system.blocks.shape[1])]
+        arrays = [system.term_norms, _padded(triangles, _ALIGNED), readout.defects, stacked]
+        for name in ("t", "x", "v"):
             axis = getattr(readout.grid, name)
-            arrays = (
-                axis.nodes,
-                axis.polynomials,
-                basis,
-                getattr(patch.constants, name),
-                axis.stencils,
-            )
-            bins = tuple(keep(getattr(table, f"{name}_bins")) for table in tables)
-            axes.append(_Axis(len(axis.nodes), axis.stencils.shape[1], *map(keep, arrays), bins))
-        self._struct = _Patch(
-            *_ROUTINES,
-            *(len(system.term_norms), *readout.core.shape, readout.x_basis.shape[1], first_short),
-            *(tuple(table.values.shape[axis] for table in tables) for axis in (1, 2)),
-            *(ROUND_OFF, patch.usual_residual),
-            *map(keep, (system.blocks, system.term_norms, readout.core, readout.defects)),
-            tuple(keep(table.values) for table in tables),
-            self._short.ctypes.data,
-            *axes,
+            bins = np.array([getattr(table, f"{name}_bins") for table in tables], dtype=np.intp)
+            polynomials = _padded(axis.polynomials, SPACE_POINTS, _STENCIL)
+            arrays += [axis.nodes, polynomials, getattr(constants, name), bins]
+        arrays += _narrowed_core(readout.core)
+        shapes = _padded(readout.shapes.transpose(2, 0, 1), _ALIGNED)
+        arrays += [
+            np.tensordot(readout.v_basis, shapes, 1),
+            _padded(readout.x_basis.T, _ALIGNED, _ALIGNED),
+            _padded(readout.t_basis, _ALIGNED),
+        ]
+        self._patch: tuple[Any, ...] = (
+            system.round_off,
+            usual_residual,
+            *map(np.ascontiguousarray, arrays),
         )
 
-    def _keep(self, array: AnyArray) -> int:
-        self._kept.append(
-            np.ascontiguousarray(array, np.float64 if array.dtype.kind == "f" else np.int64)
+    def evaluate(self, query: Query, thetas: Array, slopes: Array | None) -> Reading:
+        sets, count = len(thetas), len(query.t)
+        table = np.empty((PLAIN_FIELDS if slopes is None else ALL_FIELDS, count))
+        gains, residuals, defects = np.empty(count), np.empty(sets), np.empty(sets)
+        singular = compiled.kernels.evaluate_patch(
+            *self._patch,
+            np.ascontiguousarray(query.v0),
+            query.betas,
+            thetas,
+            np.empty((sets, 0, thetas.shape[1])) if slopes is None else slopes,
+            query.place,
+            query.t,
+            query.x,
+            query.digital,
+            table,
+            gains,
+            residuals,
+            defects,
         )
-        return self._kept[-1].ctypes.data
-
-    def evaluate(
-        self, query: "Query", betas: Array, thetas: Array, slopes: Array | None
-    ) -> tuple[Jet, Array]:
-        columns = [query.v0[:, None], betas[:, None], thetas]
-        columns += [] if slopes is None else [slopes.reshape(len(thetas), -1)]
-        sets, count = np.ascontiguousarray(np.concatenate(columns, axis=1)), len(query.t)
-        rows = np.empty((4, count))
-        rows[0], rows[1], rows[2] = query.place, query.t, query.x
-        rows[3] = 0.0 if query.digital is None else query.digital
-        out = np.empty(((GREEK_ROWS if query.greeks else PLAIN_ROWS) + 1, count))
-        status = LIBRARY(
-            ctypes.addressof(self._struct),
-            bool(query.greeks),
-            len(sets),
-            sets.ctypes.data,
-            count,
-            rows.ctypes.data,
-            out.ctypes.data,
-        )
-        if status:
-            raise SolverError(SINGULAR) if status == 1 else MemoryError()
-        return Jet(out[:-1]), out[-1]
+        if singular:
+            raise SolverError(SINGULAR)
+        return Reading(Valuation(table), gains, residuals, defects)

@@ -1,136 +1,190 @@
-"""The container of model files and checkpoints: a zip of JSON and raw arrays, without pickle."""
+"""The formats of model files and checkpoints: which records they hold, and what must be true of them.
 
-import dataclasses
-import io
-import json
-import zipfile
-import zlib
-from collections.abc import Mapping
-from pathlib import Path
+Version 2 adds each part's discretisation and dual norms, `Cell.anchor` and
+`ReducedSystem.round_off`. A file of version 1 is one without them.
+"""
+
+import math
 from typing import Any
 
 import numpy as np
 
-from heston_rb.base.arrays import AnyArray
-from heston_rb.base.errors import ModelFileError
-from heston_rb.base.files import PathLike, replacing
+from heston_rb.base.archive import Archive, Format
+from heston_rb.engines import affine
 from heston_rb.engines.rb.barrier_family import BarrierFamily
+from heston_rb.engines.rb.duals import DualTable
 from heston_rb.engines.rb.patch import Patch
 from heston_rb.engines.rb.premium import KernelFit, Premium
 from heston_rb.engines.rb.readout import ErrorTable, PointConstants, Readout
+from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.method.online.stability import Cell, StabilityConstant
 from heston_rb.method.online.system import ReducedSystem
 from heston_rb.method.spaces.box import Box
+from heston_rb.method.spaces.interpolation import SPACE_POINTS
 
-VERSION = 1
-MODEL, CHECKPOINT = "heston-rb model", "heston-rb checkpoint"
+# The names and fields of these classes are the file format: changing one needs a migration.
+_RECORDS = (
+    *(BarrierFamily, Box, Cell, DualTable, ErrorTable, KernelFit, Patch, PointConstants, Premium),
+    *(Readout, ReducedSystem, StabilityConstant),
+)
+# A premium has this many features, and this many monomials of them up to degree 2.
+_FEATURES, _MONOMIALS = 6, 28
 
-# These names and the fields of these classes are the file format: changing one needs a migration.
-_RECORDS: dict[str, Any] = {
-    record.__name__: record
-    for record in (
-        *(BarrierFamily, Box, Cell, ErrorTable, KernelFit, Patch, PointConstants, Premium),
-        *(Readout, ReducedSystem, StabilityConstant),
+
+def _require(holds: Any) -> None:
+    if not holds:
+        raise ValueError("the model is inconsistent")
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
+
+
+def _require_interval(ends: Any) -> None:
+    _require(len(ends) == 2 and all(map(_is_number, ends)) and ends[0] <= ends[1])
+
+
+def _require_array(array: Any, *shape: int | None, least: float = -np.inf) -> None:
+    """Finite floats of this shape, where None is any length but 0."""
+    _require(isinstance(array, np.ndarray) and array.dtype.kind == "f" and array.size)
+    _require(
+        all(wanted in (None, length) for wanted, length in zip(shape, array.shape, strict=True))
     )
-}
-_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError)
+    _require(least <= array.min() and np.isfinite(array.min() + array.max()))
 
 
-def write_archive(
-    path: PathLike, kind: str, header: Mapping[str, Any], parts: Mapping[str, Any]
-) -> None:
-    """`header` is plain JSON. `parts` may nest records, tuples, dicts, arrays and numbers."""
-    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
-
-        def store(array: AnyArray) -> dict[str, Any]:
-            symmetric = array.ndim == 3 and np.array_equal(array, array.transpose(0, 2, 1))
-            values = array[:, *np.triu_indices(array.shape[1])] if symmetric else array
-            flat = np.ascontiguousarray(values, "<f8" if array.dtype.kind == "f" else "<i8")
-            # Bytes of equal significance compress far better side by side.
-            planes = flat.reshape(-1).view(np.uint8).reshape(-1, 8).T.tobytes()
-            name = f"arrays/{len(archive.filelist)}"
-            archive.writestr(
-                zipfile.ZipInfo(name), zlib.compress(planes, 6 if kind == MODEL else 0)
-            )
-            return {"array": name, "type": flat.dtype.str, "shape": array.shape, "half": symmetric}
-
-        def encode(value: Any) -> Any:
-            if isinstance(value, np.ndarray):
-                return store(value)
-            if dataclasses.is_dataclass(value):
-                fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
-                return {"record": type(value).__name__, "fields": fields}
-            if isinstance(value, dict):
-                return {"fields": {key: encode(item) for key, item in value.items()}}
-            return [encode(item) for item in value] if isinstance(value, tuple | list) else value
-
-        encoded = {name: encode(part) for name, part in parts.items()}
-        manifest = {"format": kind, "version": VERSION, "header": header, "parts": encoded}
-        archive.writestr(zipfile.ZipInfo("manifest.json"), json.dumps(manifest))
+def _require_nodes(nodes: Any) -> int:
+    _require_array(nodes, None)
+    _require(len(nodes) >= 2 and (np.diff(nodes) > 0).all())
+    return len(nodes)
 
 
-class Archive:
-    """A file whose checksums are verified at once, and whose parts are decoded on first use."""
+def _check_header(archive: Archive) -> None:
+    header = archive.header
+    coverage, scaled = header["coverage"], header["config"]["reduction"]["time_scaling"]
+    _require(all(isinstance(job, dict) for job in header["jobs"].values()) and type(scaled) is bool)
+    _require(all(isinstance(header[key], dict) for key in ("validation", "provenance")))
+    for job in header["jobs"].values():
+        _require(job.get("stability", "sampled") in ("rigorous", "sampled"))
+        _require("size" not in job or _is_number(job["price_error"]))
+    exotic = "barrier" in coverage or "american" in coverage or "rate" in coverage
+    for name in (*HESTON_NAMES, "maturity", "moneyness", *("rate", "dividend") * exotic):
+        _require_interval(coverage[name])
+    boxes = np.array(header["european_boxes"], dtype=float)
+    _require_array(boxes, None, 2, 3 if scaled else 4)
 
-    def __init__(self, path: PathLike, kind: str) -> None:
-        self._path = path
-        self._decoded: dict[str, Any] = {}
-        try:
-            with Path(path).open("rb") as file:
-                data = file.read(2)
-                data += file.read() if data == b"PK" else b""
-        except OSError as error:
-            raise ModelFileError(f"cannot read {path}: {error.strerror}") from error
-        foreign = ModelFileError(f"{path} is not a {kind} file")
-        if not data.startswith(b"PK"):
-            raise foreign
-        try:
-            with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                names = archive.namelist()
-                manifest = (
-                    json.loads(archive.read("manifest.json")) if "manifest.json" in names else {}
-                )
-                ours = isinstance(manifest, dict) and manifest.get("format") == kind
-                self._members = {name: archive.read(name) for name in names if ours}
-            newer = ours and manifest["version"] > VERSION
-            if ours and not newer:
-                self.header: dict[str, Any] = manifest["header"]
-                self._parts: dict[str, Any] = manifest["parts"]
-        except _DAMAGE as error:
-            raise self._damaged() from error
-        if not ours:
-            raise foreign
-        if newer:
-            raise ModelFileError(
-                f"{path} has format version {manifest['version']}, and this heston-rb reads up to "
-                f"{VERSION}: upgrade heston-rb"
+    needed = [
+        f"european/{index}{part}" for index in range(len(boxes)) for part in ("", "/stability")
+    ]
+    if "barrier" in coverage:
+        barrier = coverage["barrier"]
+        _require_interval(barrier["spot"])
+        _require_array(np.array(barrier["knots"], dtype=float), None, least=0)
+        _require(
+            all(barrier[side] is None or _is_number(barrier[side]) for side in ("lower", "upper"))
+        )
+        needed += ["barrier/family", "barrier/stability"]
+        needed += [f"barrier/{mode}" for mode in range(2 + len(barrier["knots"]))]
+    if "american" in coverage:
+        _require_interval(coverage["american"]["moneyness"])
+        types, earns = coverage["american"]["types"], {"put": "rate", "call": "dividend"}
+        needed += [f"premium/{kind}" for kind in types if coverage[earns[kind]][1] > 0]
+    _require(all(name in archive for name in needed))
+
+
+def _check_part(archive: Archive, name: str, part: Any) -> None:
+    family, *rest = name.split("/")
+    if family == "truth":
+        _require(isinstance(part, dict))
+    elif rest[-1] == "stability":
+        _check_stability(
+            part, 6 if family == "barrier" else np.shape(archive.header["european_boxes"])[2]
+        )
+    elif rest[-1] == "duals":
+        owner = name.removesuffix("/duals")
+        readout = archive[owner if family == "european" else "barrier/0"].readout
+        cells, nodes = archive[f"{owner}/stability"].cells, (readout.t, readout.v, readout.x)
+        _require_array(part.bands, len(cells), *map(len, nodes), SPACE_POINTS)
+    elif rest[-1] == "family":
+        _require_array(part.knots, len(archive.header["coverage"]["barrier"]["knots"]))
+        _require_array(part.mass, _require_nodes(part.spots), len(part.spots))
+    elif family == "premium":
+        _check_premium(part)
+    else:
+        _check_patch(part, affine.SPOT_TERMS if family == "barrier" else affine.FORWARD_TERMS)
+        if family == "barrier" and name != "barrier/0":
+            first = archive["barrier/0"].readout
+            _require(
+                all(np.array_equal(getattr(first, n), getattr(part.readout, n)) for n in "txv")
             )
 
-    def _damaged(self) -> ModelFileError:
-        return ModelFileError(f"{self._path} is truncated or damaged: copy or build it again")
 
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._decoded:
-            try:
-                self._decoded[name] = self._decode(self._parts[name])
-            except _DAMAGE as error:
-                raise self._damaged() from error
-        return self._decoded[name]
+def _check_patch(patch: Patch, terms: int) -> None:
+    system, readout = patch.system, patch.readout
+    _require(
+        isinstance(patch, Patch)
+        and isinstance(system, ReducedSystem)
+        and isinstance(readout, Readout)
+    )
+    _require_array(readout.core, None, None, None)
+    width, times, shapes = readout.core.shape
+    _require_array(system.blocks, terms * (terms + 1) // 2, width, width)
+    _require(system.fixed == 1 and _is_number(system.round_off) and system.round_off > 0)
+    _require_array(readout.shapes, shapes, None, None)
+    _require_array(readout.defects, width, least=0)
+    ranks = {"t": times, "x": readout.shapes.shape[1], "v": readout.shapes.shape[2]}
+    counts = {name: _require_nodes(getattr(readout, name)) for name in ranks}
+    for name, count in counts.items():
+        _require_array(getattr(readout, f"{name}_basis"), count, ranks[name])
+        _require_array(getattr(patch.constants, name), count, least=0)
+    _require(_is_number(patch.usual_residual) and patch.usual_residual > 0 and len(patch.errors))
+    for table in patch.errors:
+        _check_error_table(table, *counts.values())
 
-    def _decode(self, value: Any) -> Any:
-        if isinstance(value, list):
-            return tuple(self._decode(item) for item in value)
-        if not isinstance(value, dict):
-            return value
-        if "array" not in value:
-            fields = {key: self._decode(item) for key, item in value["fields"].items()}
-            return _RECORDS[value["record"]](**fields) if "record" in value else fields
-        planes = np.frombuffer(zlib.decompress(self._members[value["array"]]), np.uint8)
-        dtype = {"<f8": "<f8", "<i8": "<i8"}[value["type"]]
-        flat = planes.reshape(8, -1).T.copy().view(dtype)
-        if not value["half"]:
-            return flat.reshape(value["shape"])
-        array = np.empty(value["shape"], dtype)
-        rows, columns = np.triu_indices(value["shape"][1])
-        array[:, rows, columns] = array[:, columns, rows] = flat.reshape(len(array), len(rows))
-        return array
+
+def _check_error_table(table: ErrorTable, *counts: int) -> None:
+    _require_array(table.values, None, None, None, least=0)
+    all_bins = (table.t_bins, table.x_bins, table.v_bins)
+    for bins, count, limit in zip(all_bins, counts, table.values.shape, strict=True):
+        _require(
+            bins.dtype.kind == "i"
+            and bins.shape == (count,)
+            and 0 <= bins.min() <= bins.max() < limit
+        )
+
+
+def _check_box(box: Box, dimension: int) -> None:
+    _require_array(box.lower, dimension)
+    _require_array(box.upper, dimension)
+    _require(len(box.names) == dimension and (box.lower <= box.upper).all())
+
+
+def _check_stability(stability: StabilityConstant, dimension: int) -> None:
+    _check_box(stability.box, dimension)
+    for cell in stability.cells:
+        _check_box(cell.box, dimension)
+        _require_array(cell.control, *[None] * dimension)
+    _require(all(map(_is_number, stability.sampled)) and stability.least > 0)
+
+
+def _check_premium(premium: Premium) -> None:
+    _check_box(premium.box, len(affine.NAMES))
+    times, places, variances = map(_require_nodes, (premium.log_t, premium.xi, premium.log_v))
+    _require(premium.side in (-1, 1))
+    _require_array(premium.stretch, _MONOMIALS, times, variances)
+    _require_array(premium.modes, None, times, places, variances)
+    _require_array(premium.fit.centres, None, _FEATURES)
+    _require_array(premium.fit.lengths, _FEATURES, least=1e-300)
+    _require_array(premium.fit.weights, len(premium.fit.centres), len(premium.modes) - 1)
+    _check_error_table(premium.errors, times, places, variances)
+
+
+MODEL = Format(
+    name="heston-rb model",
+    version=2,
+    records=_RECORDS,
+    compression=6,
+    check_header=_check_header,
+    check_part=_check_part,
+)
+CHECKPOINT = Format(name="heston-rb checkpoint", version=2, records=_RECORDS, compression=0)

@@ -12,14 +12,17 @@ from functools import cached_property
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array
+from heston_rb.engines import affine
 from heston_rb.engines.rb.readout import ErrorTable, middle
 from heston_rb.engines.surface import Grid
-from heston_rb.finance import valuation as jet
-from heston_rb.finance.valuation import Jet
+from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.box import Box
 
+# Keeps the polar coordinates of the two rates defined where both are 0.
 _TINY = 1e-9
 _IMAGINARY_STEP = 1e-20
+# The premium's expected size where exercise earns nothing. It is 1 more at the highest rate.
+LEAST_SIZE = 1 / 3
 
 
 def features(box: Box, side: int, operators: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -28,11 +31,13 @@ def features(box: Box, side: int, operators: AnyArray) -> tuple[AnyArray, AnyArr
     Exercise earns one rate and forgoes the other. Near zero the premium is homogeneous in the
     two, so they enter in polar form.
     """
-    earned, forgone = (5, 4) if side > 0 else (4, 5)
-    total = operators[:, earned] + operators[:, forgone] + _TINY
-    polar = [(operators[:, earned] + _TINY) / total, np.sqrt(total / box.upper[4:].sum())]
-    size = operators[:, earned] / box.upper[earned] + 1 / 3
-    return np.column_stack([box.to_unit(operators)[:, :4], *polar]), size
+    mu, highest = affine.named(operators), affine.named(box.upper)
+    earned, forgone = (mu.dividend, mu.rate) if side > 0 else (mu.rate, mu.dividend)
+    total = earned + forgone + _TINY
+    polar = [(earned + _TINY) / total, np.sqrt(total / (highest.rate + highest.dividend))]
+    size = earned / (highest.dividend if side > 0 else highest.rate) + LEAST_SIZE
+    unit = affine.named(box.to_unit(operators))
+    return np.column_stack([unit.kappa, unit.theta, unit.sigma, unit.rho, *polar]), size
 
 
 def quadratic(points: AnyArray) -> AnyArray:
@@ -86,19 +91,22 @@ class Premium:
         weights = np.column_stack([np.ones(len(points)), self.fit(points)])
         return quadratic(points), size[:, None] * weights
 
-    def evaluate(self, operator: Array, v0: float, t: Array, x: Array, greeks: bool) -> Jet:
+    def evaluate(
+        self, operator: Array, v0: float, t: Array, x: Array, derivatives: bool
+    ) -> Valuation:
         """The premium in units of the strike, for rows that share their parameters."""
         monomials, weights = self._coefficients(operator[None])
-        if greeks:
+        if derivatives:
             # A complex step differentiates these closed formulas exactly, with no subtraction.
-            stepped = self._coefficients(operator + 1j * _IMAGINARY_STEP * np.eye(6)[:5])
+            directions = np.eye(affine.DIRECTIONS, len(operator))
+            stepped = self._coefficients(operator + 1j * _IMAGINARY_STEP * directions)
             monomials = np.vstack([monomials, stepped[0].imag / _IMAGINARY_STEP])
             weights = np.vstack([weights, stepped[1].imag / _IMAGINARY_STEP])
         v_nodes, (v_value, v_slope) = self.grid.v.locate(np.log([v0]), 1)
         t_nodes, (t_value, t_slope) = self.grid.t.locate(np.log(t), 1)
 
         def at_variance(nodal: Array) -> Array:
-            """Fields in the order of a jet: the value, d/dv0, then the operator's parameters."""
+            """The value, d/dv0, then the operator's parameters."""
             near = nodal[..., v_nodes[0]]
             return np.asarray(np.insert(near @ v_value[0], 1, near[0] @ v_slope[0] / v0, axis=0))
 
@@ -114,19 +122,19 @@ class Premium:
         local = tables[:, t_nodes[:, :, None], x_nodes[:, None]]
         fields = with_ageing(np.vecdot(local, x_weights[0][:, None]))
 
-        result = Jet.zeros(len(x), greeks)
-        data = result.data
-        data[jet.VALUE] = fields[0]
+        result = Valuation.unproved(len(x), derivatives)
+        result.value = fields[0]
         bins = self.errors.at(middle(t_nodes), middle(x_nodes), middle(v_nodes))
-        data[jet.ESTIMATE] = bins * weights[0, 0]
-        data[jet.INDICATOR_AND_BOUND] = np.nan
-        if greeks:
+        result.estimate = bins * weights[0, 0]
+        if derivatives:
             along = np.einsum("ntx,nt->nx", local[0], t_value)
             slope, bend = (np.vecdot(along, weight) for weight in x_weights[1:])
-            data[jet.X], data[jet.XX] = slope * rate, bend * rate**2
-            data[jet.V0 :] = fields[1:] - slope * xi * log_stretch[1:]
+            result.d_x, result.d_xx = slope * rate, bend * rate**2
+            # The stretch moves with each parameter, and carries the premium along.
+            moved = fields[1:] - slope * xi * log_stretch[1:]
+            result.d_v0, result.by_operator, result.d_maturity = moved[0], moved[1:-1], moved[-1]
             if self.side > 0:
-                data[jet.XX] += 2 * data[jet.X] + data[jet.VALUE]
-                data[jet.X] += data[jet.VALUE]
-        np.maximum(data[jet.VALUE], 0.0, out=data[jet.VALUE])
+                result.d_xx += 2 * result.d_x + result.value
+                result.d_x += result.value
+        result.value = np.maximum(result.value, 0.0)
         return result.times(np.exp(x)) if self.side > 0 else result

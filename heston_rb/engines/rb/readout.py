@@ -34,7 +34,7 @@ class Readout:
         return self.v_basis @ self.shapes.reshape(-1, self.shapes.shape[2]).T
 
     def tables(self, coefficients: Array, v_nodes: Indices, v_weights: list[Array]) -> Array:
-        """Nodal values over (t, x) for each of several sets, as `read_jet` takes them.
+        """Nodal values over (t, x) for each of several sets, as `read_tables` takes them.
 
         `coefficients[field, set]` holds the solution, then its derivatives by the operator's
         parameters. A second entry in `v_weights` inserts the derivative by v.

@@ -8,12 +8,14 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
 from heston_rb.method.offline.spatial_basis import SpatialBasis
-from heston_rb.method.online.system import ReducedSystem
+from heston_rb.method.online.system import ROUND_OFF, ReducedSystem
 from heston_rb.method.spaces.box import Point
 from heston_rb.method.truth import stepping
 from heston_rb.method.truth.discretisation import Truth
 
 Extension = Literal["constant", "first-step"]
+# The allowance for rounding is at least this multiple of the noise seen in the Riesz solves.
+_NOISE_MARGIN = 4.0
 
 
 class EvolutionSpace:
@@ -68,7 +70,8 @@ class EvolutionSpace:
         blocks = self._gram[first, second]
         blocks = blocks + blocks.transpose(0, 2, 1)
         blocks[first == second] /= 2
-        return ReducedSystem(blocks, self._source_count + self.spatial.mode_count)
+        round_off = max(ROUND_OFF, _NOISE_MARGIN * self.spatial.noise)
+        return ReducedSystem(blocks, self._source_count + self.spatial.mode_count, round_off)
 
     def coordinates(self, coefficients: Array) -> Array:
         """The spatial coordinates of the combination of `functions` in a reduced solution."""
@@ -142,6 +145,12 @@ class EvolutionSpace:
         self._gram = np.pad(self._gram, ((0, 0), (0, 0), (0, 1), (0, 1)))
         self._gram[:, :, :, -1] = border.transpose(1, 0, 2)
         self._gram[:, :, -1, :] = border
+
+    def truncate(self, size: int) -> None:
+        """Forget all but the first `size` basis functions."""
+        del self.functions[self.spatial.mode_count + size :]
+        width = self._source_count + len(self.functions)
+        self._gram = self._gram[:, :, :width, :width]
 
     def restrict(self, directions: Array) -> None:
         """Keep only the span of the orthonormal combinations of the basis in `directions`' rows."""

@@ -11,10 +11,10 @@ from scipy import optimize
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import SolverError
 from heston_rb.method.offline.evolution_space import EvolutionSpace
-from heston_rb.method.online.system import ReducedSystem, Solution
+from heston_rb.method.online.system import SINGULAR, ReducedSystem, Solution
 from heston_rb.method.spaces.box import Box, Point
 from heston_rb.method.truth import spacetime
-from heston_rb.method.truth.parallel import Team
+from heston_rb.method.truth.parallel import MeshGroups
 from heston_rb.method.truth.problem import ParabolicProblem
 
 Stability = Callable[[Point], float]
@@ -127,11 +127,15 @@ def _error(found: tuple[float, Case]) -> float:
 
 @dataclass(frozen=True)
 class GreedyResult:
-    """`decay` pairs each size of the space with its worst training error."""
+    """`decay` pairs each size of the space with its worst training error.
+
+    `at_round_off` says that it stopped because rounding, and not the space, had become the limit.
+    """
 
     decay: list[tuple[int, float]]
     chosen: list[Case]
     converged: bool
+    at_round_off: bool = False
 
 
 class Monitor:
@@ -143,6 +147,9 @@ class Monitor:
     def satisfied(self, size: int, error: float) -> bool:
         return False
 
+    def at_round_off(self, worst: Case, error: float, tolerance: float) -> bool:
+        return False
+
 
 def evolution_greedy(
     space: EvolutionSpace,
@@ -150,31 +157,51 @@ def evolution_greedy(
     *,
     tolerance: float,
     max_size: int,
-    team: Team | None = None,
+    ranks: MeshGroups | None = None,
     monitor: Monitor | None = None,
 ) -> GreedyResult:
-    """Extend `space` by the worst cases, one for each group of the team at a time."""
+    """Extend `space` by the worst cases, one for each group of the ranks at a time."""
     truth = space.truth
-    team, monitor = team or Team(truth.comm), monitor or Monitor()
+    ranks, monitor = ranks or MeshGroups(truth.comm), monitor or Monitor()
     decay: list[tuple[int, float]] = []
     chosen: list[Case] = []
     while True:
-        size, found = team.agree((space.size, search.worst(space, team.size)))
+        size, found = ranks.agree((space.size, _worst_unless_singular(space, search, ranks.size)))
+        if not found:
+            if not decay:
+                raise SolverError(SINGULAR)
+            # The last snapshots differ from the space by rounding alone.
+            del chosen[len(chosen) - (size - decay[-1][0]) :]
+            space.truncate(decay[-1][0])
+            return GreedyResult(decay, chosen, converged=False, at_round_off=True)
         error = found[0][0]
         if not math.isfinite(error):
             raise SolverError(f"the greedy's error is not finite at {dict(found[0][1].mu)}")
         decay.append((size, error))
-        converged = team.agree(monitor.satisfied(size, error)) or error < tolerance
+        converged = ranks.agree(monitor.satisfied(size, error)) or error < tolerance
+        if monitor.at_round_off(found[0][1], error, tolerance):
+            return GreedyResult(decay, chosen, converged=False, at_round_off=True)
         if converged or size >= max_size:
             return GreedyResult(decay, chosen, converged)
         cases = [case for value, case in found if value >= tolerance][: max_size - size]
-        snapshots = team.map(lambda c: truth.gather(space.snapshot(c.mu, c.initial)), cases)
+        snapshots = ranks.map(lambda c: truth.gather(space.snapshot(c.mu, c.initial)), cases)
         for case, whole in zip(cases, snapshots, strict=True):
             monitor.observe(case, whole)
         grown = [space.extend(whole[:, truth.natural]) for whole in snapshots]
-        if not team.agree(any(grown)):
-            return GreedyResult(decay, chosen, False)
+        if not ranks.agree(any(grown)):
+            return GreedyResult(decay, chosen, converged=False, at_round_off=True)
         chosen += cases
+
+
+def _worst_unless_singular(
+    space: EvolutionSpace, search: Search, count: int
+) -> list[tuple[float, Case]]:
+    try:
+        return search.worst(space, count)
+    except SolverError as error:
+        if str(error) != SINGULAR:
+            raise
+        return []
 
 
 def reduced_solutions(space: EvolutionSpace, cases: Sequence[Case]) -> Solution:

@@ -64,6 +64,12 @@ class QuadraticSpace(EvolutionSpace):
         products = [self._term.linearised(means[-1]).apply(means) for means in by_step]
         self._product_places.append(self._add(np.stack(products, axis=1) * truth.free))
 
+    def truncate(self, size: int) -> None:
+        super().truncate(size)
+        count = len(self.functions)
+        del self._means[count:], self._product_places[count:]
+        del self._linear_places[len(self.truth.sources) + count :]
+
     def snapshot(self, mu: Point, initial: Array) -> Array:
         return self._term.solve(mu, initial @ self.modes)
 

@@ -1,6 +1,7 @@
 """The paper's two-step method for any affine parabolic problem."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -15,6 +16,7 @@ from heston_rb.method.offline.evolution_space import EvolutionSpace, Extension
 from heston_rb.method.offline.greedy import (
     Case,
     EstimatorSearch,
+    Monitor,
     OptimisingSearch,
     Search,
     Stability,
@@ -27,7 +29,7 @@ from heston_rb.method.offline.quadratic import QuadraticSpace
 from heston_rb.method.online.stability import StabilityConstant
 from heston_rb.method.spaces.box import Box, Point
 from heston_rb.method.truth.discretisation import Truth
-from heston_rb.method.truth.parallel import Team
+from heston_rb.method.truth.parallel import MeshGroups
 from heston_rb.method.truth.quadratic import Trilinear
 
 
@@ -91,6 +93,23 @@ class ReducedProblem:
         )
 
 
+class _RoundOffWatch(Monitor):
+    """Stops a weak greedy whose residuals have sunk into their own rounding, above the tolerance."""
+
+    # The allowance in a bound is about this many times the rounding that a residual shows.
+    _ALLOWANCE_OVER_NOISE = 8.0
+
+    def __init__(self, space: EvolutionSpace, stability: Stability | None) -> None:
+        self._space, self._stability = space, stability
+        self.floor = 0.0
+
+    def at_round_off(self, worst: Case, error: float, tolerance: float) -> bool:
+        found = self._space.system().solve(*system_inputs(self._space.truth.problem, [worst]))
+        allowance = math.sqrt(max(float(found.ceiling[0] ** 2 - found.residual[0] ** 2), 0.0))
+        self.floor = allowance / (self._stability(worst.mu) if self._stability else 1.0)
+        return max(error, tolerance) < self.floor / self._ALLOWANCE_OVER_NOISE
+
+
 def reduce(
     truth: Truth,
     initial: InitialSpace,
@@ -135,8 +154,21 @@ def reduce(
                 if strong
                 else EstimatorSearch(truth.problem, cases, stability)
             )
+        watch = _RoundOffWatch(space, stability) if greedy == "weak" and quadratic is None else None
         result = evolution_greedy(
-            space, search, tolerance=tolerance, max_size=max_size, team=Team(truth.comm)
+            space,
+            search,
+            tolerance=tolerance,
+            max_size=max_size,
+            ranks=MeshGroups(truth.comm),
+            monitor=watch,
+        )
+    if result.at_round_off:
+        level = f", about {watch.floor:.0e}" if watch else ""
+        warnings.warn(
+            f"the greedy stopped at size {space.size} short of its tolerance, {tolerance:g}: it has "
+            f"reached the round-off floor of this mesh{level}",
+            stacklevel=2,
         )
     return ReducedProblem(
         space, initial, result.decay, [case.mu for case in result.chosen], result.converged

@@ -5,13 +5,17 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.method.truth.discretisation import Truth
 
+# A direction counts as new if this share of its square is left after the projection.
+_LEAST_NEW = 1e-6
+
 
 class SpatialBasis:
     """The initial modes, then V-orthonormal vectors that vanish on the boundary.
 
     Operator 0 is the mass matrix and operator q the q-th term.
     `images[p][q][s, t]` is (A_p phi_s, A_q phi_t)_V' for p <= q, `masses` the Gram matrix in H,
-    and `sources[q][j, s]` is (g_j, A_q phi_s)_V'.
+    and `sources[q][j, s]` is (g_j, A_q phi_s)_V'. `noise` is the largest relative asymmetry seen
+    in the images' Gram matrix, which is the rounding of the Riesz solves on this mesh.
     """
 
     def __init__(self, truth: Truth, modes: Array) -> None:
@@ -26,6 +30,7 @@ class SpatialBasis:
         self.images = {(p, q): np.empty((0, 0)) for p in range(count) for q in range(p, count)}
         self.masses = np.empty((0, 0))
         self.sources = [np.empty((len(truth.sources), 0)) for _ in range(count)]
+        self.noise = 0.0
         self.append(modes)
 
     @property
@@ -58,14 +63,24 @@ class SpatialBasis:
             block = (directions[:, keep] / np.sqrt(values[keep])).T[::-1] @ rest
             self._remove(block, self.vectors[self.mode_count :])
             self._remove(block, fresh)
-            factor = np.linalg.cholesky(truth.inner(block, truth.energy.apply(block)))
-            block = np.linalg.inv(factor) @ block
+            block = self._orthonormalised(block)
+            if not len(block):
+                break
             fresh = np.vstack([fresh, block])
             coordinates = np.hstack([coordinates, self._remove(rest, block)])
             if 1e-12 * values[-1] <= floor:
                 break
         self.append(fresh)
         return np.hstack([np.zeros((len(rest), self.mode_count)), coordinates / scale])
+
+    def _orthonormalised(self, block: Array) -> Array:
+        """The rows had norm 1 before their projection. What has lost most of it was rounding."""
+        gram = self.truth.inner(block, self.truth.energy.apply(block))
+        squares, directions = np.linalg.eigh((gram + gram.T) / 2)
+        if squares[0] > _LEAST_NEW:
+            return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)) @ block)
+        new = squares > _LEAST_NEW
+        return np.asarray((directions[:, new] / np.sqrt(squares[new])).T @ block)
 
     def _node_weights(self, rough: Array) -> Array:
         """What an error in V at each time node costs in X, where it also enters divided by dt."""
@@ -95,6 +110,13 @@ class SpatialBasis:
             products.append(np.split(truth.inner(representers, stored.filled), len(images)))
             new = truth.inner(self._source_representers, image)
             self.sources[index] = np.hstack([self.sources[index], new])
+        newest = np.block(
+            [[part[:, -added:] for part in row] for row in zip(*products, strict=True)]
+        )
+        norms = np.sqrt(np.abs(np.diag(newest))) + 1e-150
+        self.noise = max(
+            self.noise, float((np.abs(newest - newest.T) / norms / norms[:, None]).max())
+        )
         for (p, q), gram in self.images.items():
             self.images[p, q] = _bordered(gram, products[q][p], products[p][q].T)
         masses = truth.inner(truth.mass.apply(vectors), self.vectors)

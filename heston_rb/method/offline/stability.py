@@ -20,11 +20,12 @@ from heston_rb.method.spaces.bezier import bernstein
 from heston_rb.method.spaces.box import Box
 from heston_rb.method.truth.discretisation import Truth
 from heston_rb.method.truth.infsup import inf_sup, relative_stability
-from heston_rb.method.truth.parallel import Team
+from heston_rb.method.truth.parallel import MeshGroups
 from heston_rb.method.truth.problem import ParabolicProblem
 from heston_rb.method.truth.stepping import Propagator
 
-_LEAST_CONTROL = 0.2
+# A cell is halved while a control value is below this. The bounds grow like its inverse.
+LEAST_CONTROL = 0.2
 
 
 def control_points(problem: ParabolicProblem, box: Box) -> Array:
@@ -49,10 +50,10 @@ def control_points(problem: ParabolicProblem, box: Box) -> Array:
 
 
 def rigorous_stability(
-    truth: Truth, box: Box, *, budget: int = 200, team: Team | None = None
+    truth: Truth, box: Box, *, budget: int = 200, team: MeshGroups | None = None
 ) -> StabilityConstant | None:
     """Tile `box` with certified cells, or return None if that takes over `budget` eigenproblems."""
-    team = team or Team(truth.comm)
+    team = team or MeshGroups(truth.comm)
     cells: list[Cell] = []
     waiting, sizes = [box], team.agree(_term_sizes(truth))
     while waiting:
@@ -67,13 +68,13 @@ def rigorous_stability(
             waiting += cell.halves(_widest_axis(points * sizes))
         else:
             anchor = team.agree(inf_sup(truth, cell.point(cell.centre), basis=32))
-            cells.append(Cell(cell, anchor * values.reshape(shape)))
+            cells.append(Cell(cell, anchor * values.reshape(shape), anchor))
             budget -= 1
     return StabilityConstant(box, tuple(cells), ())
 
 
 def _control_values(
-    truth: Truth, cell: Box, points: Array, sizes: Array, team: Team
+    truth: Truth, cell: Box, points: Array, sizes: Array, team: MeshGroups
 ) -> tuple[Array | None, int]:
     """The relative stability of each point, or None at the first poor one; and the work spent."""
     centre = truth.problem.thetas(cell.point(cell.centre))
@@ -84,7 +85,7 @@ def _control_values(
             batch = order[start : start + team.size]
             found = team.map(partial(relative_stability, anchor), list(points[batch]))
             values[batch] = team.agree(found)
-            if values[batch].min() < _LEAST_CONTROL:
+            if values[batch].min() < LEAST_CONTROL:
                 return None, start + len(batch)
     return values, len(points)
 
@@ -110,9 +111,9 @@ def _widest_axis(weighted: Array) -> int:
 
 
 def sampled_stability(
-    truth: Truth, box: Box, points: Array, *, team: Team | None = None
+    truth: Truth, box: Box, points: Array, *, team: MeshGroups | None = None
 ) -> StabilityConstant:
     """The inf-sup constants at `points`. Nothing is proved about the rest of the box."""
-    team = team or Team(truth.comm)
+    team = team or MeshGroups(truth.comm)
     found = team.map(lambda p: inf_sup(truth, box.point(p), tolerance=0.05, basis=8), list(points))
     return StabilityConstant(box, (), tuple(found))

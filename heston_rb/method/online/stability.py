@@ -1,11 +1,13 @@
 """The online stability constant: proved over a box, or merely sampled."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.errors import CoverageError
 from heston_rb.method.spaces.bezier import bernstein
 from heston_rb.method.spaces.box import Box, Point, nearest_box
@@ -15,10 +17,14 @@ Kind = Literal["rigorous", "sampled"]
 
 @dataclass(frozen=True)
 class Cell:
-    """On `box`, beta(mu) >= sum_a B_a(mu) control[a], with B_a the tensor Bernstein polynomials."""
+    """On `box`, beta(mu) >= sum_a B_a(mu) control[a], with B_a the tensor Bernstein polynomials.
+
+    `anchor` is the bound on beta at the centre of the box, which is a factor of each control value.
+    """
 
     box: Box
     control: Array
+    anchor: float = math.nan
 
     def __call__(self, points: Array) -> Array:
         unit = np.clip(self.box.to_unit(points), 0.0, 1.0)
@@ -41,17 +47,22 @@ class StabilityConstant:
     def kind(self) -> Kind:
         return "rigorous" if self.cells else "sampled"
 
-    @property
+    @cached_property
     def least(self) -> float:
         if self.cells:
             return min(float(cell.control.min()) for cell in self.cells)
         return min(self.sampled) / 2
 
+    def cell_of(self, points: Array) -> Indices:
+        return nearest_box(
+            np.array([(cell.box.lower, cell.box.upper) for cell in self.cells]), points
+        )
+
     def at(self, points: Array) -> Array:
         """The constant for each row of `points`, which must lie in the box."""
         if not self.cells:
             return np.full(len(points), self.least)
-        owners = nearest_box(np.array([(c.box.lower, c.box.upper) for c in self.cells]), points)
+        owners = self.cell_of(points)
         values = np.empty(len(points))
         for owner in set(owners.tolist()):
             values[owners == owner] = self.cells[owner](points[owners == owner])

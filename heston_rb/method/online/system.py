@@ -6,11 +6,11 @@ sum_n y_n sum_q theta_q r_qn. The first `fixed` coefficients y_n are data (sourc
 initial modes); the others are the unknowns.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.errors import SolverError
@@ -33,10 +33,14 @@ class Solution:
 
 @dataclass(frozen=True)
 class ReducedSystem:
-    """`blocks[pair(p, q)]` is (r_pm, r_qn)_Y' plus, for p < q, its transpose."""
+    """`blocks[pair(p, q)]` is (r_pm, r_qn)_Y' plus, for p < q, its transpose.
+
+    `round_off` exceeds `ROUND_OFF` where the Riesz solves behind the blocks were seen to be noisier.
+    """
 
     blocks: Array
     fixed: int
+    round_off: float = ROUND_OFF
 
     @property
     def size(self) -> int:
@@ -44,8 +48,13 @@ class ReducedSystem:
         return int(self.blocks.shape[1]) - self.fixed
 
     @cached_property
+    def terms(self) -> int:
+        """Q, the number of affine terms. There are Q (Q + 1) / 2 blocks."""
+        return math.isqrt(2 * len(self.blocks))
+
+    @cached_property
     def _pairs(self) -> tuple[Indices, ...]:
-        return np.triu_indices(int(np.sqrt(2 * len(self.blocks))))
+        return np.triu_indices(self.terms)
 
     @cached_property
     def term_norms(self) -> Array:
@@ -58,6 +67,8 @@ class ReducedSystem:
 
         `theta_slopes[row, direction]` asks for the derivatives of the coefficients too.
         """
+        from scipy.linalg import lapack
+
         first, second = self._pairs
         pairs, width, fixed = len(self.blocks), self.blocks.shape[1], self.fixed
         left, right = thetas.take(first, axis=1), thetas.take(second, axis=1)
@@ -81,9 +92,9 @@ class ReducedSystem:
                 slopes[row, :, fixed:] = -lapack.dpotrs(factor, loads.T, lower=1)[0].T
         square = np.maximum((y[:, None] @ grams @ y[:, :, None])[:, 0, 0], 0.0)
         scale = ((np.abs(thetas) @ self.term_norms) * np.abs(y)).sum(axis=1)
-        return Solution(y, np.sqrt(square), np.sqrt(square + ROUND_OFF * scale**2), slopes)
+        return Solution(y, np.sqrt(square), np.sqrt(square + self.round_off * scale**2), slopes)
 
     def truncated(self, size: int) -> "ReducedSystem":
         """The system of the first `size` basis functions."""
         width = self.fixed + size
-        return ReducedSystem(np.ascontiguousarray(self.blocks[:, :width, :width]), self.fixed)
+        return replace(self, blocks=np.ascontiguousarray(self.blocks[:, :width, :width]))

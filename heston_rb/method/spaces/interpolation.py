@@ -1,4 +1,4 @@
-"""Local Lagrange interpolation, by which every price is read from nodal values."""
+"""Local Lagrange interpolation, by which outputs are read from nodal values."""
 
 from itertools import pairwise
 

@@ -48,7 +48,7 @@ def lobatto_points(degree: int) -> Array:
 
 @dataclass(frozen=True)
 class TensorMesh:
-    """Lagrange elements of `degree` between the lines in log-spot x and variance v."""
+    """Lagrange elements of `degree` on the rectangles between the lines in two coordinates, x and v."""
 
     x_lines: Array
     v_lines: Array
@@ -69,6 +69,16 @@ class TensorMesh:
     @property
     def size(self) -> int:
         return len(self.x) * len(self.v)
+
+    def x_interpolation(self, at: Array) -> Array:
+        """The matrix that takes nodal values along x to the elements' polynomials at the points."""
+        cell = self.x_lines[1:-1].searchsorted(at)
+        local = (at - self.x_lines[cell]) / np.diff(self.x_lines)[cell]
+        to_powers = np.linalg.inv(np.vander(lobatto_points(self.degree)))
+        matrix = np.zeros((len(at), len(self.x)))
+        columns = cell[:, None] * self.degree + np.arange(self.degree + 1)
+        np.put_along_axis(matrix, columns, np.vander(local, self.degree + 1) @ to_powers, axis=1)
+        return matrix
 
     def nodal_constants(self, lines: Array, least_weight: Array) -> Array:
         """C_i with |p(node i)| <= C_i |p| in the weighted L2 norm along one direction.

@@ -1,6 +1,7 @@
 """Time grids of the theta scheme."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -52,11 +53,12 @@ class TimeGrid:
         implicitness = np.concatenate([np.ones(2 * split), self.implicitness[split:]])
         return TimeGrid(steps, implicitness, np.ones(len(steps)))
 
-    def repeated(self, times: int) -> "TimeGrid":
-        """This grid `times` in a row."""
-        count = len(self) * times
-        return TimeGrid(
-            np.tile(self.steps, times), np.tile(self.implicitness, times), np.ones(count)
+    @classmethod
+    def joined(cls, grids: Sequence["TimeGrid"]) -> "TimeGrid":
+        """The grids one after another, without weights."""
+        steps = np.concatenate([grid.steps for grid in grids])
+        return cls(
+            steps, np.concatenate([grid.implicitness for grid in grids]), np.ones(len(steps))
         )
 
     def weighted(self, scale: float, power: float) -> "TimeGrid":

@@ -9,6 +9,10 @@ from petsc4py import PETSc
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import SolverError
 
+# A solve is accurate to working precision with a backward error below the first figure. Refinement
+# aims at the second, in at most this many rounds.
+_ACCURATE, _ROUNDING, _MOST_ROUNDS = 1e-13, 2e-16, 60
+
 
 class Matrix:
     """Owns a PETSc Mat. Products take one vector, or one per row."""
@@ -59,11 +63,15 @@ class Solver:
 
     The default is a direct solve. PETSc options override it, plain or behind `prefix`.
     Calling `factorise` again reuses the ordering and the symbolic factorisation.
+
+    Error bounds assume solves that are accurate to working precision. So any solver that is not
+    seen to be, such as an iterative one with a loose tolerance, is repeated on its own residual.
     """
 
     def __init__(self, pattern: Matrix, prefix: str) -> None:
         self._matrix = pattern.blank()
         self._prefix = prefix
+        self._is_direct: bool | None = None
         self._ksp = PETSc.KSP().create(pattern.handle.comm)
         self._ksp.setType("preonly")
         self._ksp.setTolerances(rtol=1e-12)
@@ -87,6 +95,48 @@ class Solver:
         return self
 
     def solve(self, right: Array, *, transposed: bool = False) -> Array:
+        """Takes one vector, or one per row."""
+        if self._is_direct is None:
+            self._is_direct = self._ksp.getType() == "preonly" and self._solves_a_probe()
+        if self._is_direct:
+            return self._solve_once(right, transposed)
+        return np.reshape(
+            [self._refined(row, transposed) for row in np.atleast_2d(right)], right.shape
+        )
+
+    def _solves_a_probe(self) -> bool:
+        """Without iterations the solver is a fixed linear map, so one rough vector shows its quality."""
+        scale = np.sqrt(np.abs(self._matrix.diagonal()))
+        right = scale * np.random.default_rng(0).standard_normal(len(scale))
+        solution = self._solve_once(right, False)
+        return (
+            self._backward_error(right, solution, right - self._matrix.apply(solution)) <= _ACCURATE
+        )
+
+    def _backward_error(self, right: Array, solution: Array, residual: Array) -> float:
+        """|r| / (|x| + |b|) in the Euclidean norm, once the matrix is scaled to a unit diagonal."""
+        scale = np.sqrt(np.abs(self._matrix.diagonal())) + 1e-300
+        squares = np.square([residual / scale, solution * scale, right / scale]).sum(axis=1)
+        gap, *sizes = np.sqrt(self._ksp.comm.tompi4py().allreduce(squares))
+        return float(gap / sum(sizes)) if gap else 0.0
+
+    def _refined(self, right: Array, transposed: bool) -> Array:
+        apply = self._matrix.apply_transposed if transposed else self._matrix.apply
+        solution, residual, error = np.zeros(len(right)), right, np.inf
+        for _ in range(_MOST_ROUNDS):
+            solution = solution + self._solve_once(residual, transposed)
+            residual = right - apply(solution)
+            last, error = error, self._backward_error(right, solution, residual)
+            if error <= _ROUNDING or (error <= _ACCURATE and error > last / 2):
+                return solution
+            if not error < last:
+                break
+        raise SolverError(
+            f"the PETSc solver '{self._prefix}' did not converge to working precision (backward "
+            f"error {error:.1e}); check PETSC_OPTIONS"
+        )
+
+    def _solve_once(self, right: Array, transposed: bool) -> Array:
         method = self._ksp.solveTranspose if transposed else self._ksp.solve
 
         def checked(argument: Any, result: Any) -> None:

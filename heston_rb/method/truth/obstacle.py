@@ -7,7 +7,9 @@ from heston_rb.base.errors import SolverError
 from heston_rb.method.truth.linear import Solver
 from heston_rb.method.truth.stepping import Propagator
 
+# Violations below this are rounding.
 _SLACK = 1e-10
+# Nodes may leave the active set during this many iterations; after that it only grows.
 _FREE_ITERATIONS = 50
 _MOST_ITERATIONS = 100
 
@@ -30,11 +32,11 @@ class ObstacleStepper:
     def close(self) -> None:
         self._solver.close()
 
-    def advance(self, step: int, state: Array) -> Array:
+    def advance(self, step: int, state: Array, boundary_rate: Array | float = 0.0) -> Array:
         truth, operator = self._propagator.truth, self._propagator.operator(step)
         dt = truth.time.steps[step]
         length = dt * truth.time.implicitness[step]
-        force = -operator.apply(state) * truth.free
+        force = -operator.apply(state) * truth.free + boundary_rate
         for iteration in range(_MOST_ITERATIONS):
             if iteration or length != self._factorised:
                 fixed = truth.fixed | self.active
@@ -50,13 +52,15 @@ class ObstacleStepper:
             if not truth.total(int((active != self.active).sum())):
                 return after
             self.active = active
-        raise SolverError("the active set of the early-exercise problem did not settle")
+        raise SolverError("the active set of the obstacle problem did not settle")
 
-    def advance_tangent(self, step: int, tangent: Array, load: Array) -> Array:
+    def advance_tangent(
+        self, step: int, tangent: Array, load: Array, boundary_rate: Array | float = 0.0
+    ) -> Array:
         """The last step's derivative by a parameter; it vanishes on the active set."""
         truth = self._propagator.truth
         dt = truth.time.steps[step]
-        force = (load - self._propagator.operator(step).apply(tangent)) * truth.free
+        force = (load - self._propagator.operator(step).apply(tangent)) * truth.free + boundary_rate
         after: Array = tangent + dt * self._solver.solve(
             np.where(self.active, -tangent / dt, force)
         )

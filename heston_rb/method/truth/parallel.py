@@ -1,5 +1,6 @@
 """Two levels of parallelism: ranks share a mesh in a group, and groups share parameters."""
 
+import os
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from heston_rb.base.errors import InputError
+from heston_rb.base.threads import LAUNCHED_RANKS
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -18,21 +20,39 @@ _MAIL, _FAILED = 71, 72
 _GRACE_SECONDS = 3.0
 
 
+def require_one_world() -> None:
+    """A launcher that speaks another protocol than this MPI starts ranks that each think they are alone."""
+    for name in LAUNCHED_RANKS:
+        launched = os.environ.get(name, "1")
+        if MPI.COMM_WORLD.size == 1 and launched.isdecimal() and int(launched) > 1:
+            raise InputError(
+                f"{launched} ranks were started ({name}), but MPI sees only this one: use the mpirun "
+                "of the MPI that DOLFINx runs on, or give srun the --mpi plugin that suits it"
+            )
+
+
 @dataclass(frozen=True)
-class Team:
-    """`group` holds one mesh. `across` joins the ranks of equal place in the team's groups."""
+class MeshGroups:
+    """Groups of ranks that work on one job, each group with a mesh of its own.
+
+    `group` is this rank's group. `across` joins the ranks of equal place in all the groups.
+    """
 
     group: Any = field(default_factory=lambda: MPI.COMM_SELF)
     across: Any = field(default_factory=lambda: MPI.COMM_SELF)
 
-    @classmethod
-    def of_world(cls, group_size: int) -> "Team":
-        world = MPI.COMM_WORLD
-        if group_size < 1 or world.size % group_size:
+    @staticmethod
+    def require_divides(group_size: int) -> None:
+        if group_size < 1 or MPI.COMM_WORLD.size % group_size:
             raise InputError(
                 f"--ranks-per-mesh {group_size} is invalid: it must divide the number of ranks, "
-                f"{world.size}"
+                f"{MPI.COMM_WORLD.size}"
             )
+
+    @classmethod
+    def of_world(cls, group_size: int) -> "MeshGroups":
+        cls.require_divides(group_size)
+        world = MPI.COMM_WORLD
         if world.size == 1:
             return cls()
         index, place = divmod(world.rank, group_size)
@@ -50,9 +70,9 @@ class Team:
     def leads(self) -> bool:
         return bool(self.group.rank == 0 and self.across.rank == 0)
 
-    def part(self, count: int) -> "Team":
-        """Split into `count` teams, and return this rank's."""
-        return Team(self.group, self.across.Split(self.index % count, self.index))
+    def part(self, count: int) -> "MeshGroups":
+        """Split the groups into `count` sets, and return this rank's."""
+        return MeshGroups(self.group, self.across.Split(self.index % count, self.index))
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Spread the items over the groups; every rank receives every result."""
@@ -110,7 +130,7 @@ class Mailbox:
 
 
 class Tickets:
-    """Hands out 0, 1, 2, ... to whichever rank asks next, so that teams share jobs evenly."""
+    """Hands out 0, 1, 2, ... to whichever rank asks next, so that groups share jobs evenly."""
 
     def __init__(self) -> None:
         world = MPI.COMM_WORLD

@@ -54,9 +54,11 @@ class Propagator:
             self._solvers[key] = solver.factorise([1.0, length], matrices, truth.fixed)
         return self._solvers[key]
 
-    def advance(self, step: int, state: Array, load: Array | float = 0.0) -> Array:
-        """The state after one step."""
-        right = (load - self.operator(step).apply(state)) * self.truth.free
+    def advance(
+        self, step: int, state: Array, load: Array | float = 0.0, boundary_rate: Array | float = 0.0
+    ) -> Array:
+        """The state after one step. `boundary_rate` is du/dt on the boundary, and 0 elsewhere."""
+        right = (load - self.operator(step).apply(state)) * self.truth.free + boundary_rate
         after: Array = state + self.truth.time.steps[step] * self.solver(step).solve(right)
         return after
 

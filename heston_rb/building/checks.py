@@ -1,0 +1,84 @@
+"""One comparison of a model's claims with its errors, and what that comparison can show."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.building.accuracy import summarise
+
+# An estimate claims to miss at most this share, and is rejected falsely with this probability.
+_CLAIMED_MISSES, _FALSE_ALARM = 0.01, 1e-3
+# `detects` is the share of misses that fails a check with this probability.
+_POWER = 0.9
+
+
+@dataclass(frozen=True)
+class Check:
+    """Errors in units of the strike, and what the model claimed: a bound, indicator or estimate.
+
+    Rows that share a parameter set fail together, so `sets` is the number of independent trials.
+    """
+
+    name: str
+    claim: str
+    errors: Array
+    claims: Array
+    sets: int
+
+    @property
+    def violations(self) -> int:
+        return int((~(self.errors <= self.claims)).sum())
+
+    @property
+    def _allowed_sets(self) -> int:
+        """A bound or indicator must always hold; an estimate must be consistent with its claim."""
+        from scipy.stats import binom
+
+        return (
+            int(binom.isf(_FALSE_ALARM, self.sets, _CLAIMED_MISSES))
+            if self.claim == "estimate"
+            else 0
+        )
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.violations <= self._allowed_sets / self.sets * len(self.errors))
+
+    @property
+    def detects(self) -> float:
+        """The least share of misses that this check would most likely catch."""
+        from scipy.stats import beta
+
+        allowed = self._allowed_sets
+        return (
+            float(beta.ppf(_POWER, allowed + 1, self.sets - allowed))
+            if allowed < self.sets
+            else 1.0
+        )
+
+    def summary(self) -> dict[str, Any]:
+        figures = summarise(self.errors, self.claims)
+        effectivity = self.claims / np.maximum(self.errors, 1e-16)
+        return {
+            "name": self.name,
+            "claim": self.claim,
+            **{key: figures[key] for key in ("cases", "rms", "worst")},
+            "parameter_sets": self.sets,
+            "violations": self.violations,
+            "median_claim": float(np.median(self.claims)),
+            "median_effectivity": float(np.median(effectivity)),
+            "least_effectivity": float(effectivity.min()),
+            "detects": self.detects,
+            "passed": self.passed,
+        }
+
+
+@dataclass(frozen=True)
+class Report:
+    checks: list[Check]
+
+    def summary(self) -> dict[str, Any]:
+        failed = [f"{c.violations} violations in '{c.name}'" for c in self.checks if not c.passed]
+        return {"checks": [check.summary() for check in self.checks], "failed": failed}

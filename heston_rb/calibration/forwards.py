@@ -1,0 +1,171 @@
+"""Completes the market of a set of quotes: the rates, the spot and each expiry's forward."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Mask
+from heston_rb.base.errors import InputError
+from heston_rb.calibration import parity
+from heston_rb.files.quotes.reader import Quotes
+from heston_rb.finance.schedules import Schedule
+
+# A forward may be this far from the spot's, in the logarithm, plus this much for each year.
+_FORWARD_GAP, _FORWARD_GAP_PER_YEAR = 0.15, 0.3
+# A forward within two months that is this far from the spot's deserves a warning.
+_NEAR_TERM, _SUSPECT_GAP = 1 / 6, 0.03
+# A missing spot is extrapolated from the forwards of this many first expiries.
+_SPOT_EXPIRIES = 4
+
+
+def present_value_of_cash(schedule: Schedule, maturity: Array, carry: Array) -> Array:
+    """What the cash dividends until each maturity take from the spot.
+
+    They are discounted at the `carry` r - q, or by the curves where there are any.
+    """
+    total = np.zeros(len(maturity))
+    for time, amount in schedule.cash_dividends:
+        growth = carry * time
+        for curve, sign in ((schedule.rate_curve, 1), (schedule.dividend_curve, -1)):
+            if curve is not None:
+                growth = growth + sign * time * (
+                    curve.zero_rate(np.array(time)) - curve.zero_rate(maturity)
+                )
+        total += np.where(time <= maturity + 1e-9, amount * np.exp(-growth), 0.0)
+    return total
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Quotes that have all their rates and spots. `live` marks those that can be used at all.
+
+    `schedule` holds the curves and cash dividends that the user has given.
+    """
+
+    quotes: Quotes
+    live: Mask
+    pairs: list[parity.Pairs]
+    schedule: Schedule
+
+    @classmethod
+    def complete(
+        cls, quotes: Quotes, live: Mask, schedule: Schedule, warnings: list[str]
+    ) -> "Setting":
+        """Take from parity what neither the file nor the user has given."""
+        pairs = parity.find_pairs(quotes, live)
+        parity.require_parity(quotes, pairs)
+        for name, curve in (("rate", schedule.rate_curve), ("dividend", schedule.dividend_curve)):
+            if curve is not None:
+                quotes = replace(quotes, **{name: curve.zero_rate(quotes.maturity)})  # type: ignore[arg-type]
+
+        missing = []
+        has_forwards = bool(pairs) or (quotes.forward > 0).any()
+        if np.isnan(quotes.spot).all() and not has_forwards:
+            missing.append("no spot: set --spot")
+        if np.isnan(quotes.rate).all():
+            rates = _rates_without_being_told(quotes, pairs, warnings)
+            if rates is None:
+                missing.append("no interest rate: set --rate (0.04 is 4%)")
+            else:
+                quotes = replace(quotes, rate=rates)
+        if missing:
+            raise InputError(f"{quotes.name} has {'; and '.join(missing)}")
+
+        setting = cls(quotes, live & np.isfinite(quotes.rate), pairs, schedule)
+        if not (quotes.spot > 0).any() and setting.live.any():
+            spot = setting._spot_from_forwards()
+            warnings.append(f"the spot, {spot:.6g}, was taken from the forwards: set --spot if not")
+            setting = replace(setting, quotes=replace(quotes, spot=np.full(len(live), spot)))
+        setting._check_forwards(warnings)
+        return setting
+
+    def _known_forwards(self, premiums: Array | float = 0.0) -> Array:
+        """By parity near the money, else the file's. NaN for an expiry with neither."""
+        q = self.quotes
+        forward, european = np.where(q.forward > 0, q.forward, np.nan), q.mid - premiums
+        for pair in self.pairs:
+            forward[q.maturity == pair.maturity] = parity.forward(q, pair, european)
+        return forward
+
+    def _carried(self, dividend: Array) -> Array:
+        q, carry = self.quotes, self.quotes.rate - dividend
+        return (q.spot - present_value_of_cash(self.schedule, q.maturity, carry)) * np.exp(
+            carry * q.maturity
+        )
+
+    def forwards(self, premiums: Array | float = 0.0) -> Array:
+        """`premiums` are those of early exercise, which parity must not see.
+
+        An expiry without a known forward takes the stated yield, else that of the other expiries.
+        """
+        q, forward = self.quotes, self._known_forwards(premiums)
+        known = np.flatnonzero(self.live & (forward > 0) & (q.spot > 0))
+        if len(known) == self.live.sum():
+            return forward
+        dividend = np.zeros(len(forward))
+        if len(known):
+            times, first = np.unique(q.maturity[known], return_index=True)
+            gaps = np.log(self._carried(dividend)[known[first]] / forward[known[first]])
+            beyond = np.maximum(q.maturity / times[-1], 1.0)
+            dividend = (
+                np.interp(q.maturity, [0, *times], [0, *gaps])
+                * beyond
+                / np.maximum(q.maturity, 1e-9)
+            )
+        return np.where(
+            forward > 0,
+            forward,
+            self._carried(np.where(np.isnan(q.dividend), dividend, q.dividend)),
+        )
+
+    def _spot_from_forwards(self) -> float:
+        q, forward = self.quotes, self._known_forwards()
+        known = np.flatnonzero(self.live & (forward > 0))
+        if not len(known):
+            raise InputError(f"{q.name} has no spot: set --spot")
+        rows = known[np.unique(q.maturity[known], return_index=True)[1][:_SPOT_EXPIRIES]]
+        times, carry = q.maturity[rows], (q.rate - np.nan_to_num(q.dividend))[rows]
+        spots = forward[rows] * np.exp(-carry * times) + present_value_of_cash(
+            self.schedule, times, carry
+        )
+        if len(rows) < 3:
+            return float(spots[0])
+        return float(np.exp(np.polyfit(times, np.log(spots), 1)[1]))
+
+    def _check_forwards(self, warnings: list[str]) -> None:
+        q, forward = self.quotes, self._known_forwards()
+        known = np.flatnonzero(self.live & (forward > 0) & (q.spot > 0))
+        if not len(known):
+            if np.isnan(q.dividend).all() and not self.schedule.cash_dividends:
+                warnings.append(
+                    "the quotes give no forward, so a dividend yield of 0 was assumed: set --dividend"
+                )
+            return
+        rows = known[np.unique(q.maturity[known], return_index=True)[1]]
+        expected = self._carried(np.nan_to_num(q.dividend))[rows]
+        gaps = np.abs(np.log(forward[rows] / np.maximum(expected, 1e-300)))
+        described = f"the forward of the first expiry, {forward[rows[0]]:.6g}, does not fit the spot, {q.spot[rows[0]]:.6g}"
+        if np.mean(gaps > _FORWARD_GAP + _FORWARD_GAP_PER_YEAR * q.maturity[rows]) > 0.5:
+            raise InputError(f"{q.name}: {described}; check --spot and the columns")
+        near = q.maturity[rows] < _NEAR_TERM
+        if near.any() and np.median(gaps[near]) > _SUSPECT_GAP:
+            warnings.append(f"{described}: the fit follows the forwards, but check --spot")
+
+
+def _rates_without_being_told(
+    quotes: Quotes, pairs: list[parity.Pairs], warnings: list[str]
+) -> Array | None:
+    if quotes.are_vols and (quotes.forward > 0).any():
+        warnings.append(
+            "vols and forwards need no rate, so the fit's market has a rate of 0: set --rate"
+        )
+        return np.zeros(len(quotes.rate))
+    if quotes.exercise == "american" or parity.shows_early_exercise(quotes, pairs):
+        return None
+    rates = parity.implied_rates(quotes, pairs)
+    if rates is not None:
+        longest = rates[quotes.maturity == pairs[-1].maturity][0]
+        warnings.append(
+            f"the interest rate, about {longest:.2%}, was taken from put-call parity: set --rate if not"
+        )
+    return rates

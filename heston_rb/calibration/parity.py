@@ -1,0 +1,142 @@
+"""What put-call parity says: each expiry's forward and discount factor, and signs of early exercise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices, Mask, groups
+from heston_rb.base.errors import InputError
+from heston_rb.files.quotes.reader import Quotes
+from heston_rb.finance.contracts import OptionType
+
+# The forward is the median over this many strikes nearest the money, and the discount factor the
+# slope over this many.
+_FORWARD_STRIKES, _SLOPE_STRIKES = 6, 60
+# An expiry's rate is believed to differ from the others' by about this much.
+_RATE_SCATTER = 0.003
+# Parity must give the rate within this standard error and this range, or the user is asked.
+_RATE_ERROR, _RATE_RANGE = 0.01, (-0.03, 0.3)
+# Below this, a slope of call less put is no discount factor, and neither is one above its inverse.
+_LEAST_SLOPE = 0.3
+# Early exercise shows in puts this far in the money, of at least this maturity.
+_DEEP_PUT, _LONG_ENOUGH = 1.05, 0.2
+
+
+class Pairs(NamedTuple):
+    """The rows of the calls and puts of one expiry that share a strike, nearest the money first."""
+
+    maturity: float
+    calls: Indices
+    puts: Indices
+
+
+def find_pairs(quotes: Quotes, live: Mask) -> list[Pairs]:
+    q, found, mid = quotes, [], quotes.mid
+    priced = np.flatnonzero(live & np.isfinite(mid))
+    for group in groups(q.maturity[priced]):
+        rows = priced[group]
+        calls, puts = rows[q.type[rows] == OptionType.CALL], rows[q.type[rows] == OptionType.PUT]
+        _, i, j = np.intersect1d(q.strike[calls], q.strike[puts], return_indices=True)
+        if len(i):
+            order = np.argsort(np.abs(mid[calls[i]] - mid[puts[j]]))
+            found.append(Pairs(float(q.maturity[rows[0]]), calls[i[order]], puts[j[order]]))
+    return found
+
+
+def forward_rows(pairs: list[Pairs]) -> Indices:
+    """The rows on which the forwards rest."""
+    sides = [side[:_FORWARD_STRIKES] for pair in pairs for side in (pair.calls, pair.puts)]
+    return np.concatenate([np.zeros(0, dtype=np.intp), *sides])
+
+
+def forward(quotes: Quotes, pair: Pairs, european_mid: Array) -> float:
+    """K + (call - put) / discount, near the money. NaN if that is not positive."""
+    calls, puts = pair.calls[:_FORWARD_STRIKES], pair.puts[:_FORWARD_STRIKES]
+    growth = np.exp(quotes.rate[calls] * pair.maturity)
+    implied = np.sort(quotes.strike[calls] + (european_mid[calls] - european_mid[puts]) * growth)
+    median = (implied[len(implied) // 2] + implied[(len(implied) - 1) // 2]) / 2
+    return float(median) if median > 0 else np.nan
+
+
+class _Line(NamedTuple):
+    """call - put = level - discount K. `error` is the standard error of the discount."""
+
+    discount: float
+    level: float
+    error: float
+
+
+def _robust_line(strikes: Array, gaps: Array) -> _Line:
+    """Theil and Sen's median of slopes, which stale quotes do not move."""
+    first, second = np.triu_indices(len(strikes), 1)
+    widths = strikes[second] - strikes[first]
+    wide = np.abs(widths) >= np.median(np.abs(widths))
+    discount = float(np.median((gaps[first] - gaps[second])[wide] / widths[wide]))
+    levels = gaps + discount * strikes
+    scatter = 1.5 * np.median(np.abs(levels - np.median(levels)))
+    error = (scatter + 1e-7 * strikes.mean()) / np.std(strikes) / np.sqrt(len(strikes) - 2)
+    return _Line(discount, float(np.median(levels)), float(error))
+
+
+def _line(quotes: Quotes, pair: Pairs) -> _Line | None:
+    calls, puts, mid = pair.calls[:_SLOPE_STRIKES], pair.puts[:_SLOPE_STRIKES], quotes.mid
+    return _robust_line(quotes.strike[calls], mid[calls] - mid[puts]) if len(calls) > 2 else None
+
+
+def require_parity(quotes: Quotes, pairs: list[Pairs]) -> None:
+    """Call less put must fall about one for one with the strike, or the file is misread."""
+    if pairs and (line := _line(quotes, max(pairs, key=lambda pair: len(pair.calls)))):
+        if (
+            not _LEAST_SLOPE < line.discount < 1 / _LEAST_SLOPE
+            and line.error < abs(line.discount - 1) / 5
+        ):
+            cause = (
+                "calls and puts are swapped"
+                if line.discount < 0
+                else "prices and strikes differ in unit"
+            )
+            raise InputError(
+                f"{quotes.name}: call less put changes by {-line.discount:.3g} per unit of strike, not "
+                f"by about -1, so {cause}; map the right columns with --column"
+            )
+
+
+def implied_rates(quotes: Quotes, pairs: list[Pairs]) -> Array | None:
+    """The zero rate of every row, or None if the quotes do not settle it.
+
+    A short expiry says little about its rate, so each leans on the others as far as it must.
+    """
+    lines = {
+        pair.maturity: line for pair in pairs if (line := _line(quotes, pair)) and line.discount > 0
+    }
+    if not lines:
+        return None
+    times = np.array(list(lines))
+    rates = -np.log([line.discount for line in lines.values()]) / times
+    precisions = (times / [line.error for line in lines.values()]) ** 2
+    weights = 1 / (1 / precisions + _RATE_SCATTER**2)
+    common = float(np.average(rates, weights=weights))
+    if weights.sum() ** -0.5 > _RATE_ERROR or not _RATE_RANGE[0] < common < _RATE_RANGE[1]:
+        return None
+    blended = (precisions * rates + common / _RATE_SCATTER**2) / (precisions + _RATE_SCATTER**-2)
+    return np.asarray(np.interp(quotes.maturity, times, blended))
+
+
+def shows_early_exercise(quotes: Quotes, pairs: list[Pairs]) -> bool:
+    """Whether puts in the money cost more than the parity of the lower strikes allows.
+
+    That line needs no rate, so a wrong one cannot raise this alarm.
+    """
+    mid, spread = quotes.mid, np.nan_to_num(quotes.ask - quotes.bid)
+    dear: list[bool] = []
+    for pair in pairs:
+        strikes, gaps = quotes.strike[pair.calls], mid[pair.calls] - mid[pair.puts]
+        below = np.flatnonzero(strikes <= strikes[0])[:_SLOPE_STRIKES]
+        if pair.maturity >= _LONG_ENOUGH and len(below) > 2:
+            line, deep = _robust_line(strikes[below], gaps[below]), strikes > _DEEP_PUT * strikes[0]
+            excess = line.level - line.discount * strikes - gaps
+            noise = (spread[pair.calls] + spread[pair.puts]) / 4 + 3 * line.error * (
+                strikes - strikes[0]
+            )
+            dear += (excess > noise + 2e-4 * strikes)[deep].tolist()
+    return sum(dear) >= max(3, len(dear) / 2)

@@ -1,0 +1,80 @@
+"""Prices a chain for the optimiser, and inverts the prices to vols."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.errors import SolverError
+from heston_rb.calibration.chain import Chain
+from heston_rb.engines.protocol import Derivatives, Engine, Request
+from heston_rb.finance import black
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.parameters import ParameterSets
+from heston_rb.finance.valuation import Valuation
+
+_TINY = 1e-300
+# Fourier is asked for this share of the smallest time value, and for at least this accuracy.
+_VALUE_SHARE, _LOOSEST = 1e-5, 1e-9
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The model on a chain, in the chain's units. `slopes` has a row for each parameter."""
+
+    value: Array
+    estimate: Array
+    slopes: Array
+    vol: Array
+    vega: Array
+
+
+def with_parameters(contracts: Contracts, values: Array) -> Batch:
+    return Batch(contracts, ParameterSets.shared(values, len(contracts)))
+
+
+class QuotePricer:
+    """`engine` prices `contracts`, by default the chain's own. A `correction` in currency is added."""
+
+    def __init__(
+        self,
+        chain: Chain,
+        engine: Engine,
+        contracts: Contracts | None = None,
+        correction: Valuation | None = None,
+    ) -> None:
+        self.chain, self._engine, self._correction = chain, engine, correction
+        c = chain.contracts
+        self._contracts = contracts or c
+        self._x, self._root, self._intrinsic = c.moneyness, np.sqrt(c.maturity), black.intrinsic(c)
+        self._deviation = chain.vol * self._root
+        self._ceiling = (1 - 1e-9) * np.exp(np.minimum(self._x, 0.0))
+        self._tolerance = min(_VALUE_SHARE * float(chain.value.min()), _LOOSEST)
+        self.market_vega = black.slope(self._x, self._deviation) * self._root + _TINY
+        self._last: tuple[bytes, Evaluation] | None = None
+
+    def __call__(self, values: Array) -> Evaluation:
+        """Where the time value drowns in the engine's error, the vol is continued linearly."""
+        if self._last is not None and self._last[0] == values.tobytes():
+            return self._last[1]
+        request = Request(Derivatives.FIRST, self._tolerance, stated=True)
+        priced = self._engine.evaluate(with_parameters(self._contracts, values), request)
+        if self._correction is not None:
+            priced.value += self._correction.value
+            priced.estimate += self._correction.estimate
+        priced.table /= self.chain.unit
+        value = priced.value - self._intrinsic
+
+        floor = np.maximum(np.minimum(priced.estimate, self.chain.value), 1e-30)
+        held = np.fmin(np.maximum(value, floor), self._ceiling)
+        self._deviation = black.implied_deviation(self._x, held, self._deviation)
+        vega = black.slope(self._x, self._deviation) * self._root + _TINY
+        vol = (
+            self._deviation / self._root
+            + np.minimum(np.maximum(value - held, -floor), floor) / vega
+        )
+        if not np.isfinite(vol).all():
+            raise SolverError(f"the engine returned no price at {values.tolist()}")
+        evaluation = Evaluation(value, priced.estimate, priced.by_heston, vol, vega)
+        self._last = values.tobytes(), evaluation
+        return evaluation

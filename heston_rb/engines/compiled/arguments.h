@@ -1,0 +1,40 @@
+/* Takes numpy arrays through the buffer protocol, and checks their type and shape. */
+#pragma once
+
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+/* As an expected length: accept any, and report it. */
+#define ANY (-1)
+#define MOST_ARRAYS 48
+
+typedef enum { DOUBLES, OUTPUT, INDICES, SHORTS, BYTES, FLAGS } Kind;
+
+/* Reads a tuple's items in order. After a failure it reads nothing more, so a caller checks once. */
+typedef struct {
+    PyObject *items;
+    Py_ssize_t next;
+    int failed, count;
+    Py_buffer views[MOST_ARRAYS];
+} Arguments;
+
+void open_arguments(Arguments *arguments, PyObject *items);
+/* The next item, which must be a C-contiguous array of this `shape`. ANY entries are filled in. */
+void *next_array(Arguments *arguments, const char *name, Kind kind, int rank, Py_ssize_t *shape);
+double next_number(Arguments *arguments);
+/* Fails with a ValueError unless `holds`. */
+void require(Arguments *arguments, int holds, const char *complaint);
+/* Fails unless every index is at least 0 and below `limit`. */
+void require_indices(Arguments *arguments, const Py_ssize_t *indices, Py_ssize_t count,
+                     Py_ssize_t limit);
+/* Releases the arrays. Returns `status` as an int, or NULL after a failure or for OUT_OF_MEMORY. */
+PyObject *close_arguments(Arguments *arguments, int status);
+
+enum { DONE, SINGULAR, OUT_OF_MEMORY };
+
+#define SHAPE(...) ((Py_ssize_t[]){__VA_ARGS__})
+
+PyObject *evaluate_patch(PyObject *module, PyObject *items);
+PyObject *march(PyObject *module, PyObject *items);
+PyObject *integrate(PyObject *module, PyObject *items);
+PyObject *lagrange_weights(PyObject *module, PyObject *items);

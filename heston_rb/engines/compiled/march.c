@@ -1,0 +1,365 @@
+/* Runs the spectral engine's program of steps. spectral/march.py explains it, and is the reference.
+ *
+ * The state has one row of m values, over the variance, for each of n spots. Blocks multiply such
+ * a row from the right. The matrix I - length L is block banded, and is factorised without
+ * pivoting as (lower) (unit upper), with the diagonal blocks kept inverted. */
+#include "arguments.h"
+#include "dense.h"
+
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* The columns of a step, and the actions, as in spectral/program.py. */
+enum { ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, STEP_COLUMNS };
+enum { SOLVE, SOLVE_ABOVE_OBSTACLE, EXERCISE, REMAP };
+/* The three Kronecker products of L, by their order of derivative in the spot. */
+enum { SECOND, FIRST, ZEROTH, PRODUCTS };
+
+typedef struct {
+    Size n, m, half_band, fields, steps, maps, map_points, records;
+    const double *bands, *couplings, *program, *obstacle, *map_weights, *map_offsets, *readout;
+    const Py_ssize_t *map_first;
+    double *state, *history;
+    /* Row i has the blocks of columns first[i] to last[i], from block number start[i] on. */
+    Size *first, *last, *start;
+    double *factors, *saved, *right, *multiplier, *shifted, *scratch, *images;
+} March;
+
+INLINE double band(const March *p, int product, Size i, Size j)
+{
+    return p->bands[(product * p->n + i) * (2 * p->half_band + 1) + j - i + p->half_band];
+}
+
+INLINE double *block(const March *p, Size m, Size i, Size j)
+{
+    return p->factors + (p->start[i] + j - p->first[i]) * m * m;
+}
+
+/* Finds the blocks that the bands and their fill-in occupy, and returns how many there are. */
+static Size find_profile(March *p)
+{
+    Size count = 0;
+    for (Size i = 0; i < p->n; i++) {
+        p->first[i] = i;
+        p->last[i] = i && p->last[i - 1] > i ? p->last[i - 1] : i;
+        for (Size j = i - p->half_band; j <= i + p->half_band; j++)
+            if (j >= 0 && j < p->n && (band(p, SECOND, i, j) != 0 || band(p, FIRST, i, j) != 0)) {
+                p->first[i] = j < p->first[i] ? j : p->first[i];
+                p->last[i] = j > p->last[i] ? j : p->last[i];
+            }
+        p->start[i] = count;
+        count += p->last[i] - p->first[i] + 1;
+    }
+    return count;
+}
+
+/* Inverts `matrix` by Gauss-Jordan elimination, which reads one copy and writes the other so that
+ * no row is touched entry by entry. m is even, so the result ends where it began. */
+INLINE void invert(Size m, double *matrix, double *other, const double *identity)
+{
+    for (Size k = 0; k < m; k++) {
+        const double *from = k % 2 ? other : matrix;
+        double *to = k % 2 ? matrix : other, reciprocal = 1 / from[k * m + k];
+        const Lanes *pivot = (const Lanes *)(from + k * m), *unit = (const Lanes *)(identity + k * m);
+        Lanes *scaled = (Lanes *)(to + k * m);
+        for (Size j = 0; j < m / LANES; j++)
+            scaled[j] = (pivot[j] - pivot[j] * unit[j] + unit[j]) * reciprocal;
+        for (Size i = 0; i < m; i++) {
+            if (i == k)
+                continue;
+            const Lanes *row = (const Lanes *)(from + i * m);
+            for (Size j = 0; j < m / LANES; j++)
+                ((Lanes *)(to + i * m))[j] = row[j] - row[j] * unit[j] - from[i * m + k] * scaled[j];
+        }
+    }
+}
+
+INLINE void factorise(const March *p, Size m, double length, double carry, double rate)
+{
+    Size area = m * m;
+    double *second = p->shifted, *first = second + area, *zeroth = first + area;
+    double *identity = zeroth + area;
+    memcpy(second, p->couplings, PRODUCTS * area * sizeof(double));
+    memset(identity, 0, area * sizeof(double));
+    for (Size k = 0; k < m; k++) {
+        first[k * m + k] += carry;
+        zeroth[k * m + k] -= rate;
+        identity[k * m + k] = 1;
+    }
+    for (Size i = 0; i < p->n; i++) {
+        for (Size j = p->first[i]; j <= p->last[i]; j++) {
+            double *restrict target = block(p, m, i, j);
+            double of_second = -length * band(p, SECOND, i, j), of_first = -length * band(p, FIRST, i, j);
+            double of_zeroth = -length * band(p, ZEROTH, i, i);
+            for (Size k = 0; k < area; k++)
+                target[k] = of_second * second[k] + of_first * first[k];
+            for (Size k = 0; i == j && k < area; k++)
+                target[k] += of_zeroth * zeroth[k] + identity[k];
+        }
+        for (Size k = p->first[i]; k < i; k++)
+            multiply_inline((p->last[k] - k) * m, m, m, block(p, m, k, k + 1), m, block(p, m, i, k), m,
+                            block(p, m, i, k + 1), m, SUBTRACT);
+        invert(m, block(p, m, i, i), p->scratch, identity);
+        Size above = (p->last[i] - i) * m;
+        memcpy(p->scratch, block(p, m, i, i + 1), above * m * sizeof(double));
+        multiply_inline(above, m, m, p->scratch, m, block(p, m, i, i), m, block(p, m, i, i + 1), m, ASSIGN);
+    }
+}
+
+/* Solves in place for `count` fields, which must be a constant. */
+INLINE void solve(const March *p, Size m, Size count, double *u)
+{
+    Size size = p->n * m;
+    for (Size i = 0; i < p->n; i++) {
+        Size first = p->first[i];
+        multiply_inline(count, m, (i - first) * m, u + first * m, size, block(p, m, i, first), m,
+                        u + i * m, size, SUBTRACT);
+        for (Size field = 0; field < count; field++)
+            for (Size j = 0; j < m / LANES; j++)
+                ((Lanes *)(p->scratch + field * m))[j] = ((Lanes *)(u + field * size + i * m))[j];
+        multiply_inline(count, m, m, p->scratch, m, block(p, m, i, i), m, u + i * m, size, ASSIGN);
+    }
+    for (Size i = p->n - 2; i >= 0; i--)
+        multiply_inline(count, m, (p->last[i] - i) * m, u + (i + 1) * m, size, block(p, m, i, i + 1), m,
+                        u + i * m, size, SUBTRACT);
+}
+
+/* Adds length L' u to each tangent, where u is the value just solved for. */
+INLINE void add_tangent_loads(const March *p, Size m, double length)
+{
+    for (Size i = 0; i < p->n; i++) {
+        double *image = p->images + 2 * i * m;
+        for (Size k = 0; k < m; k++) {
+            image[k] = 0;
+            image[m + k] = length * band(p, ZEROTH, i, i) * p->state[i * m + k];
+        }
+        for (Size j = p->first[i]; j <= p->last[i]; j++)
+            for (Size k = 0; k < m; k++)
+                image[k] += length * band(p, FIRST, i, j) * p->state[j * m + k];
+    }
+    for (Size field = 1; field < p->fields; field++)
+        multiply(p->n, m, 2 * m, p->images, 2 * m, p->couplings + (field * PRODUCTS + FIRST) * m * m, m,
+                 p->state + field * p->n * m, m, ADD);
+}
+
+/* The splitting of Ikonen and Toivanen. `multiplier` is the rate at which exercise adds value. */
+INLINE void project(const March *p, Size m, double length)
+{
+    Size size = p->n * m;
+    double reciprocal = 1 / length;
+    /* The value comes last, because the tangents ask it where exercise binds. */
+    for (Size field = p->fields - 1; field > 0; field--)
+        for (Size i = 0; i < p->n; i++)
+            for (Size k = i * m; k < (i + 1) * m; k++) {
+                double *u = p->state + field * size + k, *multiplier = p->multiplier + field * size + k;
+                double held = *u - length * *multiplier;
+                int binds = p->state[k] - length * p->multiplier[k] < p->obstacle[i];
+                *u = binds ? 0 : held;
+                *multiplier = binds ? -held * reciprocal : 0;
+            }
+    for (Size i = 0; i < p->n; i++) {
+        double *restrict u = p->state + i * m, *restrict multiplier = p->multiplier + i * m;
+        double obstacle = p->obstacle[i];
+        for (Size k = 0; k < m; k++) {
+            double held = u[k] - length * multiplier[k];
+            u[k] = held < obstacle ? obstacle : held;
+            multiplier[k] = (u[k] - held) * reciprocal;
+        }
+    }
+}
+
+static void exercise(const March *p)
+{
+    Size size = p->n * p->m;
+    for (Size i = 0; i < p->n; i++)
+        for (Size k = i * p->m; k < (i + 1) * p->m; k++)
+            if (p->state[k] < p->obstacle[i])
+                for (Size field = 0; field < p->fields; field++)
+                    p->state[field * size + k] = field ? 0 : p->obstacle[i];
+}
+
+static void remap(const March *p, Size map)
+{
+    Size m = p->m, size = p->n * m;
+    for (Size field = 0; field < p->fields; field++) {
+        double *u = p->state + field * size;
+        memcpy(p->right, u, size * sizeof(double));
+        for (Size i = 0, entry = map * p->n; i < p->n; i++, entry++) {
+            for (Size k = 0; k < m; k++)
+                u[i * m + k] = field ? 0 : p->map_offsets[entry];
+            multiply(1, m, p->map_points, p->map_weights + entry * p->map_points, 0,
+                     p->right + p->map_first[entry] * m, m, u + i * m, 0, ADD);
+        }
+    }
+    memset(p->multiplier, 0, p->fields * size * sizeof(double));
+}
+
+/* Reads each field at v0; with tangents also the value's slopes in v0 and in time. */
+INLINE void record(const March *p, Size m, double length, double *lines)
+{
+    for (Size i = 0; i < p->fields * p->n; i++)
+        lines[i] = dot(p->state + i * m, p->readout, m);
+    for (Size i = 0; p->fields > 1 && i < p->n; i++) {
+        lines[p->fields * p->n + i] = dot(p->state + i * m, p->readout + m, m);
+        lines[(p->fields + 1) * p->n + i] = (lines[i] - dot(p->right + i * m, p->readout, m)) / length;
+    }
+}
+
+INLINE void load_step(const March *p, Size m, const double *step)
+{
+    Size size = p->n * m;
+    double of_current = step[OF_CURRENT], of_saved = step[OF_SAVED], length = step[LENGTH];
+    double *restrict u = p->state, *restrict saved = p->saved;
+    if (step[SAVE])
+        for (Size k = 0; k < p->fields * size; k++) {
+            double current = u[k];
+            u[k] = of_current * current + of_saved * saved[k];
+            saved[k] = current;
+        }
+    else
+        for (Size k = 0; k < p->fields * size; k++)
+            u[k] = of_current * u[k] + of_saved * saved[k];
+    if (step[RECORD] && p->fields > 1)
+        memcpy(p->right, u, size * sizeof(double));
+    if (step[ACTION] == SOLVE_ABOVE_OBSTACLE)
+        for (Size k = 0; k < p->fields * size; k++)
+            u[k] += length * p->multiplier[k];
+}
+
+/* Lengths that differ by rounding alone share a factorisation. */
+INLINE int same_matrix(const double *step, const double *other)
+{
+    return other && fabs(step[LENGTH] - other[LENGTH]) <= 1e-9 * step[LENGTH] &&
+           step[CARRY] == other[CARRY] && step[RATE] == other[RATE];
+}
+
+VECTORISED static void solve_tangents(const March *p)
+{
+    Size size = p->n * p->m;
+    solve(p, p->m, 4, p->state + size);
+    for (Size field = 5; field < p->fields; field++)
+        solve(p, p->m, 1, p->state + field * size);
+}
+
+INLINE void run(const March *p, Size m)
+{
+    const double *factorised = NULL;
+    double *lines = p->history;
+    for (const double *step = p->program; step < p->program + p->steps * STEP_COLUMNS; step += STEP_COLUMNS) {
+        if (step[ACTION] == EXERCISE) {
+            exercise(p);
+            continue;
+        }
+        if (step[ACTION] == REMAP) {
+            remap(p, (Size)step[MAP]);
+            continue;
+        }
+        if (!same_matrix(step, factorised)) {
+            factorise(p, m, step[LENGTH], step[CARRY], step[RATE]);
+            factorised = step;
+        }
+        load_step(p, m, step);
+        solve(p, m, 1, p->state);
+        if (p->fields > 1) {
+            add_tangent_loads(p, m, step[LENGTH]);
+            solve_tangents(p);
+        }
+        if (step[ACTION] == SOLVE_ABOVE_OBSTACLE)
+            project(p, m, step[LENGTH]);
+        if (step[RECORD]) {
+            record(p, m, step[LENGTH], lines);
+            lines += (p->fields > 1 ? p->fields + 2 : 1) * p->n;
+        }
+    }
+}
+
+/* The usual block sizes get loops of a known length, which is twice as fast. */
+VECTORISED static void run_8(const March *p) { run(p, 8); }
+VECTORISED static void run_12(const March *p) { run(p, 12); }
+VECTORISED static void run_any(const March *p) { run(p, p->m); }
+
+static void lay_out(March *p, Workspace *space, Size blocks)
+{
+    Size size = p->n * p->m, area = p->m * p->m;
+    p->factors = reserve(space, blocks * area);
+    p->saved = reserve(space, p->fields * size);
+    p->multiplier = reserve(space, p->fields * size);
+    p->right = reserve(space, size);
+    p->images = reserve(space, 2 * size);
+    p->shifted = reserve(space, (PRODUCTS + 1) * area);
+    p->scratch = reserve(space, (p->half_band + 1) * area);
+}
+
+static int allocate_and_run(March *p)
+{
+    if (!(p->first = malloc(3 * p->n * sizeof(Size))))
+        return OUT_OF_MEMORY;
+    p->last = p->first + p->n;
+    p->start = p->last + p->n;
+    Size blocks = find_profile(p);
+    Workspace measured = {NULL, 0};
+    lay_out(p, &measured, blocks);
+    Workspace space = {malloc(workspace_bytes(&measured)), 0};
+    int status = space.start ? DONE : OUT_OF_MEMORY;
+    if (space.start) {
+        lay_out(p, &space, blocks);
+        memset(p->saved, 0, p->fields * p->n * p->m * sizeof(double));
+        memset(p->multiplier, 0, p->fields * p->n * p->m * sizeof(double));
+        (p->m == 8 ? run_8 : p->m == 12 ? run_12 : run_any)(p);
+    }
+    free(space.start);
+    free(p->first);
+    return status;
+}
+
+/* Checks the maps that the program names, and returns how many of its steps record. */
+static Size check_program(Arguments *arguments, const March *p)
+{
+    Size records = 0;
+    for (Size k = 0; !arguments->failed && k < p->steps; k++) {
+        const double *step = p->program + k * STEP_COLUMNS;
+        if (step[ACTION] == REMAP)
+            require(arguments, step[MAP] >= 0 && step[MAP] < p->maps, "a step names an unknown map");
+        else if (step[ACTION] != EXERCISE)
+            records += step[RECORD] != 0;
+    }
+    return records;
+}
+
+/* (bands, couplings, program, obstacle, map_first, map_weights, map_offsets, readout, state, history) */
+PyObject *march(PyObject *module, PyObject *items)
+{
+    Arguments a;
+    open_arguments(&a, items);
+    March p;
+    Py_ssize_t bands[] = {PRODUCTS, ANY, ANY}, couplings[] = {ANY, PRODUCTS, ANY, ANY};
+    Py_ssize_t program[] = {ANY, STEP_COLUMNS};
+    p.bands = next_array(&a, "bands", DOUBLES, 3, bands);
+    p.couplings = next_array(&a, "couplings", DOUBLES, 4, couplings);
+    p.program = next_array(&a, "program", DOUBLES, 2, program);
+    p.n = bands[1], p.half_band = bands[2] / 2, p.steps = program[0];
+    p.fields = couplings[0], p.m = couplings[2];
+    require(&a, p.n >= 1 && bands[2] % 2 == 1, "the bands must have an odd width");
+    require(&a, p.m >= ALIGNED && p.m % ALIGNED == 0 && p.m == couplings[3],
+            "the couplings must be square, with a multiple of 4 rows");
+    require(&a, p.fields == 1 || p.fields >= 5, "there must be no tangents, or at least four");
+    p.obstacle = next_array(&a, "obstacle", DOUBLES, 1, SHAPE(p.n));
+    Py_ssize_t maps[] = {ANY, p.n, ANY};
+    p.map_first = next_array(&a, "map_first", INDICES, 2, maps);
+    p.map_weights = next_array(&a, "map_weights", DOUBLES, 3, maps);
+    p.map_offsets = next_array(&a, "map_offsets", DOUBLES, 2, maps);
+    p.maps = maps[0], p.map_points = maps[2];
+    require_indices(&a, p.map_first, p.maps * p.n, p.n - p.map_points + 1);
+    p.readout = next_array(&a, "readout", DOUBLES, 2, SHAPE(2, p.m));
+    p.state = next_array(&a, "state", OUTPUT, 3, SHAPE(p.fields, p.n, p.m));
+    p.records = check_program(&a, &p);
+    p.history = next_array(&a, "history", OUTPUT, 3, SHAPE(p.records, p.fields > 1 ? p.fields + 2 : 1, p.n));
+    int status = DONE;
+    if (!a.failed) {
+        Py_BEGIN_ALLOW_THREADS
+        status = allocate_and_run(&p);
+        Py_END_ALLOW_THREADS
+    }
+    return close_arguments(&a, status);
+}

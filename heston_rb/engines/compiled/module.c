@@ -1,0 +1,107 @@
+/* The extension module heston_rb.engines.compiled._kernels, and its reading of arguments.
+ * Every function checks what it is given, and then works without the interpreter's lock. */
+#include "arguments.h"
+
+#include <string.h>
+
+enum { INTERFACE = 1 };
+
+static const struct {
+    const char *formats;
+    Py_ssize_t size;
+} KINDS[] = {
+    [DOUBLES] = {"d", sizeof(double)}, [OUTPUT] = {"d", sizeof(double)},
+    [INDICES] = {"ilqn", sizeof(Py_ssize_t)}, [SHORTS] = {"h", 2}, [BYTES] = {"b", 1},
+    [FLAGS] = {"?", 1},
+};
+
+void open_arguments(Arguments *arguments, PyObject *items)
+{
+    arguments->items = items;
+    arguments->next = arguments->failed = arguments->count = 0;
+}
+
+void require(Arguments *arguments, int holds, const char *complaint)
+{
+    if (!holds && !arguments->failed) {
+        PyErr_SetString(PyExc_ValueError, complaint);
+        arguments->failed = 1;
+    }
+}
+
+void require_indices(Arguments *arguments, const Py_ssize_t *indices, Py_ssize_t count,
+                     Py_ssize_t limit)
+{
+    int inside = 1;
+    for (Py_ssize_t i = 0; !arguments->failed && i < count; i++)
+        inside &= indices[i] >= 0 && indices[i] < limit;
+    require(arguments, inside, "an index is out of range");
+}
+
+static PyObject *next_item(Arguments *arguments)
+{
+    require(arguments, arguments->next < PyTuple_GET_SIZE(arguments->items), "too few arguments");
+    return arguments->failed ? NULL : PyTuple_GET_ITEM(arguments->items, arguments->next++);
+}
+
+void *next_array(Arguments *arguments, const char *name, Kind kind, int rank, Py_ssize_t *shape)
+{
+    require(arguments, arguments->count < MOST_ARRAYS, "too many arrays");
+    PyObject *item = next_item(arguments);
+    Py_buffer *view = arguments->views + arguments->count;
+    int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (kind == OUTPUT ? PyBUF_WRITABLE : 0);
+    if (!item || PyObject_GetBuffer(item, view, flags)) {
+        arguments->failed = 1;
+        return NULL;
+    }
+    arguments->count++;
+    const char *format = view->format + (view->format[0] == '<' && PY_LITTLE_ENDIAN);
+    int fits = view->ndim == rank && view->itemsize == KINDS[kind].size && strlen(format) == 1 &&
+               strchr(KINDS[kind].formats, format[0]);
+    for (int axis = 0; fits && axis < rank; axis++) {
+        fits = shape[axis] == ANY || shape[axis] == view->shape[axis];
+        shape[axis] = view->shape[axis];
+    }
+    if (!fits) {
+        PyErr_Format(PyExc_ValueError, "%s has the wrong type or shape", name);
+        arguments->failed = 1;
+    }
+    return view->buf;
+}
+
+double next_number(Arguments *arguments)
+{
+    PyObject *item = next_item(arguments);
+    double number = item ? PyFloat_AsDouble(item) : 0;
+    arguments->failed = PyErr_Occurred() != NULL;
+    return number;
+}
+
+PyObject *close_arguments(Arguments *arguments, int status)
+{
+    while (arguments->count)
+        PyBuffer_Release(arguments->views + --arguments->count);
+    if (arguments->failed)
+        return NULL;
+    return status == OUT_OF_MEMORY ? PyErr_NoMemory() : PyLong_FromLong(status);
+}
+
+static PyMethodDef functions[] = {
+    {"evaluate_patch", evaluate_patch, METH_VARARGS, "See rb/kernel.py."},
+    {"integrate", integrate, METH_VARARGS, "See fourier/contour.py."},
+    {"march", march, METH_VARARGS, "See spectral/march.py."},
+    {"lagrange_weights", lagrange_weights, METH_VARARGS, "See spectral/readout.py."},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, "_kernels", "The hot loops of the engines.", -1, functions,
+};
+
+PyMODINIT_FUNC PyInit__kernels(void)
+{
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddIntConstant(module, "INTERFACE", INTERFACE))
+        Py_CLEAR(module);
+    return module;
+}

@@ -1,0 +1,11 @@
+/* The rows of a Valuation's table, as in finance/valuation.py. */
+#pragma once
+
+enum {
+    VALUE, ESTIMATE, INDICATOR, BOUND, PLAIN_FIELDS,
+    D_X_BOUND = PLAIN_FIELDS, D_X, D_XX, D_V0, D_KAPPA, D_THETA, D_SIGMA, D_RHO, D_RATE, D_MATURITY,
+    ALL_FIELDS
+};
+
+/* kappa, theta, sigma, rho and the rate: the parameters of the equation. */
+enum { DIRECTIONS = 5 };

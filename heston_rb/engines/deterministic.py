@@ -1,0 +1,141 @@
+"""The limit of no variance, in which the spot follows its forward and no mesh could resolve it."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.engines.protocol import Request
+from heston_rb.engines.styles import Pricer
+from heston_rb.engines.unit_contract import UnitContract
+from heston_rb.finance.contracts import Batch, OptionType
+from heston_rb.finance.parameters import Heston, memory, total_variance
+from heston_rb.finance.valuation import Valuation
+
+# Below this standard deviation of the log-spot, the limit is within 1e-4 of a call or a put.
+_LEAST_DEVIATION = 1e-4
+# The estimate looks for kinks and barriers this many standard deviations to either side.
+_DEVIATIONS = 4.0
+# A complex step differentiates the path exactly, with no subtraction.
+_STEP = 1e-30j
+
+
+class _Payment(NamedTuple):
+    """A discounted amount. `bend` is its second derivative by the spot over the first squared."""
+
+    value: complex
+    time: float
+    bend: float = 0.0
+
+
+def with_deterministic_limit(batch: Batch, request: Request, solve: Pricer) -> Valuation:
+    """`solve` for the rows that have any variance to speak of, and the limit for the others."""
+    variance = total_variance(batch.parameters.by_row, batch.contracts.maturity)
+    still = variance < _LEAST_DEVIATION**2
+    if not still.any():
+        return solve(batch, request)
+    result = Valuation.unproved(len(batch), request.with_derivatives)
+    if not still.all():
+        result.put(~still, solve(batch.take(~still), request))
+    c = batch.contracts
+    for row in np.flatnonzero(still).tolist():
+        contract, spot = UnitContract.of_row(c, row), c.spot[row] / c.strike[row]
+        limit = _limit(contract, batch.parameters.at(row), spot, request.with_derivatives)
+        result.put(slice(row, row + 1), limit.times(c.scale[row]))
+    return result
+
+
+def _limit(
+    contract: UnitContract, heston: Heston[float], spot: float, with_derivatives: bool
+) -> Valuation:
+    maturity = contract.timeline.maturity
+    deviation = math.sqrt(total_variance(heston, maturity))
+    payment = _follow(contract, spot)
+    result = Valuation.unproved(1, with_derivatives)
+    result.value = value = payment.value.real
+    moved = (spot * (1 + side * _DEVIATIONS * deviation) for side in (-1, 1))
+    kink = abs(sum(_follow(contract, other).value.real - value for other in moved))
+    # With vol-of-vol the little variance there is comes in rare, large moves.
+    rare_moves = min(deviation, heston.sigma * maturity) * max(spot, 1.0)
+    result.estimate = kink + rare_moves + 1e-15 * (1 + abs(value))
+    if with_derivatives:
+        result.d_x = slope = _follow(contract, spot * (1 + _STEP)).value.imag / _STEP.imag
+        convexity = payment.bend * slope**2
+        result.d_xx = slope + convexity
+        weight = float(memory(heston.kappa, payment.time))
+        result.d_v0 = convexity / 2 * weight
+        result.d_theta = convexity / 2 * (payment.time - weight)
+        result.d_rate = _follow(contract, spot, rate_shift=_STEP).value.imag / _STEP.imag
+        result.d_maturity = _follow(contract, spot, delay=_STEP).value.imag / _STEP.imag
+    return result
+
+
+def _follow(
+    contract: UnitContract, spot: complex, rate_shift: complex = 0, delay: complex = 0
+) -> _Payment:
+    """The best payment along the path. `delay` lengthens the first period."""
+    payments = _payments(contract, spot, rate_shift, delay)
+    return max(payments, key=lambda payment: payment.value.real)
+
+
+def _payments(
+    contract: UnitContract, spot: complex, rate_shift: complex, delay: complex
+) -> Iterator[_Payment]:
+    """Every payment that the holder can choose: just one, without early exercise."""
+    line, discount, now = contract.timeline, complex(1), 0.0
+    for period, length in enumerate(line.lengths.astype(complex).tolist()):
+        length += delay * (period == 0)
+        rate, dividend = line.rates[period] + rate_shift, line.yields[period]
+        carry = rate - dividend
+
+        def time_to(level: complex, carry: complex = carry, spot: complex = spot) -> complex:
+            reachable = carry.real != 0 and spot.real > 0 and 0 < level.real < math.inf
+            return cmath.log(level / spot) / carry if reachable else math.inf
+
+        def stopped(amount: complex, wait: complex, rate: complex = rate) -> _Payment:
+            """Paid when the spot reaches a fixed level, which makes it a power of the spot."""
+            value = amount * discount * cmath.exp(-rate * wait)  # noqa: B023
+            scale = rate.real * value.real
+            return _Payment(value, now + wait.real, dividend / scale if scale else 0.0)  # noqa: B023
+
+        if contract.barred and contract.continuous:
+            if contract.is_hit(np.array(spot.real)):
+                yield _Payment(contract.rebate * discount, now)
+                return
+            wait = time_to(contract.upper if carry.real > 0 else contract.lower)
+            if wait.real <= length.real:
+                yield stopped(contract.rebate, wait)
+                return
+        if contract.american:
+            yield _Payment(discount * _payoff(contract.type, spot), now)
+            # Waiting stops paying where the interest on the strike equals the spot's yield.
+            balance = rate / dividend if dividend else math.inf
+            if 0 < (wait := time_to(balance)).real < length.real:
+                yield stopped(_payoff(contract.type, balance), wait)
+
+        spot *= cmath.exp(carry * length)
+        discount *= cmath.exp(-rate * length)
+        now += length.real
+        if line.exercisable[period]:
+            yield _Payment(discount * _payoff(contract.type, spot), now)
+        spot = spot - contract.cash[period] if spot.real > contract.cash[period] else 0
+        counts = contract.continuous or line.monitored[period]
+        if counts and contract.is_hit(np.array(spot.real)):
+            yield _Payment(contract.rebate * discount, now)
+            return
+    yield _Payment(discount * (_payoff(contract.type, spot) - contract.forgone), now)
+
+
+def _payoff(kind: OptionType, spot: complex) -> complex:
+    above = spot.real >= 1
+    payoffs: dict[OptionType, complex] = {
+        OptionType.PUT: 0 if above else 1 - spot,
+        OptionType.CALL: spot - 1 if above else 0,
+        OptionType.DIGITAL_PUT: not above,
+        OptionType.DIGITAL_CALL: above,
+        OptionType.CASH: 1,
+        OptionType.ASSET: spot,
+    }
+    return complex(payoffs[kind])

@@ -1,0 +1,140 @@
+"""One finite element problem: its discretisation, its solves and its estimate."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Mask
+from heston_rb.base.errors import SolverError
+from heston_rb.engines import affine
+from heston_rb.engines.fem.design import Resolution, Scope, design
+from heston_rb.engines.fem.heston import heston_problem
+from heston_rb.engines.fem.march import March
+from heston_rb.engines.protocol import Request
+from heston_rb.engines.surface import Grid, read_nodal
+from heston_rb.engines.unit_contract import UnitContract
+from heston_rb.finance.valuation import Valuation
+from heston_rb.method.spaces.timegrid import TimeGrid
+from heston_rb.method.truth.discretisation import Truth
+
+SMOOTH = Resolution(degree=4, fineness=1.0, steps=28)
+# A free boundary caps the regularity, so low order on a finer mesh is the better buy.
+EARLY = Resolution(degree=2, fineness=1.3, steps=20)
+# Each solve is this much finer than the last, and there are at most this many after the first.
+_REFINEMENT, _MOST_REFINEMENTS = 1.5, 2
+# The estimate is this multiple of the last change, and at least the floor.
+_SAFETY, _FLOOR = 3.0, 2e-8
+# A difference can vanish by accident at one point, so these neighbours count too, in cells.
+_NEIGHBOURS = np.array([[0.0], [-3.0], [-1.5], [1.5], [3.0]])
+# The most time steps in the first solve. Beyond them a price would take hours.
+_MOST_STEPS = 100_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """Rows that one solve serves. x is the log-spot, or with `forward` ln(F / K).
+
+    Only a contract without dates may be read at a `maturity` below its own.
+    """
+
+    contract: UnitContract
+    operator: Array
+    v0: Array
+    maturity: Array
+    x: Array
+    digital: Mask | None = None
+    forward: bool = False
+
+    def read(self, grid: Grid, fields: Array, x: Array) -> Valuation:
+        return read_nodal(grid, fields, self.maturity, x, self.v0, self.digital)
+
+    def scope(self) -> Scope:
+        contract, line = self.contract, self.contract.timeline
+        operators = np.tile(self.operator, (len(line), 1))
+        mu = affine.named(operators)
+        mu.rate[:], mu.dividend[:] = line.rates, line.yields
+        with np.errstate(divide="ignore"):
+            barriers = np.log([contract.lower, contract.upper])
+        monitored = () if contract.continuous else tuple(barriers[np.isfinite(barriers)])
+        shortest = float(self.maturity.min()) / len(line)
+        # Cash dividends carry the spot down, and a first event leaves a sharp kink where it is read.
+        lowest = math.log(
+            max(math.exp(self.x.min()) - contract.cash.sum(), 0.05 * math.exp(self.x.min()))
+        )
+        width = math.sqrt(max(self.v0.max(), 1e-4) * line.ends[0])
+        foci = [(float(self.x.mean()), max(2 * width, np.ptp(self.x) / 2))] * (len(line) > 1)
+        return Scope(
+            operators=operators,
+            v0=(self.v0.min(), self.v0.max()),
+            maturity=(shortest, line.maturity),
+            read=(min(lowest, self.x.min()), self.x.max()),
+            kinks=(math.log(contract.kink), *monitored),
+            barriers=tuple(barriers) if contract.continuous else (-np.inf, np.inf),
+            forward=self.forward,
+            exercise_side=contract.exercise_side,
+            foci=tuple(foci),
+        )
+
+
+def estimated(task: Task, request: Request, comm: Any) -> Valuation:
+    """Solve on finer and larger meshes until two in a row agree; their distance is the estimate."""
+    resolution = EARLY if task.contract.exercise_side else SMOOTH
+    grid, fields = solve_task(task, _scaled(resolution, 1 / _REFINEMENT), False, comm)
+    cells = np.diff(grid.x.nodes)[grid.x.nodes[1:-1].searchsorted(task.x)]
+    around = np.clip(task.x + _NEIGHBOURS * cells, grid.x.nodes[0], grid.x.nodes[-1])
+
+    def nearby() -> Array:
+        return np.array([task.read(grid, fields[:1], x).value for x in around])
+
+    before = nearby()
+    for _ in range(_MOST_REFINEMENTS):
+        grid, fields = solve_task(task, resolution, request.with_derivatives, comm)
+        after = nearby()
+        estimate = _SAFETY * np.abs(after - before).max(axis=0) + _FLOOR
+        if estimate.max() < request.tolerance:
+            break
+        before, resolution = after, _scaled(resolution, _REFINEMENT)
+    if not np.isfinite(estimate).all():
+        raise SolverError("the finite element solution is not finite for these parameters")
+    result = task.read(grid, fields, task.x)
+    result.estimate = estimate
+    return result
+
+
+def _scaled(resolution: Resolution, factor: float) -> Resolution:
+    return replace(
+        resolution,
+        # The error in space falls much faster than the error in time, unless a boundary is free.
+        fineness=resolution.fineness * factor ** min(3 / resolution.degree, 1),
+        steps=round(resolution.steps * factor),
+        reach=resolution.reach * factor**0.5,
+    )
+
+
+def _period_grids(task: Task, resolution: Resolution) -> list[TimeGrid]:
+    """From maturity backwards. Each event restarts the grading, with fewer steps in short periods."""
+    line = task.contract.timeline
+    return [
+        TimeGrid.graded(length, length, max(round(steps), resolution.steps // 5))
+        for length in line.lengths[::-1]
+        for steps in [resolution.steps * (length / line.maturity) ** 0.4]
+    ]
+
+
+def solve_task(task: Task, resolution: Resolution, tangents: bool, comm: Any) -> tuple[Grid, Array]:
+    """The grid of the first period, and the fields of `March` on it: shape (field, t, x, v)."""
+    setup = design(task.scope(), resolution)
+    grids = [setup.time] if len(task.contract.timeline) == 1 else _period_grids(task, resolution)
+    starts = [0, *accumulate(map(len, grids))]
+    if starts[-1] > _MOST_STEPS:
+        raise SolverError("the contract has too many dates for finite elements: use spectral")
+    steps = [range(*ends) for ends in pairwise(starts)][::-1]
+    setup = replace(setup, time=TimeGrid.joined(grids))
+    with Truth(heston_problem(setup, comm)) as truth:
+        run = March(truth, setup.mesh, task.contract, task.operator, steps, tangents)
+        fields = truth.gather(run.run())
+    grid = Grid(setup.time.nodes[starts[-2] :], setup.mesh.x, setup.mesh.v)
+    return grid, fields.reshape(*fields.shape[:2], len(setup.mesh.x), -1)

@@ -1,0 +1,1 @@
+"""The semi-closed form. It shares no numerics with the PDE code, so each checks the other."""

@@ -1,0 +1,179 @@
+"""Lewis's integral on a bent contour.
+
+With x = ln(F / K), the undiscounted put of strike 1 is
+
+    P = 1 - e^(x/2) / (2 pi) int e^(i u x) phi(u - i/2) / (u^2 + 1/4) du.
+
+The contour u = radius (sinh(y + i angle) - i sin(angle)) bends into the half-plane where the
+integrand decays (Andersen and Lake; Levendorskii's sinh acceleration). The trapezoidal rule in y
+is refined until it has settled, so no cut-off or node count is fixed in advance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Mask, distinct_columns, in_pieces
+from heston_rb.engines import compiled
+from heston_rb.engines.european import Forwards
+from heston_rb.engines.fourier.characteristic import log_characteristic
+from heston_rb.engines.protocol import Derivatives
+from heston_rb.finance.parameters import Heston, ParameterSets, total_variance
+from heston_rb.finance.valuation import Valuation
+
+# A change this small between two steps means that only round-off is left.
+FULL_ACCURACY = 1e-13
+_EPSILON = float(np.finfo(float).eps)
+# The error is about exp(-2 pi strip / step), with the half-width `strip` of the integrand's
+# analytic strip in y. The first step aims at the tolerance, so one halving usually confirms it.
+_STRIP = 0.4
+# Terms below this share of the tolerance end the contour.
+_NEGLIGIBLE = 1e-4
+# numpy works on this many rows, and this many terms, at a time.
+_ROWS_AT_ONCE, _TERMS_AT_ONCE = 512, 200_000
+
+
+class _Rule(NamedTuple):
+    """The contour and its refinement, in the order in which compiled/fourier.c reads them."""
+
+    # The usual slope. Steeper contours come close to the singularities on the imaginary axis.
+    angle: float = 0.4
+    radius: float = 0.5
+    # The end of y. There u is 1e19, and even an integrand like 1 / u^2 has died out.
+    farthest: float = 44.0
+    halvings: int = 9
+    # The relative change at which the second derivative, the slowest to settle, counts as known.
+    gamma_tolerance: float = 1e-7
+    # On the other side e^(i u x) grows before phi wins, by about e^(this^2 / 2).
+    wrong_side_growth: float = 2.0
+    step: float = 0.0
+    tolerance: float = FULL_ACCURACY
+
+
+def integrate(
+    parameters: ParameterSets,
+    forwards: Forwards,
+    derivatives: Derivatives,
+    tolerance: float,
+    other_side: bool = False,
+) -> Valuation:
+    """P, or the digital put P - P_x. Derivatives that have not settled are NaN."""
+    step = 2 * math.pi * _STRIP / math.log(10 / tolerance)
+    rule = _Rule(step=step, tolerance=tolerance)
+    result = Valuation.zeros(len(forwards.x), bool(derivatives))
+    if compiled.kernels is not None:
+        compiled.kernels.integrate(
+            *rule,
+            derivatives,
+            other_side,
+            parameters.table,
+            parameters.index,
+            *forwards,
+            result.table,
+        )
+        return result
+    heston = parameters.by_row
+    angles = _contour_angles(rule, heston, forwards, other_side)
+    contours = np.array([angles, forwards.maturity, *heston])
+    for rows in in_pieces(np.lexsort(contours), _ROWS_AT_ONCE):
+        result.put(rows, _refined_sums(rule, contours[:, rows], forwards.take(rows), derivatives))
+    result.value += 1.0
+    result.indicator_and_bounds = np.nan
+    return result
+
+
+def _contour_angles(
+    rule: _Rule, heston: Heston[Array], forwards: Forwards, other_side: bool
+) -> Array:
+    """The contour's slope: towards the side of x, unless x is between 0 and the distribution's edge.
+
+    There the far integrand decays on the other side. A shallow slope usually does; as |rho| nears
+    1 only the `other_side` converges.
+    """
+    x, maturity = forwards.x, forwards.maturity
+    side = np.where(x < 0, -1.0, 1.0)
+    edge = heston.rho * (heston.v0 + heston.kappa * heston.theta * maturity)
+    inside = side * (heston.sigma * x - edge) < 0
+    if other_side:
+        deviation = np.sqrt(total_variance(heston, maturity))
+        slope = -np.minimum(rule.angle, rule.wrong_side_growth * deviation / (np.abs(x) + 1e-300))
+    else:
+        slope = np.minimum(rule.angle, np.arccos(np.abs(heston.rho)) / 2)
+    return side * np.where(inside, slope, rule.angle)
+
+
+def _refined_sums(
+    rule: _Rule, contours: Array, forwards: Forwards, derivatives: Derivatives
+) -> Valuation:
+    """The integral, from halving the step until each row has settled."""
+    scan = np.arange(0.0, rule.farthest)
+    sizes = np.abs(_Integrand(rule, contours, forwards, scan, False).terms)
+    alive = sizes * np.exp(2 * scan * bool(derivatives)) > _NEGLIGIBLE * rule.tolerance
+    reach = 1.0 + scan[alive.any(axis=0)].max(initial=0.0)
+
+    step, count = rule.step, int(reach / rule.step) + 2
+    weights = np.full(count, step)
+    weights[0] /= 2
+    nodes = step * np.arange(count, dtype=float)
+    sums = _Integrand(rule, contours, forwards, nodes, bool(derivatives)).sums(weights)
+    change = np.zeros(len(forwards.x))
+    gamma_settled: Mask = np.ones(len(change), dtype=bool)
+    rows = np.arange(len(change))
+    for _ in range(rule.halvings):
+        midpoints = step * (np.arange(count, dtype=float) + 0.5)
+        step, count = step / 2, count * 2
+        coarse = sums.take(rows)
+        fine = coarse.times(0.5)
+        for nodes in np.array_split(midpoints, len(midpoints) * len(rows) // _TERMS_AT_ONCE + 1):
+            integrand = _Integrand(
+                rule, contours[:, rows], forwards.take(rows), nodes, bool(derivatives)
+            )
+            fine += integrand.sums(np.full(len(nodes), step))
+        sums.put(rows, fine)
+        change[rows] = np.abs(fine.value - coarse.value)
+        if derivatives == Derivatives.ALL:
+            allowed = max(rule.gamma_tolerance, rule.tolerance) * (1 + np.abs(fine.d_xx))
+            noise = _EPSILON * fine.d_x_bound
+            gamma_settled[rows] = np.abs(fine.d_xx - coarse.d_xx) + noise <= allowed
+        value_settled = change[rows] <= rule.tolerance + FULL_ACCURACY * fine.estimate
+        rows = rows[~(value_settled & gamma_settled[rows])]
+        if not len(rows):
+            break
+
+    # Halving the step squares the error, so a sum that has settled to round-off is left with that.
+    exact = change <= FULL_ACCURACY * (1 + sums.estimate)
+    round_off = 2 * _EPSILON * (1 + sums.estimate) * (2 + np.abs(forwards.x))
+    sums.estimate = round_off + np.where(exact, 0.0, change)
+    sums.derivatives[:, ~gamma_settled] = np.nan
+    return sums
+
+
+class _Integrand:
+    """The integrand of P - 1 at the points u(y) of each row's contour."""
+
+    def __init__(
+        self, rule: _Rule, contours: Array, forwards: Forwards, y: Array, slopes: bool
+    ) -> None:
+        distinct, self._place = distinct_columns(contours)
+        angle, maturity, *heston = distinct[:, :, None]
+        u = rule.radius * (np.sinh(y + 1j * angle) - 1j * np.sin(angle))
+        exponent, self._slopes = log_characteristic(u, maturity, Heston(*heston), slopes)
+        factor = -rule.radius / np.pi * np.cosh(y + 1j * angle) / (u * u + 0.25)
+        self._by_x = (0.5 + 1j * u)[self._place]
+        whole_exponent = exponent[self._place] + self._by_x * forwards.x[:, None]
+        self.terms = np.exp(whole_exponent) * factor[self._place]
+        self.terms[forwards.digital] *= 1 - self._by_x[forwards.digital]
+
+    def sums(self, weights: Array) -> Valuation:
+        """`estimate` holds the sum of the magnitudes, and `d_x_bound` the same for `d_xx`."""
+        sums = Valuation.zeros(len(self.terms), bool(self._slopes))
+        sums.value = self.terms.real @ weights
+        sums.estimate = np.abs(self.terms.real) @ weights
+        if self._slopes:
+            sums.d_x = (self.terms * self._by_x).real @ weights
+            sums.d_xx = (self.terms * self._by_x**2).real @ weights
+            sums.d_x_bound = np.abs(self.terms.real * self._by_x**2) @ weights
+            for field, slope in self._slopes.items():
+                setattr(sums, field, (self.terms * slope[self._place]).real @ weights)
+        return sums

@@ -1,0 +1,94 @@
+"""What a stored model covers, and why it refuses the rest."""
+
+from typing import Any
+
+import numpy as np
+
+from heston_rb.engines.rb.barrier import barrier_unit
+from heston_rb.finance.contracts import Batch, Contracts, Exercise, OptionType
+from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.refusals import Refusals
+
+# With fewer knots, strikes between them cannot be interpolated well enough to estimate the error.
+_LEAST_KNOTS = 5
+_ELSEWHERE = "for this model: use --engine auto"
+
+
+def _extremes(c: Contracts) -> tuple[float, float, float]:
+    """The shortest and the longest maturity, and the largest absolute moneyness."""
+    shortest, longest = c.maturity.min(initial=np.inf), c.maturity.max(initial=0.0)
+    return float(shortest), float(longest), float(np.abs(c.moneyness).max(initial=0.0))
+
+
+def find_refusals(coverage: dict[str, Any], batch: Batch) -> Refusals:
+    """Comparing extremes first is several times cheaper than comparing every row."""
+    c, refusals = batch.contracts, Refusals(len(batch))
+    if not c.all_plain:
+        _refuse_path_dependent(coverage, c, refusals)
+
+    sets = batch.parameters.table
+    extreme_sets = sets if len(sets) <= 1 else np.array([sets.min(axis=0), sets.max(axis=0)])
+    for values in extreme_sets.tolist():
+        for name, value in zip(HESTON_NAMES, values, strict=True):
+            if not coverage[name][0] <= value <= coverage[name][1]:
+                refusals.outside(name, getattr(batch.parameters.by_row, name), coverage[name])
+
+    shortest, longest, widest = c.derived(_extremes)
+    if shortest < coverage["maturity"][0] or longest > coverage["maturity"][1]:
+        refusals.outside("maturity", c.maturity, coverage["maturity"])
+    if not widest <= coverage["moneyness"][1]:
+        vanilla = c.struck & (~c.barred | c.knock_in)
+        refusals.outside("ln(forward/strike)", c.moneyness, coverage["moneyness"], among=vanilla)
+    return refusals
+
+
+def _refuse_path_dependent(coverage: dict[str, Any], c: Contracts, refusals: Refusals) -> None:
+    styled = c.early | c.barred
+    refusals.add(c.pays_cash, f"cash_dividends must be empty {_ELSEWHERE}")
+    _refuse_early(coverage.get("american"), c, refusals)
+    _refuse_barred(coverage.get("barrier"), c, refusals)
+    refusals.add(styled & c.curved, f"only Europeans may have curves {_ELSEWHERE}")
+    refusals.add(c.barred & c.discrete, f"monitoring_times must be empty {_ELSEWHERE}")
+    refusals.add(c.rebate > 0, f"rebate must be empty {_ELSEWHERE}")
+    if "rate" in coverage:
+        refusals.outside("rate", c.rate, coverage["rate"], among=styled)
+        refusals.outside("dividend", c.dividend, coverage["dividend"], among=styled)
+
+
+def _refuse_early(american: dict[str, Any] | None, c: Contracts, refusals: Refusals) -> None:
+    if american is None:
+        refusals.add(c.early, f"exercise must be european {_ELSEWHERE}")
+        return
+    bermudan = c.exercise == Exercise.BERMUDAN
+    refusals.add(bermudan, f"exercise must be european or american {_ELSEWHERE}")
+    for kind in (OptionType.PUT, OptionType.CALL):
+        if kind.word not in american["types"]:
+            wrong = c.early & (c.type == kind)
+            refusals.add(wrong, f"type = {kind.word} is outside the model's American types")
+    log_spot = np.log(c.spot / c.strike)
+    refusals.outside("ln(spot/strike)", log_spot, american["moneyness"], among=c.early)
+
+
+def _refuse_barred(barrier: dict[str, Any] | None, c: Contracts, refusals: Refusals) -> None:
+    if barrier is None:
+        refusals.add(c.barred, f"lower and upper must be empty {_ELSEWHERE}")
+        return
+    side = "upper" if barrier["upper"] else "lower"
+    unit = np.where(c.barred, barrier_unit(c), 1.0)
+    same_shape = np.isclose(c.lower / unit, barrier["lower"] or 0.0, rtol=1e-9, atol=0.0)
+    same_shape &= np.isfinite(c.upper) == (side == "upper")
+    wanted = f"{side} alone"
+    if barrier["upper"] and barrier["lower"]:
+        wanted = f"lower = {barrier['lower']:.10g} upper"
+    refusals.add(c.barred & ~same_shape, f"the barriers are outside the model: it needs {wanted}")
+
+    knots, strikes, struck = barrier["knots"], c.strike / unit, c.barred & c.struck
+    refusals.outside(f"spot/{side}", c.spot / unit, barrier["spot"], among=c.barred)
+    refusals.outside(f"strike/{side}", strikes, knots, among=struck)
+    if len(knots) < _LEAST_KNOTS:
+        on_knot = np.isclose(strikes[:, None], knots, rtol=1e-10, atol=0).any(axis=1)
+        refusals.add(
+            struck & (~on_knot | c.digital),
+            f"with fewer than {_LEAST_KNOTS} knots the model prices only calls and puts struck "
+            "on a knot",
+        )

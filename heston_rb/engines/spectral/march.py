@@ -1,0 +1,151 @@
+"""Runs a program of steps, in compiled code or with scipy's banded solver."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.blas import one_thread
+from heston_rb.engines import compiled
+from heston_rb.engines.spectral.mesh import Remaps
+from heston_rb.engines.spectral.program import (
+    ACTION,
+    CARRY,
+    LENGTH,
+    MAP,
+    OF_CURRENT,
+    OF_SAVED,
+    RATE,
+    RECORD,
+    SAVE,
+    Action,
+)
+from heston_rb.engines.spectral.variance import FIRST, ZEROTH
+
+
+class Discretisation(NamedTuple):
+    """In the order in which compiled/march.c reads them. `obstacle` is -inf where it never binds."""
+
+    bands: Array
+    couplings: Array
+    steps: Array
+    obstacle: Array
+    remaps: Remaps
+    readout: Array
+
+
+def march(system: Discretisation, final_value: Array, records: int) -> Array:
+    """The solution at v0, for each step that records: shape (record, line, node).
+
+    The first line is the value. With tangents in the couplings, their lines follow, and then the
+    value's derivatives by v0 and by the time to maturity.
+    """
+    fields, points = len(system.couplings), system.readout.shape[1]
+    state = np.zeros((fields, len(final_value), points))
+    state[0] = final_value[:, None]
+    if compiled.kernels is None:
+        with one_thread:
+            return _ScipyMarch(system, state).run()
+    history = np.empty((records, fields + 2 * (fields > 1), len(final_value)))
+    bands, couplings, steps, obstacle, remaps, readout = system
+    compiled.kernels.march(bands, couplings, steps, obstacle, *remaps, readout, state, history)
+    return history
+
+
+class _ScipyMarch:
+    """`state[field, node, point]` holds the value, then its tangents."""
+
+    def __init__(self, system: Discretisation, state: Array) -> None:
+        self._system, self._state = system, state
+        self._saved, self._multiplier = np.zeros((2, *state.shape))
+        self._obstacle = system.obstacle[:, None]
+        _, nodes, points = state.shape
+        half_band = system.bands.shape[2] // 2
+        self._offsets = np.arange(-half_band, half_band + 1)
+        self._neighbours = np.clip(np.arange(nodes)[:, None] + self._offsets, 0, nodes - 1)
+        self._diagonals = (half_band + 1) * points - 1
+        self._factorised = np.full(3, np.nan)
+
+    def run(self) -> Array:
+        history = []
+        for step in self._system.steps:
+            if step[ACTION] == Action.EXERCISE:
+                self._lift_to_obstacle()
+            elif step[ACTION] == Action.REMAP:
+                self._remap(int(step[MAP]))
+            else:
+                right = self._step(step)
+                if step[RECORD]:
+                    history.append(self._lines((self._state[0] - right) / step[LENGTH]))
+        return np.array(history)
+
+    def _lift_to_obstacle(self) -> None:
+        binds = self._state[0] < self._obstacle
+        self._state[1:, binds] = 0.0
+        self._state[0] = np.maximum(self._state[0], self._obstacle)
+
+    def _remap(self, number: int) -> None:
+        first, weights, offsets = (part[number] for part in self._system.remaps)
+        stencils = first[:, None] + np.arange(weights.shape[1])
+        self._state = np.einsum("ik,fikp->fip", weights, self._state[:, stencils])
+        self._state[0] += offsets[:, None]
+        self._multiplier[:] = 0.0
+
+    def _step(self, step: Array) -> Array:
+        """Solve, and return the value's right-hand side."""
+        length, constrained = step[LENGTH], step[ACTION] == Action.SOLVE_ABOVE_OBSTACLE
+        right: Array = step[OF_CURRENT] * self._state + step[OF_SAVED] * self._saved
+        if step[SAVE]:
+            self._saved = self._state
+        loads = right + length * self._multiplier * constrained
+        if not np.allclose(step[[LENGTH, CARRY, RATE]], self._factorised, rtol=1e-9, atol=0):
+            self._factorise(length, step[CARRY], step[RATE])
+        self._state = self._solve(loads[:1])
+        if len(loads) > 1:
+            tangents = self._solve(loads[1:] + length * self._operator_slopes(self._state[0]))
+            self._state = np.concatenate([self._state, tangents])
+        if constrained:
+            # Ikonen and Toivanen: take the old multiplier out again, and let exercise give the new.
+            held = self._state - length * self._multiplier
+            self._state = held.copy()
+            self._lift_to_obstacle()
+            self._multiplier = (self._state - held) / length
+        return np.asarray(right[0])
+
+    def _operator_slopes(self, value: Array) -> Array:
+        images = np.einsum("oik,ikp->oip", self._system.bands, value[self._neighbours])
+        return np.asarray((images @ self._system.couplings[1:]).sum(axis=1))
+
+    def _factorise(self, length: float, carry: float, rate: float) -> None:
+        from scipy.linalg import lapack
+
+        _, nodes, points = self._state.shape
+        couplings = self._system.couplings[0].copy()
+        couplings[FIRST] += carry * np.eye(points)
+        couplings[ZEROTH] -= rate * np.eye(points)
+        # Entry (i, p; i + k, q) of the matrix, into LAPACK's band storage.
+        entries = -length * np.einsum("oik,oqp->ikpq", self._system.bands, couplings)
+        i, k, p, q = np.ix_(np.arange(nodes), self._offsets, np.arange(points), np.arange(points))
+        rows, columns = np.broadcast_arrays(i * points + p, (i + k) * points + q)
+        inside = (columns >= 0) & (columns < nodes * points)
+        matrix = np.zeros((3 * self._diagonals + 1, nodes * points), order="F")
+        matrix[(2 * self._diagonals + rows - columns)[inside], columns[inside]] = entries[inside]
+        matrix[2 * self._diagonals] += 1.0
+        self._factors, self._pivots, _ = lapack.dgbtrf(matrix, self._diagonals, self._diagonals)
+        self._factorised = np.array([length, carry, rate])
+
+    def _solve(self, loads: Array) -> Array:
+        from scipy.linalg import lapack
+
+        columns = loads.reshape(len(loads), -1).T
+        solved, _ = lapack.dgbtrs(
+            self._factors, self._diagonals, self._diagonals, columns, self._pivots
+        )
+        return np.asarray(solved.T.reshape(loads.shape))
+
+    def _lines(self, rate_of_change: Array) -> Array:
+        at_v0, slope_at_v0 = self._system.readout
+        lines = self._state @ at_v0
+        if len(lines) == 1:
+            return np.asarray(lines)
+        return np.vstack([lines, self._state[0] @ slope_at_v0, rate_of_change @ at_v0])

@@ -1,0 +1,49 @@
+"""Rules for barriers and early exercise that hold whichever engine solves the equation."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from heston_rb.engines.protocol import Request
+from heston_rb.finance.contracts import Batch, Contracts, Exercise, OptionType
+from heston_rb.finance.valuation import Valuation
+
+Pricer = Callable[[Batch, Request], Valuation]
+
+
+def by_style(batch: Batch, request: Request, european: Pricer, path_dependent: Pricer) -> Valuation:
+    """Send each row to its pricer.
+
+    A knock-in is the vanilla less a knock-out. For such a row `path_dependent` gives that
+    knock-out, whose payoff is the option's less the rebate.
+    """
+    c = batch.contracts
+    if c.all_plain:
+        return european(batch, request)
+    if c.path_dependent.all() and not c.knock_in.any():
+        return _within_limits(c, path_dependent(batch, request))
+
+    result = Valuation.zeros(len(c), request.with_derivatives)
+    if (plain := ~c.path_dependent).any():
+        result.put(plain, european(batch.take(plain), request))
+    if (direct := c.path_dependent & ~c.knock_in).any():
+        result.put(direct, path_dependent(batch.take(direct), request))
+    if c.knock_in.any():
+        knock_ins, halved = batch.take(c.knock_in), request.tightened(2)
+        vanilla = by_style(knock_ins.vanilla(), halved, european, path_dependent)
+        result.put(c.knock_in, vanilla + path_dependent(knock_ins, halved).times(-1.0))
+    return _within_limits(c, result)
+
+
+def _within_limits(c: Contracts, result: Valuation) -> Valuation:
+    """No option is worth less than 0, and an American no less than its payoff."""
+    np.maximum(result.value, 0.0, out=result.value)
+    side = np.where(c.type == OptionType.CALL, 1.0, -1.0)
+    intrinsic = side * (c.spot - c.strike)
+    exercised = (c.exercise == Exercise.AMERICAN) & (result.value < intrinsic)
+    if exercised.any():
+        result.value[exercised] = intrinsic[exercised]
+        if result.with_derivatives:
+            result.derivatives[:, exercised] = 0.0
+            result.by_x[:, exercised] = (side * c.spot)[exercised]
+    return result

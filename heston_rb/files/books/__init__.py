@@ -1,0 +1,1 @@
+"""Reads books of contracts as desks write them."""

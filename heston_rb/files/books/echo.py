@@ -1,0 +1,104 @@
+"""A book's own columns, as the output repeats them."""
+
+import datetime as dt
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from heston_rb.files.books import layout
+from heston_rb.files.books.reader import BookFile
+from heston_rb.files.columns import Column
+from heston_rb.files.descriptions import describe
+from heston_rb.finance.contracts import Exercise, Knock, OptionType
+from heston_rb.finance.curves import Curve
+from heston_rb.finance.faults import NUMBER_TERMS
+from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.terms import ABSENT
+
+_FLAG_ORDER = ("type", "spot", "strike", "maturity", "rate", "dividend", *HESTON_NAMES)
+_ENUMS = {"type": OptionType, "exercise": Exercise, "knock": Knock}
+
+
+def echoed_columns(book: BookFile, flags: Mapping[str, Any]) -> dict[str, Any]:
+    """A term's first column comes under our name and as it was read; all others as they came.
+
+    Terms that follow from other columns or from flags are added, so the output shows what was priced.
+    """
+    table, columns = book.table, {}
+    unread = layout.unread_places(table)
+    for place, (header, column) in enumerate(zip(table.headers, table.columns, strict=True)):
+        name = layout.name_of(table, place)
+        if (
+            name is not None
+            and _as_read(book, name) is not None
+            and place == _own_place(book, name)
+        ):
+            columns[name] = _with_bad_cells(book, name, column)
+        elif name is not None or place in unread:
+            key = header.text or f"column_{place + 1}"
+            while key in columns or (key in table.places and _as_read(book, key) is not None):
+                key += "_"
+            columns[key] = column
+
+    c = book.contracts
+    implied = {
+        "type": "strike" in table.places,
+        "exercise": c.early.any(),
+        "knock": c.knock_in.any(),
+    }
+    implied |= {"lower": c.lower.any(), "upper": np.isfinite(c.upper).any()}
+    for name in dict.fromkeys((*_FLAG_ORDER, *flags, *implied)):
+        if name not in columns and (name in flags or implied.get(name)):
+            values = _as_read(book, name)
+            columns[name] = (
+                Column.repeated(_as_text(flags[name]), len(c)) if values is None else values
+            )
+    return columns
+
+
+def _own_place(book: BookFile, name: str) -> int:
+    """Of several columns for the type, the one that says call or put."""
+    table = book.table
+    for place in table.places[name] if name == "type" else ():
+        if any("right" in (describe(cell, name) or {}) for cell in table.columns[place].sample(20)):
+            return place
+    return table.places[name][0]
+
+
+def _as_read(book: BookFile, name: str) -> Column | np.ndarray | None:
+    if name in _ENUMS:
+        words = np.array([choice.word for choice in _ENUMS[name]], dtype=object)  # type: ignore[attr-defined]
+        return Column(words, getattr(book.contracts, name))
+    if name in HESTON_NAMES and book.parameters is not None:
+        return Column(getattr(book.parameters.by_set, name), book.parameters.index)
+    if name not in NUMBER_TERMS:
+        return None
+    values: np.ndarray = getattr(book.contracts, name)
+    return (
+        np.where(values == ABSENT[name], np.nan, values)
+        if name in ABSENT.keys() - {"dividend"}
+        else values
+    )
+
+
+def _with_bad_cells(book: BookFile, name: str, original: Column) -> Any:
+    """A cell that could not be read comes back as it was written."""
+    values = _as_read(book, name)
+    if not book.faults or values is None:
+        return values
+    cells = values[:].astype(object)
+    for row, message in book.faults.items():
+        if name in _ENUMS or cells[row] != cells[row] or (message.startswith(f"{name} = '")):
+            cells[row] = original[row]
+    return cells
+
+
+def _as_text(value: Any) -> Any:
+    """A parsed flag, in the form of a cell."""
+    if isinstance(value, Curve):
+        value = tuple(zip(value.times, value.rates, strict=True))
+    if isinstance(value, tuple):
+        entries = (entry if isinstance(entry, tuple) else (entry,) for entry in value)
+        return " ".join(":".join(map(str, entry)) for entry in entries)
+    return str(value) if isinstance(value, dt.date) else value

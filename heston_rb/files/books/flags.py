@@ -1,0 +1,49 @@
+"""Terms that are given once for a whole book: as flags, or as arguments in Python."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from heston_rb.base.errors import InputError
+from heston_rb.files.books.styles import flag_description
+from heston_rb.files.points import read_schedule
+from heston_rb.files.tables import ReadOptions
+from heston_rb.files.times import TimeReader
+from heston_rb.finance.curves import Curve
+from heston_rb.finance.dates import as_time, require_date
+from heston_rb.finance.limits import as_numbers, require_allowed
+from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.schedules import SCHEDULE_TERMS, TIME_TERMS, parse_term
+from heston_rb.finance.terms import CHOICES, TERM_NAMES
+
+
+def parse_flags(given: Mapping[str, Any], options: ReadOptions) -> dict[str, Any]:
+    """Checked numbers, words, dates and parsed schedules. None stands for a term not given."""
+    flags = {}
+    for name, value in given.items():
+        if name not in (*TERM_NAMES, *HESTON_NAMES):
+            raise TypeError(f"unexpected keyword argument {name!r}")
+        if isinstance(value, Curve) and name in ("rate", "dividend"):
+            name = f"{name}_curve"
+        if value is not None and (parsed := _parse(name, value, options)) is not None:
+            flags[name] = parsed
+    return flags
+
+
+def _parse(name: str, value: Any, options: ReadOptions) -> Any:
+    if name in CHOICES:
+        flag_description(name, str(value))
+        return str(value)
+    if name in TIME_TERMS:
+        return TimeReader(name, ".", [value], options).schedule(name, value)
+    if name in SCHEDULE_TERMS:
+        is_text = isinstance(value, str | os.PathLike)
+        return read_schedule(name, str(value), options) if is_text else parse_term(name, value)
+    if name == "date":
+        return require_date(name, TimeReader(name, ".", [value], options).date(value) or value)
+    if name == "maturity" and not isinstance(value := as_time(name, value), float):
+        return value
+    if as_numbers(name, value).ndim:
+        raise InputError(f"{name} must be one value: a column gives one for each row")
+    require_allowed(name, value)
+    return float(value)

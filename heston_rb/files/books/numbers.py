@@ -1,0 +1,234 @@
+"""Reads a book's numbers, times and schedules, and remembers what is wrong with each row."""
+
+import datetime as dt
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Mask
+from heston_rb.base.errors import InputError
+from heston_rb.files import cells, vocabulary
+from heston_rb.files.columns import Cell, Column
+from heston_rb.files.tables import Table
+from heston_rb.files.times import TimeReader
+from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.limits import ALLOWED
+from heston_rb.finance.schedules import SCHEDULE_TERMS
+from heston_rb.finance.terms import Coded
+
+_AT_THE_MONEY = re.compile(r"(?:atms?|at.the.money|spot)\s*([-+].*)?", re.IGNORECASE)
+# A level below this share of the spot, under a header in percent, was surely written as a fraction.
+_LEAST_SHARE = 0.03
+# Two columns for the maturity may differ by this many days, for their day counts and rounding.
+_DAYS_APART, _SHARE_APART = 3.0, 0.02
+# Under a header such as Expiry, whole numbers above this are more likely days than years.
+_MOST_BARE_YEARS = 10
+
+
+class TermReader:
+    """Each method gives one term for every row: from its column, else from the flags.
+
+    A number that is not given is NaN. `faults` holds the first fault of each row.
+    """
+
+    def __init__(self, table: Table, flags: Mapping[str, Any]) -> None:
+        self._table, self._flags = table, flags
+        self.faults: dict[int, str] = {}
+        dated = ("maturity", "date", "ex_date", *SCHEDULE_TERMS)
+        columns = [table.columns[place] for name in dated for place in table.places.get(name, ())]
+        texts = list(chain.from_iterable(column.sample(50_000) for column in columns))
+        self._times = TimeReader(table.name, table.mark, texts, table.options)
+
+    def fault(self, rows: Mask, message: str | Callable[[int], str]) -> None:
+        for row in np.flatnonzero(rows).tolist():
+            if row not in self.faults:
+                self.faults[row] = message if isinstance(message, str) else message(row)
+
+    def _unreadable(self, name: str, column: Column, failed: Mask, wanted: str) -> None:
+        if failed.any():
+            self.fault(
+                failed & ~column.where(cells.is_blank),
+                lambda row: f"{name} = {str(column[row])!r:.60} is invalid: it must be {wanted}",
+            )
+
+    def _agreed(
+        self, name: str, read: Callable[[int], Array], allowance: Callable[[Array], Any]
+    ) -> Array:
+        """Several columns may give one term, as long as they agree."""
+        table, values = self._table, np.full(self._table.count, np.nan)
+        for number, place in enumerate(table.places.get(name, ())):
+            found = read(place)
+            if (differ := np.abs(found - values) > allowance(found)).any():
+                first, second = (table.headers[table.places[name][i]].text for i in (0, number))
+                raise InputError(
+                    f"{table.name}: {first!r} and {second!r} both give the {name}, and differ in row "
+                    f"{differ.argmax() + 1}; set --ignore '{second}', or delete one"
+                )
+            values = np.where(np.isnan(values), found, values) if number else found
+        return values
+
+    def _filled(self, name: str, values: Array) -> Array:
+        if name in self._flags:
+            values[np.isnan(values)] = self._flags[name]
+        return values
+
+    def number(self, name: str) -> Array:
+        def read(place: int) -> Array:
+            values, column = self._table.numbers(place), self._table.columns[place]
+            wording = f", {ALLOWED[name].wording}" if name in ALLOWED else ""
+            self._unreadable(name, column, np.isnan(values), f"a number{wording}")
+            if name in ("spot", "rebate", "dates"):
+                self._unreadable(
+                    name, column, self._is_relative(place), "an amount, not a percentage"
+                )
+            return values
+
+        return self._filled(name, self._agreed(name, read, lambda values: 1e-9 * np.abs(values)))
+
+    def _is_relative(self, place: int) -> Mask:
+        column = self._table.columns[place]
+        if self._table.headers[place].unit in ("%", "bp"):
+            return np.ones(len(column), dtype=bool)
+        return column.where(cells.has_unit)
+
+    def level(self, name: str, spot: Array) -> Array:
+        """A strike or barrier."""
+        read = partial(self.level_column, name, spot=spot)
+        return self._filled(name, self._agreed(name, read, lambda values: 1e-3 * np.abs(values)))
+
+    def level_column(self, name: str, place: int, spot: Array) -> Array:
+        """Amounts, shares of the spot such as 95%, or moves from it such as +5% and ATM-10."""
+        values, column = self._table.numbers(place), self._table.columns[place]
+        if (relative := self._is_relative(place)).any():
+            is_move = column.where(lambda cell: str(cell).strip()[:1] in ("+", "-", "\u2212"))
+            values += relative & is_move
+            too_small = relative & (values > 0) & (values < _LEAST_SHARE)
+            self._unreadable(name, column, too_small, "a share of the spot such as 95%")
+            values[relative] *= spot[relative]
+        if (missing := np.isnan(values)).any():
+            share, shift = np.array(column.take(missing).map(self._around_spot).tolist()).T
+            values[missing] = spot[missing] * share + shift
+        wanted = "a number, a share of the spot such as 95%, or ATM"
+        self._unreadable(name, column, np.isnan(values) & ~np.isnan(spot), wanted)
+        return values
+
+    def _around_spot(self, cell: Cell) -> tuple[float, float]:
+        """The multiple of the spot, and the amount to add."""
+        match = _AT_THE_MONEY.fullmatch(str(cell).strip())
+        move = match and cells.number(match[1] or 0, self._table.mark)
+        if match is None or move is None:
+            return np.nan, np.nan
+        return (1 + move, 0.0) if cells.has_unit(match[1]) else (1.0, move)
+
+    def valuation_dates(self) -> Coded | None:
+        """None if neither the book nor a flag gives any."""
+        table, default = self._table, self._flags.get("date")
+        if "date" not in table.places:
+            return default and Coded([default], np.zeros(table.count, dtype=np.intp))
+        column = table.columns[table.single("date")]
+        days = [
+            default if cells.is_blank(cell) else self._times.date(cell) for cell in column.values
+        ]
+        unread = np.array([day is None for day in days])[column.index]
+        self._unreadable("date", column, unread, "a date such as 2026-03-13")
+        return Coded(days, column.index)
+
+    def has_dates(self, name: str) -> bool:
+        """Whether a column of this term has a cell that needs the valuation date."""
+        columns = (self._table.columns[place] for place in self._table.places.get(name, ()))
+        return any(map(self.is_dated, columns))
+
+    def is_dated(self, column: Column) -> bool:
+        texts = (cell for cell in column.sample(5000) if self._times.count(cell) is None)
+        entries = (
+            entry for cell in texts for entry in (cell, *re.split(r"[\s:;|,]+", str(cell))[:50])
+        )
+        return any(cells.date(entry, False) for entry in entries)
+
+    def maturities(self, today: Coded | None) -> Array:
+        table = self._table
+        days = np.full(table.count, np.nan)
+        if today is not None:
+            days = np.array([day.toordinal() if day else np.nan for day in today.values])[
+                today.index
+            ]
+        values = self._agreed(
+            "maturity",
+            lambda place: self._maturity_column(place, days),
+            lambda years: _DAYS_APART / DAYS_PER_YEAR + _SHARE_APART * np.abs(years),
+        )
+        stated = self._flags.get("maturity", np.nan)
+        fill = (
+            (stated.toordinal() - days) / DAYS_PER_YEAR if isinstance(stated, dt.date) else stated
+        )
+        return np.where(np.isnan(values), fill, values)
+
+    def _maturity_column(self, place: int, today: Array) -> Array:
+        table = self._table
+        column, header = table.columns[place], table.headers[place]
+        unit = table.options.maturity_unit or (
+            header.unit if header.unit in vocabulary.TIME_UNITS else None
+        )
+        if unit is None and header.text.lower() != "maturity":
+            counts = [
+                count
+                for cell in column.sample(5000)
+                if (count := self._times.count(cell)) is not None
+            ]
+            if (
+                counts
+                and max(counts) > _MOST_BARE_YEARS
+                and all(count % 1 == 0 for count in counts)
+            ):
+                if max(counts) > 30 or header.text.lower() not in ("tenor", "t", "ttm"):
+                    raise InputError(
+                        f"{table.name}: {header.text!r} has whole numbers up to {max(counts):g}; set "
+                        "--maturity-unit to days, months or years"
+                    )
+        times = [self._times.time(cell, unit or "years") for cell in column.values]
+        is_date = np.array([isinstance(time, dt.date) for time in times])[column.index]
+        numbers = [time.toordinal() if isinstance(time, dt.date) else time for time in times]
+        values = np.array(numbers, dtype=float)[column.index]
+        self._unreadable(
+            "maturity", column, np.isnan(values), "a number of years, a tenor such as 3M, or a date"
+        )
+        values[is_date] = (values - today)[is_date] / DAYS_PER_YEAR
+        return values
+
+    def schedule(self, name: str) -> Coded | None:
+        """None if neither the book nor a flag gives any."""
+        table, default = self._table, self._flags.get(name)
+        if name not in table.places:
+            return None if default is None else Coded([default], np.zeros((), dtype=np.intp))
+        column = table.columns[table.single(name)]
+        if name == "cash_dividends" and "ex_date" in table.places:
+            column = self._with_ex_dates(column)
+        parsed, complaints = [], []
+        for cell in column.values:
+            try:
+                parsed.append(self._times.schedule(name, cell) or default)
+                complaints.append("")
+            except InputError as error:
+                if "--date-order" in str(error):
+                    raise
+                parsed.append(None)
+                complaints.append(str(error))
+        wrong = np.array([bool(text) for text in complaints])[column.index]
+        self.fault(wrong, lambda row: complaints[column.index[row]])
+        return Coded(parsed, column.index)
+
+    def _with_ex_dates(self, amounts: Column) -> Column:
+        """One dividend for each row, from a column of amounts and one of dates."""
+        dates = self._table.columns[self._table.single("ex_date")]
+
+        def entry(day: Cell, amount: Cell) -> Cell:
+            number = cells.number(amount, self._table.mark)
+            if cells.is_blank(amount) or number == 0:
+                return ""
+            return ((day, amount if number is None or cells.has_unit(amount) else number),)
+
+        return Column.of(list(map(entry, dates[:], amounts[:])))

@@ -1,0 +1,81 @@
+"""The words in which traders describe a contract: "Up-and-Out Call", "Amer", "DIP", "Sell"."""
+
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+
+from heston_rb.files import cells
+from heston_rb.files.columns import Cell
+from heston_rb.files.headers import words_in
+
+# What a text says, by aspect: right, payout, exercise, direction, knock, barrier and side.
+Description = Mapping[str, str]
+
+_WORDS = {
+    "call": {"right": "call"},
+    "put": {"right": "put"},
+    "digital": {"payout": "digital"},
+    "nothing": {"payout": "digital"},
+    "european": {"exercise": "european"},
+    "american": {"exercise": "american"},
+    "bermudan": {"exercise": "bermudan"},
+    "up": {"direction": "up", "barrier": "yes"},
+    "down": {"direction": "down", "barrier": "yes"},
+    "double": {"direction": "double", "barrier": "yes"},
+    "in": {"knock": "in"},
+    "out": {"knock": "out"},
+    "knock": {"barrier": "yes"},
+    "barrier": {"barrier": "yes"},
+    "vanilla": {"barrier": "no", "payout": "vanilla"},
+    **{word: {"side": "long"} for word in ("long", "buy", "bought")},
+    **{word: {"side": "short"} for word in ("short", "sell", "sold")},
+    **{
+        word: {} for word in ("and", "or", "option", "style", "plain", "standard", "single", "cash")
+    },
+}
+# Short codes, which mean something only in a column of their kind.
+_CODES = {
+    "type": {"c": "call", "p": "put", "ce": "call", "pe": "put"},
+    "exercise": {"e": "european", "eu": "european", "eur": "european", "b": "bermudan"}
+    | {"a": "american", "am": "american", "us": "american"},
+    "knock": {"i": "in", "o": "out", "u": "up", "d": "down"},
+    "side": {"b": "buy", "s": "sell", "l": "long", "c": "call", "p": "put"},
+}
+_BARRIER_CODE = re.compile(r"(u|d|dk)[&-]?a?([io])([cp]?)")
+_LETTERS = {"u": "up", "d": "down", "dk": "double", "i": "in", "o": "out", "c": "call", "p": "put"}
+# Products that are not priced here. A book that names one must not pass for vanillas.
+UNSUPPORTED = re.compile(
+    r"asian|look.?back|touch|cliquet|quanto|autocall|compound|chooser|basket|parisian|swap|"
+    r"forward.?start|asset.or.nothing|straddle|strangle|spread|collar|butterfly|future",
+    re.IGNORECASE,
+)
+
+
+def describe(cell: Cell, kind: str) -> Description | None:
+    """What a cell in a column of this kind says. None if a word is unknown or contradicts another."""
+    return {} if cells.is_blank(cell) else _describe(str(cell).strip().lower(), kind, True)
+
+
+def mentions(cell: Cell) -> Description:
+    """What free text says in whole words, passing over those that are unknown."""
+    return _describe(str(cell).strip().lower(), "", False) or {}
+
+
+@lru_cache(maxsize=4096)
+def _describe(text: str, kind: str, strict: bool) -> Description | None:
+    words: list[str] = []
+    for token in re.findall(r"[ud]&[io][cp]?\b|[^\W_]+", text):
+        if strict and (code := _BARRIER_CODE.fullmatch(token)):
+            words += [_LETTERS[letter] for letter in code.groups() if letter]
+        else:
+            words += words_in(_CODES.get(kind, {}).get(token, token))
+    if not strict and not {"knock", "barrier", "and"} & set(words):
+        words = [word for word in words if word not in ("in", "out", "up", "down", "double")]
+    said: dict[str, str] = {}
+    for word in words:
+        if strict and word not in _WORDS:
+            return None
+        for aspect, value in _WORDS.get(word, {}).items():
+            if said.setdefault(aspect, value) != value:
+                return None
+    return said if words or not strict else None

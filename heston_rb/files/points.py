@@ -1,0 +1,123 @@
+"""Files of two columns: a payoff's points, a curve, or cash dividends."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.errors import InputError
+from heston_rb.files import cells, vocabulary
+from heston_rb.files.columns import Column
+from heston_rb.files.headers import Synonyms
+from heston_rb.files.sources import Sheet, read_sheet
+from heston_rb.files.tables import ReadOptions, Table, header_row
+from heston_rb.files.times import TimeReader
+from heston_rb.finance.payoffs import Payoff
+from heston_rb.finance.schedules import Parsed, parse_term
+
+_LIMIT = 10**6
+_PAYOFF = Synonyms(vocabulary.PAYOFF)
+_SCHEDULE = Synonyms(
+    {
+        "time": "maturity, maturity date, time, time maturity, date, ex date, ex dividend date, t",
+        "value": "rate, zero rate, zero, interest rate, yield, dividend yield, amount, dividend, "
+        "cash, cash dividend, dividend amount, cash amount, value",
+    }
+)
+
+
+def _two_columns(sheet: Sheet, synonyms: Synonyms, options: ReadOptions) -> tuple[Table, list[int]]:
+    """By their headers; else a file with just two columns has them in order."""
+    options = ReadOptions(decimal=options.decimal, date_order=options.date_order)
+    start = header_row(sheet, synonyms, options)
+    if start is not None and len((table := Table(sheet, start, synonyms, options)).places) == 2:
+        return table, [table.single(name) for name in synonyms.names]
+    if start is None:
+        pairs = [place for place, row in enumerate(sheet.head) if _filled(row) == 2]
+        start = pairs[0] if pairs else 0
+        if re.search(r"\d", str(sheet.head[start][0])) and re.search(
+            r"\d", "".join(map(str, sheet.head[start][1:]))
+        ):
+            names = [Column.of([name]) for name in synonyms.names]
+            body = [column.take(slice(start, None)) for column in sheet.columns]
+            columns = [Column.joined(pair) for pair in zip(names, body, strict=False)]
+            if len(body) == 2 or all(_filled(row) <= 2 for row in sheet.head):
+                sheet, start = (
+                    Sheet(sheet.name, [list(synonyms.names)], columns, sheet.delimiter),
+                    0,
+                )
+    header = sheet.head[start]
+    if _filled(header) != 2 or _filled(header[:2]) != 2:
+        raise InputError(f"{sheet.name} needs two columns, {' and '.join(synonyms.names)}")
+    named = dict(zip(synonyms.names, map(str, header), strict=False))
+    options = ReadOptions(columns=named, decimal=options.decimal, date_order=options.date_order)
+    return Table(sheet, start, synonyms, options), [0, 1]
+
+
+def _filled(row: list[Any]) -> int:
+    return sum(not cells.is_blank(cell) for cell in row)
+
+
+def _required_numbers(table: Table, place: int, name: str) -> Any:
+    values = table.numbers(place)
+    if np.isnan(values).any():
+        row = int(np.isnan(values).argmax())
+        cell = table.columns[place][row]
+        raise InputError(f"{table.name}, row {row + 1}: {name} = {cell!r:.60} must be a number")
+    return values
+
+
+def read_payoff(source: Any, options: ReadOptions) -> Payoff:
+    """Two columns, spot and value, with or without a header."""
+    table, places = _two_columns(read_sheet(source, _LIMIT, options.encoding), _PAYOFF, options)
+    for place in places:
+        if table.headers[place].unit == "%" or table.columns[place].where(cells.has_unit).any():
+            raise InputError(f"{table.name} has percentages: a payoff's points must be in currency")
+    spots, values = (
+        _required_numbers(table, p, name) for p, name in zip(places, _PAYOFF.names, strict=True)
+    )
+    return Payoff(spots, values)
+
+
+def read_schedule(name: str, text: str, options: ReadOptions) -> Parsed:
+    """A flag for a curve or for dividends: its entries, or the path of a file with two columns."""
+    is_entries = bool(re.fullmatch(r"[\w./-]+\s*:\s*[-+.\d][^\\]*", text.strip()))
+    if is_entries and not _exists(text):
+        return TimeReader(f"--{name.replace('_', '-')}", ".", [text], options).schedule(name, text)
+    table, (times, values) = _two_columns(
+        read_sheet(text, _LIMIT, options.encoding), _SCHEDULE, options
+    )
+    if not table.count:
+        raise InputError(f"{table.name} has a header but no rows")
+    column, unit = table.columns[times], table.headers[times].unit
+    in_percent = (
+        table.headers[values].unit == "%" or table.columns[values].where(cells.has_unit).any()
+    )
+    if name == "cash_dividends" and in_percent:
+        raise InputError(f"{table.name} has percentages: cash dividends must be in currency")
+    reader = TimeReader(table.name, table.mark, column.values, options)
+    read = column.map(
+        lambda cell: reader.time(cell, unit if unit in vocabulary.TIME_UNITS else "years")
+    )
+    for row in np.flatnonzero(np.equal(read, None)):  # type: ignore[call-overload]
+        raise InputError(
+            f"{table.name}, row {row + 1}: {column[row]!r:.60} must be years, a tenor or a date"
+        )
+    if max((time for time in read if isinstance(time, float)), default=0) > 100:
+        raise InputError(
+            f"{table.name} has times beyond 100 years: put their unit in the header, as in 'days'"
+        )
+    try:
+        return parse_term(
+            name, list(zip(read, _required_numbers(table, values, "the value"), strict=True))
+        )
+    except InputError as error:
+        raise InputError(f"{table.name}: {error}") from None
+
+
+def _exists(text: str) -> bool:
+    try:
+        return Path(text).exists()
+    except OSError:
+        return False

@@ -1,0 +1,1 @@
+"""Reads option quotes in the layouts that users download or keep."""

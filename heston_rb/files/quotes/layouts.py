@@ -1,0 +1,168 @@
+"""Finds the layout of a quote file, and brings a table of quotes into long form."""
+
+import numpy as np
+
+from heston_rb.base.errors import InputError
+from heston_rb.files import cells, vocabulary
+from heston_rb.files.columns import Column
+from heston_rb.files.headers import read_header
+from heston_rb.files.quotes import matrix
+from heston_rb.files.quotes.listing import NUMERIC, SYNONYMS, Listing, parse_symbol
+from heston_rb.files.quotes.shared import add_shared_columns, has_unit
+from heston_rb.files.quotes.vendors import VENDORS, Vendor
+from heston_rb.files.sources import Sheet
+from heston_rb.files.tables import ReadOptions, Table, header_row
+
+_VALUES = ("bid", "ask", "price", "vol")
+_SIDES = ("call", "put")
+# Columns are told apart by this many of their values.
+_SAMPLE = 200
+
+
+def find_listing(sheet: Sheet, spot: float | None, options: ReadOptions) -> Listing:
+    start = header_row(sheet, SYNONYMS, options)
+    if start is not None and _heads_quotes(sheet.head[start], options):
+        return _from_table(Table(sheet, start, SYNONYMS, options))
+    if (top := matrix.header_of(sheet)) is not None:
+        return matrix.read_matrix(sheet, top, spot, options)
+    seen = ", ".join(map(str, sheet.head[start or 0]))
+    raise InputError(
+        f"{sheet.name} has no column of prices (bid and ask, price or vol) and is no vol matrix: "
+        f"map its columns ({seen:.200}) with --column, as in --column vol=HEADER"
+    )
+
+
+def _heads_quotes(row: list[object], options: ReadOptions) -> bool:
+    names = [meaning[0] for cell in row if (meaning := SYNONYMS.meaning(read_header(cell)))]
+    has_values = any(name.split("_")[-1] in _VALUES for name in [*names, *options.columns])
+    words = sum(not cells.is_blank(cell) and not matrix.is_label(cell) for cell in row)
+    return has_values and words > 1
+
+
+def _vendor_of(table: Table) -> Vendor:
+    """Also gives the vendor's own columns their meanings."""
+    words = [header.words for header in table.headers]
+    for vendor in VENDORS:
+        if all(read_header(text).words in words for text in vendor.headers):
+            for name, text in vendor.columns.items():
+                place = next((i for i, w in enumerate(words) if w == read_header(text).words), None)
+                is_mapped = any(place in table.places[mapped] for mapped in table.mapped)
+                if place is not None and name not in table.mapped and not is_mapped:
+                    table.reassign(place, name)
+            return vendor
+    return Vendor()
+
+
+def _settle_by_cells(table: Table) -> None:
+    """Symbol, Ticker, Underlying and Calls each head several different things."""
+    for name in ("underlying", "call_price", "put_price", "type", "bid", "ask"):
+        for place in list(table.places.get(name, ())) if name not in table.mapped else ():
+            sample = [
+                cell for cell in table.columns[place].sample(_SAMPLE) if not cells.is_blank(cell)
+            ]
+            numeric = any(cells.number(cell, table.mark) is not None for cell in sample)
+            if name.endswith("_price") and not numeric:
+                table.reassign(place, name.replace("price", "symbol"))
+            elif name in ("bid", "ask") and not numeric and len(table.places[name]) > 1:
+                # Such as a whole order book, beside the best price.
+                table.reassign(place, None)
+            elif name == "underlying" and any(parse_symbol(cell).maturity for cell in sample):
+                table.reassign(place, "symbol")
+            elif name == "underlying" and numeric and table.headers[place].outer == {"underlying"}:
+                table.reassign(place, "spot")
+            elif name == "type" and not any(str(cell).strip()[:1] in "CcPp" for cell in sample):
+                table.reassign(place, None)
+
+
+def _from_table(table: Table) -> Listing:
+    if not table.count:
+        raise InputError(f"{table.name} has a header but no rows")
+    vendor = _vendor_of(table)
+    _settle_by_cells(table)
+    sides = _sides(table)
+    listing = Listing(table.name, table.count * len(sides), table.mark, vendor)
+    add_shared_columns(listing, table, np.tile(np.arange(table.count), len(sides)))
+    if "" not in sides:
+        listing.texts["type"] = Column.joined(
+            [Column.repeated(side, table.count) for side in sides]
+        )
+
+    for name in vocabulary.SIDED_NAMES:
+        places = [found[name] for found in sides.values() if name in found]
+        if len(places) < len(sides):
+            continue
+        if name in NUMERIC:
+            listing.numbers[name] = np.concatenate([table.numbers(place) for place in places])
+            listing.with_unit |= {name} if has_unit(table, places[0]) else set()
+        else:
+            listing.texts[name] = Column.joined([table.columns[place] for place in places])
+    if "symbol" in listing.texts:
+        listing.add_symbols(listing.texts["symbol"])
+    listing.add_titles(table.titles)
+    if "vol" in listing.numbers:
+        _choose_vols_or_prices(listing, table, next(iter(sides.values()))["vol"])
+    if "strike" not in listing.numbers:
+        raise InputError(
+            f"{table.name} has no strike column: set --column strike=HEADER; {table.listing()}"
+        )
+    return listing
+
+
+def _choose_vols_or_prices(listing: Listing, table: Table, place: int) -> None:
+    """Bids and asks come before vols, and vols before a last trade, which may be stale."""
+    mapped = {name.split("_")[-1] for name in table.mapped}
+    two_sided = "bid" in listing.numbers and "ask" in listing.numbers
+    priced = "type" in listing.texts and (two_sided or "price" in listing.numbers)
+    if "vol" in mapped:
+        listing.prefers_vols = True
+    elif priced and table.headers[place].text.lower().rstrip(".") == "vol":
+        # Beside prices, that is the volume.
+        del listing.numbers["vol"]
+    else:
+        listing.prefers_vols = not (two_sided or "price" in mapped)
+
+
+def _sides(table: Table) -> dict[str, dict[str, int]]:
+    """The columns of calls and of puts if they stand side by side, else those of the one list."""
+    names = vocabulary.SIDED_NAMES
+    named = {
+        side: {
+            name: table.places[f"{side}_{name}"][0]
+            for name in names
+            if f"{side}_{name}" in table.places
+        }
+        for side in _SIDES
+    }
+    repeated = {name: table.best(name) for name in names if len(table.best(name)) == 2}
+    if repeated.keys() & _VALUES:
+        for position, side in enumerate(_order_of_sides(table, repeated)):
+            named[side] = {name: pair[position] for name, pair in repeated.items()} | named[side]
+    valued = {side: places for side, places in named.items() if places.keys() & _VALUES}
+    if len(valued) == 2:
+        once = {
+            name: table.best(name)[0] for name in ("symbol", "traded") if len(table.best(name)) == 1
+        }
+        return {side: once | places for side, places in valued.items()}
+    single = {name: table.single(name) for name in names if name in table.places}
+    if len(valued) == 1 and not single.keys() & _VALUES:
+        return valued
+    return {"": single}
+
+
+def _order_of_sides(table: Table, repeated: dict[str, list[int]]) -> list[str]:
+    """By their labels; without any, calls are the side whose prices fall with the strike."""
+    headers = [*map(read_header, table.titles[-1] if table.titles else ()), *table.headers]
+    labels = [side for header in headers for side in _SIDES if header.words == {side}]
+    if len(order := list(dict.fromkeys(labels))) == 2:
+        return order
+    price = next((repeated[name] for name in ("ask", "price") if name in repeated), None)
+    if price is not None and "strike" in table.places:
+        strikes = table.numbers(table.places["strike"][0])
+        gaps = table.numbers(price[0]) - table.numbers(price[1])
+        trend = np.nansum(np.sign(np.diff(strikes) * np.diff(gaps)))
+        if trend:
+            return list(_SIDES if trend < 0 else _SIDES[::-1])
+    raise InputError(
+        f"{table.name} repeats its price columns without saying which are calls: "
+        "name them as in call_bid and put_bid"
+    )

@@ -1,0 +1,255 @@
+"""From a quote file and the user's facts to numbers in known units."""
+
+import datetime as dt
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.errors import InputError
+from heston_rb.files import cells
+from heston_rb.files.columns import Cell, Column
+from heston_rb.files.descriptions import describe
+from heston_rb.files.quotes import layouts, selection, units
+from heston_rb.files.quotes.listing import NUMERIC, Listing
+from heston_rb.files.sources import read_sheet
+from heston_rb.files.tables import ReadOptions
+from heston_rb.files.times import TimeReader
+from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.dates import DAYS_PER_YEAR, Time
+
+QUOTES_LIMIT = 50 * 10**6
+_SECONDS_PER_YEAR = 86_400 * DAYS_PER_YEAR
+# Bare maturities up to this can be years.
+_MOST_YEARS = 30
+# A spot that varies by more than this factor within a day belongs to several underlyings.
+_SPOT_RANGE = 1.25
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """What the user says about the quotes. It overrides the file, or selects from it."""
+
+    spot: float | None = None
+    date: dt.date | None = None
+    rate: float | None = None
+    dividend: float | None = None
+    exercise: str | None = None
+    expiry: Time | None = None
+    underlying: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quotes:
+    """One entry per quote, NaN where the file has nothing. `type` is a call's or put's code, or NaN.
+
+    `vol` is given for quotes that are vols. `stated_vol` is what a file says beside its prices.
+    `dropped` counts rows that were left out already, and `exercise` is None if nobody said.
+    `series` numbers the option roots: SPX and SPXW are different contracts on one underlying.
+    """
+
+    name: str
+    type: Array
+    strike: Array
+    maturity: Array
+    bid: Array
+    ask: Array
+    price: Array
+    vol: Array
+    stated_vol: Array
+    spot: Array
+    rate: Array
+    dividend: Array
+    forward: Array
+    series: Array
+    date: dt.date | None = None
+    exercise: str | None = None
+    dropped: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def two_sided(self) -> bool:
+        return bool((self.ask > 0).any())
+
+    @property
+    def are_vols(self) -> bool:
+        return bool((self.vol > 0).any())
+
+    @property
+    def mid(self) -> Array:
+        return (self.bid + self.ask) / 2 if self.two_sided else self.price
+
+
+def read_quotes(source: Any, facts: Facts, options: ReadOptions) -> Quotes:
+    sheet = read_sheet(source, QUOTES_LIMIT, options.encoding)
+    listing = layouts.find_listing(sheet, facts.spot, options)
+    notes, dropped = sheet.notes, Counter[str]()
+    has_expiries = "maturity" in listing.texts
+    if not has_expiries:
+        if facts.expiry is None:
+            raise InputError(
+                f"{sheet.name} does not say when its options expire: set --expiry YYYY-MM-DD, or "
+                "name the column that does with --column maturity=HEADER"
+            )
+        listing.texts["maturity"] = Column.repeated(facts.expiry, listing.count)
+        listing.maturity_unit = "years"
+
+    dated = [
+        cell
+        for name in ("maturity", "date", "traded")
+        if name in listing.texts
+        for cell in listing.texts[name].values
+    ]
+    times = TimeReader(sheet.name, listing.mark, dated, options, listing.vendor.date_order)
+    selection.choose_underlying(listing, facts.underlying)
+    exercise = selection.choose_exercise(listing, facts.exercise, notes)
+    expiries = listing.texts["maturity"].values
+    needs_date = any(times.count(cell) is None and cells.date(cell, False) for cell in expiries)
+    today = selection.choose_date(listing, times, facts.date, needs_date, notes)
+    selection.drop_nonstandard(listing, dropped)
+    maturity = _maturities(listing, times, today, options)
+    if has_expiries and facts.expiry is not None:
+        maturity = _only_expiry(listing, maturity, facts.expiry, today)
+
+    types = _types(listing)
+    values = _numbers(listing, facts, options, notes)
+    if np.isnan(types).all() and np.isnan(values["vol"]).all():
+        raise InputError(
+            f"{sheet.name} does not say which prices are calls and which puts: set --column type=HEADER"
+        )
+    _convert_units(listing, values, types, maturity, notes)
+    roots = listing.texts.get("root", Column.repeated("", listing.count))
+    values["series"] = np.unique(roots.map(str), return_inverse=True)[1].astype(float)
+    return Quotes(
+        name=sheet.name,
+        type=types,
+        maturity=maturity,
+        date=today,
+        exercise=exercise,
+        dropped=dropped,
+        notes=notes,
+        **values,
+    )
+
+
+def _types(listing: Listing) -> Array:
+    def code(cell: Cell) -> float:
+        said = describe(cell, "type") or {}
+        is_vanilla = (
+            "right" in said and said.get("payout") != "digital" and said.get("barrier") != "yes"
+        )
+        return OptionType[said["right"].upper()] if is_vanilla else np.nan
+
+    return listing.texts.get("type", Column.repeated("", listing.count)).map(code, float)
+
+
+def _numbers(
+    listing: Listing, facts: Facts, options: ReadOptions, notes: list[str]
+) -> dict[str, Array]:
+    nothing, is_quote = np.full(listing.count, np.nan), selection.is_quote(listing)
+    values = {name: listing.numbers.get(name, nothing) for name in NUMERIC}
+    values = {
+        name: np.where(np.isfinite(found) & is_quote, found, np.nan)
+        for name, found in values.items()
+    }
+    for name in ("spot", "rate", "dividend"):
+        # Spreadsheets often state a constant once, at the top of its column.
+        stated = np.unique(values[name][~np.isnan(values[name])])
+        given = getattr(facts, name)
+        if given is not None or len(stated) == 1:
+            values[name] = np.full(listing.count, stated[0] if given is None else given)
+    unmarked = {name for name in ("rate", "dividend") if getattr(facts, name) is None}
+    units.rates_as_fractions(listing.name, values, unmarked - listing.with_unit, notes)
+    spots = values["spot"][values["spot"] > 0]
+    if len(spots) and spots.max() > _SPOT_RANGE * spots.min():
+        raise InputError(
+            f"{listing.name} has spots from {spots.min():g} to {spots.max():g}, so several underlyings "
+            "or days: name their column with --column underlying=HEADER or --column date=HEADER"
+        )
+
+    values["stated_vol"] = nothing
+    if listing.prefers_vols or np.isnan([values[name] for name in ("bid", "ask", "price")]).all():
+        unit = "fraction" if "vol" in listing.with_unit else options.vol_unit
+        values["vol"] = units.vols_as_fractions(listing.name, values["vol"], unit, notes)
+        values |= dict.fromkeys(("bid", "ask", "price"), nothing)
+    else:
+        values["stated_vol"], values["vol"] = values["vol"], nothing
+    return values
+
+
+def _convert_units(
+    listing: Listing, values: dict[str, Array], types: Array, maturity: Array, notes: list[str]
+) -> None:
+    mid = values["price"]
+    if (values["ask"] > 0).any():
+        mid = np.where(values["bid"] > 0, values["bid"] + values["ask"], np.nan) / 2
+    if "strike" in listing.with_unit:
+        values["strike"] = values["strike"] * values["spot"]
+    units.rescale_strikes(listing.name, values, types, mid, notes)
+    if units.are_in_coins(values, types, maturity, mid):
+        notes.append("the prices are in units of the underlying, and were converted to currency")
+        has_forward = values["forward"] > 0
+        if has_forward.any():
+            # Such a price is a share of the forward, so the rate cancels.
+            values["rate"] = np.nan_to_num(values["rate"])
+        discounted = values["forward"] * np.exp(-values["rate"] * maturity)
+        for name in ("bid", "ask", "price"):
+            values[name] = values[name] * np.where(has_forward, discounted, values["spot"])
+
+
+def _maturities(
+    listing: Listing, times: TimeReader, today: dt.date | None, options: ReadOptions
+) -> Array:
+    """Years, by Actual/365, from dates, tenors or numbers."""
+    column = listing.texts["maturity"]
+    unit = options.maturity_unit or listing.maturity_unit or _unit_of_counts(listing, times)
+
+    def years(cell: Cell) -> float:
+        time = times.time(cell, unit)
+        if isinstance(time, dt.date):
+            return np.nan if today is None else (time - today).days / DAYS_PER_YEAR
+        return np.nan if time is None else time
+
+    maturity = column.map(years, float)
+    if "date" in listing.texts and today is not None:
+        # Two Unix times give the hours too, which matter for the last days.
+        stamps = listing.texts["date"].map(lambda cell: cells.unix_time(cell) or np.nan, float)
+        if not np.isnan(stamps).all() and cells.date(latest := np.nanmax(stamps), False) == today:
+            exact = (
+                column.map(lambda cell: cells.unix_time(cell) or np.nan, float) - latest
+            ) / _SECONDS_PER_YEAR
+            maturity = np.where(np.isnan(exact), maturity, exact)
+    return maturity
+
+
+def _unit_of_counts(listing: Listing, times: TimeReader) -> str:
+    counts = [
+        count
+        for cell in listing.texts["maturity"].values
+        if (count := times.count(cell)) is not None
+    ]
+    counts = [count for count in counts if np.isfinite(count)]
+    if not counts:
+        return "years"
+    whole = all(count % 1 == 0 for count in counts)
+    if whole == (max(counts) <= _MOST_YEARS):
+        raise InputError(
+            f"{listing.name}: maturities up to {max(counts):g} could be days or years; "
+            "set --maturity-unit days or --maturity-unit years"
+        )
+    return "days" if whole else "years"
+
+
+def _only_expiry(listing: Listing, maturity: Array, expiry: Time, today: dt.date | None) -> Array:
+    if isinstance(expiry, dt.date) and today is None:
+        raise InputError("--expiry is a date, so the quote date is needed: set --date")
+    years = (
+        (expiry - today).days / DAYS_PER_YEAR if isinstance(expiry, dt.date) and today else expiry
+    )
+    chosen = np.abs(maturity - years) < 1 / DAYS_PER_YEAR - 1e-9  # type: ignore[operator]
+    if not chosen.any():
+        raise InputError(f"{listing.name} has no quotes with --expiry {expiry}")
+    listing.keep(chosen)
+    return np.asarray(maturity[chosen])

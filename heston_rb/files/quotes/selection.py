@@ -1,0 +1,149 @@
+"""Narrows a listing to the standard contracts of one underlying, one day and one exercise style."""
+
+import datetime as dt
+from collections import Counter
+
+import numpy as np
+
+from heston_rb.base.arrays import Mask
+from heston_rb.base.errors import InputError
+from heston_rb.files import cells
+from heston_rb.files.columns import Cell, Column
+from heston_rb.files.descriptions import describe
+from heston_rb.files.quotes import vendors
+from heston_rb.files.quotes.listing import Listing
+from heston_rb.files.times import TimeReader
+
+_FRIDAY = 4
+_MOST_NAMED = 8
+
+
+def _named(names: list[str]) -> str:
+    shown = ", ".join(names[:_MOST_NAMED])
+    return shown if len(names) <= _MOST_NAMED else f"{shown}, ..., {names[-1]}"
+
+
+def _text(cell: Cell) -> str:
+    return "" if cells.is_blank(cell) else str(cell).strip().upper().lstrip("^$")
+
+
+def is_quote(listing: Listing) -> Mask:
+    """A row without a strike or a maturity, such as a total, says nothing about the market."""
+    return np.asarray(
+        ~np.isnan(listing.numbers["strike"]) & ~listing.texts["maturity"].where(cells.is_blank)
+    )
+
+
+def choose_underlying(listing: Listing, wanted: str | None) -> None:
+    column = listing.texts.get("underlying")
+    if column is None and not listing.vendor.one_underlying:
+        column = listing.texts.get("root")
+    if column is None:
+        if wanted is not None:
+            raise InputError(
+                f"{listing.name} names no underlying: set --column underlying=HEADER, or drop --underlying"
+            )
+        return
+    names = column.map(_text)
+    present = set(names[is_quote(listing)].tolist()) - {""}
+    owner = {name: _underlying_of(name, present) for name in present}
+    found = sorted(set(owner.values()))
+    if wanted is None and len(found) > 1:
+        raise InputError(
+            f"{listing.name} holds quotes of {len(found)} underlyings ({_named(found)}): choose one "
+            f"with --underlying {found[0]}"
+        )
+    if wanted is not None:
+        if _text(wanted) not in found:
+            raise InputError(f"{listing.name} has no quotes of {wanted}: it has {_named(found)}")
+        listing.keep(np.array([owner.get(name) == _text(wanted) for name in names.tolist()]))
+
+
+def _underlying_of(root: str, present: set[str]) -> str:
+    """SPXW and AAPL1 are series of SPX and AAPL, if those are in the file too."""
+    bases = [root[:-1]] if vendors.ADJUSTED_ROOT.fullmatch(root) else []
+    bases += [root.removesuffix(suffix) for suffix in vendors.SERIES_SUFFIXES if len(root) > 3]
+    return next((base for base in bases if base != root and base in present), root)
+
+
+def drop_nonstandard(listing: Listing, dropped: Counter[str]) -> None:
+    """Adjusted and mini contracts deliver something else than the underlying's usual lot."""
+    odd = np.zeros(listing.count, dtype=bool)
+    for name in ("root", "underlying"):
+        if name in listing.texts:
+            adjusted = listing.texts[name].where(
+                lambda cell: vendors.ADJUSTED_ROOT.fullmatch(_text(cell))
+            )
+            odd |= adjusted & (not adjusted.all())
+    if "size" in listing.texts:
+        sizes = listing.texts["size"].map(
+            lambda cell: cells.number(cell, listing.mark) or _text(cell)
+        )
+        counts = Counter(size for size in sizes.tolist() if size)
+        usual = next(
+            (size for size in ("REGULAR", 100.0) if size in counts),
+            max(counts, key=counts.__getitem__, default=""),
+        )
+        odd |= (sizes != usual) & (sizes != "")
+    if odd.any():
+        dropped["nonstandard"] += int(odd.sum())
+        listing.keep(~odd)
+
+
+def choose_exercise(listing: Listing, wanted: str | None, notes: list[str]) -> str | None:
+    """The style of the quotes: the user's, else the file's, else None."""
+    if "exercise" not in listing.texts:
+        return wanted
+    styles = listing.texts["exercise"].map(
+        lambda cell: (describe(cell, "exercise") or {}).get("exercise", "")
+    )
+    stated = sorted(set(styles.tolist()) - {""})
+    if wanted in stated:
+        listing.keep((styles == wanted) | (styles == ""))
+    elif wanted is not None and stated:
+        notes.append(f"the file says {stated[0]} exercise, but the quotes are fitted as {wanted}")
+    elif len(stated) > 1 or stated == ["bermudan"]:
+        raise InputError(
+            f"{listing.name} has {' and '.join(stated)} quotes: set --exercise american or european"
+        )
+    return wanted or next(iter(stated), None)
+
+
+def choose_date(
+    listing: Listing, times: TimeReader, wanted: dt.date | None, needed: bool, notes: list[str]
+) -> dt.date | None:
+    """The day of the quotes. `wanted` selects one of several, and overrides a single one."""
+    days: list[dt.date] = []
+    if (stamps := listing.texts.get("date")) is not None:
+        # Without dated expiries only the number of days matters, so their order may stay open.
+        read = times.date if needed or wanted else lambda cell: cells.date(cell, False)
+        of_row = stamps.map(read)
+        days = sorted(set(of_row[is_quote(listing)].tolist()) - {None})
+    if len(days) > 1 and wanted in days:
+        listing.keep(of_row == wanted)
+    elif len(days) > 1:
+        lacks = "" if wanted is None else f", but none of {wanted}"
+        raise InputError(
+            f"{listing.name} holds quotes of several dates ({_named(list(map(str, days)))}){lacks}: "
+            f"choose one with --date {days[-1]}"
+        )
+    if wanted is not None:
+        if len(days) == 1 and days != [wanted]:
+            notes.append(f"the file is dated {days[0]}, but --date {wanted} was used")
+        return wanted
+    if not needed and stamps is not None and any(map(cells.has_numeric_order, stamps.values)):
+        return None
+
+    if not days and needed:
+        trades = listing.texts.get("traded", Column.of([""]))
+        days = sorted({day for cell in trades.values if (day := times.date(cell))})[-1:]
+        if not days:
+            raise InputError(f"{listing.name} has expiry dates but no quote date: set --date")
+        notes.append(
+            f"the quote date was taken from the latest trade, {days[0]}: set --date if not"
+        )
+    today = days[0] if days else None
+    if today and needed and today.weekday() > _FRIDAY and not listing.vendor.trades_on_weekends:
+        today -= dt.timedelta(today.weekday() - _FRIDAY)
+        notes.append(f"the file is stamped on a weekend, so the quote date is Friday {today}")
+    return today

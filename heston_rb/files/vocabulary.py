@@ -1,0 +1,213 @@
+"""The words in which people head their columns. This file is data: headers.py does the matching.
+
+A phrase is a set of words, so its order, case and punctuation do not matter. Phrases are separated
+by commas, and where a file has several for one name the first wins.
+"""
+
+import re
+
+# Canonical words, and the spellings that stand for them.
+ABBREVIATIONS = {
+    "amount": "amt",
+    "american": "amer americano",
+    "ask": "offer",
+    "barrier": "barr bar trigger",
+    "bermudan": "berm bermuda",
+    "call put": "cp pc",
+    "correlation": "corr correl",
+    "currency": "ccy curr",
+    "date": "dt",
+    "days maturity": "dte",
+    "digital": "binary digi",
+    "dividend": "div dvd",
+    "down": "dn lower low",
+    "european": "euro",
+    "forward": "fwd",
+    "frequency": "freq",
+    "implied": "impl imp",
+    "implied vol": "iv ivol ivm",
+    "interest": "int",
+    "interest rate": "ir",
+    "knock in": "ki",
+    "knock out": "ko",
+    "level": "lvl lev",
+    "maturity": "expiry expiries expiration expire expires exp mat tenor term tenure",
+    "time maturity": "ttm tte tau",
+    "monitoring": "observation obs fixing monitor",
+    "number": "no num nb nr n count",
+    "option": "opt",
+    "price": "px prc",
+    "last price": "ltp",
+    "quantity": "qty",
+    "rate": "rt",
+    "risk free": "rf riskless",
+    "strike": "strk stk",
+    "style": "sty",
+    "type": "typ kind",
+    "underlying": "underlier underlyer undl und ul",
+    "up": "upper high",
+    "valuation": "val eval evaluation",
+    "vol": "volatility",
+    "yield": "yld",
+    "percent": "% pct perc percentage",
+    "bp": "bps",
+    "cash": "$ \u20ac \u00a3",
+    "days": "day",
+    "weeks": "week wk wks",
+    "months": "month mo mos mth mths",
+    "years": "year yr yrs",
+}
+FILLERS = frozenset(
+    [
+        "of",
+        "to",
+        "the",
+        "and",
+        "or",
+        "until",
+        "till",
+        "option",
+        "annual",
+        "annualized",
+        "annualised",
+    ]
+) | {"continuous", "cont", "calendar", "remaining", "left", "frac", "fraction", "usd", "eur", "gbp"}
+TIME_UNITS = ("days", "weeks", "months", "years")
+UNITS = {"percent": "%", "bp": "bp", **{unit: unit for unit in TIME_UNITS}}
+
+_MARKET = {
+    "rate": "rate, zero rate, interest rate, risk free rate, risk free, risk free interest rate, "
+    "discount rate, domestic rate, funding rate, interest, r",
+    "dividend": "dividend, dividend yield, dividend rate, implied dividend yield, implied dividend, "
+    "implied yield, yield, foreign rate, q",
+}
+_STRIKE = "strike, strike price, strike level, exercise price, k"
+_SPOT = (
+    "spot, spot price, spot level, spot ref, ref spot, underlying price, underlying spot, "
+    "underlying spot price, underlying last, underlying last price, underlying level, "
+    "underlying value, stock price, share price, asset price, index price, index level, s0"
+)
+_MATURITY = "maturity, maturity date, time maturity"
+_TYPE = "type, call put, call put flag, call put type, c p, right"
+_EXERCISE = (
+    "exercise, exercise style, exercise type, style, ex style, ex type, american european, a e"
+)
+
+BOOK = {
+    "type": f"{_TYPE}, payoff type",
+    "spot": f"{_SPOT}, s",
+    "strike": f"{_STRIKE}, strike spot, strike cash",
+    "maturity": f"{_MATURITY}, t, end date",
+    **_MARKET,
+    "v0": "v0, initial variance, spot variance, var0",
+    "kappa": "kappa, mean reversion, mean reversion speed, mean reversion rate",
+    "theta": "theta, long run variance, long maturity variance",
+    "sigma": "sigma, volofvol, volvol, vov",
+    "rho": "rho, correlation",
+    "exercise": _EXERCISE,
+    "dates": "dates, number dates, number exercise dates, number exercises",
+    "lower": "lower, lower barrier, lower barrier level, lower level",
+    "upper": "upper, upper barrier, upper barrier level, upper level",
+    "barrier": "barrier, barrier level, barrier price, barrier spot, knock level, knock barrier, "
+    "knock price",
+    "knock": "knock, knock type, barrier type, barrier style, knock in out, barrier in out, "
+    "barrier direction, knock direction, up down",
+    "rebate": "rebate, rebate amount, cash rebate, barrier rebate, knock out rebate",
+    "cash_dividends": "cash dividends, discrete dividends, dividend schedule, dividend amount, "
+    "cash dividend amount",
+    "ex_date": "ex date, ex dividend date, dividend date, next dividend date",
+    "rate_curve": "rate curve, zero curve, yield curve, interest rate curve, zero rate curve",
+    "dividend_curve": "dividend curve, dividend yield curve",
+    "monitoring_times": "monitoring times, monitoring dates, monitoring schedule, barrier dates, "
+    "barrier monitoring dates",
+    "exercise_times": "exercise times, exercise dates, exercise schedule, bermudan dates",
+    "date": "valuation date, valuation, pricing date, price date, as, as date, value date, today, "
+    "report date, position date, quote date, cob, cob date, date",
+    "quantity": "quantity, position, contracts, number contracts, lots, units, net quantity, "
+    "position size, size",
+    "multiplier": "multiplier, contract size, contract multiplier, lot size",
+    "side": "side, buy sell, long short, b s, direction",
+    "product": "product, product type, instrument, instrument type, structure, payoff, description",
+}
+# Words of a header that name a term of the contract. A book with such a column is refused unless
+# the column is read.
+TERM_WORDS = frozenset(
+    "american asian average averaging barrier bermudan borrow cap carry digital dividend dividends "
+    "exercise floor forward gearing knock leverage maturity moneyness monitoring participation "
+    "payout quanto rate rebate repo spot start strike style up down yield curve".split()
+)
+# Words that make such a header a label or a result.
+LABEL_WORDS = frozenset(
+    "bucket code comment comments currency d delta gamma exchange fx id input label name note notes "
+    "pnl position ref sensitivity source vega vol distance probability trade initial entry".split()
+)
+GREEK_WORDS = frozenset(["delta", "gamma", "vega"])
+
+_SIDED = {
+    "bid": "bid, bid price, best bid, best bid price, last bid price, bid 1545, bid eod, close bid",
+    "ask": "ask, ask price, best ask, best ask price, last ask price, ask 1545, ask eod, close ask",
+    "price": "mid, mid price, price, premium, mark, mark price, settle, settlement, settle price, "
+    "settlement price, close, close price, closing price, last price, last, last sale, "
+    "last trade price, last traded price",
+    "vol": "implied vol, mid implied vol, mark implied vol, implied vol 1545, black vol, sigma, vol",
+    "symbol": "contract symbol, occ symbol, contract name, instrument name, contract, contract id",
+    "traded": "last trade date, last trade time, last trade, last trade date edt, last trade date est",
+}
+SIDED_NAMES = tuple(_SIDED)
+
+
+def _for_side(side: str, phrases: str) -> str:
+    return ", ".join(
+        f"{word} {phrase}" for phrase in phrases.split(",") for word in (side, side[0])
+    )
+
+
+QUOTES = {
+    "strike": _STRIKE,
+    # For --column only: a header that says days is a maturity with that unit.
+    "days": "maturity number",
+    "maturity": f"{_MATURITY}, exdate, maturity timestamp, maturity time stamp, t",
+    "type": f"{_TYPE}, side, flag",
+    "exercise": _EXERCISE,
+    "spot": f"{_SPOT}, underlying close, underlying close price, underlying mid, current price, "
+    "active underlying price, active underlying price 1545, stock close, adjusted close, s",
+    "forward": "forward, forward price, implied forward, future price, futures price",
+    **_MARKET,
+    "date": "quote date, date, date pulled, valuation date, as, as date, trade date, pricing date, "
+    "effective date, act date, data date, snapshot date, business date, download date, "
+    "quote datetime, quote time, quote unixtime, timestamp, creation timestamp, datetime",
+    "underlying": "underlying symbol, underlying ticker, underlying, act symbol, stock symbol, "
+    "base currency, ticker, symbol, secid",
+    "root": "root, root symbol",
+    "size": "contract size, multiplier, contract multiplier, shares per contract",
+    **_SIDED,
+    **{
+        f"{side}_{name}": _for_side(side, phrases) + f", {side}" * (name == "price")
+        for side in ("call", "put")
+        for name, phrases in _SIDED.items()
+    },
+}
+
+PAYOFF = {"spot": f"{_SPOT}, s, x, underlying, price, strike", "value": "value, payoff, y, payout"}
+
+# The words of cells that describe a contract, beyond those above.
+_DESCRIBING = (
+    "vanilla plain standard nothing double single none long short buy sell bought sold out in"
+)
+
+
+def all_words() -> set[str]:
+    phrases = [*BOOK.values(), *QUOTES.values(), *PAYOFF.values(), *ABBREVIATIONS, _DESCRIBING]
+    found = set(re.findall(r"[a-z0-9]+", " ".join(phrases)))
+    # A plural is found through its singular.
+    found -= {
+        word for word in found if word[:-1] in found and word.endswith("s") and word != "dates"
+    }
+    return (
+        found
+        | FILLERS
+        | set(UNITS)
+        | (TERM_WORDS - {"dividends"})
+        | LABEL_WORDS
+        | {"basis", "point"}
+    )

@@ -1,0 +1,104 @@
+"""Term structures of interest rates and dividend yields."""
+
+import datetime as dt
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.errors import InputError
+from heston_rb.finance.dates import Time, as_time, years_until
+from heston_rb.finance.limits import ALLOWED, MOST_EVENTS, as_numbers
+
+
+def require_increasing(name: str, times: Iterable[Time], today: dt.date | None) -> list[float]:
+    """The times in years, once it is sure that each comes after the one before."""
+    times = list(times)
+    if len(times) > MOST_EVENTS:
+        raise InputError(f"{name} has {len(times)} entries: the limit is {MOST_EVENTS}")
+    years = [years_until(name, time, today) for time in times]
+    for place, time in enumerate(times):
+        if not np.isfinite(years[place]):
+            raise InputError(f"{name} has the time {time}: it must be finite")
+        if place and years[place] == years[place - 1]:
+            raise InputError(f"{name} lists {time} twice: give each time once")
+        if place and years[place] < years[place - 1]:
+            raise InputError(f"{name} is not in order: {time} follows {times[place - 1]}")
+    return years
+
+
+@dataclass(frozen=True, init=False)
+class Curve:
+    """Continuous zero rates, for `rate` or `dividend`.
+
+    Rate times time is linear between the nodes, from 0 at time 0, so forward rates are constant
+    between them. The last forward rate continues.
+
+    Args:
+        times: Increasing: years, tenors such as "6M", or dates. Dates need a `date` when priced.
+        rates: One for each time; 0.03 is 3%.
+
+    Raises:
+        InputError: If the times are out of order, or a rate is not in [-1, 1].
+
+    Example:
+        >>> curve = hr.Curve([0.5, 1, 2], [0.04, 0.038, 0.035])
+        >>> call = hr.price(params, type="call", spot=100, strike=100, maturity=1.5, rate=curve)
+        >>> print(f"{call.price:.1f}")
+        12.1
+    """
+
+    times: tuple[Time, ...]
+    rates: tuple[float, ...]
+
+    def __init__(self, times: Any, rates: Any) -> None:
+        values = as_numbers("a curve's rates", rates)
+        if values.ndim != 1 or not len(values) or np.shape(times) != values.shape:
+            raise InputError("a curve needs one rate for each of its times, and at least one")
+        for value in values[ALLOWED["rate"].excludes(values)]:
+            raise InputError(ALLOWED["rate"].complaint("a curve's rate", value))
+        nodes = tuple(as_time("a curve's time", time) for time in times)
+        if len({isinstance(time, dt.date) for time in nodes}) == 1:
+            require_increasing("the curve", nodes, dt.date.min)
+        object.__setattr__(self, "times", nodes)
+        object.__setattr__(self, "rates", tuple(values.tolist()))
+
+
+@dataclass(frozen=True)
+class ZeroRates:
+    """A curve as seen from the valuation date: its times are years, and greater than 0."""
+
+    times: tuple[float, ...]
+    rates: tuple[float, ...]
+
+    @classmethod
+    def of(cls, name: str, curve: Curve, today: dt.date | None) -> "ZeroRates":
+        years = require_increasing(name, curve.times, today)
+        ahead = [(time, rate) for time, rate in zip(years, curve.rates, strict=True) if time > 0]
+        if not ahead:
+            raise InputError(f"{name} has no time after today")
+        return cls(*zip(*ahead, strict=True))
+
+    @cached_property
+    def _knots(self) -> tuple[Array, Array]:
+        """The times from 0, and rate times time at each."""
+        times = np.array([0.0, *self.times])
+        return times, times * np.array([0.0, *self.rates])
+
+    @cached_property
+    def _forwards(self) -> Array:
+        times, integrals = self._knots
+        return np.diff(integrals) / np.diff(times)
+
+    def forward(self, time: Array | float) -> Array:
+        """The forward rate just after `time`."""
+        return np.asarray(self._forwards[self._knots[0][1:-1].searchsorted(time, side="right")])
+
+    def zero_rate(self, time: Array) -> Array:
+        times, integrals = self._knots
+        beyond = np.maximum(time - times[-1], 0.0)
+        integral = np.interp(time, times, integrals) + beyond * self._forwards[-1]
+        return np.asarray(np.where(time > 0, integral / np.maximum(time, 1e-300), self.rates[0]))

@@ -1,0 +1,39 @@
+"""The market data that a fit was made in."""
+
+import datetime as dt
+from dataclasses import dataclass
+
+from heston_rb.finance.curves import Curve
+from heston_rb.finance.dates import DAYS_PER_YEAR, Time
+
+
+@dataclass(frozen=True, kw_only=True)
+class Market:
+    """A fit's market. Its fields are arguments of `price` and `Book`, under the same names.
+
+    Attributes:
+        spot: The price of the underlying.
+        date: The day of the quotes, if the file or the user gave it.
+        rate_curve: Zero rates, with times in years.
+        dividend_curve: The yields that, with the cash dividends, give each expiry's forward.
+        cash_dividends: Pairs of a time in years and an amount.
+
+    Example:
+        >>> fit = hr.calibrate("docs/examples/quotes.csv")
+        >>> hr.price(fit.parameters, type="put", strike=95, maturity=1, **vars(fit.market)).engine
+        'rb'
+    """
+
+    spot: float
+    date: dt.date | None = None
+    rate_curve: Curve
+    dividend_curve: Curve
+    cash_dividends: tuple[tuple[float, float], ...] = ()
+
+    def dated_dividends(self) -> tuple[tuple[Time, float], ...]:
+        """The cash dividends by ex-date where that is known, so that they come nearer as days pass."""
+        days = [time * DAYS_PER_YEAR for time, _ in self.cash_dividends]
+        if self.date is None or any(abs(day - round(day)) > 1e-6 for day in days):
+            return self.cash_dividends
+        dates = [self.date + dt.timedelta(round(day)) for day in days]
+        return tuple(zip(dates, (amount for _, amount in self.cash_dividends), strict=True))

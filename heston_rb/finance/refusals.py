@@ -1,0 +1,51 @@
+"""Why rows cannot be priced."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices, Mask
+
+# A value this close to the end of a model's interval, relatively, counts as inside.
+_ROUNDING = 1e-12
+
+
+class Refusals:
+    """`mask` marks the refused rows. A row keeps the first reason given."""
+
+    def __init__(self, count: int) -> None:
+        self.mask = np.zeros(count, dtype=bool)
+        self._reasons: list[tuple[Indices, Callable[[int], str]]] = []
+
+    def add(self, rows: Mask, reason: str | Callable[[int], str]) -> None:
+        """Refuse `rows`. A function of the row is called only if the message is wanted."""
+        if np.count_nonzero(rows):
+            explain = (lambda _: reason) if isinstance(reason, str) else reason
+            self._reasons.append((np.flatnonzero(rows & ~self.mask), explain))
+            self.mask |= rows
+
+    def outside(
+        self, name: str, values: Array, ends: Sequence[float], among: Mask | bool = True
+    ) -> None:
+        """Refuse the rows whose value lies outside a model's interval."""
+        low, high = ends[0], ends[-1]
+        slack = _ROUNDING * max(abs(low), abs(high))
+        self.add(
+            ((values < low - slack) | (values > high + slack)) & among,
+            lambda row: (
+                f"{name} = {values[row]:.10g} is outside the model: "
+                f"it must be in [{low:.6g}, {high:.6g}]"
+            ),
+        )
+
+    def excuse(self, rows: Mask) -> None:
+        """Take back the refusals of `rows`."""
+        self.mask &= ~rows
+        kept = [(refused[~rows[refused]], explain) for refused, explain in self._reasons]
+        self._reasons = [(refused, explain) for refused, explain in kept if len(refused)]
+
+    def __bool__(self) -> bool:
+        return bool(self._reasons)
+
+    def messages(self) -> dict[int, str]:
+        return {row: explain(row) for rows, explain in self._reasons for row in rows.tolist()}

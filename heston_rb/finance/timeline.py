@@ -1,0 +1,102 @@
+"""A contract's life as periods with constant rates, and the events that end them.
+
+This one description drives every engine that steps through time.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Mask
+from heston_rb.finance.contracts import Contracts, Exercise
+from heston_rb.finance.schedules import SAME_TIME
+
+
+@dataclass(frozen=True, kw_only=True)
+class Timeline:
+    """Period i ends at `ends[i]`, the last one at maturity, and has forward `rates` and `yields`.
+
+    At its end, in this order: the holder may exercise if `exercisable[i]`; the spot drops by
+    `cash[i]`, to no less than 0; the barriers count if `monitored[i]`.
+    """
+
+    ends: Array
+    rates: Array
+    yields: Array
+    cash: Array
+    exercisable: Mask
+    monitored: Mask
+
+    @classmethod
+    def without_events(cls, maturity: float, rate: float, dividend: float, american: bool) -> Self:
+        ends, rates, yields, cash = np.array([[maturity], [rate], [dividend], [0.0]])
+        exercisable, monitored = np.array([[american], [False]])
+        return cls(
+            ends=ends,
+            rates=rates,
+            yields=yields,
+            cash=cash,
+            exercisable=exercisable,
+            monitored=monitored,
+        )
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    @property
+    def lengths(self) -> Array:
+        lengths = self.ends.copy()
+        lengths[1:] -= self.ends[:-1]
+        return lengths
+
+    @property
+    def maturity(self) -> float:
+        return float(self.ends[-1])
+
+
+def timeline_of(contracts: Contracts, row: int) -> Timeline:
+    """The timeline of one contract with a maturity greater than 0."""
+    c, schedule = contracts, contracts.schedules[contracts.schedule[row]]
+    maturity, exercise = float(c.maturity[row]), c.exercise[row]
+    if not c.scheduled and exercise != Exercise.BERMUDAN:
+        american = exercise == Exercise.AMERICAN
+        return Timeline.without_events(maturity, c.rate[row], c.dividend[row], american)
+
+    dividend_times, amounts = np.reshape(schedule.cash_dividends, (-1, 2)).T
+    monitoring = (schedule.monitoring_times or ()) if c.barred[row] else ()
+    exercising: Array | tuple[float, ...] = ()
+    if exercise == Exercise.BERMUDAN:
+        count = int(c.dates[row])
+        exercising = schedule.exercise_times or maturity * np.arange(1, count + 1) / count
+    curves = (schedule.rate_curve, schedule.dividend_curve)
+    # The last forward rate continues, so a curve's last node changes nothing.
+    nodes = [curve.times[:-1] for curve in curves if curve]
+
+    times = np.sort(np.concatenate([dividend_times, monitoring, exercising, *nodes]))
+    times = np.append(times[times < maturity - SAME_TIME], maturity)
+    ends = times[np.append(times[1:] - times[:-1] > SAME_TIME, True)]
+
+    def total_at_ends(event_times: Array | tuple[float, ...], sizes: Array | None = None) -> Array:
+        if not len(event_times):
+            return np.zeros(len(ends))
+        periods = ends.searchsorted(np.subtract(event_times, SAME_TIME))
+        return np.bincount(periods, sizes, len(ends) + 1)[:-1].astype(float)
+
+    just_before = ends - min(SAME_TIME, ends[0]) * (1 - 1e-3)
+    rates, yields = (
+        curve.forward(just_before) if curve else np.full(len(ends), constant)
+        for curve, constant in zip(curves, (c.rate[row], c.dividend[row]), strict=True)
+    )
+    cash = total_at_ends(dividend_times, amounts)
+    if exercise == Exercise.BERMUDAN:
+        # Its last exercise comes before a drop at maturity, and nothing comes after.
+        cash[-1] = 0.0
+    return Timeline(
+        ends=ends,
+        rates=rates,
+        yields=yields,
+        cash=cash,
+        exercisable=(total_at_ends(exercising) > 0) | (exercise == Exercise.AMERICAN),
+        monitored=total_at_ends(monitoring) > 0,
+    )

@@ -1,0 +1,96 @@
+"""The dual problems behind the bounds on linear outputs.
+
+For an output l, an anchor a and z = B(a)^-T l, the error e satisfies
+
+    |l(e)| = |(z, B(a) e)| <= |z|_Y |B(a) e|_Y' <= |z|_Y |B(mu) e|_Y' / s(mu),
+
+where s is `infsup.relative_stability`, and B(mu) e is the residual. docs/errors.md has the proof.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.errors import InputError
+from heston_rb.method.online.output import OutputBound
+from heston_rb.method.online.stability import Cell, StabilityConstant
+from heston_rb.method.truth import spacetime
+from heston_rb.method.truth.discretisation import Truth
+from heston_rb.method.truth.stepping import Propagator
+
+# Covers rounding in the sweeps, whose solves are all accurate to working precision.
+SAFETY = 1 + 1e-6
+
+
+def anchor_of(truth: Truth, cell: Cell) -> Propagator:
+    """B(a) for the centre a of a cell."""
+    return Propagator(truth, truth.problem.thetas(cell.box.point(cell.box.centre)), keep=True)
+
+
+def output_bound(truth: Truth, stability: StabilityConstant, outputs: Array) -> OutputBound:
+    """Prepare bounds on linear outputs, by one adjoint sweep for each output and cell.
+
+    Args:
+        truth: The assembled linear problem.
+        stability: A result of `rigorous_stability`.
+        outputs: Shape (output, time node, node). Output i of a trajectory u is the sum of
+            `outputs[i] * u`, over all ranks.
+
+    Returns:
+        A function of `mu` and a reduced solution's `residual`, which gives a bound on each output.
+
+    Raises:
+        InputError: If `stability` is not rigorous, or `outputs` has another shape.
+
+    Example:
+        >>> final_sum = np.zeros((1, len(truth.time) + 1, truth.local_size))
+        >>> final_sum[0, -1] = 1.0
+        >>> bound = method.output_bound(truth, method.rigorous_stability(truth, box), final_sum)
+        >>> solution = reduced.solve(mu, [1.0])
+        >>> error = np.sum(final_sum[0] * (method.solve(truth, mu, family[0]) - solution.trajectory()))
+        >>> bool(abs(error) <= bound(mu, solution.residual)[0] < 0.01)
+        True
+    """
+    if stability is None or stability.kind != "rigorous":
+        raise InputError("a bound on an output needs a rigorous stability constant")
+    expected = (len(truth.time) + 1, truth.local_size)
+    if np.shape(outputs)[1:] != expected:
+        raise InputError(f"outputs must have the shape (outputs, {expected[0]}, {expected[1]})")
+    gains = np.empty((len(stability.cells), len(outputs)))
+    for row, cell in zip(gains, stability.cells, strict=True):
+        with closing(anchor_of(truth, cell)) as anchor:
+            for number, output in enumerate(np.asarray(outputs, dtype=float)):
+                dual = anchor.solve_transposed(output * truth.free)
+                square = spacetime.pairing(truth, dual, spacetime.dual_gram_inverse(truth, dual))
+                row[number] = SAFETY * cell.anchor * math.sqrt(square)
+    return OutputBound(stability, gains)
+
+
+def nodal_dual_grams(anchor: Propagator, last: int) -> Iterator[Array]:
+    """For each time node up to `last`, the matrix (z_i, z_j)_Y of the duals of all nodal values.
+
+    One sweep for each node and time would be far too many. But the matrix is the covariance of
+    B(a)^-1 f for white noise f, and so follows step by step from the one before:
+
+        C_0 = M^-1,    C_(k+1) = T C_k T^T + (dt^2 / m_k) S^-1 V S^-T,
+
+    with the step's matrix S and T = I - dt S^-1 A. The matrices are dense, in natural order.
+    """
+    truth, time = anchor.truth, anchor.truth.time
+    units = np.eye(truth.size)[:, truth.natural] * truth.free
+    energy = truth.gather(truth.energy.apply(units) * truth.free)
+    covariance = truth.gather(truth.mass_solve(units))
+    yield covariance
+    solver, length = None, 0.0
+    for step, dt in enumerate(time.steps[:last]):
+        if anchor.solver(step) is not solver or dt != length:
+            solver, length = anchor.solver(step), dt
+            inverse = truth.gather(solver.solve(units) * truth.free).T
+            operator = truth.gather(anchor.operator(step).apply(units) * truth.free).T
+            transition = np.diag(truth.gather(truth.free)) - dt * inverse @ operator
+            noise = dt**2 * inverse @ energy @ inverse.T
+        covariance = transition @ covariance @ transition.T + noise / time.measure[step]
+        yield covariance
