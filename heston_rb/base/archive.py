@@ -30,7 +30,7 @@ _DAMAGE = (
 class Format:
     """A kind of file, with the dataclasses that it may hold.
 
-    `check_header(archive)` and `check_part(archive, name, part)` raise ValueError on content that is
+    `check_header(archive)` and `check_part(archive, name, part)` raise ValueError on what is
     inconsistent. `compression` is zlib's level.
     """
 
@@ -95,7 +95,7 @@ class Archive:
             raise self._damaged() from error
 
     def _open(self) -> dict[str, Any]:
-        """Keep the members, and return the manifest of a file of our kind and of a known version."""
+        """Keep the members, and return the manifest if the kind and the version are known."""
         with zipfile.ZipFile(io.BytesIO(self.content)) as archive:
             self._require_within_limit(sum(member.file_size for member in archive.infolist()))
             names = archive.namelist()

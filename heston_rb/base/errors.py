@@ -2,27 +2,60 @@
 
 
 class HestonRBError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """Base of every error that this package raises on purpose.
+
+    Example:
+        >>> issubclass(hr.CoverageError, hr.HestonRBError)
+        True
+    """
 
 
 class InputError(HestonRBError, ValueError):
-    """A value, file or config is invalid or ambiguous."""
+    """A value, file or config is invalid or ambiguous.
+
+    Example:
+        >>> hr.price(params, type="put", spot=100, strike=-1, maturity=1, rate=0.03)
+        Traceback (most recent call last):
+        heston_rb.base.errors.InputError: strike = -1 is invalid...
+    """
 
 
 class CoverageError(InputError):
-    """A valid contract lies outside what the chosen engine or model can price."""
+    """A valid contract lies outside what the chosen engine or model can price.
+
+    Example:
+        >>> hr.load_model().price(params, type="put", spot=100, strike=100, maturity=40, rate=0)
+        Traceback (most recent call last):
+        heston_rb.base.errors.CoverageError: ...maturity...
+    """
 
 
 class ModelFileError(InputError):
-    """A model file is missing, damaged, foreign or too new."""
+    """A model file is missing, damaged, foreign or too new.
+
+    Example:
+        >>> hr.load_model("docs/examples/book.csv")
+        Traceback (most recent call last):
+        heston_rb.base.errors.ModelFileError: ...
+    """
 
 
 class SolverError(HestonRBError, RuntimeError):
-    """A numerical method failed to converge."""
+    """A numerical method failed to converge.
+
+    Example:
+        >>> issubclass(hr.SolverError, hr.InputError)  # Other input need not help.
+        False
+    """
 
 
 class MissingDependencyError(HestonRBError, ImportError):
-    """FEniCSx is needed and cannot be imported."""
+    """FEniCSx is needed and cannot be imported.
+
+    Example:
+        >>> issubclass(hr.MissingDependencyError, ImportError)
+        True
+    """
 
 
 def one_line(error: Exception) -> str:

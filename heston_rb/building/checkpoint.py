@@ -44,7 +44,7 @@ class Checkpoint:
                 )
 
     def acquire(self) -> bool:
-        """Take the directory for this build, unless another one has it. A lock dies with its process."""
+        """Take the directory, unless another build has it. A lock dies with its process."""
         path = self._directory / "lock"
         try:
             self._directory.mkdir(exist_ok=True)

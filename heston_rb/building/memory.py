@@ -10,7 +10,7 @@ _MEGABYTE = 2**20
 
 
 def available_memory(ranks: int, root: Path = Path("/")) -> float:
-    """In bytes: the least of what is free, and the limits of a container or a job with `ranks` here."""
+    """In bytes: what is free, within the limits of a container or a job with `ranks` here."""
     return float(
         min([psutil.virtual_memory().available, *_cgroup_limits(root), *_slurm_limits(ranks)])
     )

@@ -37,7 +37,7 @@ def prove(options: StabilityOptions, region: Region, setup: Setup, context: Cont
         outcome = Outcome(found, {"stability": found.kind, "inf_sup": found.least}, {})
         if found.cells and truth.size > MOST_DENSE_UNKNOWNS:
             context.say(
-                f"over {MOST_DENSE_UNKNOWNS} unknowns: the price bounds will be coarse, and delta has none"
+                f"over {MOST_DENSE_UNKNOWNS} unknowns: coarse price bounds, and none for delta"
             )
         elif found.cells:
             context.say(f"proved on {len(found.cells)} cell(s); tabulating the dual norms")

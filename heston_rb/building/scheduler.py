@@ -40,7 +40,7 @@ def run_jobs(
     interval: float,
     say: Callable[[str], None],
 ) -> dict[str, Outcome]:
-    """Each free set of groups takes the next job. Only rank 0 speaks, writes and gets the outcomes."""
+    """Each free set of groups takes the next job. Only rank 0 speaks, writes and collects."""
     outcomes: dict[str, Outcome] = {}
     if everyone.leads:
         outcomes = {job.name: done for job in jobs if (done := checkpoint.finished(job.name))}

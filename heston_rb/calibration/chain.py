@@ -111,7 +111,7 @@ def european_contracts(quotes: Quotes, rows: Indices, forward: Array, types: Arr
 
 
 def build_chain(setting: Setting, counts: Counter[str], premiums: Array | float = 0.0) -> Chain:
-    """Out-of-the-money quotes where an expiry has both sides. `premiums` are as for the forwards."""
+    """Out-of-the-money quotes where an expiry has both sides. `premiums` go to the forwards."""
     q, forward = setting.quotes, setting.forwards(premiums)
     outside = np.where(q.strike < forward, OptionType.PUT, OptionType.CALL)
     types = np.where(np.isnan(q.type), outside, q.type)
@@ -135,7 +135,8 @@ def build_chain(setting: Setting, counts: Counter[str], premiums: Array | float 
     impossible = np.isnan(chain.vol)
     if impossible.sum() > max(0.75 * len(chain), 5):
         raise InputError(
-            f"{q.name}: {impossible.sum()} of {len(chain)} prices are below their payoff or above the "
+            f"{q.name}: {impossible.sum()} of {len(chain)} prices are below their payoff or "
+            "above the "
             "underlying; check --spot, and the unit of the prices"
         )
     return chain.without(impossible, "arbitrage")
@@ -161,5 +162,6 @@ def vol_mismatch(setting: Setting) -> list[str]:
         return []
     return [
         f"the prices imply vols around {np.median(implied):.1%}, but the file states "
-        f"{np.median(stated) / (100 if in_percent else 1):.1%}: check --date, --spot and the maturities' unit"
+        f"{np.median(stated) / (100 if in_percent else 1):.1%}: check --date, --spot and the "
+        "maturities' unit"
     ]

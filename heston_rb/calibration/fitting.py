@@ -30,7 +30,7 @@ _FIRST_NOISE, _LEAST_NOISE = 0.005, 1e-4
 # Weights are renewed, at most this often, until none changes by this share.
 _REWEIGHTINGS, _SETTLED_WEIGHTS = 6, 0.15
 # A run ends when a step lowers the squared residual by less than this share.
-_COST_TOLERANCE = 1e-4
+COST_TOLERANCE, STEP_TOLERANCE = 1e-4, 1e-7
 # A parameter this close to a bound is on it: relatively, and for rho absolutely.
 _ON_BOUND = 2e-3
 
@@ -158,8 +158,8 @@ class Objective:
             *(self.residuals, coordinates, self.jacobian, self.bounds),
             loss=self.options.loss,
             f_scale=self.one_vol_point / 2,
-            ftol=_COST_TOLERANCE,
-            xtol=1e-7,
+            ftol=COST_TOLERANCE,
+            xtol=STEP_TOLERANCE,
             gtol=None,
             max_nfev=200,
         )
@@ -184,7 +184,7 @@ def _with_fixed(limits: Box, options: FitOptions) -> Box:
 def fit(
     pricer: QuotePricer, limits: Box, options: FitOptions, starts: Sequence[Array] = ()
 ) -> Optimum:
-    """The best run from `starts`, or else those of `options`; then with weights that suit its noise."""
+    """The best run from `starts`, else those of `options`; then reweighted for its noise."""
     objective = Objective(pricer, limits, options)
     points = [objective.coordinates(start) for start in starts] or _starting_points(objective)
     objective.weights = objective.trust(pricer(objective.values(points[0])), _FIRST_NOISE)

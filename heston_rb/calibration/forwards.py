@@ -138,13 +138,17 @@ class Setting:
         if not len(known):
             if np.isnan(q.dividend).all() and not self.schedule.cash_dividends:
                 warnings.append(
-                    "the quotes give no forward, so a dividend yield of 0 was assumed: set --dividend"
+                    "the quotes give no forward, so a dividend yield of 0 was assumed: set "
+                    "--dividend"
                 )
             return
         rows = known[np.unique(q.maturity[known], return_index=True)[1]]
         expected = self._carried(np.nan_to_num(q.dividend))[rows]
         gaps = np.abs(np.log(forward[rows] / np.maximum(expected, 1e-300)))
-        described = f"the forward of the first expiry, {forward[rows[0]]:.6g}, does not fit the spot, {q.spot[rows[0]]:.6g}"
+        described = (
+            f"the forward of the first expiry, {forward[rows[0]]:.6g}, "
+            f"does not fit the spot, {q.spot[rows[0]]:.6g}"
+        )
         if np.mean(gaps > _FORWARD_GAP + _FORWARD_GAP_PER_YEAR * q.maturity[rows]) > 0.5:
             raise InputError(f"{q.name}: {described}; check --spot and the columns")
         near = q.maturity[rows] < _NEAR_TERM
@@ -166,6 +170,7 @@ def _rates_without_being_told(
     if rates is not None:
         longest = rates[quotes.maturity == pairs[-1].maturity][0]
         warnings.append(
-            f"the interest rate, about {longest:.2%}, was taken from put-call parity: set --rate if not"
+            f"the interest rate, about {longest:.2%}, was taken from put-call parity: set --rate "
+            "if not"
         )
     return rates

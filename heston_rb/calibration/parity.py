@@ -1,4 +1,4 @@
-"""What put-call parity says: each expiry's forward and discount factor, and signs of early exercise."""
+"""What put-call parity says: forwards, discount factors, and signs of early exercise."""
 
 from typing import NamedTuple
 
@@ -85,20 +85,20 @@ def _line(quotes: Quotes, pair: Pairs) -> _Line | None:
 
 def require_parity(quotes: Quotes, pairs: list[Pairs]) -> None:
     """Call less put must fall about one for one with the strike, or the file is misread."""
-    if pairs and (line := _line(quotes, max(pairs, key=lambda pair: len(pair.calls)))):
-        if (
-            not _LEAST_SLOPE < line.discount < 1 / _LEAST_SLOPE
-            and line.error < abs(line.discount - 1) / 5
-        ):
-            cause = (
-                "calls and puts are swapped"
-                if line.discount < 0
-                else "prices and strikes differ in unit"
-            )
-            raise InputError(
-                f"{quotes.name}: call less put changes by {-line.discount:.3g} per unit of strike, not "
-                f"by about -1, so {cause}; map the right columns with --column"
-            )
+    line = _line(quotes, max(pairs, key=lambda pair: len(pair.calls))) if pairs else None
+    if line is None or _LEAST_SLOPE < line.discount < 1 / _LEAST_SLOPE:
+        return
+    if line.error < abs(line.discount - 1) / 5:
+        cause = (
+            "calls and puts are swapped"
+            if line.discount < 0
+            else "prices and strikes differ in unit"
+        )
+        raise InputError(
+            f"{quotes.name}: call less put changes by {-line.discount:.3g} per unit of "
+            "strike, not "
+            f"by about -1, so {cause}; map the right columns with --column"
+        )
 
 
 def implied_rates(quotes: Quotes, pairs: list[Pairs]) -> Array | None:

@@ -34,7 +34,7 @@ def with_parameters(contracts: Contracts, values: Array) -> Batch:
 
 
 class QuotePricer:
-    """`engine` prices `contracts`, by default the chain's own. A `correction` in currency is added."""
+    """`engine` prices `contracts`, by default the chain's. A `correction` in money is added."""
 
     def __init__(
         self,

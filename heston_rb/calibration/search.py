@@ -89,7 +89,7 @@ class Calibration:
         )
 
     def _european(self, chain: Chain, name: str, model: Model | None) -> Outcome:
-        """`auto` keeps rb's fit only if it covers every quote and Fourier could not improve on it."""
+        """`auto` keeps rb's fit only if it covers every quote and Fourier cannot improve it."""
         if name == "fourier":
             return self._by_fourier(chain)
         reduced = engine_of(model or load_model())
@@ -130,7 +130,7 @@ class Calibration:
     def _with_retries(
         self, pricer: QuotePricer, limits: Box, earlier: Optimum | None = None
     ) -> Optimum:
-        """An `earlier` optimum on a bound may be in the wrong valley, so the usual start runs too."""
+        """An `earlier` optimum on a bound may be in the wrong valley, so start afresh too."""
         found = [] if earlier is None else [fit(pricer, limits, self._options, [earlier.values])]
         if earlier is None or self._ended_badly(pricer.chain, earlier):
             found.append(fit(pricer, limits, self._options))
@@ -207,9 +207,8 @@ class Calibration:
                 chain, style, start.values, model if has_model else None, say
             )
         if name == "auto" and model is not None and has_model and schedule == NO_SCHEDULE:
-            if (
-                outcome := self._american_if_covered(chain, style, start.values, model)
-            ) is not None:
+            outcome = self._american_if_covered(chain, style, start.values, model)
+            if outcome is not None:
                 return outcome
         return self._corrected(
             chain, style, start, next(engines("fem" if name == "fem" else "spectral", None))
@@ -290,6 +289,7 @@ def _enough(chain: Chain) -> Chain:
     if len(chain) < LEAST_QUOTES:
         reasons = ", ".join(f"{count} {reason}" for reason, count in chain.counts.items()) or "none"
         raise InputError(
-            f"too few quotes: {len(chain)} usable, and a fit needs {LEAST_QUOTES} (dropped: {reasons})"
+            f"too few quotes: {len(chain)} usable, and a fit needs {LEAST_QUOTES} (dropped: "
+            f"{reasons})"
         )
     return chain

@@ -1,4 +1,4 @@
-"""Quotes as what they are, with early exercise or cash dividends, and what that adds to a European."""
+"""Quotes with their early exercise or cash dividends, and what those add to a European."""
 
 from dataclasses import dataclass, replace
 
@@ -20,7 +20,7 @@ _TOLERANCE = {"spectral": 4e-5}
 
 @dataclass(frozen=True)
 class Style:
-    """The contracts behind the quotes of `setting`. `carry` is the yield of the exercise decision."""
+    """The contracts behind the quotes of `setting`. `carry` is the yield that exercise weighs."""
 
     setting: Setting
     exercise: Exercise
@@ -28,7 +28,7 @@ class Style:
 
     @classmethod
     def of(cls, setting: Setting, chain: Chain) -> "Style":
-        """One yield for all expiries: the stated one, else that of the long forwards net of the cash."""
+        """One yield for all expiries: the stated one, else the long forwards' net of the cash."""
         q, c = setting.quotes, chain.contracts
         exercise = Exercise.AMERICAN if q.exercise == "american" else Exercise.EUROPEAN
         if np.isfinite(q.dividend).any():
@@ -69,7 +69,7 @@ class Style:
         return styled
 
     def premiums(self, engine: Engine, values: Array, earlier: Array | float) -> Array:
-        """What parity must take off the raw quotes that give the forwards, after `earlier` premiums."""
+        """What parity must take off the quotes that give the forwards, after `earlier` premiums."""
         q, rows = self.setting.quotes, parity.forward_rows(self.setting.pairs)
         premiums, forward = np.zeros(len(q.strike)), self.setting.forwards(earlier)
         rows = rows[forward[rows] > 0]

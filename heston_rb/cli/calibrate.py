@@ -71,7 +71,7 @@ def calibrate(
     min_maturity: Annotated[
         float | None, _option(_FILTERS, "In years. The default is 10 days.")
     ] = None,
-    max_maturity: Annotated[float | None, _option(_FILTERS, "In years. The default is 2.5.")] = None,
+    max_maturity: Annotated[float | None, _option(_FILTERS, "In years; 2.5 by default.")] = None,
     min_delta: Annotated[
         float | None, _option(_FILTERS, "Drops far wings. The default is 0.005.")
     ] = None,

@@ -122,7 +122,8 @@ def plot_fit(path: Path, fit: Fit) -> None:
         figure.axes[0].legend(fontsize=8)
         figure.supxlabel("strike")
         figure.suptitle(
-            f"{_parameters(vars(fit.parameters).values())}; RMSE {100 * fit.rmse_vol:.3f} vol points"
+            f"{_parameters(vars(fit.parameters).values())}; RMSE {100 * fit.rmse_vol:.3f} vol "
+            "points"
         )
 
 

@@ -25,7 +25,7 @@ def _objects(cells: Iterable[Cell]) -> AnyArray:
 
 @dataclass(frozen=True)
 class Column:
-    """Row i holds `values[index[i]]`. An empty cell is "". Values may repeat, and are all in use."""
+    """Row i holds `values[index[i]]`. An empty cell is "". Values may repeat; all are in use."""
 
     values: AnyArray
     index: AnyArray

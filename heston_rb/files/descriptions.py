@@ -52,7 +52,7 @@ UNSUPPORTED = re.compile(
 
 
 def describe(cell: Cell, kind: str) -> Description | None:
-    """What a cell in a column of this kind says. None if a word is unknown or contradicts another."""
+    """What a cell in a column of this kind says. None for unknown or contradictory words."""
     return {} if cells.is_blank(cell) else _describe(str(cell).strip().lower(), kind, True)
 
 

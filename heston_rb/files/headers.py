@@ -29,7 +29,7 @@ class Header:
 @cache
 def _spellings() -> dict[str, tuple[str, ...]]:
     """Every known spelling, with the canonical words that it stands for."""
-    listed = {word: (word,) for word in vocabulary.all_words()}
+    listed: dict[str, tuple[str, ...]] = {word: (word,) for word in vocabulary.all_words()}
     for meaning, spellings in vocabulary.ABBREVIATIONS.items():
         listed |= dict.fromkeys(spellings.split(), tuple(meaning.split()))
     return listed

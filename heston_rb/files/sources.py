@@ -47,7 +47,7 @@ class Sheet:
 
 
 def read_sheet(source: Any, limit: int, encoding: str | None = None) -> Sheet:
-    """`source` is a path, "-" or a DataFrame. More than `limit` bytes, once unpacked, are refused."""
+    """`source` is a path, "-" or a DataFrame. Over `limit` bytes, once unpacked, are refused."""
     if hasattr(source, "columns") and hasattr(source, "itertuples"):
         return _from_frame(source, limit)
     name = "standard input" if str(source) == "-" else str(source)
@@ -104,7 +104,8 @@ def _unpacked(name: str, data: bytes, limit: int) -> bytes:
             files = [f for f in files if not f.startswith("__MACOSX") and Path(f).name[:1] != "."]
             if len(files) != 1:
                 raise InputError(
-                    f"{name} holds {len(files)} files ({', '.join(files):.200}): unpack the one to read"
+                    f"{name} holds {len(files)} files ({', '.join(files):.200}): unpack the one "
+                    "to read"
                 )
             with archive.open(files[0]) as member:
                 return _limited(name, member, limit)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from typing import Any, Literal, get_args, get_type_hints
 
@@ -195,9 +196,7 @@ def _body(sheet: Sheet, start: int) -> list[Column]:
     for column, title in zip(others, [*header[1:], *[""] * len(others)], strict=False):
         for rows, wanted in ((repeats, title), (comments, "")):
             if rows.any():
-                rows[rows] = column.take(rows).where(
-                    lambda cell, wanted=wanted: _same(cell, wanted)
-                )  # type: ignore[misc]
+                rows[rows] = column.take(rows).where(partial(_same, wanted))
     keep &= ~(repeats | comments)
     columns = [column.take(keep) for column in sheet.columns]
     for surplus, column in reversed(list(enumerate(columns[len(header) :], len(header) + 1))):

@@ -78,7 +78,8 @@ UNITS = {"percent": "%", "bp": "bp", **{unit: unit for unit in TIME_UNITS}}
 _MARKET = {
     "rate": "rate, zero rate, interest rate, risk free rate, risk free, risk free interest rate, "
     "discount rate, domestic rate, funding rate, interest, r",
-    "dividend": "dividend, dividend yield, dividend rate, implied dividend yield, implied dividend, "
+    "dividend": "dividend, dividend yield, dividend rate, implied dividend yield, "
+    "implied dividend, "
     "implied yield, yield, foreign rate, q",
 }
 _STRIKE = "strike, strike price, strike level, exercise price, k"
@@ -138,7 +139,8 @@ TERM_WORDS = frozenset(
 )
 # Words that make such a header a label or a result.
 LABEL_WORDS = frozenset(
-    "bucket code comment comments currency d delta gamma exchange fx id input label name note notes "
+    "bucket code comment comments currency d delta gamma exchange fx id input label name note "
+    "notes "
     "pnl position ref sensitivity source vega vol distance probability trade initial entry".split()
 )
 GREEK_WORDS = frozenset(["delta", "gamma", "vega"])
@@ -149,9 +151,11 @@ _SIDED = {
     "price": "mid, mid price, price, premium, mark, mark price, settle, settlement, settle price, "
     "settlement price, close, close price, closing price, last price, last, last sale, "
     "last trade price, last traded price",
-    "vol": "implied vol, mid implied vol, mark implied vol, implied vol 1545, black vol, sigma, vol",
+    "vol": "implied vol, mid implied vol, mark implied vol, implied vol 1545, black vol, sigma, "
+    "vol",
     "symbol": "contract symbol, occ symbol, contract name, instrument name, contract, contract id",
-    "traded": "last trade date, last trade time, last trade, last trade date edt, last trade date est",
+    "traded": "last trade date, last trade time, last trade, last trade date edt, "
+    "last trade date est",
 }
 SIDED_NAMES = tuple(_SIDED)
 

@@ -48,7 +48,7 @@ class Curve:
         >>> curve = hr.Curve([0.5, 1, 2], [0.04, 0.038, 0.035])
         >>> call = hr.price(params, type="call", spot=100, strike=100, maturity=1.5, rate=curve)
         >>> print(f"{call.price:.1f}")
-        12.1
+        11.9
     """
 
     times: tuple[Time, ...]

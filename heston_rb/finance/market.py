@@ -31,7 +31,7 @@ class Market:
     cash_dividends: tuple[tuple[float, float], ...] = ()
 
     def dated_dividends(self) -> tuple[tuple[Time, float], ...]:
-        """The cash dividends by ex-date where that is known, so that they come nearer as days pass."""
+        """The cash dividends by ex-date where that is known, so they come nearer as days pass."""
         days = [time * DAYS_PER_YEAR for time, _ in self.cash_dividends]
         if self.date is None or any(abs(day - round(day)) > 1e-6 for day in days):
             return self.cash_dividends

@@ -42,7 +42,7 @@ class PriceResult:
     Example:
         >>> result = hr.price(params, type="put", spot=100, strike=90, maturity=1, rate=0.03)
         >>> print(result.engine, f"{result.price:.2f}", result.error_estimate < 0.01)
-        rb 2.97 True
+        rb 3.11 True
     """
 
     price: Array

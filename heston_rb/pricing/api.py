@@ -52,7 +52,7 @@ def price(
         ...     params, type="put", exercise="american", spot=100, strike=100, maturity=1, rate=0.03
         ... )
         >>> print(put.engine, f"{put.price:.1f}")
-        spectral 6.0
+        spectral 6.3
     """
     require_engine_name(engine)
     order = Prepared.of_terms(terms).with_parameters(parameters)
@@ -78,8 +78,9 @@ def exercise_boundary(parameters: HestonParameters, **terms: Any) -> Array:
         InputError: If a contract is invalid, or is no call or put.
 
     Example:
-        >>> hr.exercise_boundary(params, type="put", strike=100, maturity=[0.25, 1], rate=0.03).round()
-        array([80., 66.])
+        >>> put = {"type": "put", "strike": 100, "maturity": [0.25, 1], "rate": 0.03}
+        >>> hr.exercise_boundary(params, **put).round()
+        array([88., 83.])
     """
     for name in terms.keys() & _NOT_OF_A_BOUNDARY:
         raise TypeError(f"exercise_boundary() got an unexpected keyword argument {name!r}")

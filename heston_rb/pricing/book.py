@@ -51,7 +51,7 @@ class Book:
         ...     rate=hr.Curve([0.5, 1], [0.04, 0.038]), cash_dividends={0.2: 0.8, 0.7: 0.8},
         ... )
         >>> book.price(params).price.round(1)
-        array([4.6, 8.7])
+        array([4.7, 8.9])
     """
 
     notes: list[str]

@@ -238,7 +238,7 @@ class _Run:
 
 
 def _chunks(batch: Batch, engine: Engine) -> Iterable[Indices | slice]:
-    """Chunks keep memory flat. Rows are sorted first, so that those which share work stay together."""
+    """Chunks keep memory flat. Rows are sorted first, to keep those that share work together."""
     if len(batch) <= engine.rows_at_once:
         return [slice(None)]
     c, keys = batch.contracts, [batch.parameters.index]

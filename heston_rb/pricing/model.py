@@ -67,7 +67,7 @@ class Model:
             ...     params, type="put", spot=100, strike=[90, 110], maturity=1, rate=0.03
             ... )
             >>> puts.price.round(2)
-            array([ 2.97, 10.24])
+            array([ 3.11, 10.73])
         """
         order = Prepared.of_terms(terms).with_parameters(parameters)
         return price_order([self._engine], order, Options(greeks, implied_vol, errors))

@@ -1,47 +1,59 @@
-"""Fits against QuantLib's Levenberg-Marquardt, on the same quotes and from the same start.
+"""Fits against QuantLib's Levenberg-Marquardt: the same quotes, start and stopping tolerances.
 
-Usage: calibration.py DAX.csv SPX.csv. Reading the file is not timed; for QuantLib, neither is
-choosing the quotes nor making its helpers.
+The quotes are third-party data, in the directory that HESTON_RB_QUOTES names. Reading a file is
+not timed; for QuantLib, neither is choosing the quotes nor making its helpers.
 """
 
-import sys
-from collections.abc import Callable
+import os
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import QuantLib as ql
-from common import TODAY, header, peer_model, row, set_parameters, side_by_side
-from heston_rb.calibration.run import Calibration
+from common import Table, Work, taking_turns
+from peers import START, TODAY, heston_model, set_parameters
 
 import heston_rb as hr
-from heston_rb.calibration.fitting import FitOptions
-from heston_rb.files.quotes import Market, read_quotes
+from heston_rb.calibration.fitting import COST_TOLERANCE, STEP_TOLERANCE, FitOptions
+from heston_rb.calibration.search import Calibration
+from heston_rb.files.quotes.reader import Facts, Quotes, read_quotes
 
-START = hr.HestonParameters(v0=0.1, kappa=1.0, theta=0.1, sigma=0.5, rho=-0.5)
+QUOTES = Path(os.environ.get("HESTON_RB_QUOTES", Path(__file__).parents[3] / "shared/quotes"))
+TIMED = {"DAX": ("dax_2002-07-05.csv", 15), "SPX 2026": ("cboe_spx_2026-03-13.csv", 3)}
+AAPL: dict[str, Any] = {"spot": 256.8, "rate": 0.04}
+TSLA: dict[str, Any] = {"spot": 214.44, "rate": 0.04}
+CHAINS: dict[str, tuple[str, dict[str, Any]]] = {
+    "SPX 2011": ("cboe_spx_2011-01-24.csv", {}),
+    "SPX 2026, yfinance": ("yfinance_spx_2026-03-16.csv", {"rate": 0.037}),
+    "Bitcoin 2020": ("deribit_btc_2020-05-21.csv", {}),
+    "AAPL 2025": ("yfinance_aapl_2025-10-06.csv", AAPL),
+    "AAPL 2025, American": ("yfinance_aapl_2025-10-06.csv", AAPL | {"exercise": "american"}),
+    "TSLA 2022": ("yahoo_tsla_2022-10-24.csv", TSLA),
+    "TSLA 2022, American": ("yahoo_tsla_2022-10-24.csv", TSLA | {"exercise": "american"}),
+}
 
 
-def peer_fit(fit: hr.Fit, make_engine: Any) -> Callable[[None], float]:
+def peer_fit(fit: hr.Fit) -> Work:
     quotes = {name: np.array(column) for name, column in fit.quotes.items()}
     days, first = np.unique(np.round(365 * quotes["maturity"]).astype(int), return_index=True)
 
     def zero_curve(name: str) -> Any:
         values = quotes[name][first].tolist()
         dates = [TODAY + day for day in [0, *days.tolist()]]
-        return ql.YieldTermStructureHandle(
-            ql.ZeroCurve(dates, [values[0], *values], ql.Actual365Fixed())
-        )
+        curve = ql.ZeroCurve(dates, [values[0], *values], ql.Actual365Fixed())
+        return ql.YieldTermStructureHandle(curve)
 
     spot, curves = float(quotes["spot"][0]), (zero_curve("rate"), zero_curve("dividend"))
-    model = peer_model(START, spot, *curves)
-    engine, helpers = make_engine(model), []
+    model = heston_model(spot, *curves)
+    engine, helpers = ql.ExponentialFittingHestonEngine(model), []
+    in_vol = ql.BlackCalibrationHelper.ImpliedVolError
     for maturity, strike, vol in zip(
         quotes["maturity"], quotes["strike"], quotes["market_vol"], strict=True
     ):
-        period, quote = (
-            ql.Period(round(365 * maturity), ql.Days),
-            ql.QuoteHandle(ql.SimpleQuote(vol)),
-        )
-        in_vol = ql.BlackCalibrationHelper.ImpliedVolError
+        period = ql.Period(round(365 * maturity), ql.Days)
+        quote = ql.QuoteHandle(ql.SimpleQuote(vol))
         helpers.append(
             ql.HestonModelHelper(period, ql.NullCalendar(), spot, strike, quote, *curves, in_vol)
         )
@@ -49,41 +61,43 @@ def peer_fit(fit: hr.Fit, make_engine: Any) -> Callable[[None], float]:
 
     def calibrate(_: None) -> float:
         set_parameters(model, START)
-        model.calibrate(
-            helpers,
-            ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8),
-            ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8),
-        )
+        method = ql.LevenbergMarquardt(1e-8, STEP_TOLERANCE, 0.0)
+        model.calibrate(helpers, method, ql.EndCriteria(400, 40, STEP_TOLERANCE, COST_TOLERANCE, 0.0))
         return float(np.sqrt(np.mean(np.square(list(model.problemValues())))))
 
     return calibrate
 
 
-def compare(path: str, rate: float | None) -> None:
-    quotes, options = (
-        read_quotes(path, Market(rate=rate), hr.ReadOptions()),
-        FitOptions(start=START),
-    )
-    fit = Calibration(quotes, options).european("rb", None)
-    covered = (min(fit.quotes["maturity"]), max(fit.quotes["maturity"]))
-
-    def ours(engine: str) -> float:
-        return Calibration(quotes, options, covered).european(engine, None).rmse_vol_fourier
-
-    peers = {
-        "analytic": ql.AnalyticHestonEngine,
-        "exponential fitting": ql.ExponentialFittingHestonEngine,
-    }
-    runs: dict[str, Any] = {"rb": (ours, ["rb"] * 10), "fourier": (ours, ["fourier"] * 2)}
-    runs |= {
-        f"QuantLib {name}": (peer_fit(fit, make), [None], False) for name, make in peers.items()
-    }
-    results = side_by_side(runs)
-    header(f"{path}: {fit.quotes_used} quotes", "engine", "ms", "times rb", "RMSE, vol points")
-    for name, (seconds, errors) in results.items():
-        row(name, 1e3 * seconds, seconds / results["rb"][0], f"{100 * errors[0]:.4f}")
+def our_fit(quotes: Quotes, engine: str, _: None = None) -> hr.Fit:
+    return Calibration(quotes, FitOptions(start=START)).run(engine, None)
 
 
-if __name__ == "__main__":
-    compare(sys.argv[1], None)
-    compare(sys.argv[2], 0.04)
+def _speed() -> Table:
+    header = ["Surface", "Quotes", "Engine", "ms", "QuantLib, ms", "Times faster"]
+    table = Table("fits", [*header, "RMSE", "QuantLib's"])
+    for name, (file, turns) in TIMED.items():
+        quotes = read_quotes(QUOTES / file, Facts(), hr.ReadOptions())
+        runs: dict[str, Work] = {e: partial(our_fit, quotes, e) for e in ("auto", "fourier")}
+        found = taking_turns(runs | {"peer": peer_fit(our_fit(quotes, "auto"))}, [None] * turns)
+        peer = found.pop("peer")
+        for engine, ours in found.items():
+            fit = ours.results[0]
+            errors = (f"{100 * rmse:.4f}" for rmse in (fit.rmse_vol_fourier, peer.results[0]))
+            label = f"`auto`, ends on `{fit.engine}`" if engine == "auto" else f"`{engine}`"
+            table.add(name, fit.quotes_used, label, ours.ms, peer.ms, peer.ms / ours.ms, *errors)
+    return table
+
+
+def _chains() -> Table:
+    table = Table("chains", ["Chain", "Facts given", "Quotes", "Engine", "RMSE", "Seconds"])
+    for name, (file, facts) in CHAINS.items():
+        fit = hr.calibrate(QUOTES / file, **facts)
+        given = ", ".join(facts) or "none"
+        table.add(name, given, fit.quotes_used, f"`{fit.engine}`", 100 * fit.rmse_vol, fit.seconds)
+    return table
+
+
+def tables() -> Iterator[Table]:
+    if QUOTES.is_dir():
+        yield _speed()
+        yield _chains()

@@ -1,51 +1,92 @@
-"""Timing, tables and the QuantLib peer, shared by the benchmarks."""
+"""Timing and tables, shared by the benchmarks."""
 
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import psutil
-import QuantLib as ql
 
 import heston_rb as hr
+from heston_rb.building.accuracy import CORE_BOX
+from heston_rb.finance.parameters import HESTON_NAMES
 
-EXAMPLES = Path(__file__).parents[2] / "docs/examples"
+DOCS = Path(__file__).parents[2] / "docs"
+EXAMPLES = DOCS / "examples"
 COMMAND = [sys.executable, "-m", "heston_rb"]
-TODAY = ql.Date(2, 1, 2026)
-ql.Settings.instance().evaluationDate = TODAY
+Work = Callable[[Any], Any]
 
 
-def timed(
-    work: Callable[[Any], Any], cases: Sequence[Any], warm_up: bool = True
-) -> tuple[float, list[Any]]:
-    """The median seconds of a call, and the results."""
-    if warm_up:
-        work(cases[-1])
-    seconds, results = [], []
+@dataclass
+class Table:
+    """`name` marks its place in docs/benchmarks.md."""
+
+    name: str
+    header: Sequence[str]
+    rows: list[Sequence[object]] = field(default_factory=list)
+
+    def add(self, *cells: object) -> None:
+        self.rows.append(cells)
+
+    def markdown(self) -> str:
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        return "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
+
+
+def _cell(value: object) -> str:
+    if not isinstance(value, float):
+        return f"{value:,}" if isinstance(value, int) else str(value)
+    if 0 < abs(value) < 5e-3:
+        return f"{value:.1e}".replace("e-0", "e-")
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+class Timing(NamedTuple):
+    """The median seconds of a call, and the result for each case."""
+
+    seconds: float
+    results: list[Any]
+
+    @property
+    def ms(self) -> float:
+        return 1e3 * self.seconds
+
+
+def taking_turns(runs: Mapping[str, Work], cases: Sequence[Any]) -> dict[str, Timing]:
+    """Each case goes to every run in turn, so that none has the processor's caches to itself."""
+    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    results: dict[str, list[Any]] = {name: [] for name in runs}
     for case in cases:
-        start = time.perf_counter()
-        results.append(work(case))
-        seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds), results
+        for name, work in runs.items():
+            start = time.perf_counter()
+            result = work(case)
+            seconds[name].append(time.perf_counter() - start)
+            results[name].append(result)
+    return {name: Timing(statistics.median(seconds[name]), results[name]) for name in runs}
 
 
-def side_by_side(
-    runs: dict[str, tuple[Callable[[Any], Any], Sequence[Any]]], rounds: int = 3
-) -> dict[str, tuple[float, list[Any]]]:
-    """Like `timed` for each run, taking turns so that a slow spell hits all alike."""
-    turns = [{name: timed(*run) for name, run in runs.items()} for _ in range(rounds)]
-    return {
-        name: (statistics.median(turn[name][0] for turn in turns), turns[0][name][1])
-        for name in runs
-    }
+def duel(ours: Work, peer: Work, cases: Sequence[Any]) -> tuple[Timing, Timing]:
+    found = taking_turns({"ours": ours, "peer": peer}, cases)
+    return found["ours"], found["peer"]
+
+
+def random_sets(
+    count: int, ranges: Mapping[str, Any] = CORE_BOX, seed: int = 0
+) -> list[hr.HestonParameters]:
+    random = np.random.default_rng(seed)
+    return [
+        hr.HestonParameters(**{name: random.uniform(*ranges[name]) for name in HESTON_NAMES})
+        for _ in range(count)
+    ]
 
 
 def watched(line: Sequence[object]) -> tuple[float, float]:
-    """The seconds of a command, and the peak memory in GB of all its processes together."""
+    """The seconds of a command, and the peak memory in MB of all its processes together."""
     start, peak = time.perf_counter(), 0
     process = psutil.Popen(
         [str(part) for part in line], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
@@ -53,37 +94,9 @@ def watched(line: Sequence[object]) -> tuple[float, float]:
     while process.poll() is None:
         try:
             peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children(True)]))
-            process.wait(0.1)
+            process.wait(0.02)
         except (psutil.NoSuchProcess, psutil.TimeoutExpired):
             continue
     if process.wait():
         raise SystemExit(f"failed: {' '.join(map(str, line))}")
-    return time.perf_counter() - start, peak / 1e9
-
-
-def row(*cells: object) -> None:
-    print(
-        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
-        flush=True,
-    )
-
-
-def header(title: str, *names: str) -> None:
-    print(f"\n{title}\n")
-    row(*names)
-    row(*["---"] * len(names))
-
-
-def curve(rate: float) -> Any:
-    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, float(rate), ql.Actual365Fixed()))
-
-
-def peer_model(parameters: hr.HestonParameters, spot: float, rates: Any, dividends: Any) -> Any:
-    quote = ql.QuoteHandle(ql.SimpleQuote(spot))
-    return ql.HestonModel(
-        ql.HestonProcess(rates, dividends, quote, *map(float, vars(parameters).values()))
-    )
-
-
-def set_parameters(model: Any, p: hr.HestonParameters) -> None:
-    model.setParams(ql.Array([float(value) for value in (p.theta, p.kappa, p.sigma, p.rho, p.v0)]))
+    return time.perf_counter() - start, peak / 1e6

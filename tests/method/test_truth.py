@@ -129,7 +129,9 @@ def put_scope(operators, maturity=1.0):
 
 def put_prices(setup, scope, mu, x, problem=None):
     with method.Truth(problem or heston_problem(setup)) as truth:
-        whole = truth.gather(method.solve(truth, mu, initial_value(truth, setup, scope, OptionType.PUT, 0.0)))
+        whole = truth.gather(
+            method.solve(truth, mu, initial_value(truth, setup, scope, OptionType.PUT, 0.0))
+        )
     fields = whole.reshape(1, len(whole), len(setup.mesh.x), -1)
     grid = Grid(setup.time.nodes, setup.mesh.x, setup.mesh.v)
     return read_nodal(

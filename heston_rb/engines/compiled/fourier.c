@@ -13,6 +13,9 @@ enum { NO_DERIVATIVES, FIRST_DERIVATIVES, ALL_DERIVATIVES };
 /* Nodes are evaluated a block at a time. The slopes are those of D_X to D_MATURITY. */
 enum { BLOCK = 16, SLOPES = ALL_FIELDS - D_X };
 #define PI 3.14159265358979323846
+/* As in contour.py: the share of the tolerance at which the contour ends, and full accuracy. */
+#define NEGLIGIBLE 1e-4
+#define FULL_ACCURACY 1e-13
 
 /* The constants of fourier/contour.py, which passes them in. */
 typedef struct {
@@ -85,7 +88,9 @@ INLINE void evaluate(const double *given, const Row *row, double radius, double 
         int tiny = squared_size(y) < 1e-10;
         Complex over_y = inverse(either(tiny, (Complex){1, 0}, y));
         Complex series = shifted(1, times(y, shifted(-0.5, scaled(1.0 / 3, y))));
-        p.ratio = either(tiny, series, times(logarithm_of_one_plus(y), over_y));
+        /* A blend: a choice would put the logarithm in a branch, and stop the loop being vectorised. */
+        double share = tiny;
+        p.ratio = plus(scaled(share, series), scaled(1 - share, times(logarithm_of_one_plus(y), over_y)));
         p.b = scaled(-0.5, times(times(p.a, p.e), p.over_shifted));
         p.level = times(p.r, shifted(maturity, scaled(-1, times(p.e, p.ratio))));
 
@@ -163,7 +168,7 @@ VECTORISED static double add_nodes(const Rule *rule, const double *heston, Row *
 /* Halves the step until every row's sum has settled, or the halvings run out. */
 static void integrate_group(const Rule *rule, const double *heston, Row *rows, Size count, int derivatives)
 {
-    double step = rule->step, negligible = 1e-4 * rule->tolerance;
+    double step = rule->step, negligible = NEGLIGIBLE * rule->tolerance;
     double reach = add_nodes(rule, heston, rows, count, derivatives, 0, step, step, rule->farthest, negligible);
     Size open = count;
     for (int halving = 0; halving < rule->halvings && open; halving++, step /= 2) {
@@ -181,7 +186,7 @@ static void integrate_group(const Rule *rule, const double *heston, Row *rows, S
                 continue;
             double gamma = row->sums[D_XX], allowed = fmax(rule->gamma_tolerance, rule->tolerance) * (1 + fabs(gamma));
             row->change = fabs(row->sums[VALUE] - row->last_value);
-            row->value_settled = row->change <= rule->tolerance + 1e-13 * row->magnitude;
+            row->value_settled = row->change <= rule->tolerance + FULL_ACCURACY * row->magnitude;
             row->gamma_settled = derivatives != ALL_DERIVATIVES ||
                                  fabs(gamma - row->last_gamma) + DBL_EPSILON * row->gamma_magnitude <= allowed;
             open -= row->value_settled && row->gamma_settled;
@@ -212,14 +217,14 @@ static int by_group(const void *first, const void *second)
     return (a->angle > b->angle) - (a->angle < b->angle);
 }
 
-static void write_row(const Row *row, Size fields, Size count, double *out)
+static void write_row(const Row *row, double tail, Size fields, Size count, double *out)
 {
     for (Size field = 0; field < fields; field++)
         out[field * count] = field >= D_X && row->gamma_settled ? row->sums[field] : NAN;
     /* Halving the step squares the error, so a sum that has settled to round-off is left with that. */
-    int exact = row->change <= 1e-13 * (1 + row->magnitude);
+    int exact = row->change <= FULL_ACCURACY * (1 + row->magnitude);
     out[VALUE * count] = 1 + row->sums[VALUE];
-    out[ESTIMATE * count] = 2 * DBL_EPSILON * (1 + row->magnitude) * (2 + fabs(row->x)) + (exact ? 0 : row->change);
+    out[ESTIMATE * count] = 2 * DBL_EPSILON * (1 + row->magnitude) * (2 + fabs(row->x)) + tail + (exact ? 0 : row->change);
 }
 
 /* (the eight numbers of a Rule, derivatives, other_side, sets, index, maturity, x, digital, table) */
@@ -258,7 +263,7 @@ PyObject *integrate(PyObject *module, PyObject *items)
         integrate_group(&rule, sets + rows[first].set * PARAMETERS, rows + first, end - first, derivatives);
     }
     for (Size i = 0; i < count; i++)
-        write_row(rows + i, fields, count, table + rows[i].row);
+        write_row(rows + i, NEGLIGIBLE * rule.tolerance, fields, count, table + rows[i].row);
     Py_END_ALLOW_THREADS
     free(rows);
     return close_arguments(&a, DONE);

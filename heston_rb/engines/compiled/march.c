@@ -350,6 +350,7 @@ PyObject *march(PyObject *module, PyObject *items)
     p.map_weights = next_array(&a, "map_weights", DOUBLES, 3, maps);
     p.map_offsets = next_array(&a, "map_offsets", DOUBLES, 2, maps);
     p.maps = maps[0], p.map_points = maps[2];
+    require(&a, p.maps == 0 || p.map_points >= 1, "a map needs weights");
     require_indices(&a, p.map_first, p.maps * p.n, p.n - p.map_points + 1);
     p.readout = next_array(&a, "readout", DOUBLES, 2, SHAPE(2, p.m));
     p.state = next_array(&a, "state", OUTPUT, 3, SHAPE(p.fields, p.n, p.m));

@@ -108,7 +108,7 @@ class _Scales:
         drift = 0.0 if scope.forward else float(np.abs(rate - dividend).max()) * horizon
         self.tail = float((6 * deviation + self.level * horizon).max()) + drift
 
-        # The narrowest feature: the diffusion's width, or the spike that vol-of-vol leaves near v = 0.
+        # The narrowest feature: the diffusion's width, or vol-of-vol's spike near v = 0.
         self.low_level = (
             least_v0 + float((kappa * theta).min()) * min(shortest, float(weight.min())) / 2
         )

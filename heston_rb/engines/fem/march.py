@@ -169,7 +169,7 @@ class March:
                 history.append(after)
 
     def _obstacle(self, rate: float, dividend: float) -> Array:
-        """The payoff where exercise earns more interest than it forgoes; elsewhere it never binds."""
+        """The payoff where exercise earns more than it forgoes; elsewhere it never binds."""
         gain = rate - dividend * self._spots[self._x_node]
         earns = (-gain if self._contract.type == OptionType.CALL else gain) > 0
         return np.where((self._payoff > 1e-12) & earns, self._payoff, -np.inf)

@@ -60,7 +60,7 @@ class Task:
             barriers = np.log([contract.lower, contract.upper])
         monitored = () if contract.continuous else tuple(barriers[np.isfinite(barriers)])
         shortest = float(self.maturity.min()) / len(line)
-        # Cash dividends carry the spot down, and a first event leaves a sharp kink where it is read.
+        # Cash dividends carry the spot down, and a first event leaves a sharp kink today.
         lowest = math.log(
             max(math.exp(self.x.min()) - contract.cash.sum(), 0.05 * math.exp(self.x.min()))
         )
@@ -115,7 +115,7 @@ def _scaled(resolution: Resolution, factor: float) -> Resolution:
 
 
 def _period_grids(task: Task, resolution: Resolution) -> list[TimeGrid]:
-    """From maturity backwards. Each event restarts the grading, with fewer steps in short periods."""
+    """Backwards from maturity. Each event restarts the grading; short periods take fewer steps."""
     line = task.contract.timeline
     return [
         TimeGrid.graded(length, length, max(round(steps), resolution.steps // 5))

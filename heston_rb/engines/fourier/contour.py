@@ -86,7 +86,7 @@ def integrate(
 def _contour_angles(
     rule: _Rule, heston: Heston[Array], forwards: Forwards, other_side: bool
 ) -> Array:
-    """The contour's slope: towards the side of x, unless x is between 0 and the distribution's edge.
+    """The contour's slope: towards the side of x, unless x is between 0 and the density's edge.
 
     There the far integrand decays on the other side. A shallow slope usually does; as |rho| nears
     1 only the `other_side` converges.
@@ -144,7 +144,7 @@ def _refined_sums(
     # Halving the step squares the error, so a sum that has settled to round-off is left with that.
     exact = change <= FULL_ACCURACY * (1 + sums.estimate)
     round_off = 2 * _EPSILON * (1 + sums.estimate) * (2 + np.abs(forwards.x))
-    sums.estimate = round_off + np.where(exact, 0.0, change)
+    sums.estimate = round_off + _NEGLIGIBLE * rule.tolerance + np.where(exact, 0.0, change)
     sums.derivatives[:, ~gamma_settled] = np.nan
     return sums
 

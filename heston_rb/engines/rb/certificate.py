@@ -14,7 +14,7 @@ from heston_rb.method.online.stability import StabilityConstant
 
 
 class Certified(NamedTuple):
-    """`misfit_gains` turn an error R_0 in the payoff into the value's, and with derivatives `d_x`'s."""
+    """`misfit_gains` turn an error R_0 in the payoff into that of the value, and of `d_x`."""
 
     values: Valuation
     misfit_gains: Array | None

@@ -1,4 +1,4 @@
-"""The formats of model files and checkpoints: which records they hold, and what must be true of them.
+"""Model files and checkpoints: which records they hold, and what must be true of them.
 
 Version 2 adds each part's discretisation and dual norms, `Cell.anchor` and
 `ReducedSystem.round_off`. A file of version 1 is one without them.

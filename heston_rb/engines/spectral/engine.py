@@ -52,7 +52,7 @@ def _solve_rows(batch: Batch, request: Request) -> Valuation:
 
 
 def _shared_rows(c: Contracts, parameter_index: Indices) -> list[Indices]:
-    """The rows that differ only in their spot and strike, and where it is free in their maturity."""
+    """The rows that differ only in their spot and strike, and if free in their maturity."""
     if len(c) == 1:
         return [np.zeros(1, dtype=np.intp)]
     any_maturity = has_no_dates(c) & (c.exercise == Exercise.AMERICAN)

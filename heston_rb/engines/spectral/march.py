@@ -24,7 +24,7 @@ from heston_rb.engines.spectral.variance import FIRST, ZEROTH
 
 
 class Discretisation(NamedTuple):
-    """In the order in which compiled/march.c reads them. `obstacle` is -inf where it never binds."""
+    """In the order that compiled/march.c reads. `obstacle` is -inf where it never binds."""
 
     bands: Array
     couplings: Array

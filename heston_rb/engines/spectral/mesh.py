@@ -129,7 +129,7 @@ class SpotMesh:
         return values
 
     def _continue_linearly(self, values: Array) -> None:
-        """A barrier between an end and its ghost is out of reach, and must not bend the far value."""
+        """A barrier between an end and its ghost is out of reach: it must not bend the value."""
         nodes = self.nodes
         for ghost, end, inner in ((0, 1, 2), (-1, -2, -3)):
             slope = (values[end] - values[inner]) / (nodes[end] - nodes[inner])

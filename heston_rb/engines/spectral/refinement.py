@@ -22,6 +22,8 @@ from heston_rb.finance.valuation import Valuation
 _DIRECTIONS = Levels._fields
 # Rounding in a solve, relative to the price.
 _ROUND_OFF = 1e-10
+# Solves that still differ by this much do not converge at their usual rate, and earn less trust.
+_UNCONVERGED, _UNCONVERGED_SAFETY = 2e-4, 2.0
 # A direction is refined if it has this share of the largest part of the estimate.
 _LEADING_SHARE = 0.5
 # The variance starts one level finer for each of these that its spread over its mean exceeds. Two
@@ -59,11 +61,12 @@ class _Round(NamedTuple):
 
 
 def solve(problem: Problem, request: Request) -> Valuation:
-    """The problem's rows in units of their scale, within the tolerance if the cap on work allows."""
+    """The rows in units of their scale, within the tolerance if the cap on work allows."""
     solver, best = _refine_and_focus(problem, request.tolerance)
     result = Valuation.unproved(len(problem.spots), request.with_derivatives)
     result.value = best.values
     result.estimate = best.parts.sum(axis=0) + _ROUND_OFF * (1 + np.abs(best.values))
+    result.estimate[result.estimate > max(request.tolerance, _UNCONVERGED)] *= _UNCONVERGED_SAFETY
     if problem.cash_factors is not None:
         levels = best.base.finer("spot")
         change, error = _for_each_strike(problem, lambda factor: solver.values(levels, factor)[0])
@@ -149,7 +152,7 @@ def _for_greeks(solver: Solver, base: Levels) -> Levels:
 def _for_each_strike(
     problem: Problem, solve_at: Callable[[float], Array], points: Array = _CASH_POINTS
 ) -> tuple[Array, Array]:
-    """The change from the contract's cash dividends to each row's own, and an estimate of its error.
+    """The change from the contract's cash dividends to each row's own, with an error estimate.
 
     The price over the strike is smooth in the dividends over the strike, so a few solves give a
     whole chain. The rows' factors lie evenly around 1.

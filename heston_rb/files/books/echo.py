@@ -23,7 +23,7 @@ _ENUMS = {"type": OptionType, "exercise": Exercise, "knock": Knock}
 def echoed_columns(book: BookFile, flags: Mapping[str, Any]) -> dict[str, Any]:
     """A term's first column comes under our name and as it was read; all others as they came.
 
-    Terms that follow from other columns or from flags are added, so the output shows what was priced.
+    Terms that follow from other columns or from flags are added, to show what was priced.
     """
     table, columns = book.table, {}
     unread = layout.unread_places(table)

@@ -1,4 +1,4 @@
-"""Decides what each column of a book is, and refuses columns that look like terms but are not read."""
+"""Decides what each column of a book is, and refuses unread columns that look like terms."""
 
 import re
 from collections.abc import Callable, Collection

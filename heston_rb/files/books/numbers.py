@@ -65,7 +65,8 @@ class TermReader:
             if (differ := np.abs(found - values) > allowance(found)).any():
                 first, second = (table.headers[table.places[name][i]].text for i in (0, number))
                 raise InputError(
-                    f"{table.name}: {first!r} and {second!r} both give the {name}, and differ in row "
+                    f"{table.name}: {first!r} and {second!r} both give the {name}, and differ in "
+                    "row "
                     f"{differ.argmax() + 1}; set --ignore '{second}', or delete one"
                 )
             values = np.where(np.isnan(values), found, values) if number else found
@@ -179,16 +180,14 @@ class TermReader:
                 for cell in column.sample(5000)
                 if (count := self._times.count(cell)) is not None
             ]
-            if (
-                counts
-                and max(counts) > _MOST_BARE_YEARS
-                and all(count % 1 == 0 for count in counts)
-            ):
-                if max(counts) > 30 or header.text.lower() not in ("tenor", "t", "ttm"):
-                    raise InputError(
-                        f"{table.name}: {header.text!r} has whole numbers up to {max(counts):g}; set "
-                        "--maturity-unit to days, months or years"
-                    )
+            largest = max(counts, default=0)
+            says_years = header.text.lower() in ("tenor", "t", "ttm") and largest <= 30
+            whole = all(count % 1 == 0 for count in counts)
+            if largest > _MOST_BARE_YEARS and whole and not says_years:
+                raise InputError(
+                    f"{table.name}: {header.text!r} has whole numbers up to {largest:g}; "
+                    "set --maturity-unit to days, months or years"
+                )
         times = [self._times.time(cell, unit or "years") for cell in column.values]
         is_date = np.array([isinstance(time, dt.date) for time in times])[column.index]
         numbers = [time.toordinal() if isinstance(time, dt.date) else time for time in times]

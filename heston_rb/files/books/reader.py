@@ -169,7 +169,8 @@ def _require_complete(
         complaints.append(
             f"missing {wanted}: give a book file, or {as_flags}"
             if flags_only
-            else f"{table.name} lacks {wanted}: add the columns, map them with --column, or pass {as_flags}"
+            else f"{table.name} lacks {wanted}: add the columns, map them with --column, or pass "
+            f"{as_flags}"
         )
     complaints += layout.unread_terms(table)
     if complaints:
@@ -234,7 +235,7 @@ def _place_levels(
     spot: Array,
     notes: list[str],
 ) -> None:
-    """Make each level a lower or an upper barrier: by the row's words, else by its side of the spot."""
+    """Make each level a lower or an upper barrier, by the row's words or its side of the spot."""
     stated = (found != 0) & ~np.isnan(found)
     up, down = styles.are("direction", "up"), styles.are("direction", "down")
     guessed = stated & ~up & ~down

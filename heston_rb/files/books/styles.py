@@ -84,7 +84,7 @@ def _meaning(name: str, cell: Cell) -> tuple[tuple[str, str], ...] | str:
             f"{name} = {str(cell)!r:.60} is invalid: it must be one of {', '.join(_EXAMPLES[name])}"
         )
     if name == "knock":
-        # There "vanilla" only denies a barrier, and "European" would mean one that counts at maturity.
+        # There "vanilla" only denies a barrier, and "European" means one that counts at maturity.
         if "exercise" in said:
             return (
                 f"knock = {str(cell)!r:.60} is invalid: give monitoring_times for a barrier's dates"

@@ -51,7 +51,7 @@ class Listing:
         )
 
     def add_titles(self, titles: list[list[Cell]]) -> None:
-        """The spot and the time stamp that Cboe puts above its table, or labelled cells like them."""
+        """The spot and the time stamp that Cboe puts above its table, or such labelled cells."""
         for row in titles:
             texts = [str(cell).strip() for cell in row if not cells.is_blank(cell)]
             spots = [match[1] for text in texts if (match := vendors.TITLE_SPOT.fullmatch(text))]

@@ -43,7 +43,7 @@ class Facts:
 
 @dataclass(frozen=True, kw_only=True)
 class Quotes:
-    """One entry per quote, NaN where the file has nothing. `type` is a call's or put's code, or NaN.
+    """One entry per quote, NaN where the file has nothing. `type` is a call's or put's code.
 
     `vol` is given for quotes that are vols. `stated_vol` is what a file says beside its prices.
     `dropped` counts rows that were left out already, and `exercise` is None if nobody said.
@@ -117,7 +117,8 @@ def read_quotes(source: Any, facts: Facts, options: ReadOptions) -> Quotes:
     values = _numbers(listing, facts, options, notes)
     if np.isnan(types).all() and np.isnan(values["vol"]).all():
         raise InputError(
-            f"{sheet.name} does not say which prices are calls and which puts: set --column type=HEADER"
+            f"{sheet.name} does not say which prices are calls and which puts: set --column "
+            "type=HEADER"
         )
     _convert_units(listing, values, types, maturity, notes)
     roots = listing.texts.get("root", Column.repeated("", listing.count))
@@ -165,7 +166,8 @@ def _numbers(
     spots = values["spot"][values["spot"] > 0]
     if len(spots) and spots.max() > _SPOT_RANGE * spots.min():
         raise InputError(
-            f"{listing.name} has spots from {spots.min():g} to {spots.max():g}, so several underlyings "
+            f"{listing.name} has spots from {spots.min():g} to {spots.max():g}, so several "
+            "underlyings "
             "or days: name their column with --column underlying=HEADER or --column date=HEADER"
         )
 

@@ -41,7 +41,8 @@ def choose_underlying(listing: Listing, wanted: str | None) -> None:
     if column is None:
         if wanted is not None:
             raise InputError(
-                f"{listing.name} names no underlying: set --column underlying=HEADER, or drop --underlying"
+                f"{listing.name} names no underlying: set --column underlying=HEADER, or drop "
+                "--underlying"
             )
         return
     names = column.map(_text)
@@ -50,7 +51,8 @@ def choose_underlying(listing: Listing, wanted: str | None) -> None:
     found = sorted(set(owner.values()))
     if wanted is None and len(found) > 1:
         raise InputError(
-            f"{listing.name} holds quotes of {len(found)} underlyings ({_named(found)}): choose one "
+            f"{listing.name} holds quotes of {len(found)} underlyings ({_named(found)}): choose "
+            "one "
             f"with --underlying {found[0]}"
         )
     if wanted is not None:
@@ -124,7 +126,8 @@ def choose_date(
     elif len(days) > 1:
         lacks = "" if wanted is None else f", but none of {wanted}"
         raise InputError(
-            f"{listing.name} holds quotes of several dates ({_named(list(map(str, days)))}){lacks}: "
+            f"{listing.name} holds quotes of several dates "
+            f"({_named(list(map(str, days)))}){lacks}: "
             f"choose one with --date {days[-1]}"
         )
     if wanted is not None:

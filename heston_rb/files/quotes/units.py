@@ -47,7 +47,7 @@ def rates_as_fractions(
 
 
 def _level_from_prices(values: dict[str, Array], types: Array, mid: Array) -> float:
-    """About the spot, in the unit of the prices: what one call less one put loses over the strikes."""
+    """About the spot, in the unit of the prices: what call less put loses over the strikes."""
     strikes, calls, puts = values["strike"], types == OptionType.CALL, types == OptionType.PUT
     quoted = (mid > 0) & (strikes > 0)
     if not ((calls & quoted).any() and (puts & quoted).any()):
@@ -74,7 +74,8 @@ def rescale_strikes(
         notes.append("the strikes are 1,000 times the underlying's level, and were divided by that")
     elif stated and not 1 / _STRIKE_FACTOR < ratio < _STRIKE_FACTOR:
         raise InputError(
-            f"{name}: strikes around {ratio * level:g} do not fit a spot of {level:g}; check --spot, "
+            f"{name}: strikes around {ratio * level:g} do not fit a spot of {level:g}; check "
+            "--spot, "
             "or map the right columns with --column"
         )
 

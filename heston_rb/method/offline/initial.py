@@ -57,8 +57,21 @@ def _space(
 
 
 def initial_pod(truth: Truth, family: Array, size: int | None = None) -> InitialSpace:
-    """The first `size` POD modes in H of the rows of `family`. Without `size` nothing is lost,
-    which is the paper's "skip the first step"."""
+    """A reduced space of initial values, by proper orthogonal decomposition in H.
+
+    Args:
+        truth: The assembled problem.
+        family: Rows of nodal values. Every initial value is a combination of them.
+        size: How many modes to keep. Without it nothing is lost, which is the paper's "skip the
+            first step".
+
+    Returns:
+        Modes that are orthonormal in H, for `reduce`.
+
+    Example:
+        >>> len(method.initial_pod(truth, np.vstack([family, 2 * family])).modes)
+        1
+    """
     frame, coordinates = _orthonormal(truth, np.atleast_2d(family))
     _, strengths, directions = np.linalg.svd(coordinates, full_matrices=False)
     # The sign of a singular vector is arbitrary; make each mode lean on its family.
@@ -69,7 +82,22 @@ def initial_pod(truth: Truth, family: Array, size: int | None = None) -> Initial
 def initial_greedy(
     truth: Truth, family: Array, training: Array, *, tolerance: float, max_size: int | None = None
 ) -> InitialSpace:
-    """Algorithm 1. Each row of `training` holds an initial value's coefficients in `family`."""
+    """The paper's Algorithm 1: a reduced space of initial values, chosen greedily.
+
+    Args:
+        truth: The assembled problem.
+        family: Rows of nodal values. Every initial value is a combination of them.
+        training: Each row holds an initial value's coefficients in `family`.
+        tolerance: The largest projection error over `training`, in the norm of H.
+        max_size: The most modes to keep.
+
+    Returns:
+        Modes that are orthonormal in H, for `reduce`.
+
+    Example:
+        >>> len(method.initial_greedy(truth, family, np.array([[1.0], [2.0]]), tolerance=1e-8).modes)
+        1
+    """
     frame, coordinates = _orthonormal(truth, family)
     rest = training @ coordinates
     directions, decay = np.empty((0, len(frame))), []

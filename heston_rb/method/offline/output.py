@@ -50,7 +50,8 @@ def output_bound(truth: Truth, stability: StabilityConstant, outputs: Array) -> 
         >>> final_sum[0, -1] = 1.0
         >>> bound = method.output_bound(truth, method.rigorous_stability(truth, box), final_sum)
         >>> solution = reduced.solve(mu, [1.0])
-        >>> error = np.sum(final_sum[0] * (method.solve(truth, mu, family[0]) - solution.trajectory()))
+        >>> exact = method.solve(truth, mu, family[0])
+        >>> error = np.sum(final_sum[0] * (exact - solution.trajectory()))
         >>> bool(abs(error) <= bound(mu, solution.residual)[0] < 0.01)
         True
     """

@@ -94,7 +94,7 @@ class ReducedProblem:
 
 
 class _RoundOffWatch(Monitor):
-    """Stops a weak greedy whose residuals have sunk into their own rounding, above the tolerance."""
+    """Stops a weak greedy whose residuals have sunk into rounding, above the tolerance."""
 
     # The allowance in a bound is about this many times the rounding that a residual shows.
     _ALLOWANCE_OVER_NOISE = 8.0
@@ -123,12 +123,32 @@ def reduce(
     extension: Extension = "constant",
     quadratic: Trilinear | None = None,
 ) -> ReducedProblem:
-    """Algorithm 2 on `training` times the initial values.
+    """The paper's Algorithm 2: a reduced space for the evolution, chosen greedily.
 
-    The greedy drives R_1 / stability(mu) below `tolerance`: R_1 alone without `stability`, and the
-    true error if it is "strong". A `Box` as `training` is searched by optimisation. The initial
-    values are the modes, unless `training_initials` gives rows of coefficients in the family.
-    `quadratic(w, u, z)` adds a trilinear UFL form to the equation.
+    Args:
+        truth: The assembled problem.
+        initial: A result of `initial_pod` or `initial_greedy`.
+        training: Parameters by name. A `Box` is searched by optimisation instead.
+        tolerance: The greedy drives R_1 / stability(mu) below this, for the residual's dual norm
+            R_1. It stops with a `UserWarning` if round-off hides the residual first.
+        max_size: The most basis functions to keep.
+        training_initials: Rows of coefficients in the family. The default is the modes themselves.
+        stability: The inf-sup constant as a function of mu. Without it R_1 alone is driven down.
+        greedy: "strong" drives down the true error, at a truth solve for each training case.
+        extension: How an initial mode continues in time.
+        quadratic: `quadratic(w, u, z)` adds a trilinear UFL form to the equation.
+
+    Returns:
+        The reduced problem. Its `solve(mu, coefficients)` costs the same on any mesh.
+
+    Raises:
+        InputError: If the training set is empty, or the options do not go together.
+        SolverError: If a truth solve fails.
+
+    Example:
+        >>> small = method.reduce(truth, method.initial_pod(truth, family), [mu], tolerance=1e-4)
+        >>> small.size, bool(small.solve(mu, [1.0]).residual < 1e-4)
+        (1, True)
     """
     # A source has a response of its own, which no combination of the modes' cases contains.
     initials = np.eye(len(initial.modes) + bool(len(truth.sources)), len(initial.modes))
@@ -166,7 +186,8 @@ def reduce(
     if result.at_round_off:
         level = f", about {watch.floor:.0e}" if watch else ""
         warnings.warn(
-            f"the greedy stopped at size {space.size} short of its tolerance, {tolerance:g}: it has "
+            f"the greedy stopped at size {space.size} short of its tolerance, {tolerance:g}: it "
+            "has "
             f"reached the round-off floor of this mesh{level}",
             stacklevel=2,
         )

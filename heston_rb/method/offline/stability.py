@@ -52,7 +52,25 @@ def control_points(problem: ParabolicProblem, box: Box) -> Array:
 def rigorous_stability(
     truth: Truth, box: Box, *, budget: int = 200, team: MeshGroups | None = None
 ) -> StabilityConstant | None:
-    """Tile `box` with certified cells, or return None if that takes over `budget` eigenproblems."""
+    """A lower bound of the inf-sup constant that holds on a whole box.
+
+    Args:
+        truth: The assembled problem, which must state its polynomial `degrees`.
+        box: The parameters to cover. It is tiled with cells, each with a proof of its own.
+        budget: The most eigenproblems to solve.
+        team: Groups of MPI ranks that share the eigenproblems, each with its own `truth`.
+
+    Returns:
+        The bound as a function of mu, or None if the budget does not suffice.
+
+    Raises:
+        InputError: If the coefficients are not polynomials of the stated degrees.
+
+    Example:
+        >>> stability = method.rigorous_stability(truth, box)
+        >>> bool(0 < stability(mu) <= method.inf_sup(truth, mu))
+        True
+    """
     team = team or MeshGroups(truth.comm)
     cells: list[Cell] = []
     waiting, sizes = [box], team.agree(_term_sizes(truth))

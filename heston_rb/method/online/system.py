@@ -35,7 +35,7 @@ class Solution:
 class ReducedSystem:
     """`blocks[pair(p, q)]` is (r_pm, r_qn)_Y' plus, for p < q, its transpose.
 
-    `round_off` exceeds `ROUND_OFF` where the Riesz solves behind the blocks were seen to be noisier.
+    `round_off` exceeds `ROUND_OFF` where the blocks' Riesz solves were seen to be noisier.
     """
 
     blocks: Array

@@ -22,9 +22,17 @@ def bernstein(degree: int, at: Array) -> Array:
 class BezierBasis:
     """Bernstein polynomials on each interval, joined at the knots. Degree 1 gives the hats.
 
-    >>> basis = BezierBasis([0, 100, 200])
-    >>> basis.coefficients(lambda s: np.maximum(s - 100, 0)) @ basis(np.array([50.0, 150.0]))
-    array([ 0., 50.])
+    Args:
+        knots: At least two increasing points.
+        degree: Of each polynomial piece.
+
+    Raises:
+        InputError: If the knots do not increase, or the degree is below 1.
+
+    Example:
+        >>> basis = method.BezierBasis([0, 100, 200])
+        >>> basis.coefficients(lambda s: np.maximum(s - 100, 0)) @ basis(np.array([50.0, 150.0]))
+        array([ 0., 50.])
     """
 
     knots: Array

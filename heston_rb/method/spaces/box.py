@@ -15,7 +15,18 @@ Point = Mapping[str, float]
 
 @dataclass(frozen=True)
 class Box:
-    """A closed interval for each parameter. Equal ends fix a parameter."""
+    """A closed interval for each parameter. Equal ends fix a parameter.
+
+    Attributes:
+        names: The parameters, in the order of a point's coordinates.
+        lower: The least value of each.
+        upper: The largest value of each.
+
+    Example:
+        >>> square = method.Box.of(diffusion=(0.2, 1.0), speed=(-1.0, 1.0))
+        >>> square.point(square.centre)
+        {'diffusion': 0.6, 'speed': 0.0}
+    """
 
     names: tuple[str, ...]
     lower: Array

@@ -51,9 +51,25 @@ def sampled(function: Function, at: Array) -> Array:
 def expand(
     function: Function, low: float, high: float, tolerance: float, max_terms: int = 2000
 ) -> Expansion:
-    """Halve the worst interval until the remainder is below `tolerance` or terms run out.
+    """Expand a function of one variable in hierarchical hats, adaptively.
 
+    The worst interval is halved until the remainder is below `tolerance` or the terms run out.
     An interval that has shrunk to `NARROWEST` of the whole holds a jump, and is left alone.
+
+    Args:
+        function: Takes and returns arrays.
+        low: The left end of the interval.
+        high: The right end.
+        tolerance: The largest remainder wanted, in the unit of the function.
+        max_terms: The most hats to use.
+
+    Returns:
+        The hats' centres, widths and coefficients, with the remainder that was seen.
+
+    Example:
+        >>> parabola = method.expand(np.square, 0.0, 1.0, tolerance=0.02)
+        >>> np.sort(parabola.centres)
+        array([0.  , 0.25, 0.5 , 0.75, 1.  ])
     """
     if not low < high:
         raise InputError(f"the interval [{low:g}, {high:g}] must be in increasing order")

@@ -48,7 +48,7 @@ def lobatto_points(degree: int) -> Array:
 
 @dataclass(frozen=True)
 class TensorMesh:
-    """Lagrange elements of `degree` on the rectangles between the lines in two coordinates, x and v."""
+    """Lagrange elements of `degree` on the rectangles between the lines in x and in v."""
 
     x_lines: Array
     v_lines: Array

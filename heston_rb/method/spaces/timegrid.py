@@ -19,6 +19,10 @@ class TimeGrid:
 
     w = `implicitness[k]` is 1/2 for Crank-Nicolson and 1 for implicit Euler. `weights` scale the
     steps in the space-time norms; they start at 1 and never increase.
+
+    Example:
+        >>> method.TimeGrid.uniform(horizon=1.0, count=4).damped().steps
+        array([0.125, 0.125, 0.125, 0.125, 0.25 , 0.25 ])
     """
 
     steps: Array
@@ -60,6 +64,10 @@ class TimeGrid:
         return cls(
             steps, np.concatenate([grid.implicitness for grid in grids]), np.ones(len(steps))
         )
+
+    def repeated(self, times: int) -> "TimeGrid":
+        """This grid `times` in a row."""
+        return TimeGrid.joined([self] * times)
 
     def weighted(self, scale: float, power: float) -> "TimeGrid":
         """Weight the step that starts at t by (1 + t / scale)^-power."""

@@ -68,7 +68,22 @@ def time_bound(
 
 
 def analytic_bounds(truth: Truth, mu: Point) -> AnalyticBounds:
-    """Among a range of Garding shifts, the one with the best bound is reported."""
+    """The paper's lower bounds of the inf-sup constant, from continuity and a Garding inequality.
+
+    Among a range of Garding shifts, the one with the best bound is reported.
+
+    Args:
+        truth: The assembled problem.
+        mu: The parameters by name.
+
+    Returns:
+        The constants of the operator, and the bounds that follow from them.
+
+    Example:
+        >>> bounds = method.analytic_bounds(truth, mu)
+        >>> bool(0 < bounds.coercive_bound <= method.inf_sup(truth, mu))
+        True
+    """
     time = truth.time
     constant = not any(term.profile for term in truth.problem.terms)
     if not (constant and (time.implicitness == 0.5).all() and (time.weights == 1).all()):

@@ -22,6 +22,14 @@ class Truth:
 
     Vectors are numpy arrays of the values that this rank owns; a trajectory has one row per time
     node. Every method is collective over the mesh's communicator.
+
+    Args:
+        problem: The forms to assemble, once.
+
+    Example:
+        >>> with method.Truth(truth.problem) as assembled:
+        ...     print(assembled.size, "nodes,", len(assembled.time), "steps")
+        25 nodes, 8 steps
     """
 
     def __init__(self, problem: ParabolicProblem) -> None:

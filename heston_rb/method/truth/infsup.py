@@ -19,6 +19,19 @@ def inf_sup(truth: Truth, mu: Point, *, tolerance: float = 1e-3, basis: int = 20
 
     1 / beta^2 is the largest eigenvalue of B^-T X B^-1 Y. One application is a forward and an
     adjoint sweep, so memory is linear in the number of unknowns.
+
+    Args:
+        truth: The assembled problem.
+        mu: The parameters by name.
+        tolerance: The eigensolver's relative residual.
+        basis: How many trajectories the eigensolver keeps.
+
+    Raises:
+        SolverError: If the eigensolver does not converge.
+
+    Example:
+        >>> print(f"{method.inf_sup(truth, mu):.1f}")
+        0.5
     """
     with closing(Propagator(truth, truth.problem.thetas(mu), keep=True)) as propagator:
 

@@ -19,6 +19,21 @@ def with_initial_space(problem: ParabolicProblem, basis: Sequence[Any]) -> Parab
     The first step becomes (M + dt/2 A) u^1 = (M_is - dt/2 A_is)^T u^0 + dt g. Its right-hand side
     is affine, so it enters as sources on that step alone: solve the returned problem from zero.
     Row 0 of a trajectory is then zero, and stands for the initial value.
+
+    Args:
+        problem: A problem whose initial value is to come from another space than the truth's.
+        basis: The functions that span that space.
+
+    Returns:
+        The problem with the further parameters `initial_0`, `initial_1` and so on.
+
+    Example:
+        >>> import ufl
+        >>> x = ufl.SpatialCoordinate(truth.problem.space.mesh)[0]
+        >>> with method.Truth(method.with_initial_space(truth.problem, [x * (1 - x)])) as other:
+        ...     trajectory = method.solve(other, mu | {"initial_0": 1.0}, 0 * family[0])
+        >>> bool(0 < trajectory[1].max() < 0.25)
+        True
     """
     time = problem.time
     if time.implicitness[0] != 0.5:
@@ -44,7 +59,23 @@ def with_initial_space(problem: ParabolicProblem, basis: Sequence[Any]) -> Parab
 def project_initial(
     problem: ParabolicProblem, basis: Sequence[Any], value: Any
 ) -> dict[str, float]:
-    """The parameters `initial_m` of the H-projection of the UFL expression `value`."""
+    """The parameters `initial_m` of the H-projection of the UFL expression `value`.
+
+    Args:
+        problem: The problem as it was before `with_initial_space`.
+        basis: The UFL expressions that were given to it.
+        value: The initial value.
+
+    Returns:
+        The coefficients by name, to be added to the other parameters.
+
+    Example:
+        >>> import ufl
+        >>> x = ufl.SpatialCoordinate(truth.problem.space.mesh)[0]
+        >>> found = method.project_initial(truth.problem, [x * (1 - x)], 2 * x * (1 - x))
+        >>> print(f"{found['initial_0']:.3f}")
+        2.000
+    """
     test, trial = problem.mass.arguments()
 
     def inner(left: Any, right: Any) -> float:

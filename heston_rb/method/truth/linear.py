@@ -76,6 +76,8 @@ class Solver:
         self._ksp.setType("preonly")
         self._ksp.setTolerances(rtol=1e-12)
         self._ksp.getPC().setType("lu")
+        # PETSc's threshold for a zero pivot is absolute, and tiny cells fall below it.
+        self._ksp.getPC().setFactorPivot(zeropivot=1e-300)
         if pattern.handle.comm.size > 1:
             self._ksp.getPC().setFactorSolverType("mumps")
         try:
@@ -105,7 +107,7 @@ class Solver:
         )
 
     def _solves_a_probe(self) -> bool:
-        """Without iterations the solver is a fixed linear map, so one rough vector shows its quality."""
+        """Without iterations the solver is a fixed linear map, so one rough vector tests it."""
         scale = np.sqrt(np.abs(self._matrix.diagonal()))
         right = scale * np.random.default_rng(0).standard_normal(len(scale))
         solution = self._solve_once(right, False)

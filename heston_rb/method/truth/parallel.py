@@ -21,12 +21,13 @@ _GRACE_SECONDS = 3.0
 
 
 def require_one_world() -> None:
-    """A launcher that speaks another protocol than this MPI starts ranks that each think they are alone."""
+    """A launcher of another MPI starts ranks that each think they are alone."""
     for name in LAUNCHED_RANKS:
         launched = os.environ.get(name, "1")
         if MPI.COMM_WORLD.size == 1 and launched.isdecimal() and int(launched) > 1:
             raise InputError(
-                f"{launched} ranks were started ({name}), but MPI sees only this one: use the mpirun "
+                f"{launched} ranks were started ({name}), but MPI sees only this one: use the "
+                "mpirun "
                 "of the MPI that DOLFINx runs on, or give srun the --mpi plugin that suits it"
             )
 

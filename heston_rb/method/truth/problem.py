@@ -14,7 +14,18 @@ from heston_rb.method.spaces.timegrid import TimeGrid
 
 @dataclass(frozen=True)
 class Term:
-    """coefficient(mu) * profile(t) * form. A missing factor is 1."""
+    """coefficient(mu) * profile(t) * form. A missing factor is 1.
+
+    Attributes:
+        form: A UFL form: bilinear in an operator, linear in a source.
+        coefficient: A function of the parameters, which come as a mapping by name.
+        profile: A function of time.
+
+    Example:
+        >>> diffusion = method.Term(truth.problem.energy, lambda mu: mu["diffusion"])
+        >>> diffusion.coefficient(mu)
+        0.5
+    """
 
     form: Any
     coefficient: Callable[[Point], float] | None = None
@@ -25,11 +36,26 @@ class Term:
 class ParabolicProblem:
     """Find u(t) with mass(u', z) + sum of terms(u, z) = sum of sources(z) for all z.
 
-    `space` is a scalar Lagrange space. `mass` and `energy` are the inner products of H and V.
-    Where `boundary(x)` holds, u keeps its initial value. Profiles of terms are taken at the middle
-    of each step; those of sources by the step's own rule, trapezoidal for Crank-Nicolson.
-    `degrees` gives the coefficients' polynomial degree in each parameter, if they are polynomials:
-    a rigorous stability bound over a box needs it.
+    Attributes:
+        space: A scalar Lagrange space of DOLFINx.
+        mass: The UFL form of the inner product of H.
+        energy: The UFL form of the inner product of V.
+        terms: The operator's bilinear terms. Their profiles are taken at the middle of each step.
+        time: The time steps.
+        sources: Linear terms. Their profiles are integrated by the step's own rule, which for
+            Crank-Nicolson is the trapezoidal one.
+        boundary: A function of the coordinates. Where it holds, u keeps its initial value.
+        degrees: The coefficients' polynomial degree in each parameter, if they are polynomials.
+            A rigorous stability bound over a box needs it.
+
+    Example:
+        >>> old = truth.problem
+        >>> heat = method.ParabolicProblem(
+        ...     space=old.space, mass=old.mass, energy=old.energy, time=old.time,
+        ...     terms=[method.Term(old.energy, lambda mu: mu["diffusion"])],
+        ... )
+        >>> heat.thetas({"diffusion": 0.5})
+        array([1. , 0.5])
     """
 
     space: Any

@@ -14,7 +14,24 @@ def solve(
     *,
     quadratic: Trilinear | None = None,
 ) -> Array:
-    """The truth solution from the nodal values `initial`, one row per time node."""
+    """The truth solution: finite elements in space, and the theta scheme in time.
+
+    Args:
+        truth: The assembled problem.
+        mu: The parameters by name.
+        initial: The initial value at the nodes that this rank owns.
+        quadratic: `quadratic(w, u, z)` adds a trilinear UFL form to the equation.
+
+    Returns:
+        The nodal values, one row for each time node.
+
+    Raises:
+        SolverError: If a step cannot be solved.
+
+    Example:
+        >>> method.solve(truth, mu, family[0]).shape
+        (9, 25)
+    """
     if quadratic is None:
         return stepping.solve(truth, mu, initial)
     return QuadraticTerm(truth, quadratic).solve(mu, initial)

@@ -44,7 +44,17 @@ def pairing(truth: Truth, left: Array, right: Array) -> float:
 
 
 def trial_norm(truth: Truth, trajectory: Array) -> float:
-    """|u|_X."""
+    """The norm in which errors are bounded: |u|_X^2 = |ubar|_L2(V)^2 + |u'|_L2(V')^2 + |u(T)|_H^2.
+
+    Args:
+        truth: The assembled problem.
+        trajectory: Nodal values, one row for each time node.
+
+    Example:
+        >>> error = method.solve(truth, mu, family[0]) - reduced.solve(mu, [1.0]).trajectory()
+        >>> bool(method.trial_norm(truth, error) < 1e-3)
+        True
+    """
     return math.sqrt(pairing(truth, trajectory, trial_gram(truth, trajectory)))
 
 

@@ -1,0 +1,34 @@
+"""Runs benchmarks, and writes their tables into docs/benchmarks.md.
+
+Usage: run.py [NAME ...], with names from PARTS. Without a name all run, which takes an hour.
+"""
+
+import importlib
+import re
+import sys
+
+from common import DOCS, Table
+
+from heston_rb.base.files import replacing
+
+PARTS = (
+    *("european", "calibration", "exotics", "command_line", "error_against_time"),
+    *("accuracy", "spectral", "built_models", "bounds", "parallel"),
+)
+
+
+def publish(table: Table) -> None:
+    page = DOCS / "benchmarks.md"
+    place = re.compile(rf"(<!-- {table.name} -->\n)(\|.*\n)*")
+    text = place.sub(lambda found: found[1] + table.markdown(), page.read_text())
+    with replacing(page) as scratch:
+        scratch.write_text(text)
+
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        raise SystemExit(f"no benchmark {', '.join(unknown)}: choose from {', '.join(PARTS)}")
+    for part in sys.argv[1:] or PARTS:
+        for table in importlib.import_module(part).tables():
+            print(f"<!-- {table.name} -->\n{table.markdown()}", flush=True)
+            publish(table)

@@ -1,0 +1,83 @@
+"""The extension module: what it refuses, and its agreement with numpy."""
+
+import numpy as np
+import pytest
+from helpers import EQUITY, MARKET
+
+import heston_rb as hr
+from heston_rb.building.accuracy import european_cases
+from heston_rb.engines import compiled
+from heston_rb.engines.fourier.engine import FourierEngine
+from heston_rb.engines.protocol import Derivatives, Request
+
+WIDE = {
+    **{"v0": (0.005, 0.5), "kappa": (0.1, 16), "theta": (0.01, 0.3), "sigma": (0.05, 3)},
+    **{"rho": (-0.99, 0.8), "maturity": (1 / 365, 30), "moneyness": (-1.5, 1.5)},
+}
+
+
+def test_fourier_agrees_with_numpy(monkeypatch):
+    cases, request = (
+        european_cases(WIDE, 300, seed=3).changed(type=np.arange(300) % 4),
+        Request(Derivatives.ALL),
+    )
+    fast = FourierEngine().evaluate(cases, request)
+    monkeypatch.setattr(compiled, "kernels", None)
+    reference = FourierEngine().evaluate(cases, request)
+    np.testing.assert_allclose(fast.value, reference.value, rtol=0, atol=1e-13)
+    np.testing.assert_allclose(fast.derivatives, reference.derivatives, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-5, 1e-8, 1e-11])
+def test_fourier_meets_a_stated_tolerance_within_its_estimate(tolerance):
+    cases = european_cases(WIDE, 3000, seed=4).changed(type=np.arange(3000) % 4)
+    rough, exact = (
+        FourierEngine().evaluate(cases, r)
+        for r in (Request(tolerance=tolerance, stated=True), Request())
+    )
+    errors = np.abs(rough.value - exact.value)
+    assert errors.max() <= tolerance
+    assert np.mean(errors <= rough.estimate + exact.estimate) >= 0.99
+
+
+class Spy:
+    """Stands in for the module, and keeps the arguments of each function's last call."""
+
+    def __init__(self, module):
+        self.module, self.calls = module, {}
+
+    def __getattr__(self, name):
+        return lambda *arguments: getattr(self.module, name)(
+            *self.calls.setdefault(name, arguments) and arguments
+        )
+
+
+@pytest.mark.parametrize("function", ["evaluate_patch", "integrate", "march", "lagrange_weights"])
+def test_wrong_shapes_types_and_indices_are_refused(monkeypatch, function):
+    spy = Spy(compiled.kernels)
+    monkeypatch.setattr(compiled, "kernels", spy)
+    contract = {"type": "put", "strike": [95, 105], "maturity": 1, "greeks": True, **MARKET}
+    hr.price(EQUITY, cash_dividends={0.5: 1}, **contract)
+    for engine in ("rb", "fourier"):
+        hr.price(EQUITY, engine=engine, **contract)
+    call, arguments = getattr(spy.module, function), spy.calls[function]
+    with pytest.raises(ValueError, match="too few"):
+        call(*arguments[:-1])
+    for place, array in enumerate(arguments):
+        if isinstance(array, np.ndarray):
+            wrong = [array.astype(np.float32), array[None]]
+            if array.size and array is not arguments[-1]:
+                wrong.append(np.ascontiguousarray(array[..., :0]))
+            if array.size and array.dtype == np.intp:
+                wrong += [array + 10**6, array - 10**6]
+            for other in wrong:
+                with pytest.raises(ValueError):
+                    call(*arguments[:place], other, *arguments[place + 1 :])
+
+
+def test_a_module_that_does_not_load_leaves_numpy(monkeypatch):
+    def broken(name):
+        raise ImportError("undefined symbol")
+
+    monkeypatch.setattr(compiled.importlib, "import_module", broken)
+    assert compiled._load() is None

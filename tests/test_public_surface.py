@@ -1,0 +1,115 @@
+"""A program written against a release keeps working, and gets the same numbers."""
+
+import doctest
+import inspect
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import DATA, EQUITY, EXAMPLES, MARKET, ROOT
+from surface import COMMANDS, command_surface, field_names, python_surface
+
+import heston_rb as hr
+from heston_rb import method
+
+RELEASED = json.loads((DATA / "surface-3237c70.json").read_text())
+PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in (hr, method) for name in m.__all__}
+
+
+def test_names_and_arguments_remain():
+    today = python_surface()
+    for name, released in RELEASED["python"].items():
+        assert name in today
+        for argument, (place, required) in released.items():
+            assert today[name][argument][0] == place, (name, argument)
+            assert today[name][argument][1] <= required, (name, argument)
+        assert [
+            a for a, (_, required) in today[name].items() if required and a not in released
+        ] == []
+
+
+def test_flags_and_their_choices_remain():
+    today = command_surface()
+    for command, flags in RELEASED["commands"].items():
+        for flag, choices in flags.items():
+            assert set(choices) <= set(today[command][flag]), (command, flag)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_output_fields_remain(cli, monkeypatch, command):
+    monkeypatch.chdir(ROOT)
+    today = field_names(cli(*COMMANDS[command].split()).json)
+    assert [name for name in today if name in RELEASED["outputs"][command]] == RELEASED["outputs"][
+        command
+    ]
+
+
+def assert_as_released(found, released):
+    """Estimates and indicators contain the residual, which keeps only its leading digits."""
+    for field, values in released.items():
+        share = 1e-2 if field.startswith("error") else 1e-9 if field == "price" else 1e-6
+        np.testing.assert_allclose(found(field)[: len(values)], values, rtol=share, err_msg=field)
+
+
+def test_stored_models_give_their_released_numbers(cli, stored_model):
+    rows = cli(
+        "price", DATA / "europeans.csv", "--engine", "rb", "--greeks", "--format", "json"
+    ).json
+    assert_as_released(lambda field: [row[field] for row in rows], RELEASED["numbers"]["europeans"])
+    result = stored_model.price(
+        EQUITY,
+        type=["call", "call", "put", "call"],
+        strike=[100, 101, 100, 100],
+        maturity=0.75,
+        upper=[np.inf, 130, np.inf, np.inf],
+        exercise=["european", "european", "american", "american"],
+        greeks=True,
+        **MARKET,
+    )
+    assert_as_released(lambda field: getattr(result, field), RELEASED["numbers"]["model-v1"])
+
+
+def test_the_example_gives_its_released_fit():
+    fit = hr.calibrate(EXAMPLES / "quotes.csv", engine="rb", min_delta=0)
+    assert vars(fit.parameters) == pytest.approx(RELEASED["numbers"]["fit"], rel=1e-6)
+
+
+def test_importing_the_method_first_still_loads_mpi_ahead_of_dolfinx():
+    code = "import sys, heston_rb.method; assert 'mpi4py' not in sys.modules; import dolfinx"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.fixture(scope="module")
+def example_names():
+    """What the docstrings' examples take as given. docs/reference.md says so too."""
+    from problems import BOX, sines, transport
+
+    with method.Truth(transport()) as truth:
+        family, training = sines(truth, 1), [BOX.point(p) for p in BOX.sample(20, seed=0)]
+        yield {
+            "hr": hr,
+            "method": method,
+            "np": np,
+            "params": hr.HestonParameters(v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=-0.7),
+            "truth": truth,
+            "box": BOX,
+            "family": family,
+            "mu": {"diffusion": 0.5, "speed": 0.3},
+            "reduced": method.reduce(
+                truth, method.initial_pod(truth, family), training, tolerance=1e-5
+            ),
+        }
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring_examples_run(name, example_names, tmp_path, monkeypatch):
+    shutil.copytree(EXAMPLES, tmp_path / "docs/examples")
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    module = inspect.getmodule(PUBLIC[name])
+    for test in doctest.DocTestFinder().find(PUBLIC[name], name, module, globs=example_names):
+        runner.run(test)
+    assert runner.tries > runner.failures == 0
