@@ -7,7 +7,7 @@ from heston_rb.base.errors import InputError
 
 
 def cache_directory(name: str) -> Path:
-    """$XDG_CACHE_HOME/heston-rb/name, created on scope."""
+    """$XDG_CACHE_HOME/heston-rb/name, created on demand."""
     directory = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "heston-rb", name)
     try:
         directory.mkdir(parents=True, exist_ok=True)

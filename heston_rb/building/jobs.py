@@ -29,6 +29,8 @@ from heston_rb.method.truth.discretisation import Truth
 
 # A barrier mode's estimate is this multiple of its worst error in this many finer solves.
 _SAFETY, _REFINED_SAMPLES = 1.3, 5
+# A proof takes about as long as a greedy of this size would.
+_PROOF_WORK = 2000
 
 
 def premium_resolution(config: Config) -> Resolution:
@@ -57,7 +59,7 @@ def plan(config: Config) -> list[Job]:
             f"{name}/stability",
             partial(proof.prove, config.stability, region, setup),
             setup,
-            kept,
+            _PROOF_WORK if config.stability.method == "rigorous" else kept,
             vectors,
         )
 

@@ -59,7 +59,7 @@ def run_jobs(
             outcomes[name] = content
             say(f"{name}: done{_summary(content.report)} [{len(outcomes)}/{len(jobs)}]")
 
-    ranks = everyone.part(max(min(everyone.size, len(waiting)), 1))
+    ranks = everyone.part(min(everyone.size, _side_by_side(waiting)))
     mailbox, tickets = Mailbox(deliver), Tickets()
     while (ticket := ranks.agree(tickets.take() if ranks.leads else 0)) < len(waiting):
         job = waiting[ticket]
@@ -73,6 +73,12 @@ def run_jobs(
     tickets.close()
     ranks.across.Free()
     return outcomes
+
+
+def _side_by_side(jobs: list[Job]) -> int:
+    """How many to run at once. If one outweighs the rest, all ranks share each job in turn."""
+    costs = [max(job.cost, 1.0) for job in jobs] or [1.0]
+    return round(sum(costs) / max(costs))
 
 
 def _summary(report: dict[str, Any]) -> str:

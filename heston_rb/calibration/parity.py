@@ -1,5 +1,6 @@
 """What put-call parity says: forwards, discount factors, and signs of early exercise."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -53,9 +54,19 @@ def forward(quotes: Quotes, pair: Pairs, european_mid: Array) -> float:
     """K + (call - put) / discount, near the money. NaN if that is not positive."""
     calls, puts = pair.calls[:_FORWARD_STRIKES], pair.puts[:_FORWARD_STRIKES]
     growth = np.exp(quotes.rate[calls] * pair.maturity)
-    implied = np.sort(quotes.strike[calls] + (european_mid[calls] - european_mid[puts]) * growth)
-    median = (implied[len(implied) // 2] + implied[(len(implied) - 1) // 2]) / 2
-    return float(median) if median > 0 else np.nan
+    median = _median(quotes.strike[calls] + (european_mid[calls] - european_mid[puts]) * growth)
+    return median if median > 0 else np.nan
+
+
+def _median(values: Array) -> float:
+    """On so few values, ten times faster than numpy's."""
+    ordered = np.sort(values)
+    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+
+
+@cache
+def _all_pairs(count: int) -> tuple[Indices, ...]:
+    return np.triu_indices(count, 1)
 
 
 class _Line(NamedTuple):
@@ -68,14 +79,15 @@ class _Line(NamedTuple):
 
 def _robust_line(strikes: Array, gaps: Array) -> _Line:
     """Theil and Sen's median of slopes, which stale quotes do not move."""
-    first, second = np.triu_indices(len(strikes), 1)
+    first, second = _all_pairs(len(strikes))
     widths = strikes[second] - strikes[first]
-    wide = np.abs(widths) >= np.median(np.abs(widths))
-    discount = float(np.median((gaps[first] - gaps[second])[wide] / widths[wide]))
+    wide = np.abs(widths) >= _median(np.abs(widths))
+    discount = _median((gaps[first] - gaps[second])[wide] / widths[wide])
     levels = gaps + discount * strikes
-    scatter = 1.5 * np.median(np.abs(levels - np.median(levels)))
+    level = _median(levels)
+    scatter = 1.5 * _median(np.abs(levels - level))
     error = (scatter + 1e-7 * strikes.mean()) / np.std(strikes) / np.sqrt(len(strikes) - 2)
-    return _Line(discount, float(np.median(levels)), float(error))
+    return _Line(discount, level, float(error))
 
 
 def _line(quotes: Quotes, pair: Pairs) -> _Line | None:

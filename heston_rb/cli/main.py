@@ -9,7 +9,7 @@ from collections.abc import Callable
 import typer
 
 from heston_rb.base.errors import HestonRBError, SolverError
-from heston_rb.cli import calibrate, models, price
+from heston_rb.cli import build, calibrate, models, price
 from heston_rb.cli.console import is_leader, say
 
 app = typer.Typer(
@@ -21,7 +21,7 @@ app = typer.Typer(
 for _command in (
     price.price,
     calibrate.calibrate,
-    models.build,
+    build.build,
     models.info,
     models.validate,
     models.paper,

@@ -1,4 +1,4 @@
-"""heston-rb build, info, validate and paper."""
+"""heston-rb info, validate and paper."""
 
 import json
 from pathlib import Path
@@ -20,25 +20,6 @@ _STABILITY = {
     "sampled": "sampled: error_indicator uses sampled inf-sup constants, and is not a bound",
     "mixed": "rigorous for some parts and sampled for others: each price says which",
 }
-
-
-def build(
-    config: Annotated[Path, Argument(help="A TOML file; see docs/building.md.")],
-    output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
-    ranks_per_mesh: options.RanksPerMesh = 1,
-    checkpoint_seconds: Annotated[
-        float, Option(min=0, help="How often a job saves its state.")
-    ] = 120.0,
-) -> None:
-    """Build a reduced model. Runs under mpirun too, and resumes if it was interrupted."""
-    from heston_rb.building.config import read_config
-
-    settings = read_config(config)
-    from heston_rb.building.build import build as build_model
-
-    build_model(
-        settings, output, say, ranks_per_mesh=ranks_per_mesh, checkpoint_seconds=checkpoint_seconds
-    )
 
 
 def _flat(value: Any) -> str:

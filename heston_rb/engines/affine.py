@@ -1,6 +1,6 @@
 """The coefficients of the affine Heston operator, and the time scaling that removes one."""
 
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
@@ -39,16 +39,16 @@ def coefficients(operators: Array, terms: int = SPOT_TERMS) -> Array:
 
     In forward moneyness only the first `FORWARD_TERMS` remain.
     """
-    kappa, theta, sigma, rho, rate, dividend = operators.T
-    thetas = np.ones((len(operators), terms))
-    thetas[:, 1] = rho * sigma
-    thetas[:, 2] = sigma * sigma
-    thetas[:, 3] = kappa
-    thetas[:, 4] = kappa * theta
-    if terms == SPOT_TERMS:
-        thetas[:, 5] = rate - dividend
-        thetas[:, 6] = rate
-    return thetas
+    if len(operators) == 1:
+        # Plain floats are several times faster than arrays of one entry.
+        return np.array([(1.0, *_varying(*operators.tolist()[0]))[:terms]])
+    return np.column_stack((np.ones(len(operators)), *_varying(*operators.T))[:terms])
+
+
+def _varying(
+    kappa: Any, theta: Any, sigma: Any, rho: Any, rate: Any, dividend: Any
+) -> tuple[Any, ...]:
+    return rho * sigma, sigma * sigma, kappa, kappa * theta, rate - dividend, rate
 
 
 def coefficient_slopes(operators: Array, terms: int = SPOT_TERMS) -> Array:

@@ -15,7 +15,7 @@ from heston_rb.finance.parameters import Heston, memory, total_variance
 from heston_rb.finance.valuation import Valuation
 
 # Below this standard deviation of the log-spot, the limit is within 1e-4 of a call or a put.
-_LEAST_DEVIATION = 1e-4
+LEAST_DEVIATION = 1e-4
 # The estimate looks for kinks and barriers this many standard deviations to either side.
 _DEVIATIONS = 4.0
 # A complex step differentiates the path exactly, with no subtraction.
@@ -33,7 +33,7 @@ class _Payment(NamedTuple):
 def with_deterministic_limit(batch: Batch, request: Request, solve: Pricer) -> Valuation:
     """`solve` for the rows that have any variance to speak of, and the limit for the others."""
     variance = total_variance(batch.parameters.by_row, batch.contracts.maturity)
-    still = variance < _LEAST_DEVIATION**2
+    still = variance < LEAST_DEVIATION**2
     if not still.any():
         return solve(batch, request)
     result = Valuation.unproved(len(batch), request.with_derivatives)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -67,7 +68,7 @@ class UnitContract:
     def barred(self) -> bool:
         return self.lower > 0 or self.upper < math.inf
 
-    @property
+    @cached_property
     def exercise_side(self) -> int:
         """The sign of the log-spot where early exercise can happen, or 0."""
         if not self.timeline.exercisable.any():

@@ -27,6 +27,8 @@ _COMPACT_DATES, _SERIAL_DATES, _UNIX_SECONDS = (19000101, 22001231), (25_000, 80
 LEAST_SERIAL_DATE = _SERIAL_DATES[0]
 _UNIT_SUFFIX = re.compile(r"(%|bps?)$", re.IGNORECASE)
 _EXCEL_EPOCH = dt.date(1899, 12, 30)
+# Most cells are this simple, and skip the rest of the parsing.
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
 
 def is_blank(cell: Cell) -> bool:
@@ -69,6 +71,8 @@ def number(cell: Cell, mark: str) -> float | None:
     try:
         if not isinstance(cell, str):
             return None if isinstance(cell, bool) else float(cell)
+        if mark == "." and _PLAIN_NUMBER.fullmatch(cell):
+            return float(cell)
         bare = _bare(cell)
         text = _UNIT_SUFFIX.sub("", bare)
         digits = {"": 0, "%": 2}.get(bare[len(text) :], 4)

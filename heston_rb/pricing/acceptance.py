@@ -10,7 +10,9 @@ from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.valuation import Valuation
 
 # An estimate above this share of the time value spoils implied vols and the signs of Greeks.
-_TIME_VALUE_SHARE = 0.01
+TIME_VALUE_SHARE = 0.01
+# Under `auto` Fourier is there for the wings, which need far more digits than a usual tolerance.
+FOURIER_IN_AUTO = 1e-10
 
 
 def meets_tolerance(c: Contracts, values: Valuation, request: Request) -> Mask:
@@ -30,9 +32,7 @@ def resolves_time_value(c: Contracts, values: Valuation) -> Mask:
     """False for the plain Europeans whose estimate is large against their time value."""
     least, most = c.derived(_without_time_value)
     value = values.value
-    return np.asarray(
-        values.estimate <= _TIME_VALUE_SHARE * np.minimum(value - least, most - value)
-    )
+    return np.asarray(values.estimate <= TIME_VALUE_SHARE * np.minimum(value - least, most - value))
 
 
 def _with_exact_vanilla(c: Contracts) -> tuple[Mask, Contracts]:

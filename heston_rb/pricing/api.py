@@ -9,10 +9,12 @@ from heston_rb.base.errors import InputError
 from heston_rb.engines.spectral.boundary import critical_spots
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.results import PriceResult
-from heston_rb.pricing.choice import EngineName, engines, require_engine_name
+from heston_rb.pricing.choice import EngineName, engines, reduced_engine, require_engine_name
 from heston_rb.pricing.dispatch import OnError, Options, price_order
 from heston_rb.pricing.model import Model
+from heston_rb.pricing.plain import plain_terms
 from heston_rb.pricing.prepared import Prepared, takes_terms
+from heston_rb.pricing.single import price_single
 
 _NOT_OF_A_BOUNDARY = (
     *("spot", "payoff", "exercise", "dates", "exercise_times"),
@@ -55,8 +57,20 @@ def price(
         spectral 6.3
     """
     require_engine_name(engine)
-    order = Prepared.of_terms(terms).with_parameters(parameters)
     options = Options(greeks, implied_vol, errors, tolerance, pass_on=engine == "auto")
+    plain = plain_terms(terms) if options.prices_only else None
+    if plain and (
+        result := plain.price(parameters, engine, reduced_engine(engine, model), tolerance)
+    ):
+        return result
+    is_spectral = engine == "spectral" or (engine == "auto" and model is None)
+    if (
+        options.prices_only
+        and is_spectral
+        and (result := price_single(parameters, terms, tolerance))
+    ):
+        return result
+    order = Prepared.of_terms(terms).with_parameters(parameters)
     return price_order(engines(engine, model), order, options)
 
 

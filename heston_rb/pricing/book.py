@@ -1,6 +1,7 @@
 """Books: contracts that are checked once and priced many times."""
 
 import warnings
+from functools import cached_property
 from typing import Any
 
 from heston_rb.base.errors import InputError
@@ -8,9 +9,10 @@ from heston_rb.files.tables import ReadOptions
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters, ParameterSets
 from heston_rb.finance.results import PriceResult
-from heston_rb.pricing.choice import EngineName, engines, require_engine_name
+from heston_rb.pricing.choice import EngineName, engines, reduced_engine, require_engine_name
 from heston_rb.pricing.dispatch import OnError, Options, price_order
 from heston_rb.pricing.model import Model
+from heston_rb.pricing.plain import PlainEuropeans, plain_contracts
 from heston_rb.pricing.prepared import Order, Prepared, takes_terms
 
 
@@ -109,7 +111,19 @@ class Book:
         """
         require_engine_name(engine)
         options = Options(greeks, implied_vol, errors, tolerance, pass_on=engine == "auto")
+        plain = self._plain if options.prices_only else None
+        if plain and (
+            result := plain.price(parameters, engine, reduced_engine(engine, model), tolerance)
+        ):
+            return result
         return price_order(engines(engine, model), self._order(parameters), options)
+
+    @cached_property
+    def _plain(self) -> PlainEuropeans | None:
+        prepared = self._prepared
+        if prepared.faults or prepared.payoff is not None or self._has_parameter_columns:
+            return None
+        return plain_contracts(prepared.contracts, prepared.shape)
 
     def _order(self, parameters: HestonParameters | None) -> Order:
         prepared = self._prepared

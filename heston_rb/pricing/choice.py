@@ -6,6 +6,7 @@ from typing import Literal, get_args
 from heston_rb.base.errors import InputError, MissingDependencyError
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Engine
+from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.engines.spectral.engine import SpectralEngine
 from heston_rb.pricing.model import Model, engine_of, load_model
 
@@ -20,10 +21,15 @@ def require_engine_name(name: str) -> None:
         )
 
 
+def reduced_engine(name: str, model: Model | None) -> ReducedEngine | None:
+    """None if the engine `name` has no use for a model."""
+    return engine_of(model or load_model()) if name in ("auto", "rb") else None
+
+
 def engines(name: str, model: Model | None, ranks_per_mesh: int = 1) -> Iterator[Engine]:
     """The engines to try, in order. Each is loaded only if a row gets that far."""
-    if name in ("auto", "rb"):
-        yield engine_of(model or load_model())
+    if reduced := reduced_engine(name, model):
+        yield reduced
     if name in ("auto", "fourier"):
         yield FourierEngine()
     if name in ("auto", "spectral"):

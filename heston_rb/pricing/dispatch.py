@@ -31,8 +31,6 @@ Progress = Callable[[int], None]
 _DISCRETISING = ("spectral", "fem")
 # Under `auto`, finite elements are not asked to improve on an estimate below this share.
 _BEYOND_FEM = 2e-6
-# Under `auto` Fourier is there for the wings, which need far more digits than a usual tolerance.
-_FOURIER_IN_AUTO = 1e-10
 _STABILITY = np.array(["", "sampled", "rigorous"], dtype=object)
 _OVERFLOW = "the price is not finite: the inputs are too extreme"
 _UNSETTLED = "the Greeks have not converged for these parameters"
@@ -47,6 +45,10 @@ class Options(NamedTuple):
     tolerance: float | None = None
     pass_on: bool = False
     progress: Progress | None = None
+
+    @property
+    def prices_only(self) -> bool:
+        return not (self.greeks or self.implied_vol) and self.errors in ("raise", "mark")
 
 
 def price_order(engines: Iterable[Engine], order: Order, options: Options) -> PriceResult:
@@ -135,7 +137,7 @@ class _Run:
         """Price these rows, keep what improves on earlier engines, and return the poor ones."""
         request = self._request
         if self._options.pass_on and engine.name == "fourier":
-            request = request._replace(tolerance=min(request.tolerance, _FOURIER_IN_AUTO))
+            request = request._replace(tolerance=min(request.tolerance, acceptance.FOURIER_IN_AUTO))
         values = self._evaluate(engine, batch, request, rows)
         if engine.name in _DISCRETISING and self._order.payoff is None:
             acceptance.keep_within_vanilla(batch, values, request)

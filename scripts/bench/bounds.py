@@ -3,17 +3,23 @@
 from heston_rb import method
 
 # isort: split
+import json
+import subprocess
+from collections.abc import Iterator
+
 import numpy as np
-from common import EXAMPLES, header, row
+from built_models import built
+from common import COMMAND, EXAMPLES, Table
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.blas import one_thread
-from heston_rb.building import jobs, regions
+from heston_rb.building import regions
 from heston_rb.building.config import read_config
+from heston_rb.building.stored_truth import resolution
 from heston_rb.engines.fem.design import design
 from heston_rb.engines.fem.heston import heston_problem
 from heston_rb.engines.fem.march import initial_value
-from heston_rb.finance.contracts import PUT
+from heston_rb.finance.contracts import OptionType
 from heston_rb.method.offline.reduction import ReducedProblem
 from heston_rb.paper import experiments, problem
 
@@ -21,6 +27,7 @@ CASES = 200
 
 
 def check(
+    table: Table,
     name: str,
     truth: method.Truth,
     box: method.Box,
@@ -41,7 +48,7 @@ def check(
                 / method.trial_norm(truth, exact - solution.trajectory())
             )
     for label, found in effectivities.items():
-        row(
+        table.add(
             f"{name}, {label}",
             stability.least,
             sum(e < 1 for e in found),
@@ -49,22 +56,22 @@ def check(
         )
 
 
-def papers_problem() -> None:
+def papers_problem(table: Table) -> None:
     setup = problem.setup(quick=False)
     with method.Truth(heston_problem(setup)) as truth:
         hats = problem.projected_hats(truth, setup.mesh)
         models = {
             f"{modes} modes": experiments.scenario(truth, hats, modes, modes) for modes in (5, 7)
         }
-        check("The paper's problem", truth, problem.BOX, hats, models)
+        check(table, "The paper's problem", truth, problem.BOX, hats, models)
 
 
-def feller_violating_box() -> None:
+def feller_violating_box(table: Table) -> None:
     config = read_config(EXAMPLES / "certified.toml")
     (region,) = regions.european_regions(config)
-    setup, box = design(region.scope, jobs.resolution(config)), region.box
+    setup, box = design(region.scope, resolution(config)), region.box
     with method.Truth(heston_problem(setup)) as truth:
-        family = initial_value(truth, setup, region.scope, PUT, 0.0)[None]
+        family = initial_value(truth, setup, region.scope, OptionType.PUT, 0.0)[None]
         initial, training = (
             method.initial_pod(truth, family),
             list(map(box.point, box.sample(500, 0, on_faces=0.2))),
@@ -73,13 +80,23 @@ def feller_violating_box() -> None:
             f"N = {size}": method.reduce(truth, initial, training, tolerance=1e-9, max_size=size)
             for size in (20, 80)
         }
-        check("certified.toml", truth, box, family, models)
+        check(table, "certified.toml", truth, box, family, models)
 
 
-if __name__ == "__main__":
-    header(
-        "Bound / error in X", "problem", "least beta", "violations", "least", "median", "largest"
-    )
+def prices() -> Table:
+    """`validate` on the certified example: prices and deltas against the model's own truth."""
+    line = [*COMMAND, "validate", str(built("certified")), "--samples", "250", "--format", "json"]
+    checks = json.loads(subprocess.check_output(line))["checks"]
+    table = Table("price-bounds", ["Check", "Cases", "Violations", "Median bound", "Bound / error"])
+    for check in checks:
+        table.add(*(check[key] for key in ("name", "cases", "violations", "median_claim", "median_effectivity")))
+    return table
+
+
+def tables() -> Iterator[Table]:
+    yield prices()
+    table = Table("bounds", ["Problem", "Least beta", "Violations", "Least", "Median", "Largest"])
     with one_thread:
-        papers_problem()
-        feller_violating_box()
+        papers_problem(table)
+        feller_violating_box(table)
+    yield table

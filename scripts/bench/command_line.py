@@ -1,50 +1,52 @@
-"""The whole command: one price, and a synthetic book of a million rows."""
+"""The whole command, on one price and on large synthetic books."""
 
-import subprocess
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import COMMAND, header, row, timed, watched
+from common import COMMAND, Table, random_sets, watched
 
-from heston_rb.building.accuracy import CORE_BOX
 from heston_rb.finance.parameters import HESTON_NAMES
 
-ROWS, SETS = 1_000_000, 1000
 ONE = (
-    "--type call --spot 100 --strike 100 --maturity 1 --rate 0.03 --v0 0.04 --kappa 2 --theta 0.04"
+    "--type call --spot 100 --strike 100 --maturity 1 --rate 0.03 "
+    "--v0 0.04 --kappa 2 --theta 0.04 --sigma 0.5 --rho -0.7"
 )
+# The columns exercise, upper and cash_dividends. Two in five contracts of a mixed book are plain.
+STYLES = ("european,,", "european,,", "american,,", "american,,0.2:0.5 0.7:0.5", "european,135,")
 
 
-def write_book(path: Path) -> None:
+def write_book(path: Path, rows: int, underlyings: int, mixed: bool) -> Path:
+    """Each underlying has its own parameters. A mixed book has listed strikes and maturities."""
     random = np.random.default_rng(0)
-    sets = [
-        ",".join(f"{random.uniform(*CORE_BOX[n]):.5f}" for n in HESTON_NAMES) for _ in range(SETS)
-    ]
+    sets = [",".join(f"{v:.5f}" for v in vars(p).values()) for p in random_sets(underlyings)]
     columns = (
-        random.choice(["call", "put"], ROWS),
-        random.uniform(70, 130, ROWS),
-        random.uniform(0.05, 2, ROWS),
-        random.integers(0, SETS, ROWS),
+        random.choice(["call", "put"], rows),
+        5 * random.integers(16, 25, rows) if mixed else random.uniform(70, 130, rows),
+        random.choice([0.1, 0.25, 0.5, 1.0], rows) if mixed else random.uniform(0.05, 2, rows),
+        random.integers(0, underlyings, rows),
+        random.choice(STYLES, rows),
     )
     with path.open("w") as file:
-        file.write(f"type,spot,strike,maturity,rate,dividend,{','.join(HESTON_NAMES)}\n")
-        for kind, strike, maturity, index in zip(*columns, strict=True):
-            file.write(f"{kind},100,{strike:.2f},{maturity:.4f},0.03,0.01,{sets[index]}\n")
+        names = ",".join([*HESTON_NAMES, *["exercise,upper,cash_dividends"] * mixed])
+        file.write(f"type,spot,strike,maturity,rate,dividend,{names}\n")
+        for kind, strike, maturity, owner, style in zip(*columns, strict=True):
+            rest = f"{sets[owner]},{style}" if mixed else sets[owner]
+            file.write(f"{kind},100,{strike:.2f},{maturity:.4f},0.03,0.01,{rest}\n")
+    return path
 
 
-if __name__ == "__main__":
-    header("heston-rb price", "job", "seconds", "peak GB")
-    line = [*COMMAND, "price", *ONE.split(), "--sigma", "0.5", "--rho", "-0.7"]
-    row(
-        "one contract",
-        timed(lambda _: subprocess.run(line, check=True, capture_output=True), range(5))[0],
-        "",
-    )
+def tables() -> Iterator[Table]:
+    table = Table("command", ["Job", "Seconds", "Peak MB"])
+    table.add("One contract", *min(watched([*COMMAND, "price", *ONE.split()]) for _ in range(3)))
+    books = {
+        "A million Europeans on 1,000 underlyings": (1_000_000, 1000, False),
+        "10,000 mixed rows on 100 underlyings": (10_000, 100, True),
+        "100,000 mixed rows on 100 underlyings": (100_000, 100, True),
+    }
     with tempfile.TemporaryDirectory() as scratch:
-        write_book(book := Path(scratch, "book.csv"))
-        for style in ("csv", "json"):
-            row(
-                f"a million rows to {style}",
-                *watched([*COMMAND, "price", book, "-o", Path(scratch, f"out.{style}")]),
-            )
+        for name, size in books.items():
+            book = write_book(Path(scratch, "book.csv"), *size)
+            table.add(name, *watched([*COMMAND, "price", book, "-o", Path(scratch, "out.csv")]))
+    yield table

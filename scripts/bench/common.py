@@ -94,7 +94,7 @@ def watched(line: Sequence[object]) -> tuple[float, float]:
     while process.poll() is None:
         try:
             peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children(True)]))
-            process.wait(0.02)
+            process.wait(0.1)
         except (psutil.NoSuchProcess, psutil.TimeoutExpired):
             continue
     if process.wait():

@@ -1,95 +1,89 @@
-"""A barrier price and an American chain against QuantLib's finite differences at equal accuracy.
+"""The spectral engine against QuantLib's finite differences, with new parameters on every call."""
 
-Usage: exotics.py BARRIER_MODEL AMERICAN_MODEL, built from the examples. Errors are against our
-finite elements. QuantLib gets the coarsest grid that is as accurate as the reduced model, or
-the finest tried; its time for a chain is scaled up from a sample of the options.
-"""
-
-import sys
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import QuantLib as ql
-from common import TODAY, curve, header, peer_model, row, timed
+from common import Table, Work, duel, random_sets
+from peers import MARKET, Grid, american_puts, bermudan_put, up_and_out_call
 
 import heston_rb as hr
-from heston_rb.finance.parameters import HESTON_NAMES
 
-MARKET: dict[str, Any] = {"spot": 100.0, "rate": 0.04, "dividend": 0.01}
-GRIDS = [(25, 50, 25), (50, 100, 50), (100, 200, 50), (200, 400, 100)]
-
-
-def peer_price(grid: tuple[int, ...], barrier: float | None, case: tuple[Any, float, int]) -> float:
-    parameters, strike, days = case
-    model = peer_model(parameters, MARKET["spot"], curve(MARKET["rate"]), curve(MARKET["dividend"]))
-    payoff = ql.PlainVanillaPayoff(ql.Option.Call if barrier else ql.Option.Put, strike)
-    if barrier:
-        option = ql.BarrierOption(
-            ql.Barrier.UpOut, barrier, 0.0, payoff, ql.EuropeanExercise(TODAY + days)
-        )
-        option.setPricingEngine(ql.FdHestonBarrierEngine(model, *grid))
-    else:
-        option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, TODAY + days))
-        option.setPricingEngine(ql.FdHestonVanillaEngine(model, *grid))
-    return float(option.NPV())
+# Time steps, spots and variances.
+USUAL_GRID = (100, 100, 50)
+GRIDS = [(25, 50, 25), (50, 100, 25), USUAL_GRID, (200, 200, 50), (400, 400, 100)]
+CASH = {36: 0.8, 127: 0.8, 218: 0.8, 309: 0.8}
+QUARTERS = [91, 182, 273, 365]
+CHAIN_STRIKES, CHAIN_DAYS = np.linspace(80, 125, 20), np.array([30, *QUARTERS])
+TURNS, ACCURACY_SETS, CONVERGED = 40, 8, 3e-6
 
 
-def compare(title: str, path: str, strikes: Any, days: Any, style: dict[str, Any]) -> None:
-    model, random = hr.load_model(path), np.random.default_rng(0)
-    info = model.info()
-    sets = [
-        hr.HestonParameters(**{n: random.uniform(*info["coverage"][n]) for n in HESTON_NAMES})
-        for _ in range(50)
-    ]
-    contract = {**MARKET, **style, "strike": strikes, "maturity": days / 365}
-    seconds, prices = timed(lambda p: model.price(p, **contract).price, sets)
-    slower, exact = timed(
-        lambda p: hr.price(p, engine="fem", **contract).price, sets[:3], warm_up=False
-    )
-    error = np.abs((np.array(prices[:3]) - exact) / strikes).max()
-    header(title, "engine", "ms", "times rb", "worst error / strike")
-    row("rb", 1e3 * seconds, 1.0, f"{error:.0e}")
-    row("fem, with its estimate", 1e3 * slower, slower / seconds, "reference")
+class Job(NamedTuple):
+    terms: dict[str, Any]
+    peer: Callable[[Grid], Work]
 
-    picks = [
-        (index % 3, option)
-        for index, option in enumerate(
-            np.linspace(0, len(days) - 1, 3 if len(days) == 1 else 9).astype(int)
-        )
-    ]
-    cases = [(sets[which], float(strikes[option]), int(days[option])) for which, option in picks]
-    for grid in GRIDS:
-        each, found = timed(partial(peer_price, grid, style.get("upper")), cases, warm_up=False)
-        miss = max(
-            abs(price - exact[w][o]) / strikes[o]
-            for price, (w, o) in zip(found, picks, strict=True)
-        )
-        row(
-            f"QuantLib {' x '.join(map(str, grid))}",
-            1e3 * each * len(days),
-            each * len(days) / seconds,
-            f"{miss:.0e}",
-        )
-        if miss <= error:
-            break
-    build = info["provenance"]["seconds"] * info["provenance"]["ranks"]
-    payback = build / (each - seconds / len(days))
-    print(f"\nThe build took {build:.0f} core-seconds, and pays back after {payback:.0f} prices.")
+    def ours(self, tolerance: float | None = None) -> Work:
+        return lambda p: hr.price(p, tolerance=tolerance, **MARKET, **self.terms).price
+
+    def rms_error(self, prices: list[Any], exact: list[Any]) -> float:
+        gaps = (np.reshape(prices, np.shape(exact)) - exact) / self.terms["strike"]
+        return float(np.sqrt(np.nanmean(gaps**2)))
 
 
-if __name__ == "__main__":
-    up_and_out = {"type": "call", "upper": 130.0}
-    for where, strike in (("on a knot", 100.0), ("between knots", 101.0)):
-        title = f"One up-and-out call, {where}"
-        compare(title, sys.argv[1], np.array([strike]), np.array([365]), up_and_out)
-    chain_strikes, chain_days = (
-        axis.ravel() for axis in np.meshgrid(np.linspace(80, 125, 20), [30, 91, 182, 273, 365])
-    )
-    compare(
-        "100 American puts",
-        sys.argv[2],
-        chain_strikes,
-        chain_days,
-        {"type": "put", "exercise": "american"},
-    )
+_AMERICAN = {"type": "put", "exercise": "american", "strike": 100.0, "maturity": 1.0}
+_DIVIDENDS = {"cash_dividends": {day / 365: amount for day, amount in CASH.items()}}
+_CHAIN = {"strike": CHAIN_STRIKES, "maturity": CHAIN_DAYS[:, None] / 365}
+SINGLES = {
+    "American put": Job(_AMERICAN, partial(american_puts, strikes=100, days=365)),
+    "With four dividends": Job(
+        _AMERICAN | _DIVIDENDS, partial(american_puts, strikes=100, days=365, cash=CASH)
+    ),
+    "Bermudan put": Job(
+        _AMERICAN | {"exercise": "bermudan", "exercise_times": [d / 365 for d in QUARTERS]},
+        partial(bermudan_put, strike=100, days=QUARTERS),
+    ),
+    "Up-and-out call": Job(
+        {"type": "call", "strike": 100.0, "maturity": 1.0, "upper": 130.0},
+        partial(up_and_out_call, strike=100, barrier=130, days=365),
+    ),
+}
+# QuantLib is charged one solve for each maturity, as if all strikes could share it.
+CHAINS = {
+    "100 American puts": Job(
+        _AMERICAN | _CHAIN, partial(american_puts, strikes=100, days=CHAIN_DAYS)
+    ),
+    "100 with four dividends": Job(
+        _AMERICAN | _CHAIN | _DIVIDENDS,
+        partial(american_puts, strikes=100, days=CHAIN_DAYS, cash=CASH),
+    ),
+}
+
+
+def _on_the_usual_grid() -> Table:
+    table = Table("exotics", ["Contract", "ms", "QuantLib, ms", "Times faster"])
+    for name, job in (SINGLES | CHAINS).items():
+        ours, peer = duel(job.ours(), job.peer(USUAL_GRID), random_sets(TURNS))
+        table.add(name, ours.ms, peer.ms, peer.ms / ours.ms)
+    return table
+
+
+def _at_equal_accuracy() -> Table:
+    """QuantLib gets the coarsest grid that is as accurate as we are, or else the finest."""
+    header = ["Contract", "ms", "rms error", "QuantLib's grid", "ms", "rms error", "Times faster"]
+    table, sets = Table("equal-accuracy", header), random_sets(ACCURACY_SETS, seed=1)
+    for name, job in SINGLES.items():
+        exact = list(map(job.ours(CONVERGED), sets))
+        for grid in GRIDS:
+            ours, peer = duel(job.ours(), job.peer(grid), sets)
+            error, peer_error = (job.rms_error(run.results, exact) for run in (ours, peer))
+            if peer_error <= error:
+                break
+        size = " x ".join(map(str, grid))
+        table.add(name, ours.ms, error, size, peer.ms, peer_error, peer.ms / ours.ms)
+    return table
+
+
+def tables() -> Iterator[Table]:
+    yield _on_the_usual_grid()
+    yield _at_equal_accuracy()

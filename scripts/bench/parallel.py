@@ -1,10 +1,11 @@
 """Builds of small.toml: one rank against two, and a mesh ten times as large."""
 
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import COMMAND, EXAMPLES, header, row, watched
+from common import COMMAND, EXAMPLES, Table, watched
 
 import heston_rb as hr
 
@@ -31,8 +32,8 @@ def one_patch(fineness: float) -> tuple[int, float, float]:
         return build(config, 2)
 
 
-if __name__ == "__main__":
-    header("heston-rb build", "build", "unknowns", "seconds", "speed-up", "peak GB")
+def tables() -> Iterator[Table]:
+    table = Table("parallel", ["Build", "Unknowns", "Seconds", "Speed-up", "Peak MB"])
     # The two take turns, so that a slow spell of the machine hits both.
     serial, parallel = np.median([[build(SMALL, 1), build(SMALL, 2)] for _ in range(3)], axis=0)
     for name, (unknowns, seconds, memory) in (
@@ -40,7 +41,8 @@ if __name__ == "__main__":
         ("2 ranks, a mesh each", parallel),
         ("2 ranks, one mesh", build(SMALL, 2, 2)),
     ):
-        row(name, int(unknowns), seconds, serial[1] / seconds, memory)
+        table.add(name, int(unknowns), seconds, serial[1] / seconds, memory)
     for name, fineness in (("one patch", 1.0), ("one patch, ten times the mesh", 3.4)):
         unknowns, seconds, memory = one_patch(fineness)
-        row(name, unknowns, seconds, "", memory)
+        table.add(name, unknowns, seconds, "", memory)
+    yield table

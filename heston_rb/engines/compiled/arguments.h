@@ -35,6 +35,8 @@ enum { DONE, SINGULAR, OUT_OF_MEMORY };
 #define SHAPE(...) ((Py_ssize_t[]){__VA_ARGS__})
 
 PyObject *evaluate_patch(PyObject *module, PyObject *items);
+PyObject *tabulate_parity(PyObject *module, PyObject *items);
+PyObject *apply_parity(PyObject *module, PyObject *items);
 PyObject *march(PyObject *module, PyObject *items);
 PyObject *integrate(PyObject *module, PyObject *items);
 PyObject *lagrange_weights(PyObject *module, PyObject *items);

@@ -11,6 +11,7 @@
     __GLIBC__ * 100 + __GLIBC_MINOR__ >= 235
 #define VECTOR_FORM(name) __asm__(#name) __attribute__((const, nothrow, simd("notinbranch")))
 double real_exp(double) VECTOR_FORM(exp);
+double real_log(double) VECTOR_FORM(log);
 double real_expm1(double) VECTOR_FORM(expm1);
 double real_log1p(double) VECTOR_FORM(log1p);
 double real_sin(double) VECTOR_FORM(sin);
@@ -18,6 +19,7 @@ double real_cos(double) VECTOR_FORM(cos);
 double real_atan2(double, double) VECTOR_FORM(atan2);
 #else
 #define real_exp exp
+#define real_log log
 #define real_expm1 expm1
 #define real_log1p log1p
 #define real_sin sin

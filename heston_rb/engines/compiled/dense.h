@@ -13,11 +13,13 @@ enum { LANES = 4 };
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(8), may_alias));
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
+#define INDEPENDENT _Pragma("GCC ivdep")
 #else
 enum { LANES = 1 };
 typedef double Lanes;
 #define INLINE static __forceinline
 #define UNROLLED
+#define INDEPENDENT
 #define restrict __restrict
 #endif
 

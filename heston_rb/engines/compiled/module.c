@@ -89,6 +89,8 @@ PyObject *close_arguments(Arguments *arguments, int status)
 static PyMethodDef functions[] = {
     {"evaluate_patch", evaluate_patch, METH_VARARGS, "See rb/kernel.py."},
     {"integrate", integrate, METH_VARARGS, "See fourier/contour.py."},
+    {"tabulate_parity", tabulate_parity, METH_VARARGS, "See pricing/plain.py."},
+    {"apply_parity", apply_parity, METH_VARARGS, "See pricing/plain.py."},
     {"march", march, METH_VARARGS, "See spectral/march.py."},
     {"lagrange_weights", lagrange_weights, METH_VARARGS, "See spectral/readout.py."},
     {NULL, NULL, 0, NULL},

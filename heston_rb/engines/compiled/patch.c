@@ -195,14 +195,30 @@ VECTORISED static void contract(const Patch *p, const Work *w, Size vectors)
             w->scaled[k * stride + n] = w->y[k * stride + n] * p->quanta[n];
     for (Size tile = 0; tile < p->tiles; tile++) {
         Size wide_end = p->depths[2 * tile] * TILE, short_end = p->depths[2 * tile + 1] * TILE;
-        double *restrict widened = w->tile;
-        memcpy(widened, wide, wide_end * sizeof(double));
-        for (Size i = wide_end; i < short_end; i++)
-            widened[i] = shorts[i - wide_end];
-        for (Size i = short_end; i < width * TILE; i++)
-            widened[i] = bytes[i - short_end];
+        if (vectors == 1) {
+            /* A single vector uses each entry once, so it is widened in a register. */
+            double sums[TILE] = {0};
+            const double *y = w->scaled;
+            for (Size i = 0; i < wide_end; i += TILE, y++)
+                for (int j = 0; j < TILE; j++)
+                    sums[j] += *y * wide[i + j];
+            for (Size i = 0; i < short_end - wide_end; i += TILE, y++)
+                for (int j = 0; j < TILE; j++)
+                    sums[j] += *y * shorts[i + j];
+            for (Size i = 0; i < width * TILE - short_end; i += TILE, y++)
+                for (int j = 0; j < TILE; j++)
+                    sums[j] += *y * bytes[i + j];
+            memcpy(w->cores + tile * TILE, sums, sizeof(sums));
+        } else {
+            double *restrict widened = w->tile;
+            memcpy(widened, wide, wide_end * sizeof(double));
+            for (Size i = wide_end; i < short_end; i++)
+                widened[i] = shorts[i - wide_end];
+            for (Size i = short_end; i < width * TILE; i++)
+                widened[i] = bytes[i - short_end];
+            multiply(vectors, TILE, width, w->scaled, stride, widened, TILE, w->cores + tile * TILE, size, ASSIGN);
+        }
         wide += wide_end, shorts += short_end - wide_end, bytes += width * TILE - short_end;
-        multiply(vectors, TILE, width, w->scaled, stride, widened, TILE, w->cores + tile * TILE, size, ASSIGN);
     }
 }
 

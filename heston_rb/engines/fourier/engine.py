@@ -59,7 +59,7 @@ def _on_the_better_contour(
     settled = result.estimate <= tolerance
     if request.with_derivatives:
         settled &= ~np.isnan(result.d_x)
-    if not settled.all():
+    if np.count_nonzero(settled) < len(settled):
         rows = np.flatnonzero(~settled)
         unsettled = (parameters.take(rows), forwards.take(rows))
         other = integrate(*unsettled, request.derivatives, tolerance, other_side=True)

@@ -13,6 +13,7 @@ from heston_rb.engines.rb.european import EuropeanPatches
 from heston_rb.engines.rb.premium import Premium
 from heston_rb.engines.styles import by_style
 from heston_rb.finance.contracts import Batch, OptionType
+from heston_rb.finance.parameters import HESTON_NAMES, Heston
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation
 
@@ -33,6 +34,18 @@ class ReducedEngine:
 
     def refusals(self, batch: Batch) -> Refusals:
         return find_refusals(self.coverage, batch)
+
+    def covers(
+        self, heston: Heston[float], shortest: float, longest: float, least_x: float, most_x: float
+    ) -> bool:
+        """True only if no European within these maturities and this moneyness is refused."""
+        coverage = self.coverage
+        for name, value in zip(HESTON_NAMES, heston, strict=True):
+            low, high = coverage[name]
+            if not low <= value <= high:
+                return False
+        (first, last), (left, right) = coverage["maturity"], coverage["moneyness"]
+        return bool(first <= shortest and longest <= last and left <= least_x and most_x <= right)
 
     def strike_range(self, batch: Batch) -> Array:
         c, reach = batch.contracts, _INSIDE * np.array(self.coverage["moneyness"])[:, None]

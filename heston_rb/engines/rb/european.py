@@ -1,6 +1,7 @@
 """The European part of a model: local patches, perhaps in time-scaled variables."""
 
 from collections.abc import Iterator
+from operator import lt
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,10 @@ class EuropeanPatches:
         self._archive = archive
         self._ends = np.array(archive.header["european_boxes"])
         self._scaled: bool = archive.header["config"]["reduction"]["time_scaling"]
+        # The boxes have no rates, and time scaling leaves no kappa either.
+        self._axes = slice(int(self._scaled), affine.NAMES.index("rate"))
+        self._boxes: list[list[list[float]]] = self._ends.tolist()
+        self._opened: dict[int, tuple[Patch, Certificate]] = {}
 
     def locate(self, heston: Heston[Array]) -> Located:
         scale = np.ones(len(heston.v0))
@@ -68,50 +73,87 @@ class EuropeanPatches:
         mu = affine.named(operators)
         mu.kappa[:], mu.theta[:] = heston.kappa / scale, heston.theta / scale
         mu.sigma[:], mu.rho[:] = heston.sigma / scale, heston.rho
-        # The boxes have no rates, and time scaling leaves no kappa either.
-        points = operators[:, int(self._scaled) : affine.NAMES.index("rate")]
+        points = operators[:, self._axes]
         return Located(nearest_box(self._ends, points), points, operators, scale)
 
     def unit_put(
         self, parameters: ParameterSets, forwards: Forwards, request: Request
     ) -> Valuation:
+        if len(parameters.table) == 1:
+            return self._one_set(parameters, forwards, request)
         heston = parameters.by_set
         located = self.locate(heston)
         v0, scale = heston.v0 / located.time_scale, located.time_scale.take(parameters.index)
         scaled = Forwards(forwards.maturity * scale, forwards.x, forwards.digital)
 
         def price(piece: Piece) -> Valuation:
-            chosen = Located(*(column[piece.sets] for column in located))
-            return self._on_patch(
-                chosen, v0[piece.sets], piece.place, scaled.take(piece.rows), request
-            )
+            number, sets = int(located.patches[piece.sets[0]]), piece.sets
+            where = (located.points[sets], located.operators[sets], v0[sets], piece.place)
+            return self._on_patch(number, *where, scaled.take(piece.rows), request)
 
-        if len(v0) == 1:
-            result = self._on_patch(located, v0, parameters.index, scaled, request)
-        else:
-            result = Valuation.zeros(len(scale), request.with_derivatives)
-            work = list(pieces(parameters.index, located.patches))
-            for piece, part in zip(work, thread_map(price, work), strict=True):
-                result.put(piece.rows, part)
+        result = Valuation.zeros(len(scale), request.with_derivatives)
+        work = list(pieces(parameters.index, located.patches))
+        for piece, part in zip(work, thread_map(price, work), strict=True):
+            result.put(piece.rows, part)
         if request.with_derivatives and self._scaled:
             _unscale(result, parameters.by_row, scaled.maturity, scale)
         return result
 
-    def _on_patch(
-        self, located: Located, v0: Array, place: Indices, forwards: Forwards, request: Request
+    def _one_set(
+        self, parameters: ParameterSets, forwards: Forwards, request: Request
     ) -> Valuation:
-        name = f"european/{located.patches[0]}"
-        patch: Patch = self._archive[name]
-        certificate = Certificate(self._archive, name)
-        betas = certificate.stability.at(located.points)
-        query = Query(located.operators, v0, betas, place, *forwards, request.with_derivatives)
-        values = certificate.evaluate(patch, query, located.points).values
+        """The same in plain floats: on arrays of one entry, numpy costs more than the solve."""
+        ((v0, kappa, theta, sigma, rho),) = parameters.table.tolist()
+        scale = sigma + affine.KAPPA_SHARE * kappa if self._scaled else 1.0
+        operator = [kappa / scale, theta / scale, sigma / scale, rho, 0.0, 0.0]
+        number, operators = self._box_of(operator[self._axes]), np.array([operator])
+        scaled = Forwards(forwards.maturity * scale, forwards.x, forwards.digital)
+        where = (operators[:, self._axes], operators, np.array([v0 / scale]), parameters.index)
+        result = self._on_patch(number, *where, scaled, request)
+        if result.with_derivatives and self._scaled:
+            _unscale(result, Heston(v0, kappa, theta, sigma, rho), scaled.maturity, scale)
+        return result
+
+    def _box_of(self, point: list[float]) -> int:
+        """Most boxes fail on rho, the last axis, so that is tried first."""
+        rho = point[-1]
+        for number, (lower, upper) in enumerate(self._boxes):
+            if (
+                lower[-1] < rho < upper[-1]
+                and all(map(lt, lower, point))
+                and all(map(lt, point, upper))
+            ):
+                return number
+        return int(nearest_box(self._ends, np.array([point]))[0])
+
+    def _on_patch(
+        self,
+        number: int,
+        points: Array,
+        operators: Array,
+        v0: Array,
+        place: Indices,
+        forwards: Forwards,
+        request: Request,
+    ) -> Valuation:
+        if number not in self._opened:
+            name = f"european/{number}"
+            self._opened[number] = self._archive[name], Certificate(self._archive, name)
+        patch, certificate = self._opened[number]
+        betas = certificate.stability.at(points)
+        query = Query(operators, v0, betas, place, *forwards, request.with_derivatives)
+        values = certificate.evaluate(patch, query, points).values
         if request.derivatives == Derivatives.ALL:
             steady_curvature(patch, query, values)
         return values
 
 
-def _unscale(values: Valuation, heston: Heston[Array], scaled_maturity: Array, c: Array) -> None:
+def _unscale(
+    values: Valuation,
+    heston: Heston[Array] | Heston[float],
+    scaled_maturity: Array,
+    c: Array | float,
+) -> None:
     """The chain rule for (v0, kappa, theta, sigma) / c and c T, with c = sigma + kappa / 5."""
     by_c = values.d_maturity * scaled_maturity
     for name in ("v0", "kappa", "theta", "sigma"):

@@ -81,6 +81,11 @@ class Remaps(NamedTuple):
     offsets: Array
 
 
+@lru_cache(maxsize=256)
+def _no_remaps(count: int, points: int) -> Remaps:
+    return Remaps(np.empty((0, count), np.intp), np.empty((0, count, points)), np.empty((0, count)))
+
+
 class SpotMesh:
     """The nodes, with a ghost node beyond each end, and the bands of S^2 d_SS, S d_S and 1.
 
@@ -138,6 +143,8 @@ class SpotMesh:
     def remaps(self, contract: UnitContract, drops: Array) -> Remaps:
         """One map for each cash dividend in `drops`, and last the map of a monitoring date."""
         count, points = len(self.nodes), self.degree + 1
+        if contract.continuous and not len(drops):
+            return _no_remaps(count, points)
         first = np.empty((len(drops) + 1, count), dtype=np.intp)
         weights, offsets = np.zeros((*first.shape, points)), np.zeros(first.shape)
         if len(drops):

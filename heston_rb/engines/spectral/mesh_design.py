@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,9 @@ _KINK_SCALE, _BARRIER_SCALE, _EXERCISE_SCALE = 0.5, 0.15, 0.5
 _SINGULAR_TAIL = 3.0
 # A kink must be this share of a standard deviation from a barrier or an end to get its own line.
 _LEAST_GAP = 1e-6
-_PROBES = np.sinh(np.linspace(-14.0, 14.0, 85))
+# The cells' density is summed between these offsets from each focus, in its scales, and two ends.
+_PROBES, _FAR = np.sinh(np.linspace(-14.0, 14.0, 85)), np.array([-1e4, 1e4])
+_IS_LEFT = _PROBES < 0
 
 
 class Focus(NamedTuple):
@@ -109,7 +111,7 @@ class MeshDesign:
 def _drift(problem: Problem) -> tuple[float, float]:
     """The least and the greatest growth of the log-forward, from today to any time."""
     line = problem.contract.timeline
-    growth = np.cumsum((line.rates - line.yields) * line.lengths).tolist()
+    growth = list(accumulate(((line.rates - line.yields) * line.lengths).tolist()))
     return min(0.0, *growth), max(0.0, *growth)
 
 
@@ -171,11 +173,11 @@ def _balance(problem: Problem) -> float:
 def _cumulative_cells(foci: list[Focus], spacing: float) -> tuple[Array, Array]:
     """Points x, and how many cells of level 0 lie to the left of each."""
     low, high, scale = np.array(foci).T[:, :, None]
-    x = np.concatenate([np.where(_PROBES < 0, low, high) + scale * _PROBES, low], axis=None)
-    x = np.sort(np.append(x, [-1e4, 1e4]))
+    x = np.concatenate([np.where(_IS_LEFT, low, high) + scale * _PROBES, low, _FAR], axis=None)
+    x.sort()
     middle = (x[1:] + x[:-1]) / 2
     distance = np.maximum(np.maximum(low - middle, middle - high), 0.0)
     length = spacing * np.minimum(np.hypot(scale, distance).min(axis=0), _LONGEST_CELL)
     cells = np.zeros(len(x))
-    np.cumsum((x[1:] - x[:-1]) / length, out=cells[1:])
+    np.add.accumulate((x[1:] - x[:-1]) / length, out=cells[1:])
     return x, cells

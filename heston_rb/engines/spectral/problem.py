@@ -19,7 +19,12 @@ class Levels(NamedTuple):
     time: int = 0
 
     def finer(self, *directions: str) -> "Levels":
-        return self._replace(**{name: getattr(self, name) + 1 for name in directions})
+        spot, variance, time = self
+        return Levels(
+            spot + ("spot" in directions),
+            variance + ("variance" in directions),
+            time + ("time" in directions),
+        )
 
 
 @dataclass(frozen=True)

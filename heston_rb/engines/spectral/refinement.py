@@ -48,16 +48,12 @@ _FREE_BOUNDARY = _Convergence(np.array([0.0, 0.0, 0.35]), np.array([1.2, 1.3, 0.
 
 
 class _Round(NamedTuple):
-    """`parts[direction, row]` add up to the estimate."""
+    """`parts[direction, row]` add up to the estimate, whose largest is `worst`."""
 
     base: Levels
     values: Array
     parts: Array
-
-    @property
-    def worst(self) -> float:
-        worst = float(self.parts.sum(axis=0).max())
-        return math.inf if math.isnan(worst) else worst
+    worst: float
 
 
 def solve(problem: Problem, request: Request) -> Valuation:
@@ -114,7 +110,9 @@ def _refine(
     def combine(base: Levels) -> _Round:
         changes = np.array([values(base.finer(name)) for name in _DIRECTIONS]) - values(base)
         combined = values(base)[0] + (1 + convergence.remainder) @ changes[:, 0]
-        return _Round(base, combined, convergence.error[:, None] * np.abs(changes).max(axis=1))
+        parts = convergence.error[:, None] * np.abs(changes).max(axis=1)
+        worst = float(parts.sum(axis=0).max())
+        return _Round(base, combined, parts, math.inf if math.isnan(worst) else worst)
 
     def affordable(base: Levels) -> bool:
         return all(solver.affordable(base.finer(name)) for name in _DIRECTIONS)

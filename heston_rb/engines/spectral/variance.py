@@ -81,7 +81,7 @@ class VarianceGrid:
         stored = np.zeros((1 + affine.DIRECTIONS * tangents, 3, count, count))
         value, *slopes = stored.swapaxes(2, 3)
         reversion = theta * self._first - self._v_first
-        np.fill_diagonal(value[SECOND], self.points / 2)
+        stored[0, SECOND].flat[:: count + 1] = self.points / 2
         value[FIRST] = rho * sigma * self._v_first
         value[ZEROTH] = sigma**2 / 2 * self._v_second + kappa * reversion
         if tangents:

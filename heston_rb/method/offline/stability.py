@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.errors import InputError
 from heston_rb.method.online.stability import Cell, StabilityConstant
 from heston_rb.method.spaces.bezier import bernstein
@@ -96,7 +96,7 @@ def _control_values(
 ) -> tuple[Array | None, int]:
     """The relative stability of each point, or None at the first poor one; and the work spent."""
     centre = truth.problem.thetas(cell.point(cell.centre))
-    order = np.argsort(-np.linalg.norm((points - centre) * sizes, axis=1), kind="stable")
+    order = _farthest_first(points, centre, sizes)
     values = np.empty(len(points))
     with closing(Propagator(truth, centre, keep=True)) as anchor:
         for start in range(0, len(points), team.size):
@@ -106,6 +106,19 @@ def _control_values(
             if values[batch].min() < LEAST_CONTROL:
                 return None, start + len(batch)
     return values, len(points)
+
+
+def _farthest_first(points: Array, centre: Array, sizes: Array) -> Indices:
+    return np.argsort(-np.linalg.norm((points - centre) * sizes, axis=1), kind="stable")
+
+
+def least_control(truth: Truth, box: Box, count: int, team: MeshGroups) -> float:
+    """The least relative stability of the `count` farthest control points: a guess at all."""
+    sizes, centre = team.agree(_term_sizes(truth)), truth.problem.thetas(box.point(box.centre))
+    points = control_points(truth.problem, box).reshape(-1, len(sizes))
+    chosen = points[_farthest_first(points, centre, sizes)[:count]]
+    with closing(Propagator(truth, centre, keep=True)) as anchor:
+        return float(min(team.map(partial(relative_stability, anchor), list(chosen))))
 
 
 def _term_sizes(truth: Truth) -> Array:

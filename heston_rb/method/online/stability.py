@@ -61,7 +61,7 @@ class StabilityConstant:
     def at(self, points: Array) -> Array:
         """The constant for each row of `points`, which must lie in the box."""
         if not self.cells:
-            return np.full(len(points), self.least)
+            return np.array([self.least] * len(points))
         owners = self.cell_of(points)
         values = np.empty(len(points))
         for owner in set(owners.tolist()):
