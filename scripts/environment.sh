@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # Sourced by the other scripts. `enter LEVEL` sets up what is missing and puts it on PATH.
-# LEVEL is "run", or "develop" for the tests and linters too. Messages go to standard error.
+# LEVEL is "run" for pricing, "solve" for FEniCSx too, or "develop" for the tests and linters as
+# well. Messages go to standard error.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
@@ -20,28 +21,37 @@ print(sys.executable)
 PYTHON
 }
 
+is_at_least() {
+    "$1" -c "import sys; assert sys.version_info >= (3, $2)" 2>/dev/null
+}
+
+# The first Python of at least 3.MINOR.
 recent_python() {
-    local python candidates=(python3 python3.12 "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python python3.13 python3.14)
+    local python candidates=(python3 python3.12 "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python python3.13 python3.14 python3.11)
     [[ -z ${HESTON_RB_PYTHON:-} ]] || candidates=("$HESTON_RB_PYTHON")
     for python in "${candidates[@]}"; do
-        "$python" -c 'import sys; assert sys.version_info >= (3, 12); print(sys.executable)' 2>/dev/null && return
+        is_at_least "$python" "$1" && "$python" -c 'import sys; print(sys.executable)' && return
     done
     return 1
 }
 
 install() {
     local level=$1 host=$2 python=$2 extras=() pins=$root/scripts/constraints.txt
-    [[ -n $python ]] || python=$(recent_python) ||
-        fail "Python 3.12 or newer is needed: install it (python.org, pyenv install 3.12, or your package manager), or point HESTON_RB_PYTHON at one"
+    # FEniCSx's wheel and the pinned versions need 3.12, so that is preferred even for pricing.
+    local minor=12
+    [[ $level != run && -z $host ]] || minor=11
+    [[ -n $python ]] || python=$(recent_python 12 || recent_python "$minor") ||
+        fail "Python 3.$minor or newer is needed: install it (python.org, pyenv install 3.12, or your package manager), or point HESTON_RB_PYTHON at one"
     echo "heston-rb: setting up $venv (once)" >&2
     # An interrupted pip can leave half a package, so start again from nothing.
-    if [[ -e $venv/installing || $(cat "$venv/root" 2>/dev/null) != "$root" ]] || ! "$venv/bin/python" -c '' 2>/dev/null; then
+    if [[ -e $venv/installing || $(cat "$venv/root" 2>/dev/null) != "$root" ]] || ! is_at_least "$venv/bin/python" "$minor"; then
         "$python" -m venv --clear "$venv" ||
             fail "cannot create a virtual environment: install Python's venv module (Debian: apt-get install python3-venv)"
     fi
     touch "$venv/installing"
     rm -f "$venv"/ready-*
     echo "$root" >"$venv/root"
+    is_at_least "$venv/bin/python" 12 || pins=/dev/null
     if [[ -n $host ]]; then
         # See the host's packages, and keep its versions: DOLFINx was compiled against them.
         "$host" - >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/host.pth" <<'PYTHON'
@@ -60,20 +70,21 @@ for line in open(sys.argv[1]):
         print(line, end="")
 PYTHON
         pins=$venv/constraints.txt
-    elif [[ $(uname -sm) == "Linux x86_64" ]]; then
+    elif [[ $level != run && $(uname -sm) == "Linux x86_64" ]]; then
         extras+=(fenicsx)
-    else
+    elif [[ $level != run ]]; then
         echo "heston-rb: FEniCSx has no wheel for this system. Pricing and calibration work; for the rest see docs/install.md" >&2
     fi
-    [[ $level == run ]] || extras+=(test lint)
+    [[ $level != develop ]] || extras+=(test lint)
     local target=$root
     ((${#extras[@]} == 0)) || target="${root}[$(IFS=, && echo "${extras[*]}")]"
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --constraint "$pins" --editable "$target" >"$venv/pip.log" 2>&1 || {
+    "$venv/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check --constraint "$pins" --editable "$target" >"$venv/pip.log" 2>&1 || {
         tail -n 15 "$venv/pip.log" >&2
         fail "pip failed: check the network and the disk space, then run this again"
     }
     rm "$venv/installing"
     touch "$venv/ready-run-$stamp" "$venv/ready-$level-$stamp"
+    [[ $level != develop ]] || touch "$venv/ready-solve-$stamp"
 }
 
 enter() {

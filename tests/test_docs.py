@@ -1,34 +1,61 @@
 """The manual's Python runs, and what it points to exists."""
 
+import pkgutil
 import re
+import runpy
+import shlex
 import shutil
 
 import pytest
-from helpers import EXAMPLES, ROOT
+from helpers import DATA, EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SNIPPETS = [
-    pytest.param(code, id=page.name)
-    for page in PAGES
-    for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-]
 
 
-@pytest.mark.parametrize("code", SNIPPETS)
-def test_python_examples_print_a_result(code, tmp_path, monkeypatch, capsys):
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.fixture
+def beside_the_examples(tmp_path, monkeypatch):
     shutil.copytree(EXAMPLES, tmp_path / "docs/examples")
+    shutil.copy(DATA / "model-v2.hrb", tmp_path / "certified.hrb")
     monkeypatch.chdir(tmp_path)
-    exec(code, {})
-    printed = capsys.readouterr().out
-    assert re.search(r"\d\.\d", printed)
-    assert "nan" not in printed
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_examples_run_and_print_a_result(page, beside_the_examples, cli, capsys):
+    """Commands that take minutes stand in blocks of plain text."""
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        if line.startswith("heston-rb"):
+            assert cli(*shlex.split(line, comments=True)[1:]).status == 0, line
+    for code in blocks(page, "python"):
+        exec(code, {})
+        printed = capsys.readouterr().out
+        assert re.search(r"\d\.\d", printed)
+        assert "nan" not in printed
+
+
+def test_the_reference_is_up_to_date():
+    page = runpy.run_path(ROOT / "scripts/docs/reference.py")["page"]()
+    assert page == (ROOT / "docs/reference.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_named_tests_exist(page):
     text = page.read_text()
     for target, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", text):
-        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+        linked = (page.parent / target).read_text(errors="replace")
+        headings = re.findall(r"^#+ (.*)", linked, re.MULTILINE)
         assert anchor in {"", *(heading.lower().replace(" ", "-") for heading in headings)}
+    paths = re.findall(r"(?<![\w/])(?:heston_rb|forms|scripts|docs|docker|tests)/[\w/.-]*\w", text)
+    assert [path for path in paths if not (ROOT / path).exists()] == []
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests] == []
+
+
+def test_the_functions_in_the_papers_table_exist():
+    table = (ROOT / "docs/method.md").read_text().partition("| Paper |")[2].partition("\n\n")[0]
+    names = re.findall(r"`((?:method|engines|forms)\.[\w.]+)`", table)
+    assert len(names) > 15
+    assert all(pkgutil.resolve_name(f"heston_rb.{name}") for name in names)

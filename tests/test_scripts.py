@@ -36,8 +36,8 @@ def run(tmp_path):
         "PIP_CALLS": str(tmp_path / "calls"),
     }
 
-    def script(**environment):
-        line = [tmp_path / "a checkout/scripts/run", "price", "book.csv"]
+    def script(*arguments, **environment):
+        line = [tmp_path / "a checkout/scripts/run", *(arguments or ["price", "book.csv"])]
         return subprocess.run(
             line, cwd=tmp_path, env=base | environment, capture_output=True, text=True
         )
@@ -59,6 +59,19 @@ def test_an_installed_dolfinx_is_used_and_an_interrupted_set_up_recovers(run, tm
     subprocess.run(
         [venv / "bin/python", "-c", "from mpi4py import MPI; import dolfinx"], check=True
     )
+
+
+def test_fenicsx_is_added_when_a_command_first_needs_it(run, tmp_path):
+    plain = tmp_path / "plain"
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", plain], check=True)
+    if subprocess.run([plain / "bin/python", "-c", "import dolfinx"], env={}).returncode == 0:
+        pytest.skip("every Python here has DOLFINx")
+    for command in ("price", "calibrate", "build", "price", "validate"):
+        assert run(command, "file", HESTON_RB_PYTHON=str(plain / "bin/python")).returncode == 0
+    assert ["fenicsx" in call for call in (tmp_path / "calls").read_text().splitlines()] == [
+        False,
+        True,
+    ]
 
 
 def test_a_missing_python_says_how_to_get_one(run):

@@ -85,9 +85,9 @@ def with_fourier_errors(patch: Patch, region: Region, sets: int = 160) -> Patch:
             v, t, x = spread_points(region, point, random, shape)
             query = query_at(operator, v, t, x, digital)
             reduced, mu = patch.evaluate(query).values, affine.named(query.operators)
-            sets = np.transpose(Heston(query.v0, mu.kappa, mu.theta, mu.sigma, mu.rho)).copy()
+            table = np.transpose(Heston(query.v0, mu.kappa, mu.theta, mu.sigma, mu.rho)).copy()
             forwards = Forwards(t, x, query.digital)
-            exact = unit_put(ParameterSets(sets, query.place), forwards, Request()).value
+            exact = unit_put(ParameterSets(table, query.place), forwards, Request()).value
             # The placeholder table is 1, so the estimate is the growth with the residual.
             error = np.abs(reduced.value - exact) / reduced.estimate
             samples.append([t, x, v, error])

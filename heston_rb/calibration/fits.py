@@ -145,7 +145,7 @@ def _market(stored: dict[str, Any]) -> Market:
 
 def _is_consistent(fit: Fit) -> bool:
     """Whether the fields have the types that their readers rely on."""
-    numbers = (fit.rmse_vol, fit.rmse_vol_fourier, fit.quotes_used, fit.seconds)
+    numbers: tuple[Any, ...] = (fit.rmse_vol, fit.rmse_vol_fourier, fit.quotes_used, fit.seconds)
     numbers += (*fit.standard_errors.values(), *fit.quotes_dropped.values())
     numbers += tuple(value for expiry in fit.expiries for value in expiry.values())
     columns = [fit.quotes[name] for name in ("spot", "strike", "maturity", "rate", "dividend")]

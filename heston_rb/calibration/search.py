@@ -124,7 +124,7 @@ class Calibration:
         return Outcome(chain, chain.contracts, reduced.name, optimum, optimum.model, vols)
 
     def _ended_badly(self, chain: Chain, optimum: Optimum) -> bool:
-        far = rms(optimum.model.vol - chain.vol) > _FAR * chain.vol.mean()
+        far = rms(optimum.model.vol - chain.vol) > _FAR * float(chain.vol.mean())
         return far or bool(optimum.on_bounds) or not optimum.converged
 
     def _with_retries(

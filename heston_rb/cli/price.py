@@ -109,16 +109,15 @@ def price(
         name: context.params[name] for name in (*TERM_NAMES, *HESTON_NAMES) if name != "payoff"
     }
     flags, fit = parse_flags(given, reading), None if market is None else load_fit(market)
-    if parameters is not None or fit is not None:
-        flags = {
-            **vars(fit.parameters if parameters is None and fit else read_parameters(parameters)),
-            **flags,
-        }  # type: ignore[arg-type]
+    if parameters is not None:
+        flags = vars(read_parameters(parameters)) | flags
+    elif fit is not None:
+        flags = vars(fit.parameters) | flags
     shape = None if payoff is None else read_payoff(payoff, reading)
     loaded = None if model is None else load_model(model)
 
     entries = read_book_file(
-        book, flags, reading, market=fit and market_of(fit), has_payoff=shape is not None
+        book, flags, reading, market=market_of(fit) if fit else None, has_payoff=shape is not None
     )
     prepared = Prepared(entries.contracts, (len(entries.contracts),), entries.faults, shape)
     if book is None and prepared.faults:
@@ -132,7 +131,7 @@ def price(
         say(f"note: {note}")
     del entries
 
-    count, solves = len(order.batch), prepared.contracts.path_dependent.sum()
+    count, solves = len(order.batch), int(prepared.contracts.path_dependent.sum())
     with progress_bar("Pricing", count, count >= _LONG_BOOK or solves >= _MANY_SOLVES) as advance:
         settings = Options(greeks, implied_vol, "mark", tolerance, engine == "auto", advance)
         result = price_order(engines(engine, loaded, ranks_per_mesh), order, settings)

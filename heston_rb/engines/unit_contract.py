@@ -116,12 +116,12 @@ class UnitContract:
 
 def has_no_dates(c: Contracts) -> AnyArray:
     """The rows whose equation is the same at all times, so that one solve gives every maturity."""
-    timeless = c.exercise != Exercise.BERMUDAN
+    timeless: AnyArray = c.exercise != Exercise.BERMUDAN
     return timeless & ~(c.pays_cash | c.curved | c.discrete) if c.scheduled else timeless
 
 
 def contract_keys(c: Contracts) -> list[AnyArray]:
     """Rows that agree in these, their maturity and their cash over the strike are one problem."""
     barriers = np.round([c.lower / c.strike, c.upper / c.strike], _DIGITS)
-    styles = [c.type, c.exercise, c.knock, c.dates, c.schedule]
+    styles: list[AnyArray] = [c.type, c.exercise, c.knock, c.dates, c.schedule]
     return [c.rate, c.dividend, *barriers, c.rebate / c.scale, *styles]

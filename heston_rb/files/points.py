@@ -102,7 +102,7 @@ def read_schedule(name: str, text: str, options: ReadOptions) -> Parsed:
     )
     for row in np.flatnonzero(np.equal(read, None)):  # type: ignore[call-overload]
         raise InputError(
-            f"{table.name}, row {row + 1}: {column[row]!r:.60} must be years, a tenor or a date"
+            f"{table.name}, row {row + 1}: {column[int(row)]!r:.60} must be years, a tenor or a date"
         )
     if max((time for time in read if isinstance(time, float)), default=0) > 100:
         raise InputError(

@@ -179,7 +179,7 @@ class Contracts:
 
     @cached_property
     def digital(self) -> Mask:
-        return np.equal(self.type, OptionType.DIGITAL_PUT) | (self.type == OptionType.DIGITAL_CALL)
+        return self.struck & ~self.call_or_put
 
     @cached_property
     def struck(self) -> Mask:

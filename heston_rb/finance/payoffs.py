@@ -31,9 +31,9 @@ def unit_payoff(kind: int, spot: Array, strike: float | Array) -> Array:
         case OptionType.CALL:
             return np.maximum(spot - strike, 0.0)
         case OptionType.DIGITAL_PUT:
-            return 1.0 * (spot < strike)
+            return np.where(spot < strike, 1.0, 0.0)
         case OptionType.DIGITAL_CALL:
-            return 1.0 * (spot >= strike)
+            return np.where(spot >= strike, 1.0, 0.0)
         case OptionType.CASH:
             return np.ones_like(spot)
     return np.array(spot)

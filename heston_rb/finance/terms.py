@@ -66,7 +66,8 @@ class Terms:
 TERM_NAMES = tuple(field.name for field in fields(Terms))
 
 
-class Coded(NamedTuple):
+@dataclass(frozen=True)
+class Coded:
     """A column that is already read: row i has `values[index[i]]`."""
 
     values: list[Any]

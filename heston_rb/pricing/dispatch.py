@@ -243,7 +243,8 @@ def _chunks(batch: Batch, engine: Engine) -> Iterable[Indices | slice]:
     """Chunks keep memory flat. Rows are sorted first, to keep those that share work together."""
     if len(batch) <= engine.rows_at_once:
         return [slice(None)]
-    c, keys = batch.contracts, [batch.parameters.index]
+    c = batch.contracts
+    keys: list[AnyArray] = [batch.parameters.index]
     if engine.name in _DISCRETISING:
         keys = [c.maturity, c.type, c.exercise, c.dividend, c.rate, c.schedule, *keys]
     return in_pieces(np.lexsort(keys), engine.rows_at_once)

@@ -91,7 +91,9 @@ def prices() -> Table:
     }
     found["`fem`, wide"] = finite_elements() | {"worst_delta": ""}
     for name, figures in found.items():
-        table.add(name, *(figures | {"estimate_covers": f"{figures['estimate_covers']:.1%}"}).values())
+        table.add(
+            name, *(figures | {"estimate_covers": f"{figures['estimate_covers']:.1%}"}).values()
+        )
     return table
 
 

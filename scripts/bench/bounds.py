@@ -89,7 +89,12 @@ def prices() -> Table:
     checks = json.loads(subprocess.check_output(line))["checks"]
     table = Table("price-bounds", ["Check", "Cases", "Violations", "Median bound", "Bound / error"])
     for check in checks:
-        table.add(*(check[key] for key in ("name", "cases", "violations", "median_claim", "median_effectivity")))
+        table.add(
+            *(
+                check[key]
+                for key in ("name", "cases", "violations", "median_claim", "median_effectivity")
+            )
+        )
     return table
 
 

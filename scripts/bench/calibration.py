@@ -62,7 +62,9 @@ def peer_fit(fit: hr.Fit) -> Work:
     def calibrate(_: None) -> float:
         set_parameters(model, START)
         method = ql.LevenbergMarquardt(1e-8, STEP_TOLERANCE, 0.0)
-        model.calibrate(helpers, method, ql.EndCriteria(400, 40, STEP_TOLERANCE, COST_TOLERANCE, 0.0))
+        model.calibrate(
+            helpers, method, ql.EndCriteria(400, 40, STEP_TOLERANCE, COST_TOLERANCE, 0.0)
+        )
         return float(np.sqrt(np.mean(np.square(list(model.problemValues())))))
 
     return calibrate

@@ -49,7 +49,10 @@ def tables() -> Iterator[Table]:
     _draw(first, lines, 40, surface.ours(engine="fourier"), surface.strikes)
     first.set_title("104 Europeans")
     for axes, (title, job) in zip(others, SINGLES.items(), strict=True):
-        lines = {"spectral": list(map(job.ours, TOLERANCES)), "QuantLib": list(map(job.peer, GRIDS))}
+        lines = {
+            "spectral": list(map(job.ours, TOLERANCES)),
+            "QuantLib": list(map(job.peer, GRIDS)),
+        }
         _draw(axes, lines, 5, job.ours(CONVERGED), job.terms["strike"])
         axes.set_title(title)
     spare.remove()

@@ -59,7 +59,9 @@ def european_puts(make_engine: Callable[[Any], Any], strikes: Any, days: Any) ->
     return _pricer(model, _puts(make_engine(model), strikes, days, ql.EuropeanExercise))
 
 
-def american_puts(grid: Grid, strikes: Any, days: Any, cash: dict[int, float] | None = None) -> Work:
+def american_puts(
+    grid: Grid, strikes: Any, days: Any, cash: dict[int, float] | None = None
+) -> Work:
     """One finite difference solve for each put. `cash` holds dividends by day."""
     model = _model()
     dates = [TODAY + day for day in cash or {}]

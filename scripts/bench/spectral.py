@@ -40,7 +40,7 @@ def random_case(kind: str, number: int) -> tuple[hr.HestonParameters, dict[str, 
     elif kind == "Bermudan":
         terms["dates"] = int(random.choice([2, 3, 4, 6, 12, 24, 52]))
     else:
-        sides = random.choice(["lower", "upper", "lower and upper"])
+        sides = str(random.choice(["lower", "upper", "lower and upper"]))
         if "lower" in sides:
             low *= random.uniform(0.05, 1)
             terms["lower"] = np.exp(low)
@@ -66,10 +66,14 @@ def tables() -> Iterator[Table]:
     table = Table("spectral", header)
     for kind in KINDS:
         with ProcessPoolExecutor() as pool:
-            found = np.array(list(pool.map(solve_case, (random_case(kind, n) for n in range(SETS)))))
+            found = np.array(
+                list(pool.map(solve_case, (random_case(kind, n) for n in range(SETS))))
+            )
         prices, estimates = found.transpose(2, 1, 0, 3).reshape(2, len(TOLERANCES) + 1, -1)
         for price, estimate, tolerance in zip(prices, estimates, TOLERANCES, strict=False):
             figures = summarise(np.abs(price - prices[-1]), estimate)
             shares = (figures["estimate_covers"], np.mean(estimate > tolerance))
-            table.add(kind, tolerance, figures["rms"], figures["worst"], *(f"{s:.1%}" for s in shares))
+            table.add(
+                kind, tolerance, figures["rms"], figures["worst"], *(f"{s:.1%}" for s in shares)
+            )
     yield table

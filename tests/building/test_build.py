@@ -258,6 +258,11 @@ def test_a_killed_build_resumes_on_other_ranks_and_refuses_another_config(serial
     assert_same_prices(serial, model)
 
 
+def test_tasks_that_mpi_does_not_join_are_refused(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+    assert cli("build", configured(tmp_path), "-o", tmp_path / "model").refused("4 ranks")
+
+
 def test_an_error_on_one_rank_ends_all_with_one_message(tmp_path):
     code = (
         "import heston_rb.method.truth.linear as linear, heston_rb as hr\n"

@@ -139,9 +139,9 @@ def fitted(tmp_path):
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_every_layout_gives_the_same_fit(fitted, name):
-    fit = fitted(LAYOUTS[name], **{"spot": None} if "cboe" in name else {})
+    fit = fitted(LAYOUTS[name], min_delta=0, **{"spot": None} if "cboe" in name else {})
     assert_recovers(fit)
-    assert (fit.quotes_used, fit.engine) == (25, "rb")
+    assert fit.quotes_used == 25
 
 
 def test_frames_workbooks_encodings_and_standard_input(cli, fitted, tmp_path, monkeypatch):
@@ -154,9 +154,15 @@ def test_frames_workbooks_encodings_and_standard_input(cli, fitted, tmp_path, mo
         sys, "stdin", io.TextIOWrapper(io.BytesIO(text(PRICES).replace("bid", "Geld").encode()))
     )
     assert (
-        cli("calibrate", "-", "--column", "bid=Geld", *flags(**SETTING, format="json")).json[
-            "quotes_used"
-        ]
+        cli(
+            "calibrate",
+            "-",
+            "--column",
+            "bid=Geld",
+            "--min-delta",
+            0,
+            *flags(**SETTING, format="json"),
+        ).json["quotes_used"]
         == 25
     )
 
@@ -164,8 +170,8 @@ def test_frames_workbooks_encodings_and_standard_input(cli, fitted, tmp_path, mo
 @pytest.mark.parametrize(
     ("content", "changes", "flag", "cure"),
     [
-        (text(PRICES), {"spot": None}, "--spot", {}),
-        (text(PRICES), {"rate": None}, "--rate", {}),
+        (text(VOLS), {"spot": None}, "--spot", {}),
+        (text(VOLS), {"rate": None}, "--rate", {}),
         (text(DATED), {}, "--date", {"date": "2026-03-04"}),
         (dated("%d/%m/%Y"), {}, "--date-order", {"read": hr.ReadOptions(date_order="dmy")}),
         (text(VOLS.assign(iv=10 * VOLS.iv)), {}, "--vol-unit", None),
@@ -205,7 +211,7 @@ def test_bad_quotes_are_dropped_and_counted(fitted):
         "30,1500,put,0,0.1\n30,1510,put,2,1\n-2,2000,put,1,2\n91,1900,put,300,301\n"
         "91,2100,call,2500,2501\n2000,2000,put,300,301\n91,x,put,1,2\n"
     )
-    fit = fitted(text(PRICES) + bad)
+    fit = fitted(text(PRICES) + bad, engine="rb", min_delta=0, max_maturity=10, max_outlier=1e9)
     assert_recovers(fit)
     reasons = {
         "zero_bid": 1,
@@ -256,7 +262,7 @@ def test_bounds_and_poorly_determined_parameters_are_reported():
     steep = synthetic(hr.HestonParameters(**{**vars(EQUITY), "rho": 0.6}))[PRICES.columns]
     assert any(
         "rho ended on its upper bound" in warning
-        for warning in hr.calibrate(steep, **SETTING).warnings
+        for warning in hr.calibrate(steep, engine="rb", **SETTING).warnings
     )
     one_expiry = hr.calibrate(PRICES.query("days == 91"), **SETTING)
     assert any("poorly determined" in warning for warning in one_expiry.warnings)
@@ -319,34 +325,15 @@ def test_dax(cli, tmp_path):
     assert "104 european quotes used" in matrix.out
 
 
-def test_cboe_spx():
-    fit = hr.calibrate(shared("quotes/cboe_spx_2026-03-13.csv"), rate=0.04)
-    inside = [expiry for expiry in fit.expiries if 14 / 365 <= expiry["maturity"] <= 2]
-    assert sum(expiry["quotes"] for expiry in inside) == 720
-    assert np.sqrt(np.mean([expiry["rmse_vol"] ** 2 for expiry in inside])) <= 0.0035
-    assert fit.rmse_vol_fourier <= 0.0035
-
-
-def test_american_aapl_builds_a_local_model_once(tmp_path, monkeypatch):
-    source, heard = shared("quotes/yfinance_aapl_2025-10-06.csv"), []
-    monkeypatch.setattr("heston_rb.calibration.american.cache_directory", lambda _: tmp_path)
-    fit = hr.calibrate(source, spot=256.8, rate=0.04, exercise="american", progress=heard.append)
-    assert heard
+def test_the_rb_engine_builds_a_local_american_model_once(tmp_path, monkeypatch):
+    heard, quotes = [], PRICES.query("180 < days < 400")
+    monkeypatch.setattr("heston_rb.calibration.local_model.cache_directory", lambda _: tmp_path)
+    options = {"exercise": "american", "engine": "rb", "progress": heard.append, **SETTING}
+    fit = hr.calibrate(quotes, fixed={"kappa": 2.0}, **options)
+    assert (fit.engine, bool(heard), fit.rmse_vol < 0.005) == ("rb", True, True)
     heard.clear()
-    assert (
-        hr.calibrate(
-            source, spot=256.8, rate=0.04, exercise="american", progress=heard.append
-        ).parameters
-        == fit.parameters
-    )
+    assert hr.calibrate(quotes, fixed={"kappa": 2.0}, **options).parameters == fit.parameters
     assert not heard
-    contract = {
-        name: fit.quotes[name]
-        for name in ("type", "spot", "strike", "maturity", "rate", "dividend")
-    }
-    exact = hr.price(fit.parameters, exercise="american", engine="fem", **contract).price
-    assert (np.abs(exact - fit.quotes["model_price"]) <= fit.quotes["error_estimate"]).all()
-    assert fit.rmse_vol < 0.02
 
 
 def test_american_quotes_recover_their_parameters(stored_model):

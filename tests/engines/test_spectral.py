@@ -98,7 +98,9 @@ def test_european_below_bermudan_below_american(heston, market, kind, dates):
     early = spectral(heston, exercise=[["bermudan"], ["american"]], dates=dates, **contract)
     assert (early.price >= european.price - european.error_estimate - early.error_estimate).all()
     assert (early.price[1] >= early.price[0] - early.error_estimate.sum(axis=0)).all()
-    assert (early.price[1] + 1e-12 >= (100 - contract["strike"]) * (1 if kind == "call" else -1)).all()
+    assert (
+        early.price[1] + 1e-12 >= (100 - contract["strike"]) * (1 if kind == "call" else -1)
+    ).all()
 
 
 @quick

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Mask
 from heston_rb.engines import affine
 from heston_rb.engines.fem.design import Scope
 from heston_rb.engines.fem.heston import Setup
@@ -47,7 +47,7 @@ class _FarField:
     on a continuous barrier stands still. Arrays are indexed by field and end.
     """
 
-    def __init__(self, x: Array, values: Array, walls: Array, fields: int) -> None:
+    def __init__(self, x: Array, values: Array, walls: Mask, fields: int) -> None:
         self._spots, self._moves = np.exp(x[[0, -1]]), ~walls
         slopes = (values[[1, -2]] - values[[0, -1]]) / (np.exp(x[[1, -2]]) - self._spots)
         self._asset, self._cash = np.zeros((2, fields, 2))
@@ -118,7 +118,8 @@ class March:
 
     def run(self) -> Array:
         """The fields at the time nodes of the first period: shape (field, time node, node)."""
-        line, history = self._contract.timeline, deque(maxlen=len(self._steps[0]) + 1)
+        line = self._contract.timeline
+        history: deque[Array] = deque(maxlen=len(self._steps[0]) + 1)
         with ExitStack() as stack:
             propagators: dict[tuple[float, ...], Propagator] = {}
             for period in reversed(range(len(line))):

@@ -52,7 +52,7 @@ def _narrowed_core(core: Array) -> list[AnyArray]:
 
     wide, beyond_bytes = rows_that_need_more(shorts), rows_that_need_more(bytes_)
     depths = np.stack([wide.sum(axis=1), beyond_bytes.sum(axis=1)], axis=1).astype(np.intp)
-    widths = [tiles[wide], shorts[beyond_bytes & ~wide], bytes_[~beyond_bytes]]
+    widths: list[AnyArray] = [tiles[wide], shorts[beyond_bytes & ~wide], bytes_[~beyond_bytes]]
     return [quanta, depths.reshape(times, -1, 2), *widths]
 
 

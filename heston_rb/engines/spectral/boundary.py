@@ -32,7 +32,7 @@ def critical_spots(batch: Batch) -> Array:
     def of_row(row: int) -> float:
         return _critical_spot(UnitContract.of_row(c, row), batch.parameters.at(row))
 
-    return c.strike * np.array(thread_map(of_row, range(len(c))))
+    return np.asarray(c.strike * thread_map(of_row, range(len(c))))
 
 
 def _critical_spot(contract: UnitContract, heston: Heston[float]) -> float:

@@ -98,7 +98,8 @@ class MeshDesign:
         # Each stretch between fixed lines gets at least one cell more on each level.
         marks = np.interp(fixed, self._x, self._cells).tolist()
         least = 1 + level + (len(fixed) == 2)
-        places, starts = [], []
+        places: list[float] = []
+        starts = []
         for first, last in pairwise(marks):
             count = max(math.ceil((last - first) * REFINEMENT**level), least)
             starts.append(len(places))
@@ -138,7 +139,7 @@ def _foci(
     # A fat tail also means much time near v = 0, where the barrier's corner is singular.
     barrier_scale = _BARRIER_SCALE * sharpness / (1 + problem.fat_tail / _SINGULAR_TAIL)
     if not contract.continuous:
-        between_dates = math.sqrt(problem.horizon / max(line.monitored.sum(), 1) / problem.horizon)
+        between_dates = math.sqrt(1 / max(int(line.monitored.sum()), 1))
         barrier_scale = _KINK_SCALE * sharpness * between_dates
     foci += [Focus.at(barrier, barrier_scale) for barrier in barriers]
 

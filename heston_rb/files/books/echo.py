@@ -68,7 +68,7 @@ def _own_place(book: BookFile, name: str) -> int:
 
 def _as_read(book: BookFile, name: str) -> Column | np.ndarray | None:
     if name in _ENUMS:
-        words = np.array([choice.word for choice in _ENUMS[name]], dtype=object)  # type: ignore[attr-defined]
+        words = np.array([choice.word for choice in _ENUMS[name]], dtype=object)
         return Column(words, getattr(book.contracts, name))
     if name in HESTON_NAMES and book.parameters is not None:
         return Column(getattr(book.parameters.by_set, name), book.parameters.index)

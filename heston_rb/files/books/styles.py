@@ -1,6 +1,7 @@
 """Gathers what a book's columns of words say about each row's type, exercise and barriers."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,8 @@ class Style(NamedTuple):
     fault: str = ""
 
 
-class Styles(NamedTuple):
+@dataclass(frozen=True)
+class Styles:
     """Row i has the style `distinct[index[i]]`."""
 
     distinct: list[Style]

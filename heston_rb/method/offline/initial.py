@@ -95,7 +95,8 @@ def initial_greedy(
         Modes that are orthonormal in H, for `reduce`.
 
     Example:
-        >>> len(method.initial_greedy(truth, family, np.array([[1.0], [2.0]]), tolerance=1e-8).modes)
+        >>> training = np.array([[1.0], [2.0]])
+        >>> len(method.initial_greedy(truth, family, training, tolerance=1e-8).modes)
         1
     """
     frame, coordinates = _orthonormal(truth, family)

@@ -32,6 +32,17 @@ class _Shell:
         result.array_w[:] = self._action(np.array(argument.array_r).reshape(self._shape)).ravel()
 
 
+def _solve(solver: Any) -> None:
+    """An error of ours inside a shell comes back wrapped in those of PETSc and Python."""
+    try:
+        solver.solve()
+    except (PETSc.Error, SystemError) as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, SolverError):
+            cause = cause.__cause__
+        raise SolverError(str(cause or "the eigensolver failed; check PETSC_OPTIONS")) from error
+
+
 def largest_eigenvalue(
     truth: Truth, operator: Operator, gram: Operator, scale: Array, tolerance: float, basis: int
 ) -> Enclosure:
@@ -64,7 +75,7 @@ def largest_eigenvalue(
         solver.setInitialSpace([vector])
         solver.setOptionsPrefix("stability_")
         solver.setFromOptions()
-        solver.solve()
+        _solve(solver)
         if solver.getConverged() < 1:
             raise SolverError("the eigensolver for the stability constant did not converge")
         solver.getEigenvector(0, vector)

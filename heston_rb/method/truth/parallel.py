@@ -27,8 +27,7 @@ def require_one_world() -> None:
         if MPI.COMM_WORLD.size == 1 and launched.isdecimal() and int(launched) > 1:
             raise InputError(
                 f"{launched} ranks were started ({name}), but MPI sees only this one: use the "
-                "mpirun "
-                "of the MPI that DOLFINx runs on, or give srun the --mpi plugin that suits it"
+                "mpirun of DOLFINx's own MPI, or give srun the --mpi plugin that suits it"
             )
 
 

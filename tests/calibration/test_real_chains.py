@@ -1,0 +1,139 @@
+"""Chains as downloaded, and markets far from the shipped model."""
+
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import DATA, EQUITY, EXAMPLES, flags, shared, shared_rows, without_fenicsx
+
+import heston_rb as hr
+
+USUAL = {"v0": 0.04, "kappa": 2, "theta": 0.05, "sigma": 0.6, "rho": -0.7}
+AAPL, TSLA = {"spot": 256.8, "rate": 0.04}, {"spot": 214.44, "rate": 0.04}
+
+
+def chain(parameters=EQUITY, strikes=range(80, 125, 5), **terms):
+    """Synthetic calls and puts."""
+    frame = pd.MultiIndex.from_product(
+        [[45, 120, 270, 540], strikes, ["call", "put"]], names=["days", "strike", "type"]
+    ).to_frame(index=False)
+    contract = {"type": frame.type, "strike": frame.strike, "maturity": frame.days / 365}
+    market = {"spot": 100, "rate": 0.04, "tolerance": 1e-5} | terms
+    return frame.assign(mid=hr.price(parameters, **contract, **market).price)
+
+
+def assert_recovers(fit, rel=0.02):
+    assert vars(fit.parameters) == pytest.approx(vars(EQUITY), rel=rel)
+
+
+def test_the_collected_faults(cli):
+    for case in shared_rows("cases/expected.csv"):
+        if case["command"] != "calibrate":
+            continue
+        file, expected = shared(f"cases/{case['file']}"), case["expected"]
+        arguments = ["calibrate", file, *shlex.split(case["flags"]), "--format", "json"]
+        outcome = cli(*arguments)
+        if "missing expiry" in expected:
+            assert outcome.refused("--expiry")
+            fit = cli(*arguments, "--expiry", "2026-04-17").json
+            assert (fit["quotes_used"], fit["rmse_vol"] < 5e-4) == (9, True)
+        elif expected.startswith("refusal"):
+            assert outcome.refused("--underlying")
+        elif "or warning" in expected:
+            assert "dividend yield of 0" in outcome.err
+        else:
+            stated = {
+                name: float(value) for name, value in re.findall(r"(\w+)=([-.\d]+)", expected)
+            }
+            assert outcome.json["parameters"] == pytest.approx(stated or USUAL, rel=0.02), file
+            dropped = outcome.json["quotes_dropped"]
+            filtered = dropped.get("far_wing", 0) + dropped.get("maturity_filter", 0)
+            assert outcome.json["quotes_used"] + filtered == int(
+                re.search(r"(\d+) quotes", expected)[1]
+            ), file
+
+
+@pytest.mark.parametrize(
+    ("name", "facts", "quotes", "vol_points"),
+    [
+        ("cboe_spx_2026-03-13.csv", {}, 720, 0.27),
+        ("cboe_spx_2011-01-24.csv", {}, 674, 1.79),
+        ("yfinance_spx_2026-03-16.csv", {"rate": 0.037}, 1285, 1.8),
+        ("yfinance_aapl_2025-10-06.csv", AAPL, 684, 1.84),
+        ("yahoo_tsla_2022-10-24.csv", TSLA, 1200, 2.9),
+        ("deribit_btc_2020-05-21.csv", {}, 70, 3.7),
+    ],
+)
+def test_real_files_keep_their_quotes_and_fit(name, facts, quotes, vol_points):
+    fit = hr.calibrate(shared(f"quotes/{name}"), **facts)
+    assert fit.quotes_used >= 0.8 * quotes
+    assert 100 * fit.rmse_vol_fourier <= 1.15 * vol_points
+
+
+def test_real_american_chains_need_no_fenicsx(tmp_path):
+    source = shared("quotes/yahoo_tsla_2022-10-24.csv")
+    arguments = flags(**TSLA, exercise="american", output=tmp_path / "fit.json")
+    assert without_fenicsx("calibrate", source, *arguments).returncode == 0
+    fit = hr.load_fit(tmp_path / "fit.json")
+    assert fit.engine == "spectral"
+    assert fit.rmse_vol <= 1.1 * hr.calibrate(source, **TSLA).rmse_vol
+
+
+def test_markets_from_calm_to_wild_are_refitted():
+    random, refitted = np.random.default_rng(5), 0
+    for _ in range(200):
+        vol = np.exp(random.uniform(np.log(0.05), np.log(1.5)))
+        parameters = hr.HestonParameters(
+            v0=vol**2,
+            kappa=random.uniform(0.3, 8),
+            theta=(vol * random.uniform(0.7, 1.4)) ** 2,
+            sigma=vol * random.uniform(0.5, 5),
+            rho=random.uniform(-0.95, 0.7),
+        )
+        strikes = 100 * np.exp(vol * np.linspace(-0.9, 0.9, 9))
+        quotes = chain(parameters, strikes, engine="fourier", tolerance=None)
+        refitted += hr.calibrate(quotes, spot=100, rate=0.04).rmse_vol_fourier <= 2e-4
+    assert refitted >= 198
+
+
+def test_parity_gives_the_forward_and_the_discount():
+    assert_recovers(hr.calibrate(chain(dividend=0.02)))
+
+
+def test_one_of_several_days_and_underlyings():
+    ours = chain().assign(ticker="ABC", date="2026-01-05")
+    others = [
+        ours.assign(mid=2 * ours.mid, **change)
+        for change in ({"ticker": "XYZ"}, {"date": "2026-01-06"})
+    ]
+    mixed, facts = pd.concat([ours, *others]), {"spot": 100, "rate": 0.04}
+    with pytest.raises(hr.InputError, match=r"ABC.*XYZ.*--underlying"):
+        hr.calibrate(mixed, date="2026-01-05", **facts)
+    assert_recovers(hr.calibrate(mixed, date="2026-01-05", underlying="ABC", **facts))
+
+
+def test_american_quotes_with_dividends_go_from_a_chain_to_an_exotic(cli, tmp_path):
+    market = {"cash_dividends": {0.2: 1.0, 0.7: 1.0}, "rate_curve": {0.5: 0.05, 1.5: 0.04}}
+    quotes = chain(exercise="american", **market).assign(style="American")
+    fit = hr.calibrate(quotes, spot=100, **market)
+    assert (fit.exercise, fit.engine) == ("american", "spectral")
+    assert_recovers(fit)
+    fit.save(tmp_path / "fit.json")
+    exotic = {"type": "call", "strike": 100, "maturity": 1, "upper": 130}
+    (row,) = cli("price", *flags(market=tmp_path / "fit.json", format="json", **exotic)).json
+    assert row["price"] == pytest.approx(
+        hr.price(EQUITY, spot=100, **exotic, **market).price, abs=0.03
+    )
+
+
+def test_early_exercise_in_a_silent_file_is_noticed():
+    fit = hr.calibrate(chain(exercise="american", strikes=range(70, 140, 5)), spot=100, rate=0.04)
+    assert any("--exercise american" in warning for warning in fit.warnings)
+
+
+def test_fit_of_format_2_opens_whole():
+    text = (DATA / "fit-v2.json").read_text()
+    assert hr.load_fit(DATA / "fit-v2.json").to_json() == text.strip()
+    assert hr.calibrate(EXAMPLES / "quotes.csv").market.spot == 100
