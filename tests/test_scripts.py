@@ -68,7 +68,7 @@ def test_fenicsx_is_added_when_a_command_first_needs_it(run, tmp_path):
         pytest.skip("every Python here has DOLFINx")
     for command in ("price", "calibrate", "build", "price", "validate"):
         assert run(command, "file", HESTON_RB_PYTHON=str(plain / "bin/python")).returncode == 0
-    assert ["fenicsx" in call for call in (tmp_path / "calls").read_text().splitlines()] == [
+    assert ["[fenicsx]" in call for call in (tmp_path / "calls").read_text().splitlines()] == [
         False,
         True,
     ]

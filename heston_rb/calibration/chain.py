@@ -136,8 +136,7 @@ def build_chain(setting: Setting, counts: Counter[str], premiums: Array | float 
     if impossible.sum() > max(0.75 * len(chain), 5):
         raise InputError(
             f"{q.name}: {impossible.sum()} of {len(chain)} prices are below their payoff or "
-            "above the "
-            "underlying; check --spot, and the unit of the prices"
+            "above the underlying; check --spot, and the unit of the prices"
         )
     return chain.without(impossible, "arbitrage")
 

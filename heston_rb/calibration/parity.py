@@ -108,8 +108,7 @@ def require_parity(quotes: Quotes, pairs: list[Pairs]) -> None:
         )
         raise InputError(
             f"{quotes.name}: call less put changes by {-line.discount:.3g} per unit of "
-            "strike, not "
-            f"by about -1, so {cause}; map the right columns with --column"
+            f"strike, not by about -1, so {cause}; map the right columns with --column"
         )
 
 

@@ -27,6 +27,8 @@ _COMPACT_DATES, _SERIAL_DATES, _UNIX_SECONDS = (19000101, 22001231), (25_000, 80
 LEAST_SERIAL_DATE = _SERIAL_DATES[0]
 _UNIT_SUFFIX = re.compile(r"(%|bps?)$", re.IGNORECASE)
 _EXCEL_EPOCH = dt.date(1899, 12, 30)
+# East Asian keyboards have a second, wide copy of ASCII.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 # Most cells are this simple, and skip the rest of the parsing.
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
@@ -36,7 +38,7 @@ def is_blank(cell: Cell) -> bool:
 
 
 def _bare(text: str) -> str:
-    text = text.strip().translate(_NOISE)
+    text = text.translate(_FULL_WIDTH).strip().translate(_NOISE)
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
     return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text

@@ -102,16 +102,15 @@ def read_schedule(name: str, text: str, options: ReadOptions) -> Parsed:
     )
     for row in np.flatnonzero(np.equal(read, None)):  # type: ignore[call-overload]
         raise InputError(
-            f"{table.name}, row {row + 1}: {column[int(row)]!r:.60} must be years, a tenor or a date"
+            f"{table.name}, row {row + 1}: {column[int(row)]!r:.60} is not years, a tenor or a date"
         )
     if max((time for time in read if isinstance(time, float)), default=0) > 100:
         raise InputError(
             f"{table.name} has times beyond 100 years: put their unit in the header, as in 'days'"
         )
+    amounts = _required_numbers(table, values, "the value")
     try:
-        return parse_term(
-            name, list(zip(read, _required_numbers(table, values, "the value"), strict=True))
-        )
+        return parse_term(name, list(zip(read, amounts, strict=True)))
     except InputError as error:
         raise InputError(f"{table.name}: {error}") from None
 

@@ -79,8 +79,7 @@ _MARKET = {
     "rate": "rate, zero rate, interest rate, risk free rate, risk free, risk free interest rate, "
     "discount rate, domestic rate, funding rate, interest, r",
     "dividend": "dividend, dividend yield, dividend rate, implied dividend yield, "
-    "implied dividend, "
-    "implied yield, yield, foreign rate, q",
+    "implied dividend, implied yield, yield, foreign rate, q",
 }
 _STRIKE = "strike, strike price, strike level, exercise price, k"
 _SPOT = (

@@ -46,9 +46,11 @@ def _with_exact_vanilla(c: Contracts) -> tuple[Mask, Contracts]:
 def keep_within_vanilla(batch: Batch, values: Valuation, request: Request) -> None:
     """Early exercise is worth at least the European, and a barrier option at most that.
 
-    A discretisation can miss these limits by its error. Moving a price to the limit brings it
-    closer to the truth, so its estimate still holds.
+    The European itself has no negative time value. A discretisation can miss these limits by its
+    error. Moving a price to the limit brings it closer to the truth, so its estimate still holds.
     """
+    if not batch.contracts.path_dependent.all():
+        np.clip(values.value, *batch.contracts.derived(_without_time_value), out=values.value)
     limited, vanillas = batch.contracts.derived(_with_exact_vanilla)
     if not len(vanillas):
         return

@@ -48,10 +48,10 @@ def check(
                 / method.trial_norm(truth, exact - solution.trajectory())
             )
     for label, found in effectivities.items():
+        if min(found) < 1:
+            raise SystemExit(f"the bound fails for {name}, {label}")
         table.add(
             f"{name}, {label}",
-            stability.least,
-            sum(e < 1 for e in found),
             *map(float, np.quantile(found, [0, 0.5, 1])),
         )
 
@@ -100,7 +100,7 @@ def prices() -> Table:
 
 def tables() -> Iterator[Table]:
     yield prices()
-    table = Table("bounds", ["Problem", "Least beta", "Violations", "Least", "Median", "Largest"])
+    table = Table("bounds", ["Problem", "Least", "Median", "Largest"])
     with one_thread:
         papers_problem(table)
         feller_violating_box(table)

@@ -42,7 +42,7 @@ def test_the_collected_faults(cli):
         elif expected.startswith("refusal"):
             assert outcome.refused("--underlying")
         elif "or warning" in expected:
-            assert "dividend yield of 0" in outcome.err
+            assert "dividend yield of 0" in " ".join(outcome.json["warnings"])
         else:
             stated = {
                 name: float(value) for name, value in re.findall(r"(\w+)=([-.\d]+)", expected)

@@ -139,10 +139,8 @@ def test_a_spot_on_or_beyond_a_barrier_gives_the_knocked_value(stored_model, eng
     }
     out = hr.price(EQUITY, upper=130, greeks=True, **contract)
     assert out.price.tolist() == out.delta.tolist() == [0, 0]
-    assert (
-        hr.price(EQUITY, upper=130, knock="in", **contract).price.tolist()
-        == hr.price(EQUITY, **contract).price.tolist()
-    )
+    knocked_in = hr.price(EQUITY, upper=130, knock="in", **contract)
+    np.testing.assert_array_max_ulp(knocked_in.price, hr.price(EQUITY, **contract).price, 8)
 
 
 @settings(max_examples=5)

@@ -16,6 +16,7 @@ MEANINGS = [
     ("C/P,Underlying Px,Strk,Tenor (mths),Int. Rate (bps)", "P,100,95,6,400", {}),
     ("Put/Call,Spot Ref,Strike (%),Expiry,Risk-Free (%)", "put,200,47.5,6M,4", {"spot": 200}),
     (USUAL, "Put,100,ATM,0.5,4%", {"strike": 100}),
+    (USUAL, "Put,100,95,0.5,\uff14\uff0e\uff10\uff05", {}),
     (USUAL, "Amer Put,100,95%,0.5,400bp", {"exercise": "american"}),
     (f"{USUAL},Ex. Style", "P,100,95,0.5,0.04,A", {"exercise": "american"}),
     (f"{USUAL},Yld Div %", "P,100,95,0.5,0.04,2", {"dividend": 0.02}),

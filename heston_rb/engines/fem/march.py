@@ -74,7 +74,7 @@ class _FarField:
         self._cash -= self._asset * share * (share < 1)
         self._asset *= share < 1
 
-    def replace(self, ends: Array, cash: Array | float, slope: Array | float = 0.0) -> None:
+    def replace(self, ends: Mask, cash: Array | float, slope: Array | float = 0.0) -> None:
         self._cash[:, ends], self._asset[:, ends] = 0.0, 0.0
         self._cash[0, ends] = cash
         self._asset[0, ends] = (slope * self._spots)[ends]

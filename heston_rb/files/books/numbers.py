@@ -66,8 +66,7 @@ class TermReader:
                 first, second = (table.headers[table.places[name][i]].text for i in (0, number))
                 raise InputError(
                     f"{table.name}: {first!r} and {second!r} both give the {name}, and differ in "
-                    "row "
-                    f"{differ.argmax() + 1}; set --ignore '{second}', or delete one"
+                    f"row {differ.argmax() + 1}; set --ignore '{second}', or delete one"
                 )
             values = np.where(np.isnan(values), found, values) if number else found
         return values

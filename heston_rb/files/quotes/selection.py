@@ -52,8 +52,7 @@ def choose_underlying(listing: Listing, wanted: str | None) -> None:
     if wanted is None and len(found) > 1:
         raise InputError(
             f"{listing.name} holds quotes of {len(found)} underlyings ({_named(found)}): choose "
-            "one "
-            f"with --underlying {found[0]}"
+            f"one with --underlying {found[0]}"
         )
     if wanted is not None:
         if _text(wanted) not in found:

@@ -75,8 +75,7 @@ def rescale_strikes(
     elif stated and not 1 / _STRIKE_FACTOR < ratio < _STRIKE_FACTOR:
         raise InputError(
             f"{name}: strikes around {ratio * level:g} do not fit a spot of {level:g}; check "
-            "--spot, "
-            "or map the right columns with --column"
+            "--spot, or map the right columns with --column"
         )
 
 

@@ -187,8 +187,7 @@ def reduce(
         level = f", about {watch.floor:.0e}" if watch else ""
         warnings.warn(
             f"the greedy stopped at size {space.size} short of its tolerance, {tolerance:g}: it "
-            "has "
-            f"reached the round-off floor of this mesh{level}",
+            f"has reached the round-off floor of this mesh{level}",
             stacklevel=2,
         )
     return ReducedProblem(
