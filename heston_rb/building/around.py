@@ -14,7 +14,7 @@ DEFAULT_WIDTH, MOST_WIDTH = 0.1, 0.5
 _V0_FACTOR = 2.0
 # Room for the spot to move before the outermost quote leaves the model, in the log-spot.
 _SPOT_MOVE = 0.1
-# The settings of docs/examples/certified.toml: the bound comes out near 1e-5 of the strike.
+# The settings of docs/examples/certified.toml: the bound comes out below 1e-4 of the strike.
 _TRUTH = {"degree": 3, "fineness": 0.8, "steps": 12}
 _TOLERANCE, _BUDGET = 5e-6, 200
 _DIGITS = 4

@@ -96,14 +96,14 @@ def _bytes(mesh: TensorMesh, steps: int, vectors: float) -> float:
 
 
 def _european(config: Config, target: Target, context: Context) -> Outcome:
-    patch, report, _ = build_patch(target, config.reduction, context)
+    patch, report, _ = build_patch(target, config, context)
     return Outcome(estimates.with_fourier_errors(patch, target.region), report, {})
 
 
 def _barrier_mode(config: Config, target: Target, context: Context) -> Outcome:
     """No closed form exists, so the estimate is calibrated against a finer discretisation."""
     patch: Patch
-    patch, report, _ = build_patch(target, config.reduction, context)
+    patch, report, _ = build_patch(target, config, context)
     region, coarse = target.region, resolution(config)
     finer = replace(coarse, fineness=1.3 * coarse.fineness, steps=2 * coarse.steps, reach=1.2)
     setup = design(region.scope, finer)

@@ -7,7 +7,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.building.compression import compress, point_constants
-from heston_rb.building.config import Reduction
+from heston_rb.building.config import Config
 from heston_rb.building.context import Context, Outcome
 from heston_rb.building.estimates import flat_table
 from heston_rb.building.probe import Probe
@@ -30,6 +30,9 @@ from heston_rb.method.truth.discretisation import Truth
 _LOOK_BACK = 5
 # Fresh cases on which the basis is cut to its least sufficient size.
 _SIZING_CASES = 80
+# A bound is hundreds of times the basis's error, but close to that of the file's compression. So a
+# model with a proof gets a basis this much better than its tolerance. More would meet round-off.
+_PROOF_MARGIN = 20.0
 
 
 @dataclass(frozen=True)
@@ -105,10 +108,13 @@ class _PriceMonitor(Monitor):
         return bool((self.recent <= self._limits).all())
 
 
-def build_patch(target: Target, options: Reduction, context: Context) -> Outcome:
+def build_patch(target: Target, config: Config, context: Context) -> Outcome:
     """The patch's error table is a placeholder of 1, for the caller to calibrate."""
     region, setup, ranks = target.region, target.setup, context.ranks
+    options = config.reduction
     limits = np.array([options.tolerance, options.delta_tolerance or np.inf])
+    if config.stability.method == "rigorous":
+        limits /= _PROOF_MARGIN
     cases = target.cases(options.training_size, seed=0)
     probe = Probe(region, setup)
     with Truth(heston_problem(setup, ranks.group)) as truth:
@@ -142,7 +148,7 @@ def build_patch(target: Target, options: Reduction, context: Context) -> Outcome
     grid = probe.grid
     # Delta divides a nodal error by the cell size, so fine cells get a tighter tolerance.
     x_weights = np.maximum(
-        options.tolerance / min(limits[1], 1e-3) / np.gradient(grid.x.nodes), 1.0
+        options.tolerance / min(options.delta_tolerance or np.inf, 1e-3) / np.gradient(grid.x.nodes), 1.0
     )
     readout = compress(
         (grid.t.nodes, grid.x.nodes, grid.v.nodes),
