@@ -162,8 +162,10 @@ def _truth_checks(reduced: ReducedEngine, payoff: Payoff, sets: int, seed: int) 
 
     coverage, own, fine = reduced.coverage, OwnTruthEngine(reduced), FiniteElementEngine()
     cases, few = _in_sets(coverage, sets, seed), sets // 4 + 1
-    cases = cases.changed(type=np.random.default_rng(seed).integers(0, OptionType.CASH, len(cases)))
     checks = _of_bounds("Europeans", reduced, own, cases, sets)
+    # Their bounds are far larger, and would blur the median of the calls' and puts'.
+    digitals = _in_sets(coverage, few, seed + 8).changed(type=OptionType.DIGITAL_CALL)
+    checks += _of_bounds("Digitals", reduced, own, digitals, few)
     portfolios = (PayoffEngine(reduced, payoff), PayoffEngine(own, payoff))
     checks += _of_bounds(
         "A random payoff", *portfolios, _centred(_in_sets(coverage, few, seed + 2)), few

@@ -88,7 +88,7 @@ def prices() -> Table:
     line = [*COMMAND, "validate", str(built("certified")), "--samples", "250", "--format", "json"]
     checks = json.loads(subprocess.check_output(line))["checks"]
     table = Table("price-bounds", ["Check", "Cases", "Violations", "Median bound", "Bound / error"])
-    for check in checks:
+    for check in (check for check in checks if check["claim"] == "bound"):
         table.add(
             *(
                 check[key]

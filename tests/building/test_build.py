@@ -138,7 +138,7 @@ def test_rigorous_price_bound_holds_and_a_false_one_fails_validation(cli, tmp_pa
     checks = cli(
         "validate", model, "--samples", 10, "--fourier-samples", 100, "--format", "json"
     ).json["checks"]
-    assert [(c["claim"], c["violations"]) for c in checks[3:]] == [("bound", 0)] * 4
+    assert [(c["claim"], c["violations"]) for c in checks[3:]] == [("bound", 0)] * 6
 
     archive = engine_of(hr.load_model(model)).archive
     parts = {name: archive[name] for name in [*archive.header["jobs"], "european/0/duals"]}
