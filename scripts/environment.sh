@@ -76,9 +76,11 @@ PYTHON
         echo "heston-rb: FEniCSx has no wheel for this system. Pricing and calibration work; for the rest see docs/install.md" >&2
     fi
     [[ $level != develop ]] || extras+=(test lint)
-    local target=$root
+    # Python compiles what it imports and keeps that, unless it is told not to.
+    local target=$root bytecode=--no-compile
+    [[ -z ${PYTHONDONTWRITEBYTECODE:-} ]] || bytecode=--compile
     ((${#extras[@]} == 0)) || target="${root}[$(IFS=, && echo "${extras[*]}")]"
-    "$venv/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check --constraint "$pins" --editable "$target" >"$venv/pip.log" 2>&1 || {
+    "$venv/bin/python" -m pip install --quiet "$bytecode" --disable-pip-version-check --constraint "$pins" --editable "$target" >"$venv/pip.log" 2>&1 || {
         tail -n 15 "$venv/pip.log" >&2
         fail "pip failed: check the network and the disk space, then run this again"
     }
