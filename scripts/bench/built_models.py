@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from common import COMMAND, EXAMPLES, Table, random_sets, taking_turns, watched
-from exotics import CHAINS, SINGLES, USUAL_GRID, Job
+from exotics import SINGLES, USUAL_GRID, Job
 from peers import MARKET
 
 import heston_rb as hr
 from heston_rb.base.cache import cache_directory
 
-JOBS = {"barrier": SINGLES["Up-and-out call"], "american": CHAINS["100 American puts"]}
+JOBS = {"barrier": SINGLES["Up-and-out call"]}
 CONVERGED = 5e-6
 
 
