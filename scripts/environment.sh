@@ -76,14 +76,18 @@ PYTHON
         echo "heston-rb: FEniCSx has no wheel for this system. Pricing and calibration work; for the rest see docs/install.md" >&2
     fi
     [[ $level != develop ]] || extras+=(test lint)
-    # Python compiles what it imports and keeps that, unless it is told not to.
-    local target=$root bytecode=--no-compile
-    [[ -z ${PYTHONDONTWRITEBYTECODE:-} ]] || bytecode=--compile
+    local target=$root
     ((${#extras[@]} == 0)) || target="${root}[$(IFS=, && echo "${extras[*]}")]"
-    "$venv/bin/python" -m pip install --quiet "$bytecode" --disable-pip-version-check --constraint "$pins" --editable "$target" >"$venv/pip.log" 2>&1 || {
+    "$venv/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check --constraint "$pins" --editable "$target" >"$venv/pip.log" 2>&1 || {
         tail -n 15 "$venv/pip.log" >&2
         fail "pip failed: check the network and the disk space, then run this again"
     }
+    # Compiling every module takes longer than installing it, and pricing imports only a few.
+    if [[ $level == run ]]; then
+        "$venv/bin/python" -I -c 'import heston_rb.cli.main, scipy.optimize' 2>/dev/null || true
+    else
+        "$venv/bin/python" -m compileall -qq -j 0 "$venv/lib" || true
+    fi
     rm "$venv/installing"
     touch "$venv/ready-run-$stamp" "$venv/ready-$level-$stamp"
     [[ $level != develop ]] || touch "$venv/ready-solve-$stamp"

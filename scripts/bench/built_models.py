@@ -1,4 +1,4 @@
-"""Models built from the examples: their builds, their speed, and their errors.
+"""The model of barrier.toml against the spectral engine and QuantLib.
 
 A model is built once, into the directory HESTON_RB_MODELS, or else the cache.
 """
@@ -7,15 +7,29 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+from common import Work
 from common import COMMAND, EXAMPLES, Table, random_sets, taking_turns, watched
 from exotics import SINGLES, USUAL_GRID, Job
-from peers import MARKET
+from peers import MARKET, Grid, up_and_out_call
 
 import heston_rb as hr
 from heston_rb.base.cache import cache_directory
 
-JOBS = {"barrier": SINGLES["Up-and-out call"]}
+_ONE = SINGLES["Up-and-out call"]
+_STRIKES = np.linspace(90, 110, 20)
 CONVERGED = 5e-6
+
+
+def _each_strike(grid: Grid) -> Work:
+    calls = [up_and_out_call(grid, strike, 130, 365) for strike in _STRIKES.tolist()]
+    return lambda parameters: [call(parameters) for call in calls]
+
+
+JOBS = {
+    "One up-and-out call": _ONE,
+    "20 strikes": Job(_ONE.terms | {"strike": _STRIKES}, _each_strike),
+}
 
 
 def built(name: str) -> Path:
@@ -26,9 +40,9 @@ def built(name: str) -> Path:
 
 
 def _row(name: str, job: Job) -> list[object]:
-    model = hr.load_model(built(name))
+    model = hr.load_model(built("barrier"))
     info = model.info()
-    sets = random_sets(20, info["coverage"])
+    sets = random_sets(10, info["coverage"])
     runs = {
         "rb": lambda p: model.price(p, **MARKET, **job.terms).price,
         "spectral": job.ours(),
@@ -36,13 +50,11 @@ def _row(name: str, job: Job) -> list[object]:
     }
     rb, spectral, peer = taking_turns(runs, sets).values()
     error = job.rms_error(rb.results, list(map(job.ours(CONVERGED), sets)))
-    build = info["provenance"]["seconds"] * info["provenance"]["ranks"]
-    size = built(name).stat().st_size / 1e6
-    return [f"{name}.toml", build, size, rb.ms, error, spectral.ms, peer.ms, peer.ms / rb.ms]
+    return [name, rb.ms, error, spectral.ms, peer.ms, peer.ms / rb.ms]
 
 
 def tables() -> Iterator[Table]:
-    header = ["Config", "Build, core-seconds", "MB", "`rb`, ms", "rms error", "`spectral`, ms"]
+    header = ["Job", "`rb`, ms", "rms error", "`spectral`, ms"]
     table = Table("built", [*header, "QuantLib, ms", "Times faster"])
     for name, job in JOBS.items():
         table.add(*_row(name, job))
