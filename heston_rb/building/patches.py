@@ -148,7 +148,10 @@ def build_patch(target: Target, config: Config, context: Context) -> Outcome:
     grid = probe.grid
     # Delta divides a nodal error by the cell size, so fine cells get a tighter tolerance.
     x_weights = np.maximum(
-        options.tolerance / min(options.delta_tolerance or np.inf, 1e-3) / np.gradient(grid.x.nodes), 1.0
+        options.tolerance
+        / min(options.delta_tolerance or np.inf, 1e-3)
+        / np.gradient(grid.x.nodes),
+        1.0,
     )
     readout = compress(
         (grid.t.nodes, grid.x.nodes, grid.v.nodes),

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import Work
-from common import COMMAND, EXAMPLES, Table, random_sets, taking_turns, watched
+from common import COMMAND, EXAMPLES, Table, Work, random_sets, taking_turns, watched
 from exotics import SINGLES, USUAL_GRID, Job
 from peers import MARKET, Grid, up_and_out_call
 

@@ -9,6 +9,7 @@ from common import DOCS, Table, Timing, Work, random_sets, taking_turns
 from european import Surface, quantlib_at_our_accuracy
 from exotics import GRIDS, SINGLES
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 from peers import pyfeng_puts
 
 TOLERANCES, CONVERGED = (1e-4, 2e-5, 5e-6), 1e-6
@@ -18,7 +19,15 @@ def _draw(axes: Any, lines: dict[str, list[Work]], cases: int, exact: Work, stri
     sets = random_sets(cases, seed=2)
     truth = np.array(list(map(exact, sets)))
     runs = {f"{name} {n}": work for name, works in lines.items() for n, work in enumerate(works)}
-    found = taking_turns(runs, sets)
+    # In changing order, because a run that follows its own kind finds the caches warm.
+    names, random = list(runs), np.random.default_rng(0)
+    turns = [taking_turns({n: runs[n] for n in random.permutation(names)}, [p]) for p in sets]
+    found = {
+        name: Timing(
+            float(np.median([t[name].seconds for t in turns])), [t[name].results for t in turns]
+        )
+        for name in names
+    }
 
     def error(timing: Timing) -> float:
         gaps = (np.reshape(timing.results, truth.shape) - truth) / strikes
@@ -28,6 +37,7 @@ def _draw(axes: Any, lines: dict[str, list[Work]], cases: int, exact: Work, stri
         timings = [found[f"{name} {n}"] for n in range(len(works))]
         axes.loglog([t.ms for t in timings], list(map(error, timings)), "o-", label=name)
     axes.set_xlabel("ms per call")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
 
