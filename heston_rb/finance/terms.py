@@ -203,8 +203,10 @@ def _common_shape(values: dict[str, Any]) -> tuple[int, ...]:
 
 
 def _filled(value: Any, shape: tuple[int, ...], dtype: Any) -> AnyArray:
-    column = np.empty(shape, dtype=dtype)
-    column[...] = value
+    """Zeros that are never written take no memory, and most books have several such columns."""
+    column = np.zeros(shape, dtype=dtype)
+    if value.any() if isinstance(value, np.ndarray) else value:
+        column[...] = value
     return column if len(shape) == 1 else column.reshape(-1)
 
 
