@@ -5,12 +5,16 @@ import sys
 import pytest
 from helpers import DATA
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 import heston_rb as hr
 from heston_rb.cli.main import run
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
+# Hypothesis also draws literals from whatever modules are loaded, so that a seeded test's examples
+# would depend on the tests before it.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(autouse=True)

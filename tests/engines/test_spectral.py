@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import EQUITY, MARKET, assert_greeks, bumped_greeks, on
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
 
@@ -64,7 +64,9 @@ def little_work(monkeypatch):
 def quick(test):
     checks = ["function_scoped_fixture"]
     return pytest.mark.usefixtures("little_work")(
-        settings(max_examples=30, suppress_health_check=checks)(test)
+        settings(max_examples=30, suppress_health_check=checks, phases=["explicit", "generate"])(
+            test
+        )
     )
 
 
@@ -92,6 +94,12 @@ def test_in_plus_out_is_the_vanilla(heston, market, kind, lower, upper):
 
 @quick
 @given(parameters, markets, kinds, st.integers(1, 12))
+@example(
+    hr.HestonParameters(v0=1.0, kappa=0.0, theta=0.5, sigma=0.0, rho=0.0),
+    {"maturity": 30.0, "rate": 0.0, "dividend": 0.0, "spot": 100.0},
+    "call",
+    1,
+)
 def test_european_below_bermudan_below_american(heston, market, kind, dates):
     contract = {"type": kind, "strike": np.array([70.0, 98, 130]), **market}
     european = on("fourier")(heston, **contract)

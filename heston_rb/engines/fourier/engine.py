@@ -8,12 +8,14 @@ from heston_rb.engines.european import Forwards, european_valuation
 from heston_rb.engines.fourier.contour import FULL_ACCURACY, integrate
 from heston_rb.engines.protocol import Request, wide_strike_range
 from heston_rb.finance.contracts import Batch
-from heston_rb.finance.parameters import ParameterSets
+from heston_rb.finance.parameters import HESTON_NAMES, ParameterSets
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation
 
 # About a millisecond of work, which is worth handing to another thread.
 _ROWS_PER_THREAD = 1000
+# The characteristic function is evaluated with at least this kappa.
+_LEAST_KAPPA, _KAPPA = 1e-12, HESTON_NAMES.index("kappa")
 
 
 class FourierEngine:
@@ -65,4 +67,9 @@ def _on_the_better_contour(
         other = integrate(*unsettled, request.derivatives, tolerance, other_side=True)
         better = other.estimate <= np.fmax(result.estimate[rows], tolerance)
         result.put(rows[better], other.take(better))
+    if parameters.table[:, _KAPPA].min(initial=1.0) < _LEAST_KAPPA:
+        # The floor on kappa adds a trace of variance, which shows where there is no other.
+        p, maturity = parameters.by_row, forwards.maturity
+        added = (p.kappa < _LEAST_KAPPA) * _LEAST_KAPPA * p.theta * maturity**2 / 2
+        result.estimate += np.sqrt(p.v0 * maturity + added) - np.sqrt(p.v0 * maturity)
     return result

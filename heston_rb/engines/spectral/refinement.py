@@ -23,7 +23,7 @@ _DIRECTIONS = Levels._fields
 # Rounding in a solve, relative to the price.
 _ROUND_OFF = 1e-10
 # Solves that still differ by this much do not converge at their usual rate, and earn less trust.
-_UNCONVERGED, _UNCONVERGED_SAFETY = 2e-4, 2.0
+_UNCONVERGED, _UNCONVERGED_SAFETY = 1e-4, 4.0
 # A direction is refined if it has this share of the largest part of the estimate.
 _LEADING_SHARE = 0.5
 # The variance starts one level finer for each of these that its spread over its mean exceeds. Two
