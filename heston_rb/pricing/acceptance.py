@@ -56,6 +56,13 @@ def keep_within_vanilla(batch: Batch, values: Valuation, request: Request) -> No
         return
     plain = Batch(vanillas, batch.parameters.take(limited))
     limits = FourierEngine().evaluate(plain, Request(request.derivatives))
+    # Where a barrier's solve has diverged, its price is still between 0 and the vanilla's.
+    diverged = batch.contracts.barred[limited] & ~np.isfinite(values.estimate[limited])
+    if diverged.any():
+        rows = np.flatnonzero(limited)[diverged]
+        values.table[:, rows] = np.nan
+        values.value[rows] = limits.value[diverged] / 2
+        values.estimate[rows] = values.value[rows] + limits.estimate[diverged]
     excess = values.value[limited] - limits.value
     broken = np.where(batch.contracts.early[limited], -excess, excess) > limits.estimate
     if broken.any():
