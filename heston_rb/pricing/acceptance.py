@@ -57,7 +57,7 @@ def keep_within_vanilla(batch: Batch, values: Valuation, request: Request) -> No
     plain = Batch(vanillas, batch.parameters.take(limited))
     limits = FourierEngine().evaluate(plain, Request(request.derivatives))
     # Where a barrier's solve has diverged, its price is still between 0 and the vanilla's.
-    diverged = batch.contracts.barred[limited] & ~np.isfinite(values.estimate[limited])
+    diverged = batch.contracts.barred[limited] & (values.estimate[limited] == np.inf)
     if diverged.any():
         rows = np.flatnonzero(limited)[diverged]
         values.table[:, rows] = np.nan

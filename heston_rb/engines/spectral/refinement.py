@@ -62,6 +62,8 @@ def solve(problem: Problem, request: Request) -> Valuation:
     result = Valuation.unproved(len(problem.spots), request.with_derivatives)
     result.value = best.values
     result.estimate = best.parts.sum(axis=0) + _ROUND_OFF * (1 + np.abs(best.values))
+    if best.worst == math.inf:
+        result.estimate[np.isnan(result.estimate)] = math.inf
     result.estimate[result.estimate > max(request.tolerance, _UNCONVERGED)] *= _UNCONVERGED_SAFETY
     if problem.cash_factors is not None:
         levels = best.base.finer("spot")
