@@ -8,7 +8,7 @@ from heston_rb.finance.parameters import Heston
 
 Complex = NDArray[np.complex128]
 # Stands in for a kappa of 0, at which the root d would vanish along with sigma.
-_LEAST_KAPPA = 1e-12
+LEAST_KAPPA = 1e-12
 # Below this size, three terms of the series of ln(1 + y) / y are exact to round-off.
 _SERIES_RADIUS = 1e-5
 
@@ -21,7 +21,7 @@ def log_characteristic(
     No step divides by sigma, so the limit sigma = 0 is exact.
     """
     v0, kappa, theta, sigma, rho = heston
-    kappa = np.maximum(kappa, _LEAST_KAPPA)
+    kappa = np.maximum(kappa, LEAST_KAPPA)
     a, spin = u * u + 0.25, 0.5 + 1j * u
     beta = kappa - rho * sigma * spin
     # beta^2 + sigma^2 a, arranged so that nothing cancels as |rho| tends to 1.

@@ -5,6 +5,7 @@ import numpy as np
 from heston_rb.base.arrays import Indices, in_pieces
 from heston_rb.base.threads import thread_map
 from heston_rb.engines.european import Forwards, european_valuation
+from heston_rb.engines.fourier.characteristic import LEAST_KAPPA
 from heston_rb.engines.fourier.contour import FULL_ACCURACY, integrate
 from heston_rb.engines.protocol import Request, wide_strike_range
 from heston_rb.finance.contracts import Batch
@@ -14,8 +15,7 @@ from heston_rb.finance.valuation import Valuation
 
 # About a millisecond of work, which is worth handing to another thread.
 _ROWS_PER_THREAD = 1000
-# The characteristic function is evaluated with at least this kappa.
-_LEAST_KAPPA, _KAPPA = 1e-12, HESTON_NAMES.index("kappa")
+_KAPPA = HESTON_NAMES.index("kappa")
 
 
 class FourierEngine:
@@ -67,9 +67,9 @@ def _on_the_better_contour(
         other = integrate(*unsettled, request.derivatives, tolerance, other_side=True)
         better = other.estimate <= np.fmax(result.estimate[rows], tolerance)
         result.put(rows[better], other.take(better))
-    if parameters.table[:, _KAPPA].min(initial=1.0) < _LEAST_KAPPA:
+    if parameters.table[:, _KAPPA].min(initial=1.0) < LEAST_KAPPA:
         # The floor on kappa adds a trace of variance, which shows where there is no other.
         p, maturity = parameters.by_row, forwards.maturity
-        added = (p.kappa < _LEAST_KAPPA) * _LEAST_KAPPA * p.theta * maturity**2 / 2
+        added = (p.kappa < LEAST_KAPPA) * LEAST_KAPPA * p.theta * maturity**2 / 2
         result.estimate += np.sqrt(p.v0 * maturity + added) - np.sqrt(p.v0 * maturity)
     return result
