@@ -78,7 +78,8 @@ class UnitContract:
     @property
     def kink(self) -> float:
         """The spot, before any drop at maturity, at which the payoff bends or jumps."""
-        return 1.0 + float(self.cash[-1])
+        is_exercised_first = self.exercise_side > 0 and self.timeline.exercisable[-1]
+        return 1.0 if is_exercised_first else 1.0 + float(self.cash[-1])
 
     def exercise_value(self, spots: Array) -> Array:
         return unit_payoff(self.type, spots, 1.0)

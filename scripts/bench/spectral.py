@@ -1,79 +1,92 @@
-"""The spectral engine's errors and estimates on random contracts, against converged solves.
-
-The tests hold the converged solves against finite elements and published prices.
-"""
+"""The spectral engine's errors and estimates near every feature, judged by other methods."""
 
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from itertools import groupby
+from multiprocessing import get_context
+from operator import attrgetter
 
 import numpy as np
+from blind_spots import judges
+from blind_spots.regions import REGIONS, Region
 from common import Table
 
-import heston_rb as hr
-from heston_rb.building.accuracy import draw, summarise
-from heston_rb.finance.parameters import Heston, total_variance
+from heston_rb.base.arrays import Array
+from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 
-RANGES = {
-    "v0": (0.01, 0.5),
-    "kappa": (0.3, 20.0),
-    "theta": (0.02, 0.3),
-    "sigma": (0.1, 3.5),
-    "rho": (-0.95, 0.3),
-    "maturity": (0.02, 3.0),
+SEED = 19
+# Contracts for each judge of a region.
+BY_FORMULA, BY_FINITE_ELEMENTS = 300, 150
+TIGHT_TOLERANCE = 1e-5
+JUDGES = {
+    judges.events_at_maturity: "Fourier",
+    judges.one_early_date: "Fourier",
+    judges.reflection: "Fourier",
+    judges.quantlib_american: "QuantLib",
+    judges.quantlib_barrier: "QuantLib",
+    judges.quadrature: "quadrature",
+    judges.finite_elements: "`fem`",
 }
-KINDS, SETS, SPOTS, SEED = ("American", "Bermudan", "Barrier"), 300, 3, 11
-TOLERANCES, CONVERGED = (1e-4, 1e-5), 2e-6
+_FIGURES = ["Contracts", "Covered", "Largest error / estimate", "Worst error", "Over tolerance"]
 
 
-def random_case(kind: str, number: int) -> tuple[hr.HestonParameters, dict[str, Any]]:
-    """A strike of 1, and spots and barriers within two standard deviations of it."""
-    random = np.random.default_rng([SEED, KINDS.index(kind), number])
-    values = {name: float(draw(ends, 1, random)[0]) for name, ends in RANGES.items()}
-    maturity = values.pop("maturity")
-    reach = min(2 * float(np.sqrt(total_variance(Heston(**values), maturity))), 0.7)
-    terms: dict[str, Any] = {"type": str(random.choice(["put", "call"])), "strike": 1.0}
-    terms.update(maturity=maturity, rate=random.uniform(0, 0.1), dividend=random.uniform(0, 0.06))
-    low, high = -reach, reach
-    if kind == "American":
-        terms["exercise"] = "american"
-    elif kind == "Bermudan":
-        terms["dates"] = int(random.choice([2, 3, 4, 6, 12, 24, 52]))
-    else:
-        sides = str(random.choice(["lower", "upper", "lower and upper"]))
-        if "lower" in sides:
-            low *= random.uniform(0.05, 1)
-            terms["lower"] = np.exp(low)
-        if "upper" in sides:
-            high *= random.uniform(0.05, 1)
-            terms["upper"] = np.exp(high)
-        terms["knock"] = "in" if random.random() < 0.25 else "out"
-    terms["spot"] = np.exp(random.uniform(low, high, SPOTS))
-    return hr.HestonParameters(**values), terms
+def judged(region: Region, number: int, tolerance: float) -> Array:
+    """For each spot: the distance from the judge, the estimate, and the judge's own doubt."""
+    case = region.case(SEED, number)
+    verdict = region.judge(*case)
+    prices, estimates = region.by_spectral(case, tolerance)
+    return np.array([np.abs(prices - verdict.price), estimates, verdict.doubt])
 
 
-def solve_case(case: tuple[hr.HestonParameters, dict[str, Any]]) -> Any:
-    """Prices and estimates, for each tolerance and then converged."""
-    results = (
-        hr.price(case[0], engine="spectral", tolerance=tolerance, **case[1])
-        for tolerance in (*TOLERANCES, CONVERGED)
+def _sample(pool: ProcessPoolExecutor, region: Region, tolerance: float) -> Array:
+    is_slow = region.judge is judges.finite_elements
+    cases = range((BY_FINITE_ELEMENTS if is_slow else BY_FORMULA) // region.spots)
+    return np.hstack(
+        [f.result() for f in [pool.submit(judged, region, n, tolerance) for n in cases]]
     )
-    return [(result.price, result.error_estimate) for result in results]
+
+
+def _figures(sample: Array, tolerance: float) -> list[object]:
+    distance, estimate, doubt = sample
+    error = np.maximum(distance - doubt, 0.0)
+    return [
+        len(error),
+        f"{np.mean(error <= estimate):.1%}",
+        f"{(error / estimate).max():.2f}",
+        float(error.max()),
+        f"{np.mean(estimate > tolerance):.1%}",
+    ]
+
+
+def _by_region(pool: ProcessPoolExecutor) -> Table:
+    table = Table("spectral", ["Region", "Judges", *_FIGURES, "Judge is sharp"])
+    samples = []
+
+    def add(name: str, names: str, sample: Array) -> None:
+        _, estimate, doubt = sample
+        sharp = f"{np.mean(doubt < estimate / 3):.0%}"
+        table.add(name, names, *_figures(sample, DEFAULT_TOLERANCE), sharp)
+
+    for name, group in groupby(REGIONS, attrgetter("name")):
+        regions = list(group)
+        samples.append(np.hstack([_sample(pool, r, DEFAULT_TOLERANCE) for r in regions]))
+        add(name, ", ".join(JUDGES[region.judge] for region in regions), samples[-1])
+    add("All", "", np.hstack(samples))
+    return table
+
+
+def _at_a_tight_tolerance(pool: ProcessPoolExecutor) -> Table:
+    """Finite elements are not sharp enough here."""
+    table = Table("spectral-tight", ["Judge", *_FIGURES])
+    for name in ("Fourier", "QuantLib", "quadrature"):
+        regions = [region for region in REGIONS if JUDGES[region.judge] == name]
+        sample = np.hstack([_sample(pool, region, TIGHT_TOLERANCE) for region in regions])
+        table.add(name, *_figures(sample, TIGHT_TOLERANCE))
+    return table
 
 
 def tables() -> Iterator[Table]:
-    header = ["Contract", "Tolerance", "rms", "Worst", "Estimate covers", "Estimate over tolerance"]
-    table = Table("spectral", header)
-    for kind in KINDS:
-        with ProcessPoolExecutor() as pool:
-            found = np.array(
-                list(pool.map(solve_case, (random_case(kind, n) for n in range(SETS))))
-            )
-        prices, estimates = found.transpose(2, 1, 0, 3).reshape(2, len(TOLERANCES) + 1, -1)
-        for price, estimate, tolerance in zip(prices, estimates, TOLERANCES, strict=False):
-            figures = summarise(np.abs(price - prices[-1]), estimate)
-            shares = (figures["estimate_covers"], np.mean(estimate > tolerance))
-            table.add(
-                kind, tolerance, figures["rms"], figures["worst"], *(f"{s:.1%}" for s in shares)
-            )
-    yield table
+    # MPI does not survive a fork.
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        yield _by_region(pool)
+        yield _at_a_tight_tolerance(pool)

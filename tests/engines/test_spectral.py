@@ -10,8 +10,8 @@ from scipy.stats import norm
 import heston_rb as hr
 from heston_rb.engines import compiled
 from heston_rb.engines.spectral import solver
-from heston_rb.engines.spectral.engine import _problems
 from heston_rb.engines.spectral.problem import Levels
+from heston_rb.engines.spectral.sharing import problem_of
 from heston_rb.pricing.prepared import Prepared
 
 spectral = on("spectral")
@@ -163,7 +163,7 @@ def solver_of(style, heston=EQUITY):
         .with_parameters(heston)
         .batch
     )
-    return solver.Solver(next(_problems(batch))[1])
+    return solver.Solver(problem_of(batch, np.arange(1)))
 
 
 @pytest.mark.parametrize("style", STYLES)

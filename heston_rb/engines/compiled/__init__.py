@@ -8,7 +8,7 @@ import importlib
 from typing import Any
 
 # Raised in module.c too whenever a function's arguments change, so that a stale build is not used.
-_INTERFACE = 1
+_INTERFACE = 2
 
 
 def _load() -> Any:

@@ -15,15 +15,19 @@ enum { ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, STE
 enum { SOLVE, SOLVE_ABOVE_OBSTACLE, EXERCISE, REMAP };
 /* The three Kronecker products of L, by their order of derivative in the spot. */
 enum { SECOND, FIRST, ZEROTH, PRODUCTS };
+/* Of one cell, whose degree is the half band. */
+enum { MOST_NODES = 8 };
+static const double LEAST_GAIN = 1e-12;
 
 typedef struct {
-    Size n, m, half_band, fields, steps, maps, map_points, records;
+    Size n, m, half_band, fields, steps, maps, map_points, records, kink_points;
     const double *bands, *couplings, *program, *obstacle, *map_weights, *map_offsets, *readout;
+    const double *share_above, *kink_quadrature;
     const Py_ssize_t *map_first;
     double *state, *history;
     /* Row i has the blocks of columns first[i] to last[i], from block number start[i] on. */
     Size *first, *last, *start;
-    double *factors, *saved, *right, *multiplier, *shifted, *scratch, *images;
+    double *factors, *saved, *right, *multiplier, *shifted, *scratch, *images, *changes;
 } March;
 
 INLINE double band(const March *p, int product, Size i, Size j)
@@ -169,14 +173,67 @@ INLINE void project(const March *p, Size m, double length)
     }
 }
 
+/* What exercise adds to one field at a node, were it to bind. */
+INLINE double gain(const March *p, Size field, Size node, Size point)
+{
+    return (field ? 0 : p->obstacle[node]) - p->state[(field * p->n + node) * p->m + point];
+}
+
+/* Whether the gain changes sign in the cell that starts at the node `first`. */
+static int has_kink(const March *p, Size first, Size point)
+{
+    double least = INFINITY, most = -INFINITY;
+    for (Size j = 0; j <= p->half_band; j++) {
+        double here = gain(p, 0, first + j, point);
+        least = here < least ? here : least;
+        most = here > most ? here : most;
+    }
+    return most > LEAST_GAIN && least < 0 && least > -INFINITY;
+}
+
+/* Adds to `changes` what the projection of the positive gain has over its nodal values. */
+static void project_kink(const March *p, Size first, Size point, double *changes)
+{
+    Size nodes = p->half_band + 1;
+    const double *samples = p->kink_quadrature, *projection = samples + p->kink_points * nodes;
+    double values[MOST_NODES], gains[MOST_NODES], change[MOST_NODES];
+    for (Size field = 0; field < p->fields; field++) {
+        for (Size j = 0; j < nodes; j++) {
+            values[j] = gain(p, 0, first + j, point);
+            gains[j] = gain(p, field, first + j, point);
+            change[j] = values[j] > 0 ? -gains[j] : 0;
+        }
+        for (Size q = 0; q < p->kink_points; q++) {
+            double value = 0, sampled = 0;
+            for (Size j = 0; j < nodes; j++) {
+                value += samples[q * nodes + j] * values[j];
+                sampled += samples[q * nodes + j] * gains[j];
+            }
+            for (Size j = 0; value > 0 && j < nodes; j++)
+                change[j] += projection[q * nodes + j] * sampled;
+        }
+        change[0] *= p->share_above[first];
+        change[nodes - 1] *= 1 - p->share_above[first + nodes - 1];
+        for (Size j = 0; j < nodes; j++)
+            changes[(field * p->n + first + j) * p->m + point] += change[j];
+    }
+}
+
 static void exercise(const March *p)
 {
     Size size = p->n * p->m;
+    memset(p->changes, 0, p->fields * size * sizeof(double));
+    for (Size first = 1; first + p->half_band < p->n - 1; first += p->half_band)
+        for (Size point = 0; point < p->m; point++)
+            if (has_kink(p, first, point))
+                project_kink(p, first, point, p->changes);
     for (Size i = 0; i < p->n; i++)
         for (Size k = i * p->m; k < (i + 1) * p->m; k++)
             if (p->state[k] < p->obstacle[i])
                 for (Size field = 0; field < p->fields; field++)
                     p->state[field * size + k] = field ? 0 : p->obstacle[i];
+    for (Size k = 0; k < p->fields * size; k++)
+        p->state[k] += p->changes[k];
 }
 
 static void remap(const March *p, Size map)
@@ -195,15 +252,17 @@ static void remap(const March *p, Size map)
     memset(p->multiplier, 0, p->fields * size * sizeof(double));
 }
 
-/* Reads each field at v0; with tangents also the value's slopes in v0 and in time. */
+INLINE Size line_count(const March *p) { return p->fields + 1 + (p->fields > 1); }
+
+/* Reads each field at v0, then the value's slope in v0, and with tangents its slope in time. */
 INLINE void record(const March *p, Size m, double length, double *lines)
 {
     for (Size i = 0; i < p->fields * p->n; i++)
         lines[i] = dot(p->state + i * m, p->readout, m);
-    for (Size i = 0; p->fields > 1 && i < p->n; i++) {
+    for (Size i = 0; i < p->n; i++)
         lines[p->fields * p->n + i] = dot(p->state + i * m, p->readout + m, m);
+    for (Size i = 0; p->fields > 1 && i < p->n; i++)
         lines[(p->fields + 1) * p->n + i] = (lines[i] - dot(p->right + i * m, p->readout, m)) / length;
-    }
 }
 
 INLINE void load_step(const March *p, Size m, const double *step)
@@ -269,7 +328,7 @@ INLINE void run(const March *p, Size m)
             project(p, m, step[LENGTH]);
         if (step[RECORD]) {
             record(p, m, step[LENGTH], lines);
-            lines += (p->fields > 1 ? p->fields + 2 : 1) * p->n;
+            lines += line_count(p) * p->n;
         }
     }
 }
@@ -285,6 +344,7 @@ static void lay_out(March *p, Workspace *space, Size blocks)
     p->factors = reserve(space, blocks * area);
     p->saved = reserve(space, p->fields * size);
     p->multiplier = reserve(space, p->fields * size);
+    p->changes = reserve(space, p->fields * size);
     p->right = reserve(space, size);
     p->images = reserve(space, 2 * size);
     p->shifted = reserve(space, (PRODUCTS + 1) * area);
@@ -327,7 +387,8 @@ static Size check_program(Arguments *arguments, const March *p)
     return records;
 }
 
-/* (bands, couplings, program, obstacle, map_first, map_weights, map_offsets, readout, state, history) */
+/* (bands, couplings, program, obstacle, share_above, kink_quadrature, map_first, map_weights,
+ * map_offsets, readout, state, history) */
 PyObject *march(PyObject *module, PyObject *items)
 {
     Arguments a;
@@ -345,6 +406,11 @@ PyObject *march(PyObject *module, PyObject *items)
             "the couplings must be square, with a multiple of 4 rows");
     require(&a, p.fields == 1 || p.fields >= 5, "there must be no tangents, or at least four");
     p.obstacle = next_array(&a, "obstacle", DOUBLES, 1, SHAPE(p.n));
+    p.share_above = next_array(&a, "share_above", DOUBLES, 1, SHAPE(p.n));
+    require(&a, p.half_band >= 1 && p.half_band < MOST_NODES, "the degree is out of range");
+    Py_ssize_t quadrature[] = {2, ANY, p.half_band + 1};
+    p.kink_quadrature = next_array(&a, "kink_quadrature", DOUBLES, 3, quadrature);
+    p.kink_points = quadrature[1];
     Py_ssize_t maps[] = {ANY, p.n, ANY};
     p.map_first = next_array(&a, "map_first", INDICES, 2, maps);
     p.map_weights = next_array(&a, "map_weights", DOUBLES, 3, maps);
@@ -355,7 +421,7 @@ PyObject *march(PyObject *module, PyObject *items)
     p.readout = next_array(&a, "readout", DOUBLES, 2, SHAPE(2, p.m));
     p.state = next_array(&a, "state", OUTPUT, 3, SHAPE(p.fields, p.n, p.m));
     p.records = check_program(&a, &p);
-    p.history = next_array(&a, "history", OUTPUT, 3, SHAPE(p.records, p.fields > 1 ? p.fields + 2 : 1, p.n));
+    p.history = next_array(&a, "history", OUTPUT, 3, SHAPE(p.records, line_count(&p), p.n));
     int status = DONE;
     if (!a.failed) {
         Py_BEGIN_ALLOW_THREADS

@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-enum { INTERFACE = 1 };
+enum { INTERFACE = 2 };
 
 static const struct {
     const char *formats;

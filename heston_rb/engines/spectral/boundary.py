@@ -7,7 +7,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.threads import thread_map
-from heston_rb.engines.spectral.mesh_design import Focus
+from heston_rb.engines.spectral.foci import Focus
 from heston_rb.engines.spectral.problem import Levels, Problem
 from heston_rb.engines.spectral.solver import Solver
 from heston_rb.engines.unit_contract import UnitContract
@@ -55,7 +55,9 @@ def _critical_spot(contract: UnitContract, heston: Heston[float]) -> float:
     if math.isnan(depth):
         return depth
     around = replace(problem, spots=np.append(spots[:-1], math.exp(side * depth)))
-    sharper = _depth_of_boundary(Solver(around, [Focus.at(side * depth, _FOCUS_SCALE * deviation)]))
+    sharper = _depth_of_boundary(
+        Solver(around, extra_foci=[Focus.at(side * depth, _FOCUS_SCALE * deviation)])
+    )
     return math.exp(side * max(depth if math.isnan(sharper) else sharper, nearest))
 
 

@@ -22,14 +22,25 @@ from heston_rb.engines.spectral.program import (
 )
 from heston_rb.engines.spectral.variance import FIRST, ZEROTH
 
+# A gain from exercise below this is rounding.
+_LEAST_GAIN = 1e-12
+
+
+class Exercise(NamedTuple):
+    """`obstacle` is -inf where it never binds. The others are as in `mesh`."""
+
+    obstacle: Array
+    share_above: Array
+    kink_quadrature: Array
+
 
 class Discretisation(NamedTuple):
-    """In the order that compiled/march.c reads. `obstacle` is -inf where it never binds."""
+    """In the order that compiled/march.c reads."""
 
     bands: Array
     couplings: Array
     steps: Array
-    obstacle: Array
+    exercise: Exercise
     remaps: Remaps
     readout: Array
 
@@ -37,8 +48,8 @@ class Discretisation(NamedTuple):
 def march(system: Discretisation, final_value: Array, records: int) -> Array:
     """The solution at v0, for each step that records: shape (record, line, node).
 
-    The first line is the value. With tangents in the couplings, their lines follow, and then the
-    value's derivatives by v0 and by the time to maturity.
+    The first line is the value. Those of any tangents in the couplings follow, then the value's
+    derivative by v0, and with tangents that by the time to maturity.
     """
     fields, points = len(system.couplings), system.readout.shape[1]
     state = np.zeros((fields, len(final_value), points))
@@ -46,9 +57,9 @@ def march(system: Discretisation, final_value: Array, records: int) -> Array:
     if compiled.kernels is None:
         with one_thread:
             return _ScipyMarch(system, state).run()
-    history = np.empty((records, fields + 2 * (fields > 1), len(final_value)))
-    bands, couplings, steps, obstacle, remaps, readout = system
-    compiled.kernels.march(bands, couplings, steps, obstacle, *remaps, readout, state, history)
+    history = np.empty((records, fields + 1 + (fields > 1), len(final_value)))
+    bands, couplings, steps, exercise, remaps, readout = system
+    compiled.kernels.march(bands, couplings, steps, *exercise, *remaps, readout, state, history)
     return history
 
 
@@ -58,7 +69,7 @@ class _ScipyMarch:
     def __init__(self, system: Discretisation, state: Array) -> None:
         self._system, self._state = system, state
         self._saved, self._multiplier = np.zeros((2, *state.shape))
-        self._obstacle = system.obstacle[:, None]
+        self._obstacle = system.exercise.obstacle[:, None]
         _, nodes, points = state.shape
         half_band = system.bands.shape[2] // 2
         self._offsets = np.arange(-half_band, half_band + 1)
@@ -70,7 +81,7 @@ class _ScipyMarch:
         history = []
         for step in self._system.steps:
             if step[ACTION] == Action.EXERCISE:
-                self._lift_to_obstacle()
+                self._exercise()
             elif step[ACTION] == Action.REMAP:
                 self._remap(int(step[MAP]))
             else:
@@ -83,6 +94,27 @@ class _ScipyMarch:
         binds = self._state[0] < self._obstacle
         self._state[1:, binds] = 0.0
         self._state[0] = np.maximum(self._state[0], self._obstacle)
+
+    def _exercise(self) -> None:
+        """Add the gain from exercise, where it is positive.
+
+        In a cell where it changes sign, its projection is added in place of its nodal values. A
+        kink between nodes would make the error depend erratically on the mesh.
+        """
+        obstacle, share_above, (samples, projection) = self._system.exercise
+        degree = samples.shape[1] - 1
+        cells = np.arange(1, len(obstacle) - 2, degree)[:, None] + np.arange(degree + 1)
+        cells = cells[np.isfinite(obstacle[cells]).all(axis=1)]
+        gains = -self._state[:, cells]
+        gains[0] += self._obstacle[cells]
+        has_kink = (gains[0].max(axis=1) > _LEAST_GAIN) & (gains[0].min(axis=1) < 0)
+        sampled = samples @ gains
+        changes = projection.T @ (sampled * (sampled[0] > 0)) - gains * (gains[0] > 0)
+        changes *= has_kink[:, None]
+        changes[:, :, 0] *= share_above[cells[:, :1]]
+        changes[:, :, -1] *= 1 - share_above[cells[:, -1:]]
+        self._lift_to_obstacle()
+        np.add.at(self._state, (slice(None), cells), changes)
 
     def _remap(self, number: int) -> None:
         first, weights, offsets = (part[number] for part in self._system.remaps)
@@ -145,7 +177,5 @@ class _ScipyMarch:
 
     def _lines(self, rate_of_change: Array) -> Array:
         at_v0, slope_at_v0 = self._system.readout
-        lines = self._state @ at_v0
-        if len(lines) == 1:
-            return np.asarray(lines)
-        return np.vstack([lines, self._state[0] @ slope_at_v0, rate_of_change @ at_v0])
+        lines = [*self._state @ at_v0, self._state[0] @ slope_at_v0]
+        return np.array(lines + [rate_of_change @ at_v0] * (len(self._state) > 1))

@@ -17,6 +17,9 @@ from heston_rb.engines.unit_contract import UnitContract
 from heston_rb.method.spaces.interpolation import Axis
 from heston_rb.method.spaces.mesh_lines import lobatto_points
 
+# The Gauss points of a cell in which exercise leaves a kink.
+_KINK_POINTS = 32
+
 
 class _Side(NamedTuple):
     """What the cell on one side of each node adds to the node's row, for a cell of length 1."""
@@ -42,6 +45,16 @@ def _element(degree: int) -> tuple[Array, Array, Array]:
     moments = 1 / np.arange(1, degree + 2)
     weights = np.linalg.solve(np.vander(points, increasing=True).T, moments)
     return points, weights, Axis(points, degree + 1).matrix(points, 1)
+
+
+@cache
+def kink_quadrature(degree: int) -> Array:
+    """Two tables over Gauss points of a cell: the nodes' polynomials there, and the weights that
+    give the nodal values of a function's L2 projection onto them."""
+    points, weights = np.polynomial.legendre.leggauss(_KINK_POINTS)
+    samples = Axis(_element(degree)[0], degree + 1).matrix((points + 1) / 2, 0)
+    weighted = weights[:, None] * samples
+    return np.array([samples, weighted @ np.linalg.inv(samples.T @ weighted)])
 
 
 @lru_cache(maxsize=256)
@@ -114,11 +127,11 @@ class SpotMesh:
         self.bands[ZEROTH, :, degree] = 1.0
 
         self._walls: list[int] = []
-        if log_lines[0] == design.walls[0]:
+        if design.domain.low_is_wall:
             self._walls += [0, 1]
         else:
             self.bands[FIRST, 1, degree - 1 : degree + 1] = -1.0, 1.0
-        if log_lines[-1] == design.walls[1]:
+        if design.domain.high_is_wall:
             self._walls += [-2, -1]
         else:
             self.bands[FIRST, -2, degree : degree + 2] = -1.0, 1.0

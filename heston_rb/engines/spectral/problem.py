@@ -1,7 +1,9 @@
 """What one adaptive solve serves, and how fine its discretisation is."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -73,3 +75,44 @@ class Problem:
     def has_free_boundary(self) -> bool:
         periods = range(len(self.contract.timeline)) if self.contract.american else ()
         return any(map(self.contract.exercise_may_pay, periods))
+
+    @cached_property
+    def first_date(self) -> float:
+        """The first monitoring date, or else the horizon."""
+        line = self.contract.timeline
+        return float(line.ends[line.monitored.argmax()]) if line.monitored.any() else self.horizon
+
+    @cached_property
+    def first_deviation(self) -> float:
+        return math.sqrt(total_variance(self.heston, self.first_date))
+
+    @cached_property
+    def reads(self) -> tuple[float, float]:
+        """The least and the greatest log-spot of the rows."""
+        return math.log(self.spots.min()), math.log(self.spots.max())
+
+    @cached_property
+    def drift(self) -> tuple[float, float]:
+        """The least and the greatest growth of the log-forward, from today to any time."""
+        line = self.contract.timeline
+        growth = list(accumulate(((line.rates - line.yields) * line.lengths).tolist()))
+        return min(0.0, *growth), max(0.0, *growth)
+
+    @cached_property
+    def factor_range(self) -> tuple[float, float]:
+        factors = self.cash_factors
+        return (1.0, 1.0) if factors is None else (float(factors.min()), float(factors.max()))
+
+    @cached_property
+    def total_cash(self) -> float:
+        """The most that any row's spot drops by."""
+        return float(self.contract.cash.sum()) * self.factor_range[1]
+
+    @cached_property
+    def exercise_edge(self) -> float:
+        """The log-spot from which exercise can pay: the strike, or where the two yields balance."""
+        line, side = self.contract.timeline, self.contract.exercise_side
+        rate, dividend = float(line.rates[0]), float(line.yields[0])
+        if rate <= 0 or dividend <= 0:
+            return 0.0
+        return side * max(side * math.log(rate / dividend), 0.0)

@@ -30,6 +30,8 @@ class Action(IntEnum):
 _STAGES, _POLE = 5, 0.2780538411364523
 # Steps on level 0 for a contract without events. Each level doubles them.
 _LINEAR_STEPS = 3
+# A strong carry needs this many for each width that it moves a kink by, up to a limit.
+_STEPS_PER_WIDTH, _MOST_STEPS = 1.5, 50
 # Early exercise takes BDF2 steps in blocks that share a factorisation. The blocks grow, because
 # the exercise boundary starts like the square root of time.
 _STEPS_PER_BLOCK, _BLOCKS, _BLOCK_GROWTH = 12, 2, 2.0
@@ -102,6 +104,13 @@ def _event(action: Action, map_number: int = 0) -> Array:
 _EXERCISE = _event(Action.EXERCISE)
 
 
+def _widths_moved(problem: Problem, period: int) -> float:
+    """How far the carry moves a kink in this period, over the width to which the kink spreads."""
+    line = problem.contract.timeline
+    carry = abs(line.rates[period] - line.yields[period])
+    return float(carry * math.sqrt(line.lengths[period] / problem.mean_variance))
+
+
 def build_program(problem: Problem, level: int) -> Program:
     contract, line = problem.contract, problem.contract.timeline
     cash = contract.cash.tolist()
@@ -123,7 +132,10 @@ def build_program(problem: Problem, level: int) -> Program:
 
         share, blocks = math.sqrt(length / problem.horizon), 1
         if not (contract.exercise_may_pay(period) or several_maturities):
-            template, times = _linear_period(math.ceil(_LINEAR_STEPS * share) * 2**level)
+            # The first period is read at its end, where the kinks of its event must have smoothed.
+            count = _LINEAR_STEPS * (share if period else 1.0)
+            count = max(count, min(_STEPS_PER_WIDTH * _widths_moved(problem, period), _MOST_STEPS))
+            template, times = _linear_period(math.ceil(count) * 2**level)
         elif is_last:
             blocks = _BLOCKS + round(math.log(problem.horizon / problem.shortest, _BLOCK_GROWTH))
             template, times = _exercise_period(

@@ -1,15 +1,19 @@
 """Solves one problem on any levels, and keeps what the levels share."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices
-from heston_rb.engines.spectral.march import Discretisation, march
-from heston_rb.engines.spectral.mesh import Remaps, SpotMesh
-from heston_rb.engines.spectral.mesh_design import Focus, MeshDesign
+from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.engines.protocol import DEFAULT_TOLERANCE
+from heston_rb.engines.spectral import probes
+from heston_rb.engines.spectral.chain import Chain, SolveAt
+from heston_rb.engines.spectral.foci import Focus
+from heston_rb.engines.spectral.march import Discretisation, Exercise, march
+from heston_rb.engines.spectral.mesh import Remaps, SpotMesh, kink_quadrature
+from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.problem import Levels, Problem
 from heston_rb.engines.spectral.program import Program, build_program
 from heston_rb.engines.spectral.readout import stencils
@@ -17,15 +21,12 @@ from heston_rb.engines.spectral.variance import POINTS, VarianceGrid
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.interpolation import SPACE_POINTS, TIME_POINTS
 
-# A difference of two solves can vanish by accident at one spot, so these neighbours count too.
-# They are in standard deviations of the log-spot, and the spot itself comes first.
-_NEIGHBOURS = np.array([[0.0], [-0.25], [0.25]])
 # The most multiply-adds in one solve, about half a second, and the most entries in its factors.
 _MOST_WORK, _MOST_ENTRIES = 3e9, 1e7
 
 
 class _SpotLevel(NamedTuple):
-    """A mesh, the contract on it, and the stencils that read the rows and their neighbours."""
+    """A mesh, the contract on it, and the stencils that read it at the probes."""
 
     mesh: SpotMesh
     final_value: Array
@@ -43,33 +44,35 @@ class _TimeLevel(NamedTuple):
 
 
 class Solver:
-    def __init__(self, problem: Problem, extra_foci: Sequence[Focus] = ()) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        tolerance: float = DEFAULT_TOLERANCE,
+        extra_foci: Sequence[Focus] = (),
+    ) -> None:
         self.problem = problem
-        self._design = MeshDesign(problem, extra_foci)
+        self._design = MeshDesign(problem, tolerance, extra_foci)
+        self.cut_off = self._design.domain.cut_off
+        self._probes = probes.probe_spots(problem, self._design.domain)
         self._spot_levels: dict[int, _SpotLevel] = {}
         self._variance_levels: dict[int, tuple[VarianceGrid, Array]] = {}
         self._time_levels: dict[int, _TimeLevel] = {}
         self._remaps: dict[tuple[int, float], Remaps] = {}
-
-    @cached_property
-    def _probes(self) -> Array:
-        """The rows' spots and their neighbours, which stay between continuous barriers."""
-        problem = self.problem
-        low, high = np.exp(self._design.walls)
-        spots = problem.spots * np.exp(_NEIGHBOURS * np.minimum(problem.deviations, 1.0))
-        return np.asarray(np.minimum(np.maximum(spots, low), high).ravel())
+        self._values: dict[tuple[Levels, float], Array] = {}
+        self._chain = None if problem.cash_factors is None else Chain(problem.cash_factors)
 
     def on_spots(self, level: int) -> _SpotLevel:
         if level not in self._spot_levels:
             contract, mesh = self.problem.contract, SpotMesh(self._design, level)
-            payoff = contract.exercise_value(mesh.nodes)
-            nodes, weights = stencils(mesh.nodes[1:-1], self._probes, SPACE_POINTS)
+            gain = contract.exercise_side * (mesh.nodes - 1)
+            nodes, weights = stencils(mesh.nodes[1:-1], self._probes.ravel(), SPACE_POINTS)
+            shape = (*self._probes.shape, -1)
             self._spot_levels[level] = _SpotLevel(
                 mesh,
                 mesh.final_value(contract),
-                np.where(payoff > 0, payoff, -np.inf),
-                nodes + 1,
-                weights[0],
+                np.where(gain >= 0, gain, -np.inf),
+                nodes.reshape(shape) + 1,
+                weights.reshape(shape),
             )
         return self._spot_levels[level]
 
@@ -115,21 +118,51 @@ class Solver:
             spots.mesh.bands,
             grid.couplings(tangents) if tangents else couplings,
             program.steps,
-            spots.obstacle,
+            Exercise(spots.obstacle, spots.mesh.share_above, kink_quadrature(spots.mesh.degree)),
             self._remaps[key],
             grid.readout,
         )
         return march(system, spots.final_value, len(program.times))
 
-    def values(self, levels: Levels, cash_factor: float = 1.0) -> Array:
-        """The value at each row's spot, and in further rows at its neighbours."""
-        spots = self.on_spots(levels.spot)
-        nodes = spots.nodes.reshape(len(_NEIGHBOURS), len(self.problem.spots), -1)
-        local = self._at_maturities(self.lines(levels, False, cash_factor)[:, 0], nodes, levels)
-        return np.asarray(np.vecdot(local, spots.weights.reshape(nodes.shape)))
+    def values(self, levels: Levels) -> Array:
+        """The reading that `probes` describes: shape (line, row)."""
+        return self._for_each_row(partial(self._values_at, levels))
 
-    def derivatives(self, levels: Levels, cash_factor: float = 1.0) -> Array:
-        """The `derivatives` of a valuation, from one solve with tangents."""
+    def derivatives(self, levels: Levels) -> Array:
+        """The `derivatives` of a valuation, from a solve with tangents."""
+        return self._for_each_row(partial(self._derivatives_at, levels))
+
+    def beyond_parabola(self, levels: Levels) -> tuple[Array, Array]:
+        """For a chain, a correction to `values`, and the error of the interpolation."""
+        assert self._chain is not None
+        return self._chain.beyond_parabola(partial(self._values_at, levels))
+
+    def variance_spacing(self, level: int) -> float:
+        return self._on_variances(level)[0].spacing
+
+    def is_near_exercise(self, levels: Levels) -> Mask:
+        payoffs = self.problem.contract.exercise_value(self._probes)
+        return probes.any_exercised(payoffs, self.values(levels))
+
+    def _for_each_row(self, solve_at: SolveAt) -> Array:
+        return solve_at(1.0) if self._chain is None else self._chain.by_parabola(solve_at)
+
+    def _values_at(self, levels: Levels, cash_factor: float) -> Array:
+        if (levels, cash_factor) not in self._values:
+            self._values[levels, cash_factor] = self._solve_and_read(levels, cash_factor)
+        return self._values[levels, cash_factor]
+
+    def _solve_and_read(self, levels: Levels, cash_factor: float) -> Array:
+        spots = self.on_spots(levels.spot)
+        nodes, weights = spots.nodes, spots.weights
+        value, slope = self.lines(levels, False, cash_factor).swapaxes(0, 1)
+        reading = np.empty((probes.SLOPE + 1, len(self.problem.spots)))
+        reading[probes.ALL_SPOTS] = np.vecdot(self._at_maturities(value, nodes, levels), weights)
+        slopes = self._at_maturities(slope, nodes[probes.SPOT], levels)
+        reading[probes.SLOPE] = np.vecdot(slopes, weights[probes.SPOT])
+        return reading
+
+    def _derivatives_at(self, levels: Levels, cash_factor: float) -> Array:
         spots, mesh = self.problem.spots, self.on_spots(levels.spot).mesh
         nodes, (at_spot, slope, bend) = stencils(mesh.nodes[1:-1], spots, SPACE_POINTS, 3)
         lines = self.lines(levels, True, cash_factor).swapaxes(0, 1)

@@ -9,6 +9,7 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.engines import affine
 from heston_rb.engines.spectral.problem import Problem
+from heston_rb.finance.parameters import memory
 from heston_rb.method.spaces.mesh_lines import lobatto_points
 
 # The number of points at each level. The compiled code needs multiples of 4.
@@ -18,8 +19,12 @@ POINTS = (8, 12, 16, 20, 28, 36, 48, 64)
 _CROWDING, _CROWDING_FALL = 1.0, 0.3
 # That share may change by this factor, to make v0 a point.
 _CROWDING_RANGE = 6.0
-# Each level raises the top by this share, so that the estimate sees the truncation too.
-_TOP_GROWTH = 0.1
+# The range has this margin around v0 and theta, and beyond it these multiples of how far v strays.
+_MARGIN, _BOTTOM_DEVIATIONS, _TOP_DEVIATIONS, _TOP_SPREADS = 1.3, 3.0, 2.5, 2.0
+# Each level widens the range by this share, so that the estimate sees the truncation too.
+_RANGE_GROWTH = 0.2
+# A bottom above this share of v0 is clear of 0.
+_CLEAR_OF_ZERO = 0.1
 # The matrices of one Kronecker product, by the order of its derivative in the spot.
 SECOND, FIRST, ZEROTH = range(3)
 
@@ -43,18 +48,23 @@ def _reference(count: int) -> _Reference:
 
 
 class VarianceGrid:
-    """The points v = crowding (exp(stretch y) - 1) for Gauss-Lobatto points y in [0, 1].
+    """The points v = bottom + crowding (exp(stretch y) - 1) for Gauss-Lobatto points y in [0, 1].
 
-    The equation itself is imposed at v = 0. At the top its second derivative in v is dropped:
-    with no condition there early exercise blows up, and a Neumann condition is less accurate.
+    The bottom is 0 unless the variance stays clear of it. At both ends the second derivative in v
+    is dropped, which at v = 0 leaves the equation itself. With no condition early exercise blows
+    up, and a Neumann condition is less accurate. `spacing` is that of the points around v0.
     """
 
     def __init__(self, problem: Problem, level: int) -> None:
         self._heston = heston = problem.heston
         reference = _reference(POINTS[level])
-        crowding, stretch = _mapping(problem, level, reference.points)
+        bottom, top = _ends(problem, level)
+        crowding = _crowding(problem, level, bottom, top)
+        stretch = math.log1p((top - bottom) / crowding)
         shifted = crowding * np.exp(stretch * reference.points)
-        self.points = shifted - crowding
+        self.points = shifted - crowding + bottom
+        above = 1 + int(self.points[1:-1].searchsorted(heston.v0))
+        self.spacing = float(self.points[above] - self.points[above - 1])
 
         # The chain rule, with dy/dv = 1 / (stretch shifted).
         slope = 1 / (stretch * shifted[:, None])
@@ -62,9 +72,9 @@ class VarianceGrid:
         self._v_first = self.points[:, None] * self._first
         # Differentiating twice is up to ten times as accurate here as the chain rule for d_vv.
         self._v_second = self._v_first @ self._first
-        self._v_second[-1] = 0.0
+        self._v_second[[0, -1]] = 0.0
 
-        gaps = math.log1p(heston.v0 / crowding) / stretch - reference.points
+        gaps = math.log1p((heston.v0 - bottom) / crowding) / stretch - reference.points
         weights = reference.weights / np.where(gaps == 0, 1e-100, gaps)
         weights /= weights.sum()
         # Takes a row of the state to its value at v0, and to its derivative there.
@@ -94,17 +104,29 @@ class VarianceGrid:
         return stored
 
 
-def _mapping(problem: Problem, level: int, points: Array) -> tuple[float, float]:
-    """The crowding and the stretch."""
-    heston, mean = problem.heston, problem.mean_variance
-    spread = problem.fat_tail * mean
-    typical = max(heston.v0, heston.theta, mean)
-    top = 1.3 * typical + 2 * math.sqrt(typical * spread) + 1.5 * spread
-    top *= 1 + _TOP_GROWTH * level
-    crowding = _CROWDING * mean / (1 + _CROWDING_FALL * level)
-    if problem.contract.exercise_side:
-        crowding = _through_v0(heston.v0, top, crowding, points.tolist())
-    return crowding, math.log1p(top / crowding)
+def _ends(problem: Problem, level: int) -> tuple[float, float]:
+    """They enclose v0 and theta, so that the drift needs nothing from beyond them."""
+    heston, growth = problem.heston, 1 + _RANGE_GROWTH * level
+    lowest, highest = sorted([heston.v0, heston.theta])
+    # The variance has about the deviation sqrt(highest spread), and a tail of scale spread / 2.
+    spread = problem.fat_tail * problem.mean_variance
+    top = _MARGIN * highest + _TOP_DEVIATIONS * math.sqrt(highest * spread) + _TOP_SPREADS * spread
+    # Its root is nearly normal.
+    root_deviation = heston.sigma * math.sqrt(memory(2 * heston.kappa, problem.horizon)) / 2
+    root = math.sqrt(lowest / _MARGIN) - _BOTTOM_DEVIATIONS * root_deviation
+    return max(root, 0.0) ** 2 / growth, top * growth
+
+
+def _crowding(problem: Problem, level: int, bottom: float, top: float) -> float:
+    v0 = problem.heston.v0
+    crowding = _CROWDING * problem.mean_variance / (1 + _CROWDING_FALL * level)
+    if bottom:
+        # The price is singular at v = 0. Well away from there, points that are geometric suit it.
+        crowding = min(crowding, bottom + crowding * math.exp(-bottom / (_CLEAR_OF_ZERO * v0)))
+    if problem.has_free_boundary:
+        points = _reference(POINTS[level]).points.tolist()
+        crowding = _through_v0(v0 - bottom, top - bottom, crowding, points)
+    return crowding
 
 
 def _through_v0(v0: float, top: float, crowding: float, points: list[float]) -> float:

@@ -1,0 +1,73 @@
+"""Where the mesh ends in the log-spot, and what that can cost.
+
+An end follows the solution that is linear in the spot. So it costs at most the probability of
+reaching it, times the part of the value there that is not linear.
+"""
+
+import math
+from typing import NamedTuple
+
+from heston_rb.engines.spectral.problem import Problem
+from heston_rb.engines.spectral.tails import sharpest_tail
+from heston_rb.finance.contracts import OptionType
+
+# Each end may cost this share of the tolerance.
+_CUT_SHARE = 0.005
+# The estimate reads this many standard deviations beside each row, so the mesh reaches further.
+_LEAST_MARGIN = 0.5
+
+
+class Domain(NamedTuple):
+    """An end that is a continuous barrier is a wall. `cut_off` is what the other ends can cost."""
+
+    low: float
+    high: float
+    low_is_wall: bool
+    high_is_wall: bool
+    cut_off: float
+
+
+def choose_domain(problem: Problem, tolerance: float) -> Domain:
+    contract, allowed = problem.contract, _CUT_SHARE * tolerance
+    log_allowed = math.log(allowed / max(1.0, contract.rebate, contract.forgone))
+    margin = _LEAST_MARGIN * min(problem.deviation, 1.0)
+    low = min(_lower_end(problem, log_allowed), problem.reads[0] - margin)
+    high = max(_upper_end(problem, log_allowed), problem.reads[1] + margin)
+    low_is_wall = contract.continuous and contract.lower > math.exp(low)
+    high_is_wall = contract.continuous and math.log(contract.upper) < high
+    return Domain(
+        low=math.log(contract.lower) if low_is_wall else low,
+        high=math.log(contract.upper) if high_is_wall else high,
+        low_is_wall=low_is_wall,
+        high_is_wall=high_is_wall,
+        cut_off=allowed * (2 - low_is_wall - high_is_wall),
+    )
+
+
+def _upper_end(problem: Problem, log_allowed: float) -> float:
+    """A payoff that grows with the spot has as much at stake as the level at which it stops."""
+    contract = problem.contract
+    if contract.type in (OptionType.CALL, OptionType.ASSET):
+        barrier = math.log(contract.upper) if contract.upper < math.inf else 0.0
+        log_allowed -= max(barrier, problem.exercise_edge, 0.0)
+    tail = sharpest_tail(problem.heston, problem.horizon, problem.deviation, 1, log_allowed)
+    return problem.reads[1] + problem.drift[1] + tail.reach(log_allowed)
+
+
+def _lower_end(problem: Problem, log_allowed: float) -> float:
+    """The higher of two ends: one that is seldom reached, and one from which few paths return.
+
+    A martingale at S returns to a level B with a probability of at most S / B.
+    """
+    contract, start = problem.contract, problem.reads[0] + problem.drift[0]
+    tail = sharpest_tail(problem.heston, problem.horizon, problem.deviation, -1, log_allowed)
+    seldom_reached = math.exp(start - tail.reach(log_allowed)) - problem.total_cash
+
+    lowest_level = math.log(min(contract.lower or 1.0, contract.upper, 1.0))
+    lowest_level -= problem.drift[1] - problem.drift[0]
+    fall = (tail.log_moment - log_allowed + start - lowest_level) / (tail.power + 1)
+    # Cash dividends shorten the way down.
+    if problem.total_cash:
+        fall = start - math.log(math.exp(start - fall) + problem.total_cash)
+    no_return = lowest_level + log_allowed - tail.log_chance(fall)
+    return max(math.log(seldom_reached), no_return) if seldom_reached > 0 else no_return

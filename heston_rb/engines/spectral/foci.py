@@ -1,0 +1,153 @@
+"""Where the value is rough in the log-spot: at kinks, barriers, dividends and early exercise."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.engines.spectral.problem import Problem
+from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.parameters import total_variance
+
+# Scales of the foci, in standard deviations of the log-spot over the time that they have to smooth.
+_KINK_SCALE, _BARRIER_SCALE, _EXERCISE_SCALE, _READ_SCALE = 0.5, 0.15, 0.5, 2.0
+_SINGULAR_TAIL = 3.0
+# No date is resolved more finely than this share of the standard deviation at maturity.
+_FINEST_SHARE = 0.01
+# Only so many dividends at each end of the life get foci of their own.
+_MOST_DIVIDENDS = 4
+# A feature that the carry moves gets foci up to these shares of its way.
+_WAY_SHARES = (1 / 16, 1 / 4, 1.0)
+# An interval needs at most about this many cells.
+_MOST_CELLS = 30
+
+
+class Focus(NamedTuple):
+    """Cells grow like sqrt(scale^2 + d^2) with the distance d from the interval (low, high).
+
+    A `pinned` focus is a kink or a jump, and gets a mesh line.
+    """
+
+    low: float
+    high: float
+    scale: float
+    pinned: bool = False
+
+    @classmethod
+    def at(cls, x: float, scale: float, pinned: bool = False) -> "Focus":
+        return cls(x, x, scale, pinned)
+
+    @classmethod
+    def between(cls, one: float, other: float, scale: float) -> "Focus":
+        return cls(min(one, other), max(one, other), max(scale, abs(other - one) / _MOST_CELLS))
+
+
+def find_foci(problem: Problem) -> list[Focus]:
+    contract = problem.contract
+    foci = [*_at_maturity(problem), *_at_barriers(problem)]
+    foci += [moved for focus in foci for moved in _along_the_way(problem, focus.low)]
+    if side := contract.exercise_side:
+        edge, deviation = problem.exercise_edge, problem.deviation
+        foci.append(Focus.between(edge, edge + side * deviation, _EXERCISE_SCALE * deviation))
+    if problem.total_cash:
+        foci += _at_dividends(problem)
+    return [*foci, _at_the_rows(problem)]
+
+
+def _sharpness(problem: Problem, time: float) -> float:
+    """The width over which a kink spreads from `time` back to today.
+
+    Vol-of-vol leaves much of the probability near v = 0, where a kink stays sharp.
+    """
+    heston = problem.heston
+    width = math.sqrt(total_variance(heston, time))
+    spike = (heston.v0 + heston.kappa * heston.theta * time) / max(heston.sigma, 1e-9)
+    return min(width, max(2 * spike, width / 10))
+
+
+def _barriers(problem: Problem) -> list[float]:
+    contract = problem.contract
+    return [level for level in (contract.lower, contract.upper) if 0 < level < math.inf]
+
+
+def _at_maturity(problem: Problem) -> Iterator[Focus]:
+    contract, scale = problem.contract, _KINK_SCALE * _sharpness(problem, problem.shortest)
+    kinks = {contract.kink} if contract.type < OptionType.CASH else set()
+    if contract.exercise_side:
+        kinks.add(1.0)
+    for kink in kinks:
+        if not contract.continuous or contract.lower <= kink <= contract.upper:
+            yield Focus.at(math.log(kink), scale, pinned=True)
+
+
+def _at_barriers(problem: Problem) -> Iterator[Focus]:
+    contract, line = problem.contract, problem.contract.timeline
+    if not contract.barred:
+        return
+    sharpness = _sharpness(problem, problem.shortest)
+    if contract.continuous:
+        # A fat tail also means much time near v = 0, where the barrier's corner is singular.
+        scale = _BARRIER_SCALE * sharpness / (1 + problem.fat_tail / _SINGULAR_TAIL)
+        # A carry confines the barrier's pull to a layer of this width.
+        carry = float(np.abs(line.rates - line.yields).max())
+        if carry:
+            scale = min(scale, problem.mean_variance / (2 * carry))
+    else:
+        between_dates = sharpness / math.sqrt(max(int(line.monitored.sum()), 1))
+        scale = _KINK_SCALE * min(between_dates, _spread_by(problem, problem.first_date))
+    for barrier in _barriers(problem):
+        yield Focus.at(math.log(barrier), scale, pinned=True)
+
+
+def _spread_by(problem: Problem, time: float) -> float:
+    return max(_sharpness(problem, time), _FINEST_SHARE * problem.deviation)
+
+
+def _along_the_way(problem: Problem, x: float) -> Iterator[Focus]:
+    """Going back in time, the carry and the dividends move a feature, which widens as it goes."""
+    deviation, (least, most) = problem.deviation, problem.drift
+    low, high = x - most, math.log(math.exp(x) + problem.total_cash) - least
+    if high - low > deviation / 2:
+        for share in _WAY_SHARES:
+            ends = x + share * (low - x), x + share * (high - x)
+            yield Focus.between(*ends, math.sqrt(share) * deviation)
+
+
+def _at_the_rows(problem: Problem) -> Focus:
+    """A first event leaves a kink that has little time to smooth out before it is read."""
+    line, width = problem.contract.timeline, problem.deviation
+    if len(line) > 1 and (line.exercisable[0] or line.monitored[0]):
+        width = _spread_by(problem, float(line.ends[0]))
+    return Focus.between(*problem.reads, _READ_SCALE * width)
+
+
+def _at_dividends(problem: Problem) -> Iterator[Focus]:
+    """A drop by D moves what is rough at S to S + D, and makes a kink at D, where the spot ends."""
+    contract, line = problem.contract, problem.contract.timeline
+    paying = np.flatnonzero(contract.cash).tolist()
+    for period in {*paying[:_MOST_DIVIDENDS], *paying[-_MOST_DIVIDENDS:]}:
+        drop, time = float(contract.cash[period]), float(line.ends[period])
+        spread = _spread_by(problem, time)
+        if not (contract.continuous and contract.lower):
+            # Its size, and with it what it costs, is that of the dividend.
+            scale = _KINK_SCALE * spread / min(drop / problem.spots.min(), 1.0)
+            yield Focus.at(math.log(drop), scale, pinned=True)
+        for barrier in _barriers(problem):
+            if contract.continuous:
+                yield Focus.at(math.log(barrier), _BARRIER_SCALE * spread)
+            if contract.continuous or line.monitored[period]:
+                yield Focus.at(math.log(barrier + drop), _KINK_SCALE * spread, pinned=True)
+            elif (later := line.ends[period:][line.monitored[period:]]).size:
+                yield _moved(problem, barrier, drop, time, float(later[0]))
+        if time < problem.horizon and contract.type < OptionType.CASH:
+            yield _moved(problem, 1.0, float(contract.cash[period:].sum()), time, problem.horizon)
+
+
+def _moved(problem: Problem, level: float, drop: float, time: float, made: float) -> Focus:
+    """A kink or jump that is `made` at `level` has spread by `time`, when the spot drops."""
+    before, after = total_variance(problem.heston, np.array([time, made])).tolist()
+    width = max(math.sqrt(max(after - before, 0.0)), _FINEST_SHARE * problem.deviation)
+    least, most = problem.factor_range
+    ends = math.log(level + least * drop), math.log(level + most * drop)
+    return Focus.between(*ends, width * level / (level + drop))

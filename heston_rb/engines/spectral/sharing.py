@@ -1,0 +1,87 @@
+"""Which rows share their solves, and the problem that such a group makes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices, groups, members
+from heston_rb.engines.spectral.problem import Problem
+from heston_rb.engines.unit_contract import UnitContract, contract_keys, has_no_dates
+from heston_rb.finance.contracts import Batch, Exercise
+from heston_rb.finance.parameters import total_variance
+from heston_rb.finance.timeline import timeline_of
+
+# Americans without dates share a solve while their maturities are within this ratio.
+_MATURITY_RATIO = 16.0
+# Strikes share their solves while their cash dividends, over the strike, differ by less than this
+# share of the log-spot's standard deviation.
+_CASH_SPREAD = 0.3
+# Interpolating between strikes costs as much as solving this many apart.
+_FEW_STRIKES = 3
+
+
+def shared_groups(batch: Batch) -> list[Indices]:
+    """The rows that differ only in their spot and strike, and if free in their maturity."""
+    c = batch.contracts
+    if len(c) == 1:
+        return [np.zeros(1, dtype=np.intp)]
+    any_maturity = has_no_dates(c) & (c.exercise == Exercise.AMERICAN)
+    alike = groups(batch.parameters.index, *contract_keys(c), np.where(any_maturity, 0, c.maturity))
+    return [
+        rows[part]
+        for shared in alike
+        for near in _within(np.log(c.maturity[shared]), math.log(_MATURITY_RATIO))
+        for rows in [shared[near]]
+        for part in _by_strike(batch, rows)
+    ]
+
+
+def halves(batch: Batch, rows: Indices) -> list[Indices]:
+    """Places in `rows` that split them into two groups or more, each of close neighbours."""
+    c = batch.contracts
+    order = np.lexsort([c.spot[rows] / c.strike[rows], c.maturity[rows]])
+    if c.pays_cash[rows[0]]:
+        order = np.lexsort([c.spot[rows], c.strike[rows]])
+    parts = np.array_split(order, min(len(rows), 2))
+    return [half[part] for half in parts for part in _by_strike(batch, rows[half])]
+
+
+def problem_of(batch: Batch, rows: Indices) -> Problem:
+    c = batch.contracts
+    strikes, maturities = c.strike[rows], c.maturity[rows]
+    longest = int(rows[maturities.argmax()])
+    contract, own_factors = UnitContract.of_row(c, longest), None
+    if len(rows) > 1 and c.pays_cash[longest] and np.ptp(strikes) > 1e-12 * strikes[0]:
+        factors = c.strike[longest] / strikes
+        centre = (factors.min() + factors.max()) / 2
+        contract, own_factors = replace(contract, cash=contract.cash * centre), factors / centre
+    heston = batch.parameters.at(longest)
+    return Problem(contract, heston, c.spot[rows] / strikes, maturities, own_factors)
+
+
+def _within(values: Array, width: float) -> list[Indices]:
+    """Split the places of `values` into the fewest equal ranges that are no wider than `width`."""
+    if len(values) == 1 or (span := float(np.ptp(values))) <= width:
+        return [np.arange(len(values))]
+    if width * len(values) < span:
+        return groups(values)
+    count = math.ceil(span / width)
+    return members(np.minimum((values - values.min()) / span * count, count - 1).astype(np.intp))
+
+
+def _by_strike(batch: Batch, rows: Indices) -> list[Indices]:
+    """Places in `rows` whose cash dividends, over the strike, are close enough to interpolate."""
+    c, first = batch.contracts, int(rows[0])
+    if len(rows) == 1 or not c.pays_cash[first]:
+        return [np.arange(len(rows))]
+    strikes, cash = c.strike[rows], timeline_of(c, first).cash
+    # A drop at maturity or next to a barrier makes a kink that needs a mesh line of its own.
+    if cash[-1] or c.barred[first]:
+        return groups(strikes)
+    deviation = math.sqrt(total_variance(batch.parameters.at(first), c.maturity[first]))
+    found = []
+    for part in _within(cash.sum() / strikes, _CASH_SPREAD * deviation):
+        apart = groups(strikes[part])
+        found += [part] if len(apart) > _FEW_STRIKES else [part[same] for same in apart]
+    return found

@@ -1,0 +1,75 @@
+"""How far the spot can go, from the model's own moments.
+
+X = ln(S / forward) makes e^(p X) a submartingale for p <= 0 and p >= 1. So by Doob's inequality X
+moves by a, in the direction of p and at any time up to T, with a probability of at most
+e^(-|p| a) E e^(p X_T).
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from heston_rb.finance.parameters import Heston
+
+# The formula divides by sigma^2. More vol-of-vol only fattens the tails.
+_LEAST_SIGMA = 1e-4
+# Each power that is tried is this share of the one before.
+_POWER_STEP = 0.7
+
+
+class Tail(NamedTuple):
+    """A move by a has a probability of at most e^(log_moment - power a)."""
+
+    power: float
+    log_moment: float
+
+    def reach(self, log_chance: float) -> float:
+        """The move whose probability is at most e^log_chance."""
+        return (self.log_moment - log_chance) / self.power
+
+    def log_chance(self, move: float) -> float:
+        return min(self.log_moment - self.power * move, 0.0)
+
+
+def log_moment(heston: Heston[float], time: float, p: float) -> float:
+    """ln E e^(p X) at `time`, or infinity where the moment has exploded."""
+    v0, kappa, theta, sigma, rho = heston
+    sigma = max(sigma, _LEAST_SIGMA)
+    source, damping = p * (p - 1), kappa - rho * sigma * p
+    discriminant = damping**2 - sigma**2 * source
+    angle = math.sqrt(abs(discriminant)) * time / 2
+    if discriminant >= 0:
+        # cosh and sinh over e^angle, which cannot overflow.
+        log_scale, even, odd = angle, (1 + math.exp(-2 * angle)) / 2, -math.expm1(-2 * angle) / 2
+    elif angle < math.pi:
+        log_scale, even, odd = 0.0, math.cos(angle), math.sin(angle)
+    else:
+        return math.inf
+    odd = time / 2 * (odd / angle if angle else 1.0)
+    denominator = even + damping * odd
+    if denominator <= 0:
+        return math.inf
+    level = damping * time - 2 * (log_scale + math.log(denominator))
+    return max(v0 * source * odd / denominator + kappa * theta / sigma**2 * level, 0.0)
+
+
+def sharpest_tail(
+    heston: Heston[float], time: float, deviation: float, side: int, log_chance: float
+) -> Tail:
+    """The tail, upwards for a `side` of 1 and downwards for -1, with the least reach."""
+    best, least = Tail(1.0 if side > 0 else 1e-9, 0.0), math.inf
+    # The reach falls and then rises with the power. A normal law would have its least at half this.
+    for power in _falling(2 * math.sqrt(-2 * log_chance) / deviation, best.power):
+        tail = Tail(power, log_moment(heston, time, side * power))
+        if tail.reach(log_chance) > least:
+            break
+        if tail.log_moment < math.inf:
+            best, least = tail, tail.reach(log_chance)
+    return best
+
+
+def _falling(first: float, last: float) -> Iterator[float]:
+    while first > last:
+        yield first
+        first *= _POWER_STEP
+    yield last
