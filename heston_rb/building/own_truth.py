@@ -13,7 +13,7 @@ from heston_rb.engines.protocol import Request
 from heston_rb.engines.rb.barrier import barrier_unit, in_currency, operators_of
 from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.engines.rb.readout import Readout
-from heston_rb.engines.styles import by_style
+from heston_rb.engines.styles import combine_styles
 from heston_rb.engines.surface import read_nodal
 from heston_rb.finance.contracts import Batch, OptionType
 from heston_rb.finance.parameters import ParameterSets
@@ -27,7 +27,8 @@ from heston_rb.method.truth.discretisation import Truth
 class OwnTruthEngine:
     """Solves on the mesh that a model was built on, and reads prices in the same way.
 
-    Of the derivatives it gives only those by the spot.
+    It clips nothing, so a price is the linear functional of docs/errors.md. Of the derivatives it
+    gives only those by the spot.
     """
 
     name = "fem"
@@ -48,10 +49,10 @@ class OwnTruthEngine:
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
         def european(rows: Batch, request: Request) -> Valuation:
-            return european_valuation(rows, request, self._unit_put)
+            return european_valuation(rows, request, self._unit_put, clip=False)
 
         with one_thread:
-            return by_style(batch, request, european, self._knock_out)
+            return combine_styles(batch, request, european, self._knock_out)
 
     def _solve(
         self,

@@ -52,8 +52,10 @@ class Parity:
         self.unit = c.scale * np.exp(-c.rate * c.maturity)
 
 
-def european_valuation(batch: Batch, request: Request, unit_put: UnitPut) -> Valuation:
-    """Apply homogeneity, parity and discounting, and clip to the no-arbitrage limits."""
+def european_valuation(
+    batch: Batch, request: Request, unit_put: UnitPut, *, clip: bool = True
+) -> Valuation:
+    """Apply homogeneity, parity and discounting, and `clip` to the no-arbitrage limits."""
     c = batch.contracts
     parity = c.derived(Parity)
     if parity.all_struck:
@@ -64,17 +66,18 @@ def european_valuation(batch: Batch, request: Request, unit_put: UnitPut) -> Val
             options = (batch.parameters.take(c.struck), parity.forwards.take(c.struck))
             result.put(c.struck, unit_put(*options, request))
 
+    if clip:
+        result.clip_value(parity.least_put, 1.0)
     value = result.value
-    np.maximum(value, parity.least_put, out=value)
-    np.minimum(value, 1.0, out=value)
     # In this order, rounding cannot lift a call above the forward.
     value *= parity.puts
     value += parity.cash
     value += parity.asset
-    np.maximum(value, 0.0, out=value)
+    if clip:
+        np.maximum(value, 0.0, out=value)
     result.estimate += _ROUND_OFF * value
 
-    if request.derivatives == Derivatives.ALL:
+    if clip and request.derivatives == Derivatives.ALL:
         _clip_spot_derivatives(result, parity.forward, c.call_or_put)
     if request.with_derivatives:
         result.derivatives *= parity.puts
@@ -90,5 +93,6 @@ def _clip_spot_derivatives(put: Valuation, forward: Array, vanilla: Mask) -> Non
     """A put's delta lies between -1 and 0, and its gamma is not negative."""
     convexity = np.maximum(put.d_xx - put.d_x, 0.0)
     slope = np.minimum(np.maximum(put.d_x, -forward), 0.0)
+    put.d_x_bound += vanilla * np.abs(slope - put.d_x)
     put.d_x = np.where(vanilla, slope, put.d_x)
     put.d_xx = np.where(vanilla, slope + convexity, put.d_xx)

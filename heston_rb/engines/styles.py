@@ -12,6 +12,14 @@ Pricer = Callable[[Batch, Request], Valuation]
 
 
 def by_style(batch: Batch, request: Request, european: Pricer, path_dependent: Pricer) -> Valuation:
+    """`combine_styles`, within the limits that every option keeps."""
+    result = combine_styles(batch, request, european, path_dependent)
+    return result if batch.contracts.all_plain else _within_limits(batch.contracts, result)
+
+
+def combine_styles(
+    batch: Batch, request: Request, european: Pricer, path_dependent: Pricer
+) -> Valuation:
     """Send each row to its pricer.
 
     A knock-in is the vanilla less a knock-out. For such a row `path_dependent` gives that
@@ -21,7 +29,7 @@ def by_style(batch: Batch, request: Request, european: Pricer, path_dependent: P
     if c.all_plain:
         return european(batch, request)
     if c.path_dependent.all() and not c.knock_in.any():
-        return _within_limits(c, path_dependent(batch, request))
+        return path_dependent(batch, request)
 
     result = Valuation.zeros(len(c), request.with_derivatives)
     if (plain := ~c.path_dependent).any():
@@ -30,14 +38,14 @@ def by_style(batch: Batch, request: Request, european: Pricer, path_dependent: P
         result.put(direct, path_dependent(batch.take(direct), request))
     if c.knock_in.any():
         knock_ins, halved = batch.take(c.knock_in), request.tightened(2)
-        vanilla = by_style(knock_ins.vanilla(), halved, european, path_dependent)
+        vanilla = combine_styles(knock_ins.vanilla(), halved, european, path_dependent)
         result.put(c.knock_in, vanilla + path_dependent(knock_ins, halved).times(-1.0))
-    return _within_limits(c, result)
+    return result
 
 
 def _within_limits(c: Contracts, result: Valuation) -> Valuation:
     """No option is worth less than 0, and an American no less than its payoff."""
-    np.maximum(result.value, 0.0, out=result.value)
+    result.clip_value(0.0, np.inf)
     side = np.where(c.type == OptionType.CALL, 1.0, -1.0)
     intrinsic = side * (c.spot - c.strike)
     exercised = (c.exercise == Exercise.AMERICAN) & (result.value < intrinsic)

@@ -82,6 +82,14 @@ class Valuation:
         np.abs(scaled.errors, out=scaled.errors)
         return scaled
 
+    def clip_value(self, low: Array | float, high: Array | float) -> None:
+        """The truth that a bound refers to may lie beyond the limits, so it grows by the move."""
+        clipped = np.minimum(np.maximum(self.value, low), high)
+        moved = np.abs(clipped - self.value)
+        self.value = clipped
+        self.indicator += moved
+        self.bound += moved
+
     def __add__(self, other: "Valuation") -> "Valuation":
         return Valuation(self.table + other.table)
 

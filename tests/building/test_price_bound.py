@@ -12,13 +12,18 @@ from heston_rb import method
 from heston_rb.building import regions
 from heston_rb.building.checkpoint import Checkpoint
 from heston_rb.building.config import read_config
+from heston_rb.building.own_truth import OwnTruthEngine
 from heston_rb.building.probe import Probe
 from heston_rb.building.stored_truth import resolution
+from heston_rb.cli.main import run
 from heston_rb.engines.fem.design import design
 from heston_rb.engines.fem.heston import heston_problem
+from heston_rb.engines.protocol import Derivatives, Request
 from heston_rb.engines.rb.query import Query
 from heston_rb.engines.surface import read_nodal
+from heston_rb.finance.valuation import Valuation
 from heston_rb.pricing.model import engine_of
+from heston_rb.pricing.prepared import Prepared
 
 MODEL = DATA / "model-v2.hrb"
 
@@ -132,3 +137,44 @@ def test_two_builds_cannot_share_a_checkpoint(tmp_path):
     first.release()
     assert second.acquire()
     second.release()
+
+
+@pytest.fixture(scope="module")
+def short_and_coarse(tmp_path_factory):
+    """Its truth breaks the no-arbitrage limits in the wings, so that many prices are clipped."""
+    folder = tmp_path_factory.mktemp("clipped")
+    config = (DATA / "tiny-certified.toml").read_text()
+    config = config.replace("[0.7, 1.0]", "[0.1, 0.3]").replace(
+        "moneyness = 0.2", "moneyness = 0.6"
+    )
+    (folder / "config.toml").write_text(config)
+    assert run(["build", str(folder / "config.toml"), "-o", str(folder / "model.hrb")]) == 0
+    return folder / "model.hrb"
+
+
+@pytest.mark.parametrize("kind", ["put", "call", "digital-put"])
+def test_bounds_hold_against_the_truth_that_is_not_clipped(short_and_coarse, kind):
+    model, spots = hr.load_model(short_and_coarse), np.exp(np.linspace(-0.59, 0.59, 60))
+    terms = {"type": kind, "spot": spots, "strike": 1.0, "maturity": 0.12, "rate": 0.0}
+    batch = Prepared.of_terms(terms).with_parameters(EQUITY).batch
+    truth = OwnTruthEngine(engine_of(model)).evaluate(batch, Request(Derivatives.ALL))
+    least = np.maximum(1 - spots, 0.0) if kind == "put" else 0.0
+    assert (truth.value - least).min() < -1e-6
+    # Without Greeks, calls and puts take the compiled way.
+    for result in (model.price(EQUITY, **terms), model.price(EQUITY, greeks=True, **terms)):
+        assert (result.price >= least - 1e-15).all()
+        assert (np.abs(result.price - truth.value) <= result.error_bound).all()
+    assert (np.abs(result.delta - truth.d_x / spots) <= result.delta_bound).all()
+
+
+def test_validate_fails_a_bound_that_leaves_out_the_clipping(short_and_coarse, cli, monkeypatch):
+    def clip_silently(valuation, low, high):
+        valuation.value = np.clip(valuation.value, low, high)
+
+    def violations():
+        checks = cli("validate", short_and_coarse, *flags(samples=4, format="json")).json["checks"]
+        return sum(check["violations"] for check in checks if check["claim"] == "bound")
+
+    assert violations() == 0
+    monkeypatch.setattr(Valuation, "clip_value", clip_silently)
+    assert violations() > 0

@@ -5,6 +5,7 @@
 #include "valuation.h"
 
 #include <float.h>
+#include <math.h>
 
 /* The rows of a table of terms, and of the table that is made from it. */
 enum { IS_CALL, SPOT, STRIKE, MATURITY, RATE, DIVIDEND, TERMS };
@@ -75,6 +76,9 @@ PyObject *apply_parity(PyObject *module, PyObject *items)
     for (Size i = 0; !a.failed && i < n; i++) {
         double put = table[VALUE * n + i], least = parity[LEAST_PUT * n + i], unit = parity[UNIT * n + i];
         put = put < least ? least : put > 1 ? 1 : put;
+        double moved = fabs(put - table[VALUE * n + i]);
+        table[INDICATOR * n + i] += moved;
+        table[BOUND * n + i] += moved;
         /* In this order, rounding cannot lift a call above the forward. */
         double value = put + parity[CASH * n + i] + parity[ASSET * n + i];
         table[VALUE * n + i] = value = value < 0 ? 0 : value;
