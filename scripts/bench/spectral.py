@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import groupby
 from multiprocessing import get_context
 from operator import attrgetter
@@ -18,7 +19,7 @@ SEED = 19
 # Contracts for each judge of a region.
 BY_FORMULA, BY_FINITE_ELEMENTS = 300, 150
 TIGHT_TOLERANCE = 1e-5
-JUDGES = {
+JUDGES: dict[object, str] = {
     judges.events_at_maturity: "Fourier",
     judges.one_early_date: "Fourier",
     judges.reflection: "Fourier",
@@ -30,7 +31,7 @@ JUDGES = {
 _FIGURES = ["Contracts", "Covered", "Largest error / estimate", "Worst error", "Over tolerance"]
 
 
-def judged(region: Region, number: int, tolerance: float) -> Array:
+def judged(region: Region, tolerance: float, number: int) -> Array:
     """For each spot: the distance from the judge, the estimate, and the judge's own doubt."""
     case = region.case(SEED, number)
     verdict = region.judge(*case)
@@ -41,9 +42,7 @@ def judged(region: Region, number: int, tolerance: float) -> Array:
 def _sample(pool: ProcessPoolExecutor, region: Region, tolerance: float) -> Array:
     is_slow = region.judge is judges.finite_elements
     cases = range((BY_FINITE_ELEMENTS if is_slow else BY_FORMULA) // region.spots)
-    return np.hstack(
-        [f.result() for f in [pool.submit(judged, region, n, tolerance) for n in cases]]
-    )
+    return np.hstack(list(pool.map(partial(judged, region, tolerance), cases)))
 
 
 def _figures(sample: Array, tolerance: float) -> list[object]:

@@ -1,4 +1,4 @@
-"""The spectral engine: sorts rows into groups that share their solves, and runs those on threads."""
+"""The spectral engine: solves each group of rows that share their solves, on threads."""
 
 from functools import partial
 
@@ -35,9 +35,8 @@ class SpectralEngine:
 def _solve_rows(batch: Batch, request: Request) -> Valuation:
     work = shared_groups(batch)
     result = Valuation.zeros(len(batch), request.with_derivatives)
-    for rows, part in zip(
-        work, thread_map(partial(_solve_group, batch, request), work), strict=True
-    ):
+    solved = thread_map(partial(_solve_group, batch, request), work)
+    for rows, part in zip(work, solved, strict=True):
         result.put(rows, part)
     return result.times(batch.contracts.scale)
 

@@ -1,4 +1,4 @@
-"""Where solves are compared. A difference can vanish by accident at one point, but hardly at all."""
+"""Where solves are compared. A difference can vanish by accident at one point."""
 
 import numpy as np
 

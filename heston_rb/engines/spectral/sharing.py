@@ -28,13 +28,12 @@ def shared_groups(batch: Batch) -> list[Indices]:
         return [np.zeros(1, dtype=np.intp)]
     any_maturity = has_no_dates(c) & (c.exercise == Exercise.AMERICAN)
     alike = groups(batch.parameters.index, *contract_keys(c), np.where(any_maturity, 0, c.maturity))
-    return [
-        rows[part]
-        for shared in alike
-        for near in _within(np.log(c.maturity[shared]), math.log(_MATURITY_RATIO))
-        for rows in [shared[near]]
-        for part in _by_strike(batch, rows)
-    ]
+    found = []
+    for shared in alike:
+        for near in _within(np.log(c.maturity[shared]), math.log(_MATURITY_RATIO)):
+            rows = shared[near]
+            found += [rows[part] for part in _by_strike(batch, rows)]
+    return found
 
 
 def halves(batch: Batch, rows: Indices) -> list[Indices]:

@@ -92,7 +92,7 @@ def events_at_maturity(parameters: hr.HestonParameters, terms: Terms) -> Verdict
 
 
 def one_early_date(parameters: hr.HestonParameters, terms: Terms) -> Verdict:
-    """A linear payoff is known from its only monitoring date on, so it is a European to that date."""
+    """A linear payoff with one monitoring date is a European to that date."""
     (date,) = terms["monitoring_times"]
     cash = float(terms["payoff"](np.zeros(1))[0])
     assets = float(terms["payoff"](np.ones(1))[0]) - cash
@@ -241,7 +241,7 @@ def two_solves(parameters: hr.HestonParameters, terms: Terms) -> Verdict:
         x=np.log(contracts.spot),
     )
     is_free = any(map(contract.exercise_may_pay, range(len(contract.timeline))))
-    with one_thread:
+    with one_thread():
         coarse, fine = (
             task.read(*solve_task(task, resolution, False, MPI.COMM_SELF), task.x).value
             for resolution in (_FREE_BOUNDARY if is_free else _SMOOTH)

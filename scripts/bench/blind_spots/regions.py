@@ -67,7 +67,9 @@ class Draw:
     def place_spots(
         self, low: float, high: float, centre: float = 1.0, time: float | None = None
     ) -> None:
-        moves = self.random.uniform(*sorted([low, high]), self.count) * self.deviation(time)
+        moves = self.random.uniform(min(low, high), max(low, high), self.count) * self.deviation(
+            time
+        )
         self.terms["spot"] = centre * np.exp(moves)
 
     def place_barrier(self, nearest: float, farthest: float) -> tuple[int, float]:
