@@ -20,8 +20,10 @@ _MANIFEST = "manifest.json"
 _BYTES_PER_NUMBER = 8
 # A file may unpack to this allowance plus a multiple of its size. Real models reach about 10.
 _UNPACK_ALLOWANCE, _UNPACK_RATIO = 16 * 2**20, 40
+# What unzipping raises, and what decoding a damaged member does.
+_ZIP_DAMAGE = (zipfile.BadZipFile, OSError, RuntimeError)
 _DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+    *(zlib.error, EOFError, RecursionError),
     *(LookupError, ValueError, TypeError, AttributeError, ArithmeticError),
 )
 
@@ -89,9 +91,9 @@ class Archive:
             self._parts: dict[str, Any] = manifest["parts"]
             self._require_within_limit(_declared_bytes(self._parts))
             kind.check_header(self)
-        except ModelFileError:
+        except (ModelFileError, TimeoutError):
             raise
-        except _DAMAGE as error:
+        except (*_ZIP_DAMAGE, *_DAMAGE) as error:
             raise self._damaged() from error
 
     def _open(self) -> dict[str, Any]:

@@ -4,41 +4,32 @@ numpy and scipy each bring a thread pool. With both awake, a reduced solve takes
 """
 
 import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
+_lock = threading.Lock()
+
 
 @cache
-def _pools() -> list[Any]:
+def _controller() -> Any:
     import scipy.linalg.lapack  # noqa: F401  (its BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    return ThreadpoolController().select(user_api="blas")
 
 
-class _OneThread:
-    """A re-entrant context: the last caller to leave restores the user's settings."""
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Each caller restores what it has changed itself, on its own thread.
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._depth = 0
-        self._saved: list[tuple[Any, int]] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._depth == 0:
-                counts = [(pool, pool.get_num_threads()) for pool in _pools()]
-                self._saved = [(pool, threads) for pool, threads in counts if threads > 1]
-                for pool, _ in self._saved:
-                    pool.set_num_threads(1)
-            self._depth += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._depth -= 1
-            if self._depth == 0:
-                for pool, threads in self._saved:
-                    pool.set_num_threads(threads)
-
-
-one_thread = _OneThread()
+    A limit may hold for one thread or for the process, and only the thread that set it can lift it.
+    A pool that is on one thread already is left alone, or that limit could be restored for good.
+    """
+    with ExitStack() as stack:
+        with _lock:
+            pools = _controller().lib_controllers
+            if awake := [pool.filepath for pool in pools if pool.get_num_threads() > 1]:
+                stack.enter_context(_controller().select(filepath=awake).limit(limits=1))
+        yield

@@ -1,5 +1,7 @@
 """The errors that a user is meant to see. Each message is one line that names its cause."""
 
+from numpy.linalg import LinAlgError
+
 
 class HestonRBError(Exception):
     """Base of every error that this package raises on purpose.
@@ -56,6 +58,10 @@ class MissingDependencyError(HestonRBError, ImportError):
         >>> issubclass(hr.MissingDependencyError, ImportError)
         True
     """
+
+
+# What a solve can raise. Anything else is not ours to handle: it may be the caller's own timeout.
+SOLVE_FAILURES = (HestonRBError, ArithmeticError, LinAlgError, MemoryError)
 
 
 def one_line(error: Exception) -> str:

@@ -1,12 +1,14 @@
 """The threads on which independent solves run. Compiled code releases the interpreter's lock."""
 
-import contextvars
+# scipy imports this when it is first needed, which Python refuses once the main thread has ended.
+import concurrent.futures.thread  # noqa: F401
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import TypeVar
+from contextlib import suppress
+from contextvars import ContextVar, copy_context
+from typing import Generic, TypeVar
 
 from heston_rb.base.errors import InputError
 
@@ -19,7 +21,8 @@ _MOST_THREADS = 1024
 LAUNCHED_RANKS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 _chosen: int | None = None
-_worker = threading.local()
+# Inside `thread_map`: set once its caller no longer waits.
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 def set_threads(count: int | None) -> None:
@@ -61,21 +64,80 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
-@cache
-def _pool(size: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by process, because a forked child inherits the pool without its threads."""
-    return ThreadPoolExecutor(size, "heston-rb", lambda: setattr(_worker, "active", True))
+class _AbandonedError(Exception):
+    """Ends work whose caller no longer waits for it."""
+
+
+def stop_if_abandoned() -> None:
+    """Long work calls this between its steps, so that it ends soon after an error or a Ctrl-C."""
+    if (abandoned := _abandoned.get()) is not None and abandoned.is_set():
+        raise _AbandonedError
+
+
+class _Job(Generic[Item, Result]):
+    """Items that any number of threads take in turn."""
+
+    def __init__(self, work: Callable[[Item], Result], items: Sequence[Item]) -> None:
+        self._work, self._waiting = work, deque(enumerate(items))
+        self.abandoned = threading.Event()
+        self.results: dict[int, Result] = {}
+        self.errors: list[BaseException] = []
+
+    def take_part(self) -> None:
+        """Runs in a context of its own."""
+        _abandoned.set(self.abandoned)
+        with suppress(_AbandonedError):
+            while taken := self._take():
+                place, item = taken
+                self.results[place] = self._work(item)
+
+    def assist(self) -> None:
+        """The same on a helper thread, whose errors the caller raises."""
+        try:
+            self.take_part()
+        except BaseException as error:
+            self.errors.append(error)
+            self.abandoned.set()
+
+    def _take(self) -> tuple[int, Item] | None:
+        stop_if_abandoned()
+        try:
+            return self._waiting.popleft()
+        except IndexError:
+            return None
 
 
 def thread_map(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`work` on each item, in order. A worker that calls this again works alone."""
-    if len(items) < 2 or hasattr(_worker, "active") or (size := thread_count()) < 2:
+    """`work` on each item, in order, by the caller and by helpers that end with the call.
+
+    Work that calls this again works alone.
+    """
+    is_nested = _abandoned.get() is not None
+    if len(items) < 2 or is_nested or (size := min(thread_count(), len(items))) < 2:
         return [work(item) for item in items]
-    pool = _pool(size, os.getpid())
-    # The context carries numpy's error state.
-    futures = [pool.submit(contextvars.copy_context().run, work, item) for item in items]
+    job = _Job(work, items)
+    # A copy of the context carries numpy's error state.
+    helpers = [
+        threading.Thread(target=copy_context().run, args=[job.assist], name="heston-rb")
+        for _ in range(size - 1)
+    ]
     try:
-        return [future.result() for future in futures]
+        for helper in helpers:
+            _start_if_possible(helper)
+        copy_context().run(job.take_part)
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
     finally:
-        for future in futures:
-            future.cancel()
+        job.abandoned.set()
+    if job.errors:
+        raise job.errors[0]
+    return [job.results[place] for place in range(len(items))]
+
+
+def _start_if_possible(helper: threading.Thread) -> None:
+    try:
+        helper.start()
+    except RuntimeError:
+        # Python may refuse new threads once the main one has ended. The caller then works alone.
+        if threading.main_thread().is_alive():
+            raise

@@ -53,7 +53,7 @@ def build(
         ranks = everyone.size * ranks_per_mesh
         if everyone.leads:
             say(f"{len(jobs)} jobs on {ranks} rank(s), about {memory:.1f} GiB of memory")
-        with one_thread:
+        with one_thread():
             outcomes = run_jobs(jobs, everyone, checkpoint, checkpoint_seconds, say)
         if everyone.leads:
             header = _write(

@@ -51,7 +51,7 @@ class OwnTruthEngine:
         def european(rows: Batch, request: Request) -> Valuation:
             return european_valuation(rows, request, self._unit_put, clip=False)
 
-        with one_thread:
+        with one_thread():
             return combine_styles(batch, request, european, self._knock_out)
 
     def _solve(

@@ -48,7 +48,7 @@ def survey(config: Config) -> Survey:
     require_one_world()
     (region,) = regions.european_regions(config)
     setup, ranks = design(region.scope, resolution(config)), MeshGroups.of_world(1)
-    with one_thread, Truth(heston_problem(setup, ranks.group)) as truth:
+    with one_thread(), Truth(heston_problem(setup, ranks.group)) as truth:
         started = time.perf_counter()
         least = least_control(truth, region.box, _SAMPLES, ranks)
         each = (time.perf_counter() - started) / math.ceil(_SAMPLES / ranks.size)

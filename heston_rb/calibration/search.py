@@ -73,7 +73,7 @@ class Calibration:
     def run(self, engine: str, model: Model | None, say: Say = lambda _: None) -> Fit:
         chain = self._chain()
         style = Style.of(self._setting, chain)
-        with one_thread:
+        with one_thread():
             if style.is_plain and engine in ("auto", "rb", "fourier"):
                 outcome = self._european(chain, engine, model)
             else:

@@ -4,6 +4,7 @@ import io
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Callable
 
 import typer
@@ -65,4 +66,5 @@ def main() -> None:
         # Piped output is data, and must keep users' text whatever the locale.
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    warnings.showwarning = lambda message, *_: say(f"warning: {message}")
     sys.exit(run())

@@ -56,8 +56,8 @@ class Engine(Protocol):
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
         """Prices in currency of rows that it does not refuse, and whose outcome is still open.
 
-        Derivatives that have not converged are NaN. A failure may raise any exception: the caller
-        then finds the rows that cause it.
+        Derivatives that have not converged are NaN. A failure raises one of `SOLVE_FAILURES`: the
+        caller then finds the rows that cause it.
         """
 
     def strike_range(self, batch: Batch) -> Array:

@@ -22,6 +22,11 @@ from heston_rb.files.columns import Cell, Column, columns_of
 # The header and any titles must be among this many first rows.
 HEAD_ROWS = 40
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
+# openpyxl has no error type of its own. Broken XML is a SyntaxError.
+_WORKBOOK_ERRORS = (
+    *_ZIP_ERRORS,
+    *(LookupError, TypeError, AttributeError, ArithmeticError, SyntaxError),
+)
 # How deep JSON may nest the list of its records.
 _JSON_DEPTH = 6
 
@@ -109,7 +114,7 @@ def _unpacked(name: str, data: bytes, limit: int) -> bytes:
                 )
             with archive.open(files[0]) as member:
                 return _limited(name, member, limit)
-    except InputError:
+    except (InputError, TimeoutError):
         raise
     except _ZIP_ERRORS as error:
         raise InputError(f"{name} is not a readable zip, gzip or .xlsx file") from error
@@ -155,9 +160,9 @@ def _from_workbook(name: str, data: bytes, limit: int) -> Sheet:
                 rows = _filled(map(_as_shown, row) for row in page.iter_rows())
                 sheets[page.title] = Sheet.of_rows(name, rows)
         title = max(sheets, key=lambda title: sum(map(len, sheets[title].columns)))
-    except InputError:
+    except (InputError, TimeoutError):
         raise
-    except Exception as error:  # openpyxl has no error type of its own.
+    except _WORKBOOK_ERRORS as error:
         raise InputError(f"{name} is not a readable .xlsx workbook") from error
     if sum(bool(sheet.head) for sheet in sheets.values()) > 1:
         sheets[title].notes.append(f"read the largest sheet of {name}, '{title}'")

@@ -11,6 +11,7 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
 from heston_rb.finance.dates import Time, as_time, years_until
+from heston_rb.finance.labels import shared_labels
 from heston_rb.finance.limits import ALLOWED, MOST_EVENTS, as_numbers
 
 
@@ -55,6 +56,7 @@ class Curve:
     rates: tuple[float, ...]
 
     def __init__(self, times: Any, rates: Any) -> None:
+        shared_labels({"a curve's times": times, "a curve's rates": rates})
         values = as_numbers("a curve's rates", rates)
         if values.ndim != 1 or not len(values) or np.shape(times) != values.shape:
             raise InputError("a curve needs one rate for each of its times, and at least one")

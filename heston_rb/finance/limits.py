@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import InputError
+from heston_rb.finance.labels import require_unmasked
 
 # Of one kind, on one contract. Every calendar day for 30 years is 10,958.
 MOST_EVENTS = 12_000
@@ -51,6 +52,7 @@ ALLOWED = {
 
 def as_numbers(name: str, value: ArrayLike) -> Array:
     """`value` as floats. numpy would turn a date into a count of days, so dates are refused."""
+    require_unmasked(name, value)
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "mMc":

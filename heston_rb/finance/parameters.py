@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, Rows, distinct_columns
+from heston_rb.finance.labels import shared_labels
 from heston_rb.finance.limits import require_allowed
 
 HESTON_NAMES = ("v0", "kappa", "theta", "sigma", "rho")
@@ -28,7 +29,8 @@ class HestonParameters:
         rho: The correlation of the variance with the spot, from -1 to 1.
 
     Raises:
-        InputError: If a value is negative, not finite, or no correlation.
+        InputError: If a value is negative, not finite, masked, or no correlation; or if pandas
+            Series have different indexes.
 
     Example:
         >>> hr.HestonParameters(v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=-0.7).rho
@@ -44,6 +46,7 @@ class HestonParameters:
     def __post_init__(self) -> None:
         for name in HESTON_NAMES:
             require_allowed(name, getattr(self, name))
+        shared_labels(vars(self))
 
 
 class Heston(NamedTuple, Generic[Number]):

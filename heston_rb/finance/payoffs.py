@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
 from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.labels import shared_labels
 from heston_rb.finance.limits import as_numbers
 from heston_rb.method.spaces.hierarchical import NARROWEST, Function, expand, sampled
 
@@ -67,6 +68,7 @@ class Payoff:
     """
 
     def __init__(self, spots: ArrayLike, values: ArrayLike) -> None:
+        shared_labels({"spots": spots, "values": values})
         x, y = as_numbers("spots", spots), as_numbers("values", values)
         if x.ndim != 1 or x.shape != y.shape or len(set(x.tolist())) < 2:
             raise InputError("a payoff needs one value for each of at least two different spots")

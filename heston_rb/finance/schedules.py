@@ -12,6 +12,7 @@ import numpy as np
 from heston_rb.base.errors import InputError
 from heston_rb.finance.curves import Curve, ZeroRates, require_increasing
 from heston_rb.finance.dates import Time, as_time
+from heston_rb.finance.labels import require_unmasked
 
 CURVE_TERMS = ("rate_curve", "dividend_curve")
 TIME_TERMS = ("monitoring_times", "exercise_times")
@@ -65,6 +66,7 @@ def parse_term(
     read_number: Callable[[Any], float] = _plain_number,
 ) -> Parsed:
     """One contract's schedule, from text, a mapping, a sequence of times or pairs, or a Curve."""
+    require_unmasked(name, value)
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return None
     if isinstance(value, Curve) and name in CURVE_TERMS:

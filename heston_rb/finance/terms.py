@@ -14,6 +14,7 @@ from heston_rb.finance.contracts import Choice, Contracts, Exercise, Knock, Opti
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import as_years, require_date
 from heston_rb.finance.faults import NUMBER_TERMS
+from heston_rb.finance.labels import Labels, shared_labels
 from heston_rb.finance.limits import as_numbers
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.schedules import (
@@ -94,6 +95,17 @@ def choice_of(name: str, text: object) -> Choice:
         raise InputError(
             f"{name} = {str(text)!r:.60} is invalid: it must be one of {', '.join(choices)}"
         ) from None
+
+
+def labels_of(given: dict[str, Any]) -> Labels:
+    """Refuses masked values, and Series whose rows do not belong together."""
+    return shared_labels(
+        {
+            name: value
+            for name, value in given.items()
+            if not (name in SCHEDULE_TERMS and is_one_schedule(name, value))
+        }
+    )
 
 
 def build_contracts(given: dict[str, Any]) -> Built:

@@ -29,7 +29,7 @@ def reproduce(directory: Path, quick: bool, say: Callable[[str], None]) -> None:
     except OSError as error:
         raise InputError(f"cannot create {directory}: {error.strerror}") from error
     setup = problem.setup(quick)
-    with one_thread, Truth(heston_problem(setup)) as truth:
+    with one_thread(), Truth(heston_problem(setup)) as truth:
         numbers, fields = experiments.run(
             truth, setup, quick, say if truth.comm.rank == 0 else lambda _: None
         )

@@ -7,6 +7,7 @@ from typing import Any
 from heston_rb.base.errors import InputError
 from heston_rb.files.tables import ReadOptions
 from heston_rb.finance.contracts import Batch
+from heston_rb.finance.labels import Labelled
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters, ParameterSets
 from heston_rb.finance.results import PriceResult
 from heston_rb.pricing.choice import EngineName, engines, reduced_engine, require_engine_name
@@ -44,7 +45,8 @@ class Book:
         quantity: The signed size of each position, if a file gave them; else None.
 
     Raises:
-        InputError: If an argument is missing or unreadable, or the shapes do not broadcast.
+        InputError: If an argument is missing, unreadable or masked, if the shapes do not
+            broadcast, or if pandas Series have different indexes.
             Invalid values are reported by `price`, which can mark their rows.
 
     Example:
@@ -169,7 +171,10 @@ def read_book(source: Any, *, read: ReadOptions | None = None, **terms: Any) -> 
         source, flags, options, has_payoff=payoff is not None, needs_parameters=False
     )
     book = Book.__new__(Book)
-    book._prepared = Prepared(found.contracts, (len(found.contracts),), found.faults, payoff)
+    count = len(found.contracts)
+    keeps_index = hasattr(source, "iloc") and len(source) == count > 1
+    labels = {0: Labelled("the book", source.index)} if keeps_index else None
+    book._prepared = Prepared(found.contracts, (count,), found.faults, payoff, labels)
     book._own_parameters = found.parameters
     book._has_parameter_columns = bool(found.table.places.keys() & HESTON_NAMES)
     book.notes, book.quantity = found.notes, found.quantity

@@ -7,6 +7,7 @@ import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Indices, in_pieces
 from heston_rb.base.errors import (
+    SOLVE_FAILURES,
     CoverageError,
     HestonRBError,
     InputError,
@@ -150,10 +151,10 @@ class _Run:
     def _evaluate(
         self, engine: Engine, batch: Batch, request: Request, rows: Indices | None
     ) -> Valuation:
-        """Whatever fails costs only the rows that cause it, which are found by halving."""
+        """A failed solve costs only the rows that cause it, which are found by halving."""
         try:
             return engine.evaluate(batch, request)
-        except Exception as error:
+        except SOLVE_FAILURES as error:
             if isinstance(error, ModelFileError):
                 raise
             rows = np.arange(len(batch)) if rows is None else rows

@@ -18,6 +18,7 @@ from heston_rb.engines.fourier import engine as fourier
 from heston_rb.engines.protocol import Request
 from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.finance.contracts import Contracts, OptionType
+from heston_rb.finance.labels import shared_labels
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.parameters import Heston, HestonParameters, ParameterSets
 from heston_rb.finance.results import PriceResult
@@ -107,6 +108,7 @@ def plain_terms(terms: dict[str, Any]) -> PlainEuropeans | None:
     if not (terms.keys() <= _TERMS and type(kind) is str and kind in _IS_CALL):
         return None
     numbers = [terms.get(name, 0.0 if name == "dividend" else None) for name in _NUMBERS]
+    shared_labels(terms)
     try:
         arrays = [np.asarray(value) for value in numbers if type(value) not in (float, int)]
         if any(array.dtype.kind not in "fi" for array in arrays):

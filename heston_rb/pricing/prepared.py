@@ -10,9 +10,10 @@ import numpy as np
 from heston_rb.base.errors import InputError
 from heston_rb.finance.contracts import Batch, Contracts, Exercise, Knock, OptionType
 from heston_rb.finance.faults import find_faults
+from heston_rb.finance.labels import Labels, shared_labels
 from heston_rb.finance.parameters import Heston, HestonParameters, ParameterSets
 from heston_rb.finance.payoffs import Payoff
-from heston_rb.finance.terms import Terms, build_contracts
+from heston_rb.finance.terms import Terms, build_contracts, labels_of
 from heston_rb.method.spaces.hierarchical import Function
 
 Signed = TypeVar("Signed", bound=Callable[..., Any])
@@ -43,8 +44,10 @@ class Prepared:
         shape: tuple[int, ...],
         faults: Mapping[int, str],
         payoff: Payoff | Function | None = None,
+        labels: Labels | None = None,
     ) -> None:
         self.stated, self.shape, self.payoff = contracts, shape, payoff
+        self._labels = labels
         self.faults = {**find_faults(contracts), **faults}
         if payoff is not None and contracts.early.any():
             for row in np.flatnonzero(contracts.early).tolist():
@@ -53,7 +56,8 @@ class Prepared:
 
     @classmethod
     def of_terms(cls, terms: dict[str, Any]) -> "Prepared":
-        return cls(*build_contracts(terms), terms.get("payoff"))
+        labels = labels_of(terms)
+        return cls(*build_contracts(terms), terms.get("payoff"), labels)
 
     def with_parameters(self, parameters: HestonParameters) -> "Order":
         """Broadcast the contracts against the parameters."""
@@ -65,6 +69,7 @@ class Prepared:
             sets = ParameterSets.shared(values, len(self.contracts))  # type: ignore[arg-type]
             return Order(Batch(self.contracts, sets), self.shape, self.faults, self.payoff)
 
+        shared_labels(values._asdict(), self._labels)
         try:
             columns = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in values))
             shape = np.broadcast_shapes(columns[0].shape, self.shape)

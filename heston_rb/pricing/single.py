@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from heston_rb.base.errors import SOLVE_FAILURES
 from heston_rb.engines.deterministic import LEAST_DEVIATION
 from heston_rb.engines.spectral import refinement
 from heston_rb.engines.spectral.problem import Problem
@@ -43,7 +44,7 @@ def price_single(
             if problem.deviation < 2 * LEAST_DEVIATION:
                 return None
             solved = refinement.solve(problem, request)
-    except Exception:
+    except SOLVE_FAILURES:
         # `dispatch` meets the same failure, and reports it or tries another engine.
         return None
     european = vanilla.price(parameters, "fourier", None, None)

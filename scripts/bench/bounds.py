@@ -101,7 +101,7 @@ def prices() -> Table:
 def tables() -> Iterator[Table]:
     yield prices()
     table = Table("bounds", ["Problem", "Least", "Median", "Largest"])
-    with one_thread:
+    with one_thread():
         papers_problem(table)
         feller_violating_box(table)
     yield table

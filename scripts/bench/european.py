@@ -120,7 +120,7 @@ def _limit() -> Table:
         lapack.dposv(definite, definite[0])
 
     surface = Surface(13, 8)
-    with one_thread:
+    with one_thread():
         floor = duel(assemble_and_solve, surface.quantlib(), random_sets(300))
     table = Table("limit", ["Basis size", "Assembly and solve, ms", "Times faster on 104 options"])
     table.add(size - 1, floor[0].ms, floor[1].ms / floor[0].ms)

@@ -159,7 +159,7 @@ def test_at_maturity_a_contract_is_worth_its_payoff(engine):
     assert result.delta.tolist() == [-1, 0, 0, 0, -1, 0]
 
 
-def test_whatever_fails_in_one_row_costs_that_row_only(monkeypatch):
+def test_a_solve_that_fails_in_one_row_costs_that_row_only(monkeypatch):
     solve = spectral_engine.solve
     monkeypatch.setattr(
         spectral_engine, "solve", lambda p, r: 1 / 0 if p.horizon == 0.7 else solve(p, r)

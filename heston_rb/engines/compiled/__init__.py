@@ -5,18 +5,40 @@ with numpy and scipy, and the tests hold the two paths together.
 """
 
 import importlib
+import warnings
 from typing import Any
+
+from heston_rb.base.errors import one_line
 
 # Raised in module.c too whenever a function's arguments change, so that a stale build is not used.
 _INTERFACE = 2
+_CURE = (
+    "Install a C compiler and Python's headers (Debian: apt-get install gcc python3-dev), then "
+    "install heston-rb again: pip install -v shows the compiler's messages, and scripts/run starts "
+    "afresh once .venv is deleted"
+)
 
 
-def _load() -> Any:
+def _load() -> tuple[Any, str]:
+    """The module, or None and the reason."""
     try:
         module = importlib.import_module(f"{__name__}._kernels")
-    except ImportError:
-        return None
-    return module if getattr(module, "INTERFACE", None) == _INTERFACE else None
+    except ModuleNotFoundError:
+        return None, "was not built when heston-rb was installed"
+    except ImportError as error:
+        return None, f"does not load ({one_line(error)})"
+    if getattr(module, "INTERFACE", None) != _INTERFACE:
+        return None, "was built from other sources than these"
+    return module, ""
 
 
-kernels: Any = _load()
+kernels, _unreported = _load()
+
+
+def warn_of_fallback() -> None:
+    """The twins in numpy call this. The first to run tells the user."""
+    global _unreported
+    reason, _unreported = _unreported, ""
+    if reason:
+        slower = "pricing is about ten times slower, because heston-rb's compiled extension"
+        warnings.warn(f"{slower} {reason}. {_CURE}", stacklevel=2)

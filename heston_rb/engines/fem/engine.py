@@ -6,7 +6,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, groups
 from heston_rb.base.blas import one_thread
-from heston_rb.base.errors import HestonRBError, SolverError, one_line
+from heston_rb.base.errors import SOLVE_FAILURES, HestonRBError, SolverError, one_line
 from heston_rb.engines.deterministic import with_deterministic_limit
 from heston_rb.engines.european import Forwards, european_valuation
 from heston_rb.engines.fem.task import Task, estimated
@@ -17,6 +17,7 @@ from heston_rb.finance.contracts import Batch, OptionType
 from heston_rb.finance.parameters import Heston, ParameterSets
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation
+from heston_rb.method.truth.linear import PetscError
 from heston_rb.method.truth.parallel import MeshGroups
 
 
@@ -36,7 +37,7 @@ class FiniteElementEngine:
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
         european = partial(european_valuation, unit_put=self._unit_put)
-        with one_thread:
+        with one_thread():
             return by_style(
                 batch,
                 request,
@@ -89,7 +90,7 @@ class FiniteElementEngine:
                 return estimated(task, request, ranks.group)
             except HestonRBError as error:
                 return error
-            except Exception as error:
+            except (*SOLVE_FAILURES, PetscError) as error:
                 return SolverError(f"the fem engine failed: {one_line(error)}")
 
         solved = ranks.map(solve, tasks)

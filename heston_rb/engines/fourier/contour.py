@@ -73,6 +73,7 @@ def integrate(
             result.table,
         )
         return result
+    compiled.warn_of_fallback()
     heston = parameters.by_row
     angles = _contour_angles(rule, heston, forwards, other_side)
     contours = np.array([angles, forwards.maturity, *heston])

@@ -66,7 +66,7 @@ class ReducedEngine:
             batch.contracts.barred,
             Valuation.zeros(len(batch), request.with_derivatives),
         )
-        with one_thread:
+        with one_thread():
             if barred.any():
                 result.put(
                     barred, knock_out(self.archive, batch.take(barred), request.with_derivatives)

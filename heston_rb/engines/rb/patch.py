@@ -41,7 +41,8 @@ class Patch:
             slopes = affine.coefficient_slopes(query.operators, terms)
         if compiled.kernels is not None:
             return self._compiled.evaluate(query, thetas, slopes)
-        with one_thread:
+        compiled.warn_of_fallback()
+        with one_thread():
             return self._evaluate_with_numpy(query, thetas, slopes)
 
     def _evaluate_with_numpy(self, query: Query, thetas: Array, slopes: Array | None) -> Reading:

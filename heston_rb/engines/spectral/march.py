@@ -6,6 +6,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.blas import one_thread
+from heston_rb.base.threads import stop_if_abandoned
 from heston_rb.engines import compiled
 from heston_rb.engines.spectral.mesh import Remaps
 from heston_rb.engines.spectral.program import (
@@ -51,11 +52,13 @@ def march(system: Discretisation, final_value: Array, records: int) -> Array:
     The first line is the value. Those of any tangents in the couplings follow, then the value's
     derivative by v0, and with tangents that by the time to maturity.
     """
+    stop_if_abandoned()
     fields, points = len(system.couplings), system.readout.shape[1]
     state = np.zeros((fields, len(final_value), points))
     state[0] = final_value[:, None]
     if compiled.kernels is None:
-        with one_thread:
+        compiled.warn_of_fallback()
+        with one_thread():
             return _ScipyMarch(system, state).run()
     history = np.empty((records, fields + 1 + (fields > 1), len(final_value)))
     bands, couplings, steps, exercise, remaps, readout = system
@@ -80,6 +83,7 @@ class _ScipyMarch:
     def run(self) -> Array:
         history = []
         for step in self._system.steps:
+            stop_if_abandoned()
             if step[ACTION] == Action.EXERCISE:
                 self._exercise()
             elif step[ACTION] == Action.REMAP:
@@ -114,7 +118,8 @@ class _ScipyMarch:
         changes[:, :, 0] *= share_above[cells[:, :1]]
         changes[:, :, -1] *= 1 - share_above[cells[:, -1:]]
         self._lift_to_obstacle()
-        np.add.at(self._state, (slice(None), cells), changes)
+        for node in range(degree + 1):
+            self._state[:, cells[:, node]] += changes[:, :, node]
 
     def _remap(self, number: int) -> None:
         first, weights, offsets = (part[number] for part in self._system.remaps)

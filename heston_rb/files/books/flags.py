@@ -11,6 +11,7 @@ from heston_rb.files.tables import ReadOptions
 from heston_rb.files.times import TimeReader
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import as_time, require_date
+from heston_rb.finance.labels import require_unmasked
 from heston_rb.finance.limits import as_numbers, require_allowed
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.schedules import SCHEDULE_TERMS, TIME_TERMS, parse_term
@@ -23,6 +24,7 @@ def parse_flags(given: Mapping[str, Any], options: ReadOptions) -> dict[str, Any
     for name, value in given.items():
         if name not in (*TERM_NAMES, *HESTON_NAMES):
             raise TypeError(f"unexpected keyword argument {name!r}")
+        require_unmasked(name, value)
         if isinstance(value, Curve) and name in ("rate", "dividend"):
             name = f"{name}_curve"
         if value is not None and (parsed := _parse(name, value, options)) is not None:

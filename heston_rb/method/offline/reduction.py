@@ -85,7 +85,7 @@ class ReducedProblem:
         """
         weights = np.asarray(coefficients, dtype=float)
         case = Case(mu, self._initial.project(weights))
-        with one_thread:
+        with one_thread():
             found = self._system.solve(*system_inputs(self._space.truth.problem, [case]))
         missed = self._initial.residual(weights) + misfit
         return ReducedSolution(
@@ -156,7 +156,7 @@ def reduce(
         initials = initial.project(training_initials)
     if greedy not in ("weak", "strong") or (greedy == "strong" and isinstance(training, Box)):
         raise InputError('greedy must be "weak", or "strong" with a list of training parameters')
-    with one_thread:
+    with one_thread():
         first = training.point(training.centre) if isinstance(training, Box) else training[0]
         compression = 1e-3 * tolerance * min(stability(first) if stability else 1.0, 1.0)
         if quadratic is None:

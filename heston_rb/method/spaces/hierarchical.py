@@ -40,7 +40,7 @@ class Expansion:
 def sampled(function: Function, at: Array) -> Array:
     """Evaluate a user's function, vectorised or not."""
     try:
-        values = np.broadcast_to(np.asarray(function(at), dtype=float), at.shape)
+        values = np.broadcast_to(np.ma.asarray(function(at), dtype=float).filled(np.nan), at.shape)
     except (TypeError, ValueError):
         values = np.array([function(point) for point in at], dtype=float)
     if not np.isfinite(values).all():

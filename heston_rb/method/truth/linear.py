@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import SolverError
 
+PetscError = PETSc.Error
 # A solve is accurate to working precision with a backward error below the first figure. Refinement
 # aims at the second, in at most this many rounds.
 _ACCURATE, _ROUNDING, _MOST_ROUNDS = 1e-13, 2e-16, 60
