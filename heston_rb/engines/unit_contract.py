@@ -103,9 +103,9 @@ class UnitContract:
     def is_hit(self, spots: Array) -> AnyArray:
         return ((spots <= self.lower) & (self.lower > 0)) | (spots >= self.upper)
 
-    def share_alive(self, spots: Array, share_above: Array) -> Array:
-        """What a monitoring date leaves of the value at each node: part of it, on a barrier."""
-        below, above = (~self.is_hit(spots * nudge) for nudge in (1 - 1e-13, 1 + 1e-13))
+    def share_alive(self, spots: Array, share_above: Array, drop: Array | float = 0.0) -> Array:
+        """What a monitoring date after a `drop` leaves at each node: a part, on a barrier."""
+        below, above = (~self.is_hit(spots * nudge - drop) for nudge in (1 - 1e-13, 1 + 1e-13))
         return np.asarray((1 - share_above) * below + share_above * above)
 
     def exercise_may_pay(self, period: int) -> bool:

@@ -15,8 +15,9 @@ _KINK_SCALE, _BARRIER_SCALE, _EXERCISE_SCALE, _READ_SCALE = 0.5, 0.15, 0.5, 2.0
 _SINGULAR_TAIL = 3.0
 # No date is resolved more finely than this share of the standard deviation at maturity.
 _FINEST_SHARE = 0.01
-# Only so many dividends at each end of the life get foci of their own.
-_MOST_DIVIDENDS = 4
+# Only so many dividends at each end of the life get foci of their own, and so many that fall on
+# a monitoring date.
+_MOST_DIVIDENDS, _MOST_JUMPS = 4, 40
 # A feature that the carry moves gets foci up to these shares of its way.
 _WAY_SHARES = (1 / 16, 1 / 4, 1.0)
 # An interval needs at most about this many cells.
@@ -126,7 +127,8 @@ def _at_dividends(problem: Problem) -> Iterator[Focus]:
     """A drop by D moves what is rough at S to S + D, and makes a kink at D, where the spot ends."""
     contract, line = problem.contract, problem.contract.timeline
     paying = np.flatnonzero(contract.cash).tolist()
-    for period in {*paying[:_MOST_DIVIDENDS], *paying[-_MOST_DIVIDENDS:]}:
+    jumping = [period for period in paying if line.monitored[period]]
+    for period in {*paying[:_MOST_DIVIDENDS], *paying[-_MOST_DIVIDENDS:], *jumping[:_MOST_JUMPS]}:
         drop, time = float(contract.cash[period]), float(line.ends[period])
         spread = _spread_by(problem, time)
         if not (contract.continuous and contract.lower):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices
+from heston_rb.base.arrays import Array, Indices, Mask
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.readout import lagrange_weights
 from heston_rb.engines.spectral.variance import FIRST, SECOND, ZEROTH
@@ -153,27 +153,25 @@ class SpotMesh:
             slope = (values[end] - values[inner]) / (nodes[end] - nodes[inner])
             values[ghost] = values[end] + slope * (nodes[ghost] - nodes[end])
 
-    def remaps(self, contract: UnitContract, drops: Array) -> Remaps:
-        """One map for each cash dividend in `drops`, and last the map of a monitoring date."""
-        count, points = len(self.nodes), self.degree + 1
-        if contract.continuous and not len(drops):
-            return _no_remaps(count, points)
-        first = np.empty((len(drops) + 1, count), dtype=np.intp)
-        weights, offsets = np.zeros((*first.shape, points)), np.zeros(first.shape)
-        if len(drops):
-            dropped = np.maximum(self.nodes - drops[:, None], 0.0)
-            dropped[:, self._walls] = self.nodes[self._walls]
-            starts, shares = self._interpolation(dropped.ravel())
-            first[:-1], weights[:-1] = starts.reshape(-1, count), shares.reshape(-1, count, points)
+    def remaps(self, contract: UnitContract, drops: Array, monitored: Mask) -> Remaps:
+        """One map for each event: the spot drops, and then perhaps the barriers count.
 
-        nodes = np.arange(count)
-        first[-1] = np.minimum(nodes, count - points)
-        if not contract.continuous:
-            alive = contract.share_alive(self.nodes, self.share_above)
-            alive[[0, -1]] = alive[[1, -2]]
-            weights[-1, nodes, nodes - first[-1]] = alive
-            offsets[-1] = (1 - alive) * contract.rebate
-        return Remaps(first, weights, offsets)
+        Both are one map, because a jump at the barrier must not be interpolated across.
+        """
+        count, points = len(self.nodes), self.degree + 1
+        if not len(drops):
+            return _no_remaps(count, points)
+        dropped = np.maximum(self.nodes - drops[:, None], 0.0)
+        dropped[:, self._walls] = self.nodes[self._walls]
+        first, weights = self._interpolation(dropped.ravel())
+        alive = np.ones(dropped.shape)
+        if monitored.any():
+            alive[monitored] = contract.share_alive(
+                self.nodes, self.share_above, drops[monitored, None]
+            )
+            alive[:, [0, -1]] = alive[:, [1, -2]]
+        weights = weights.reshape(-1, count, points) * alive[:, :, None]
+        return Remaps(first.reshape(-1, count), weights, (1 - alive) * contract.rebate)
 
     def _interpolation(self, spots: Array) -> tuple[Indices, Array]:
         """By each cell's own polynomial, and linearly towards the ghosts."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Mask
 from heston_rb.engines.spectral.problem import Problem
 
 ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP = range(9)
@@ -40,12 +40,13 @@ _LATER_STEPS = 16
 
 
 class Program(NamedTuple):
-    """`times` are the times to maturity of the steps that record, and `drops` the distinct cash
-    dividends, which are the first maps."""
+    """`times` are the times to maturity of the steps that record, and each map has one of `drops`
+    and of `monitored`."""
 
     steps: Array
     times: Array
     drops: Array
+    monitored: Mask
     solves: int
     factorisations: int
 
@@ -113,20 +114,18 @@ def _widths_moved(problem: Problem, period: int) -> float:
 
 def build_program(problem: Problem, level: int) -> Program:
     contract, line = problem.contract, problem.contract.timeline
-    cash = contract.cash.tolist()
-    maps = {drop: number for number, drop in enumerate(sorted(set(cash[:-1]) - {0.0}))}
-    monitoring = _event(Action.REMAP, len(maps))
+    cash, monitored = contract.cash.tolist(), line.monitored.tolist()
+    maps: dict[tuple[float, bool], int] = {}
     several_maturities = problem.shortest < problem.horizon
     pieces, solves, factorisations = [], 0, 0
 
     for period, length in reversed(list(enumerate(line.lengths.tolist()))):
         is_last = period == len(line) - 1
         if not is_last:
-            if line.monitored[period]:
-                pieces.append(monitoring)
-            if cash[period]:
-                pieces += [_EXERCISE] * contract.american
-                pieces.append(_event(Action.REMAP, maps[cash[period]]))
+            if cash[period] and contract.american:
+                pieces.append(_EXERCISE)
+            if any(event := (cash[period], monitored[period])):
+                pieces.append(_event(Action.REMAP, maps.setdefault(event, len(maps))))
             if line.exercisable[period]:
                 pieces.append(_EXERCISE)
 
@@ -152,4 +151,5 @@ def build_program(problem: Problem, level: int) -> Program:
 
     times = problem.horizon * (times if several_maturities else times[-1:])
     pieces[-1][-len(times) :, RECORD] = 1.0
-    return Program(np.concatenate(pieces), times, np.array(list(maps)), solves, factorisations)
+    drops, flags = np.array(list(maps)).reshape(-1, 2).T
+    return Program(np.concatenate(pieces), times, drops, flags > 0, solves, factorisations)

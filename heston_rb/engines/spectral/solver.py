@@ -112,7 +112,7 @@ class Solver:
         key = (levels.spot, cash_factor)
         if key not in self._remaps:
             self._remaps[key] = spots.mesh.remaps(
-                self.problem.contract, program.drops * cash_factor
+                self.problem.contract, program.drops * cash_factor, program.monitored
             )
         system = Discretisation(
             spots.mesh.bands,

@@ -92,17 +92,19 @@ def events_at_maturity(parameters: hr.HestonParameters, terms: Terms) -> Verdict
 
 
 def one_early_date(parameters: hr.HestonParameters, terms: Terms) -> Verdict:
-    """A linear payoff with one monitoring date is a European to that date."""
+    """A linear payoff whose only events fall on one date is a European to that date."""
     (date,) = terms["monitoring_times"]
     cash = float(terms["payoff"](np.zeros(1))[0])
     assets = float(terms["payoff"](np.ones(1))[0]) - cash
-    left = terms["maturity"] - date
+    left, drop = terms["maturity"] - date, sum(terms.get("cash_dividends", {}).values())
 
-    def payment(spot: float) -> float:
+    def payment(before: float) -> float:
+        spot = max(before - drop, 0.0)
         held = assets * spot * math.exp(-terms["dividend"] * left)
         return (held + cash * math.exp(-terms["rate"] * left)) * _is_alive(terms, spot)
 
-    return _fourier(parameters, terms, maturity=date, payoff=_through(_barriers(terms), payment))
+    knots = [level + drop for level in (0.0, *_barriers(terms)) if level + drop > 0]
+    return _fourier(parameters, terms, maturity=date, payoff=_through(knots, payment))
 
 
 def reflection(parameters: hr.HestonParameters, terms: Terms) -> Verdict:

@@ -170,6 +170,11 @@ def barrier_on_an_early_date(d: Draw) -> None:
     d.terms.update(payoff=hr.Payoff([0, 1], [cash, 1]), monitoring_times=[date])
 
 
+def barrier_on_an_ex_date(d: Draw) -> None:
+    barrier_on_an_early_date(d)
+    d.terms["cash_dividends"] = {d.terms["monitoring_times"][0]: d.between(0.002, 0.05)}
+
+
 def barrier_before_a_date(d: Draw) -> None:
     dates = d.even_dates()
     dates[0] = min(d.soon(), dates[0])
@@ -345,6 +350,7 @@ REGIONS = (
     Region("Near a barrier, days from expiry", short_near_barrier, judges.finite_elements),
     Region("Before a monitoring date", barrier_on_an_early_date, judges.one_early_date),
     Region("Before a monitoring date", barrier_before_a_date, judges.finite_elements),
+    Region("Monitoring on an ex-date", barrier_on_an_ex_date, judges.one_early_date),
     Region("Barrier, days before a dividend", dividend_ahead_of_barrier, judges.finite_elements),
     Region("Barrier, carry over vol", carry_over_constant_vol, judges.quantlib_barrier),
     Region("Barrier, carry over vol", carry_over_vol, judges.finite_elements),
