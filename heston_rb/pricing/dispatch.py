@@ -58,7 +58,7 @@ def price_order(engines: Iterable[Engine], order: Order, options: Options) -> Pr
         raise InputError(f"errors = {options.errors!r} is invalid: it must be one of raise, mark")
     if order.faults and options.errors == "raise":
         raise InputError(order.faults[min(order.faults)])
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         run = _Run(order, options)
         for engine in engines if run.is_waiting else ():
             run.try_engine(engine)

@@ -39,7 +39,7 @@ def price_single(
         return None
     spot, strike = terms["spot"], terms["strike"]
     try:
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             problem = Problem(contract, heston, np.array([spot / strike]), contract.timeline.ends)
             if problem.deviation < 2 * LEAST_DEVIATION:
                 return None

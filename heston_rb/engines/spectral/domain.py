@@ -7,6 +7,7 @@ reaching it, times the part of the value there that is not linear.
 import math
 from typing import NamedTuple
 
+from heston_rb.base.errors import SolverError
 from heston_rb.engines.spectral.problem import Problem
 from heston_rb.engines.spectral.tails import sharpest_tail
 from heston_rb.finance.contracts import OptionType
@@ -15,6 +16,10 @@ from heston_rb.finance.contracts import OptionType
 _CUT_SHARE = 0.005
 # The estimate reads this many standard deviations beside each row, so the mesh reaches further.
 _LEAST_MARGIN = 0.5
+# The most that counts as being at stake beyond the upper end, as a log-spot.
+_MOST_STAKE = 25.0
+# In units of the strike. The equation squares the spot, and the domain reaches far beyond it.
+_LARGEST = 1e100
 
 
 class Domain(NamedTuple):
@@ -31,6 +36,7 @@ def choose_domain(problem: Problem, tolerance: float) -> Domain:
     contract, allowed = problem.contract, _CUT_SHARE * tolerance
     log_allowed = math.log(allowed / max(1.0, contract.rebate, contract.forgone))
     margin = _LEAST_MARGIN * min(problem.deviation, 1.0)
+    _require_representable(problem)
     low = min(_lower_end(problem, log_allowed), problem.reads[0] - margin)
     high = max(_upper_end(problem, log_allowed), problem.reads[1] + margin)
     low_is_wall = contract.continuous and contract.lower > math.exp(low)
@@ -44,12 +50,20 @@ def choose_domain(problem: Problem, tolerance: float) -> Domain:
     )
 
 
+def _require_representable(problem: Problem) -> None:
+    contract = problem.contract
+    sizes = [problem.spots.max(), problem.deviation, problem.total_cash, contract.rebate]
+    sizes += [contract.forgone, contract.lower]
+    if not (all(size < _LARGEST for size in sizes) and problem.spots.min() > 1 / _LARGEST):
+        raise SolverError("the inputs are too extreme for a mesh in the spot")
+
+
 def _upper_end(problem: Problem, log_allowed: float) -> float:
     """A payoff that grows with the spot has as much at stake as the level at which it stops."""
     contract = problem.contract
     if contract.type in (OptionType.CALL, OptionType.ASSET):
         barrier = math.log(contract.upper) if contract.upper < math.inf else 0.0
-        log_allowed -= max(barrier, problem.exercise_edge, 0.0)
+        log_allowed -= min(max(barrier, problem.exercise_edge, 0.0), _MOST_STAKE)
     tail = sharpest_tail(problem.heston, problem.horizon, problem.deviation, 1, log_allowed)
     return problem.reads[1] + problem.drift[1] + tail.reach(log_allowed)
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.engines.spectral.domain import choose_domain
+from heston_rb.engines.spectral.domain import Domain, choose_domain
 from heston_rb.engines.spectral.foci import Focus, find_foci
 from heston_rb.engines.spectral.problem import Problem
 
@@ -19,8 +19,8 @@ _SPACING = {2: 0.42, 4: 0.8}
 _LONGEST_CELL = 2.5
 # A kink must be this share of a standard deviation from a barrier or an end to get its own line.
 _LEAST_GAP = 1e-6
-# The cells' density is summed between these offsets from each focus, in its scales, and two ends.
-_PROBES, _FAR = np.sinh(np.linspace(-14.0, 14.0, 85)), np.array([-1e4, 1e4])
+# The cells' density is summed between these offsets from each focus, in its scales.
+_PROBES = np.sinh(np.linspace(-14.0, 14.0, 85))
 _IS_LEFT = _PROBES < 0
 
 
@@ -34,7 +34,7 @@ class MeshDesign:
         self.degree = 2 if problem.has_free_boundary else 4
         self.domain = domain = choose_domain(problem, tolerance)
         foci = [*find_foci(problem), *extra_foci]
-        self._x, self._cells = _cumulative_cells(foci, _SPACING[self.degree])
+        self._x, self._cells = _cumulative_cells(foci, domain, _SPACING[self.degree])
 
         gap, self._fixed = _LEAST_GAP * problem.deviation, [domain.low]
         for x in sorted(focus.low for focus in foci if focus.pinned):
@@ -57,10 +57,11 @@ class MeshDesign:
         return np.asarray(lines)
 
 
-def _cumulative_cells(foci: list[Focus], spacing: float) -> tuple[Array, Array]:
+def _cumulative_cells(foci: list[Focus], domain: Domain, spacing: float) -> tuple[Array, Array]:
     """Points x, and how many cells of level 0 lie to the left of each."""
     low, high, scale, _ = np.array(foci).T[:, :, None]
-    x = np.concatenate([np.where(_IS_LEFT, low, high) + scale * _PROBES, low, _FAR], axis=None)
+    x = np.concatenate([np.where(_IS_LEFT, low, high) + scale * _PROBES, low], axis=None)
+    x = np.append(x[(domain.low < x) & (x < domain.high)], [domain.low, domain.high])
     x.sort()
     middle = (x[1:] + x[:-1]) / 2
     distance = np.maximum(np.maximum(low - middle, middle - high), 0.0)
