@@ -18,8 +18,9 @@ _FINEST_SHARE = 0.01
 # Only so many dividends at each end of the life get foci of their own, and so many that fall on
 # a monitoring date.
 _MOST_DIVIDENDS, _MOST_JUMPS = 4, 40
-# A feature that the carry moves gets foci up to these shares of its way.
-_WAY_SHARES = (1 / 16, 1 / 4, 1.0)
+# A feature that the carry moves gets foci up to these shares of its way. Their scale is at
+# most this many times its sharpness.
+_WAY_SHARES, _MOVING_WIDTH = (1 / 16, 1 / 4, 1.0), 2.0
 # An interval needs at most about this many cells.
 _MOST_CELLS = 30
 
@@ -107,12 +108,13 @@ def _spread_by(problem: Problem, time: float) -> float:
 
 def _along_the_way(problem: Problem, x: float) -> Iterator[Focus]:
     """Going back in time, the carry and the dividends move a feature, which widens as it goes."""
-    deviation, (least, most) = problem.deviation, problem.drift
+    least, most = problem.drift
+    width = min(problem.deviation, _MOVING_WIDTH * _sharpness(problem, problem.horizon))
     low, high = x - most, math.log(math.exp(x) + problem.total_cash) - least
-    if high - low > deviation / 2:
+    if high - low > width / 2:
         for share in _WAY_SHARES:
             ends = x + share * (low - x), x + share * (high - x)
-            yield Focus.between(*ends, math.sqrt(share) * deviation)
+            yield Focus.between(*ends, math.sqrt(share) * width)
 
 
 def _at_the_rows(problem: Problem) -> Focus:

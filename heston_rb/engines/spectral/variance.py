@@ -123,7 +123,7 @@ def _crowding(problem: Problem, level: int, bottom: float, top: float) -> float:
     if bottom:
         # The price is singular at v = 0. Well away from there, points that are geometric suit it.
         crowding = min(crowding, bottom + crowding * math.exp(-bottom / (_CLEAR_OF_ZERO * v0)))
-    if problem.has_free_boundary:
+    if problem.contract.exercise_side:
         points = _reference(POINTS[level]).points.tolist()
         crowding = _through_v0(v0 - bottom, top - bottom, crowding, points)
     return crowding
