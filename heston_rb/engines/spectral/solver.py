@@ -135,7 +135,9 @@ class Solver:
     def beyond_parabola(self, levels: Levels) -> tuple[Array, Array]:
         """For a chain, a correction to `values`, and the error of the interpolation."""
         assert self._chain is not None
-        return self._chain.beyond_parabola(partial(self._values_at, levels))
+        return self._chain.beyond_parabola(
+            lambda factor: self._values_at(levels, factor)[probes.ALL_SPOTS]
+        )
 
     def variance_spacing(self, level: int) -> float:
         return self._on_variances(level)[0].spacing
