@@ -15,10 +15,10 @@ from common import Table
 from heston_rb.base.arrays import Array
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 
-SEED = 19
+SEED = 20
 # Contracts for each judge of a region.
-BY_FORMULA, BY_FINITE_ELEMENTS = 300, 150
-TIGHT_TOLERANCE = 1e-5
+BY_FORMULA, BY_FINITE_ELEMENTS = 300, 200
+TIGHT_TOLERANCE, TIGHT_COUNT = 1e-5, 60
 JUDGES: dict[object, str] = {
     judges.events_at_maturity: "Fourier",
     judges.one_early_date: "Fourier",
@@ -36,13 +36,18 @@ def judged(region: Region, tolerance: float, number: int) -> Array:
     case = region.case(SEED, number)
     verdict = region.judge(*case)
     prices, estimates = region.by_spectral(case, tolerance)
-    return np.array([np.abs(prices - verdict.price), estimates, verdict.doubt])
+    # A custom payoff's tolerance is a share of the spot.
+    unit = case.terms["spot"] if "payoff" in case.terms else 1.0
+    return np.asarray(np.array([np.abs(prices - verdict.price), estimates, verdict.doubt]) / unit)
 
 
-def _sample(pool: ProcessPoolExecutor, region: Region, tolerance: float) -> Array:
-    is_slow = region.judge is judges.finite_elements
-    cases = range((BY_FINITE_ELEMENTS if is_slow else BY_FORMULA) // region.spots)
+def _sample(pool: ProcessPoolExecutor, region: Region, tolerance: float, count: int) -> Array:
+    cases = range(count // region.spots)
     return np.hstack(list(pool.map(partial(judged, region, tolerance), cases)))
+
+
+def _count(region: Region) -> int:
+    return BY_FINITE_ELEMENTS if region.judge is judges.finite_elements else BY_FORMULA
 
 
 def _figures(sample: Array, tolerance: float) -> list[object]:
@@ -68,7 +73,7 @@ def _by_region(pool: ProcessPoolExecutor) -> Table:
 
     for name, group in groupby(REGIONS, attrgetter("name")):
         regions = list(group)
-        samples.append(np.hstack([_sample(pool, r, DEFAULT_TOLERANCE) for r in regions]))
+        samples.append(np.hstack([_sample(pool, r, DEFAULT_TOLERANCE, _count(r)) for r in regions]))
         add(name, ", ".join(JUDGES[region.judge] for region in regions), samples[-1])
     add("All", "", np.hstack(samples))
     return table
@@ -79,7 +84,7 @@ def _at_a_tight_tolerance(pool: ProcessPoolExecutor) -> Table:
     table = Table("spectral-tight", ["Judge", *_FIGURES])
     for name in ("Fourier", "QuantLib", "quadrature"):
         regions = [region for region in REGIONS if JUDGES[region.judge] == name]
-        sample = np.hstack([_sample(pool, region, TIGHT_TOLERANCE) for region in regions])
+        sample = np.hstack([_sample(pool, r, TIGHT_TOLERANCE, TIGHT_COUNT) for r in regions])
         table.add(name, *_figures(sample, TIGHT_TOLERANCE))
     return table
 

@@ -331,6 +331,10 @@ def test_the_rb_engine_builds_a_local_american_model_once(tmp_path, monkeypatch)
     options = {"exercise": "american", "engine": "rb", "progress": heard.append, **SETTING}
     fit = hr.calibrate(quotes, fixed={"kappa": 2.0}, **options)
     assert (fit.engine, bool(heard), fit.rmse_vol < 0.005) == ("rb", True, True)
+    terms = ("type", "spot", "strike", "maturity", "rate", "dividend")
+    contracts = {name: fit.quotes[name] for name in terms}
+    exact = hr.price(fit.parameters, exercise="american", engine="fem", **contracts).price
+    assert (np.abs(exact - fit.quotes["model_price"]) <= fit.quotes["error_estimate"]).all()
     heard.clear()
     assert hr.calibrate(quotes, fixed={"kappa": 2.0}, **options).parameters == fit.parameters
     assert not heard

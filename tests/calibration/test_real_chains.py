@@ -81,6 +81,15 @@ def test_real_american_chains_need_no_fenicsx(tmp_path):
     assert fit.rmse_vol <= 1.1 * hr.calibrate(source, **TSLA).rmse_vol
 
 
+def test_each_price_of_an_american_fit_is_within_its_estimate_of_finite_elements():
+    fit = hr.calibrate(shared("quotes/yfinance_aapl_2025-10-06.csv"), exercise="american", **AAPL)
+    terms = ("type", "spot", "strike", "maturity", "rate", "dividend")
+    contracts = {name: fit.quotes[name] for name in terms}
+    exact = hr.price(fit.parameters, exercise="american", engine="fem", **contracts).price
+    assert (np.abs(exact - fit.quotes["model_price"]) <= fit.quotes["error_estimate"]).all()
+    assert fit.rmse_vol < 0.02
+
+
 def test_markets_from_calm_to_wild_are_refitted():
     random, refitted = np.random.default_rng(5), 0
     for _ in range(200):

@@ -46,6 +46,8 @@ class _Convergence(NamedTuple):
 
 
 _LINEAR = _Convergence(np.array([0.0, 0.0, 0.0]), np.array([1.3, 1.3, 0.2]), 0.15)
+# An exercise date leaves a kink in the variance too, where convergence is then only algebraic.
+_EXERCISE_DATES = _Convergence(np.array([0.0, 0.0, 0.0]), np.array([1.3, 2.2, 0.2]), 0.15)
 # v0 is one of the points here, and the wiggles between them do not reach the price.
 _FREE_BOUNDARY = _Convergence(np.array([0.0, 0.0, 0.35]), np.array([1.2, 1.3, 0.6]), 0.0)
 # Next to the exercise boundary convergence is slower and erratic, so changes count this much more.
@@ -121,16 +123,21 @@ def _refine(
     return best
 
 
+def _convergence(problem: Problem) -> _Convergence:
+    if problem.has_free_boundary:
+        return _FREE_BOUNDARY
+    return _EXERCISE_DATES if problem.contract.exercise_side else _LINEAR
+
+
 def _combine(solver: Solver, base: Levels) -> _Round:
-    has_free_boundary = solver.problem.has_free_boundary
-    convergence = _FREE_BOUNDARY if has_free_boundary else _LINEAR
+    convergence = _convergence(solver.problem)
     coarse = solver.values(base)
     changes = np.array([solver.values(base.finer(name)) for name in _DIRECTIONS]) - coarse
     values = coarse[probes.SPOT] + (1 + convergence.remainder) @ changes[:, probes.SPOT]
 
     sizes = np.abs(changes)
     sizes[:, probes.SLOPE] *= convergence.slope_share * solver.variance_spacing(base.variance)
-    if has_free_boundary:
+    if solver.problem.has_free_boundary:
         sizes[:, probes.NEAR] *= np.where(solver.is_near_exercise(base), _NEAR_EXERCISE, 1.0)
     parts = convergence.error[:, None] * sizes.max(axis=1)
     worst = float(parts.sum(axis=0).max())

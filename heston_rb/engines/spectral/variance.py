@@ -23,6 +23,8 @@ _CROWDING_RANGE = 6.0
 _MARGIN, _BOTTOM_DEVIATIONS, _TOP_DEVIATIONS, _TOP_SPREADS = 1.3, 3.0, 2.5, 2.0
 # Each level widens the range by this share, so that the estimate sees the truncation too.
 _RANGE_GROWTH = 0.2
+# Below this `fat_tail` the top needs no condition, and is more accurate without one.
+_THIN_TAIL = 0.3
 # A bottom above this share of v0 is clear of 0.
 _CLEAR_OF_ZERO = 0.1
 # The matrices of one Kronecker product, by the order of its derivative in the spot.
@@ -51,8 +53,9 @@ class VarianceGrid:
     """The points v = bottom + crowding (exp(stretch y) - 1) for Gauss-Lobatto points y in [0, 1].
 
     The bottom is 0 unless the variance stays clear of it. At both ends the second derivative in v
-    is dropped, which at v = 0 leaves the equation itself. With no condition early exercise blows
-    up, and a Neumann condition is less accurate. `spacing` is that of the points around v0.
+    is dropped, which at v = 0 leaves the equation itself. With no condition at the top, early
+    exercise and fat tails blow up, and a Neumann condition is less accurate.
+    `spacing` is that of the points around v0.
     """
 
     def __init__(self, problem: Problem, level: int) -> None:
@@ -72,7 +75,9 @@ class VarianceGrid:
         self._v_first = self.points[:, None] * self._first
         # Differentiating twice is up to ten times as accurate here as the chain rule for d_vv.
         self._v_second = self._v_first @ self._first
-        self._v_second[[0, -1]] = 0.0
+        self._v_second[0] = 0.0
+        if problem.contract.exercise_side or problem.fat_tail > _THIN_TAIL:
+            self._v_second[-1] = 0.0
 
         gaps = math.log1p((heston.v0 - bottom) / crowding) / stretch - reference.points
         weights = reference.weights / np.where(gaps == 0, 1e-100, gaps)

@@ -202,7 +202,7 @@ def quadrature(parameters: hr.HestonParameters, terms: Terms) -> Verdict:
 
 @dataclass(frozen=True, kw_only=True)
 class _CarefulTask(Task):
-    """Also fine where the rows are read, and where the first dividend moves a barrier."""
+    """Also fine at the rows, where a first dividend moves a barrier, and where kinks can fall."""
 
     def scope(self) -> Scope:
         scope, contract = super().scope(), self.contract
@@ -215,6 +215,12 @@ class _CarefulTask(Task):
         if contract.cash[0]:
             levels = [b for b in (contract.lower, contract.upper, 1.0) if 0 < b < math.inf]
             foci += [(math.log(level + contract.cash[0]), first) for level in levels]
+        if contract.exercise_side and not contract.american:
+            # A Bermudan's kinks fall between the nodes, and cost the square of their distance.
+            side = contract.exercise_side
+            deepest = side * (max(float((side * self.x).max()), 0.0) + whole)
+            foci += [(x, whole / 6) for x in np.linspace(0, deepest, 20).tolist()]
+            foci += [(x, first / 2) for x in self.x.tolist()]
         return replace(scope, foci=(*scope.foci, *foci))
 
 
