@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -97,6 +98,16 @@ def test_an_exception_from_a_signal_handler_reaches_the_caller(kind, engine, mat
             on(engine)(EQUITY, **PUT | {"maturity": maturity}, upper=130.0, errors="mark")
     finally:
         signal.signal(signal.SIGUSR1, previous)
+
+
+@pytest.mark.parametrize("read", [hr.load_model, hr.load_fit, hr.read_book, hr.calibrate])
+def test_a_timeout_while_reading_is_not_blamed_on_the_file(read, monkeypatch):
+    def too_late(*_, **__):
+        raise TimeoutError("too late")
+
+    with monkeypatch.context() as patch, pytest.raises(TimeoutError):
+        patch.setattr(Path, "open", too_late)
+        read(EXAMPLES / "quotes.csv")
 
 
 def test_helpers_stop_at_their_next_solve_after_an_interrupt(two_threads, monkeypatch):

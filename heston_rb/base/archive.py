@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray
-from heston_rb.base.errors import ModelFileError
+from heston_rb.base.errors import ModelFileError, system_reason
 from heston_rb.base.files import PathLike, replacing
 
 _MANIFEST = "manifest.json"
@@ -181,7 +181,7 @@ def _read_zip(path: PathLike, kind: Format) -> bytes:
                 raise _foreign(path, kind)
             return b"PK" + file.read()
     except OSError as error:
-        raise ModelFileError(f"cannot read {path}: {error.strerror}") from error
+        raise ModelFileError(f"cannot read {path}: {system_reason(error)}") from error
 
 
 def _declared_bytes(value: Any) -> int:

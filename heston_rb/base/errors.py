@@ -64,6 +64,13 @@ class MissingDependencyError(HestonRBError, ImportError):
 SOLVE_FAILURES = (HestonRBError, ArithmeticError, LinAlgError, MemoryError)
 
 
+def system_reason(error: OSError) -> str:
+    """What the system says went wrong. A timeout that it did not raise is the caller's own."""
+    if isinstance(error, TimeoutError) and error.errno is None:
+        raise error
+    return error.strerror or str(error)
+
+
 def one_line(error: Exception) -> str:
     """A foreign exception's message, short enough to stand in one of ours."""
     return " ".join(str(error).split())[:200] or type(error).__name__

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from heston_rb.base.errors import InputError
+from heston_rb.base.errors import InputError, system_reason
 
 PathLike = str | os.PathLike[str]
 
@@ -42,6 +42,6 @@ def replacing(path: PathLike) -> Iterator[Path]:
             scratch.chmod(stat.S_IMODE(target.stat().st_mode))
         scratch.replace(target)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+        raise InputError(f"cannot write {path}: {system_reason(error)}") from error
     finally:
         scratch.unlink(missing_ok=True)

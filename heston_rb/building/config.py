@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from heston_rb.base.errors import InputError
+from heston_rb.base.errors import InputError, system_reason
 from heston_rb.base.files import PathLike
 from heston_rb.engines import affine
 from heston_rb.finance.limits import ALLOWED
@@ -207,7 +207,7 @@ def read_config(path: PathLike) -> Config:
         # Keys and values are ASCII, so a legacy code page can only affect comments.
         settings = tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig", "replace"))
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
+        raise InputError(f"cannot read {path}: {system_reason(error)}") from error
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error!s:.150}") from error
     if len(data) > _LIMIT:

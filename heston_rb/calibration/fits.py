@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from heston_rb.base.errors import InputError
+from heston_rb.base.errors import InputError, system_reason
 from heston_rb.base.files import PathLike, replacing
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import require_date
@@ -97,7 +97,7 @@ def _document(path: PathLike) -> dict[str, Any]:
             raise InputError(f"{path} is too large for a fit: the limit is {_LIMIT // 10**6} MB")
         document = json.loads(content)
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
+        raise InputError(f"cannot read {path}: {system_reason(error)}") from error
     except InputError:
         raise
     except (ValueError, RecursionError) as error:

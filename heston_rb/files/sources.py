@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from heston_rb.base.errors import InputError
+from heston_rb.base.errors import InputError, system_reason
 from heston_rb.files import text
 from heston_rb.files.columns import Cell, Column, columns_of
 
@@ -73,7 +73,7 @@ def _read_bytes(name: str, source: Any, limit: int) -> bytes:
         with Path(source).open("rb") as file:
             return _limited(name, file, limit)
     except OSError as error:
-        raise InputError(f"cannot read {name}: {error.strerror}") from error
+        raise InputError(f"cannot read {name}: {system_reason(error)}") from error
     except TypeError:
         raise InputError("the source must be a path or a pandas DataFrame") from None
 

@@ -9,8 +9,11 @@ from scipy.integrate import solve_ivp
 
 import heston_rb as hr
 from heston_rb.engines.spectral import domain, solver
+from heston_rb.engines.spectral.problem import Levels
+from heston_rb.engines.spectral.sharing import problem_of
 from heston_rb.engines.spectral.tails import log_moment, sharpest_tail
 from heston_rb.finance.parameters import Heston, total_variance
+from heston_rb.pricing.prepared import Prepared
 
 spectral = on("spectral")
 SKEWED = hr.HestonParameters(v0=0.04, kappa=1.2, theta=0.03, sigma=0.45, rho=-0.88)
@@ -140,6 +143,45 @@ def test_a_short_option_near_its_barrier_with_little_vol_of_vol():
 def test_kinks_that_dividends_make(terms):
     terms = terms | UNIT | {"spot": np.array([terms["spot"]]), "maturity": 1.0}
     assert_covered(CALM, terms, judges.quadrature(CALM, terms))
+
+
+def at_constant(variance):
+    return hr.HestonParameters(v0=variance, kappa=3.5, theta=variance, sigma=0.0, rho=0.0)
+
+
+def error_on(levels, parameters, terms, judge):
+    """Of one solve, which refinement cannot rescue."""
+    batch = Prepared.of_terms(terms).with_parameters(parameters).batch
+    found = solver.Solver(problem_of(batch, np.arange(1))).values(levels)[0]
+    return np.abs(found - judge(parameters, terms).price).max()
+
+
+def test_the_first_mesh_follows_a_carry_of_twelve_deviations():
+    terms = {"type": "put", "strike": 1.0, "spot": np.array([1.46]), "maturity": 548 / 365}
+    terms |= {"rate": 0.02, "dividend": 0.32, "lower": 0.984}
+    assert error_on(Levels(), at_constant(0.0008), terms, judges.quantlib_barrier) < 1e-5
+
+
+def test_the_variance_grid_leaves_out_what_the_variance_cannot_reach():
+    terms = {"type": "call", "spot": np.array([0.989]), "maturity": 59 / 365, "lower": 0.987}
+    terms |= UNIT | {"rate": 0.2}
+    assert error_on(Levels(2, 0, 2), at_constant(0.0006), terms, judges.quantlib_barrier) < 1e-8
+
+
+@pytest.mark.parametrize("drop", [0.03, 0.04, 0.05, 0.06])
+def test_the_kink_of_an_exercise_date_costs_little_wherever_it_falls(drop):
+    terms = {"type": "call", "exercise": "american", "spot": np.array([1.1]), "maturity": 1.0}
+    terms |= UNIT | {"cash_dividends": {0.5: drop}}
+    assert error_on(Levels(1, 0, 2), CALM, terms, judges.quadrature) < 1e-6
+
+
+def test_puts_all_along_the_exercise_boundary():
+    terms = {"type": "put", "exercise": "american", "strike": 1.0, "maturity": 1.0}
+    terms |= {"rate": 0.073, "dividend": 0.042}
+    for spot in np.linspace(0.42, 0.47, 51):
+        contract = terms | {"spot": np.array([spot])}
+        verdict = judges.quantlib_american(at_constant(0.34), contract)
+        assert_covered(at_constant(0.34), contract, verdict)
 
 
 def test_time_decay_a_day_before_a_monitoring_date():
