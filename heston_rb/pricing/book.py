@@ -46,8 +46,8 @@ class Book:
 
     Raises:
         InputError: If an argument is missing, unreadable or masked, if the shapes do not
-            broadcast, or if pandas Series have different indexes.
-            Invalid values are reported by `price`, which can mark their rows.
+            broadcast, or if pandas Series have different indexes. Invalid values are reported by
+            `price`, which can mark their rows.
 
     Example:
         >>> book = hr.Book(

@@ -8,7 +8,7 @@ from helpers import EQUITY, NAMES, on, shared_rows
 from scipy.integrate import solve_ivp
 
 import heston_rb as hr
-from heston_rb.engines.spectral import domain, solver
+from heston_rb.engines.spectral import domain, engine, solver
 from heston_rb.engines.spectral.problem import Levels
 from heston_rb.engines.spectral.sharing import problem_of
 from heston_rb.engines.spectral.tails import log_moment, sharpest_tail
@@ -217,6 +217,15 @@ def test_a_book_too_wide_for_the_cap_on_work_costs_no_row_its_tolerance(monkeypa
     alone = np.array([spectral(EQUITY, spot=spot, **terms).error_estimate for spot in spots])
     together = spectral(EQUITY, spot=spots, **terms).error_estimate
     assert (together <= np.maximum(alone, 1e-4)).all()
+
+
+def test_a_tolerance_out_of_reach_does_not_solve_every_row_again(monkeypatch):
+    monkeypatch.setattr(solver, "_MOST_WORK", 8e6)
+    solve, sizes = engine.solve, []
+    monkeypatch.setattr(engine, "solve", lambda p, r: sizes.append(len(p.spots)) or solve(p, r))
+    spots = np.linspace(0.95, 1.1, 20)
+    spectral(EQUITY, type="put", dates=4, spot=spots, maturity=1, tolerance=1e-12, **UNIT)
+    assert sizes == [20, 1]
 
 
 @pytest.mark.parametrize(

@@ -80,4 +80,4 @@ def test_a_module_that_does_not_load_leaves_numpy(monkeypatch):
         raise ImportError("undefined symbol")
 
     monkeypatch.setattr(compiled.importlib, "import_module", broken)
-    assert compiled._load() is None
+    assert compiled._load() == (None, "does not load (undefined symbol)")

@@ -13,8 +13,9 @@ from heston_rb.finance.contracts import Batch
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation
 
-# More rows than this are solved again only if the easiest of them meets the tolerance alone.
-_FEW_ROWS = 32
+# A tolerance is out of reach if the easiest row that misses it also does so alone: by this factor,
+# or at all if more rows than this would have to be solved again.
+_HOPELESS, _FEW_ROWS = 10.0, 32
 
 
 class SpectralEngine:
@@ -47,9 +48,10 @@ def _solve_group(batch: Batch, request: Request, rows: Indices) -> Valuation:
     (missed,) = (result.estimate > request.tolerance).nonzero()
     if len(rows) == 1 or not len(missed):
         return result
-    if len(missed) > _FEW_ROWS:
+    if len(missed) > 2:
         easiest = rows[missed[[result.estimate[missed].argmin()]]]
-        if solve(problem_of(batch, easiest), request).estimate[0] > request.tolerance:
+        slack = _HOPELESS if len(missed) <= _FEW_ROWS else 1.0
+        if solve(problem_of(batch, easiest), request).estimate[0] > slack * request.tolerance:
             return result
     for part in halves(batch, rows[missed]):
         places = missed[part]
