@@ -1,6 +1,6 @@
 """Runs benchmarks, and writes their tables into docs/benchmarks.md.
 
-Usage: run.py [NAME ...], with names from PARTS. Without a name all run, which takes an hour.
+Usage: run.py [NAME ...], with names from PARTS. Without a name all run, which takes two hours.
 """
 
 import importlib

@@ -55,7 +55,8 @@ def _figures(sample: Array, tolerance: float) -> list[object]:
     error = np.maximum(distance - doubt, 0.0)
     return [
         len(error),
-        f"{np.mean(error <= estimate):.1%}",
+        # Rounded down, so that 100% means all.
+        f"{1000 * np.count_nonzero(error <= estimate) // len(error) / 10}%",
         f"{(error / estimate).max():.2f}",
         float(error.max()),
         f"{np.mean(estimate > tolerance):.1%}",
