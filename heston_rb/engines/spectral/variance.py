@@ -52,9 +52,9 @@ def _reference(count: int) -> _Reference:
 class VarianceGrid:
     """The points v = bottom + crowding (exp(stretch y) - 1) for Gauss-Lobatto points y in [0, 1].
 
-    The bottom is 0 unless the variance stays clear of it. At both ends the second derivative in v
-    is dropped, which at v = 0 leaves the equation itself. With no condition at the top, early
-    exercise and fat tails blow up, and a Neumann condition is less accurate.
+    The bottom is 0 unless the variance stays clear of it. There the second derivative in v is
+    dropped, which at v = 0 leaves the equation itself. With early exercise or a fat tail it is
+    dropped at the top too: no condition blows up then, and a Neumann condition is less accurate.
     `spacing` is that of the points around v0.
     """
 
