@@ -21,8 +21,8 @@ from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.results import PriceResult
 
 if TYPE_CHECKING:
-    from heston_rb.calibration.api import calibrate
-    from heston_rb.calibration.fits import Fit, load_fit
+    from heston_rb.calibration.api import calibrate, calibrate_each
+    from heston_rb.files.fits import Fit, load_fit
     from heston_rb.files.tables import ReadOptions
     from heston_rb.pricing.api import exercise_boundary, price
     from heston_rb.pricing.book import Book, read_book
@@ -44,6 +44,7 @@ __all__ = [
     "ReadOptions",
     "SolverError",
     "calibrate",
+    "calibrate_each",
     "exercise_boundary",
     "load_fit",
     "load_model",
@@ -55,12 +56,13 @@ __all__ = [
 # Loaded on first use: the optimiser alone would double the start-up time of a price.
 _HOMES = {
     "Book": "pricing.book",
-    "Fit": "calibration.fits",
+    "Fit": "files.fits",
     "Model": "pricing.model",
     "ReadOptions": "files.tables",
     "calibrate": "calibration.api",
+    "calibrate_each": "calibration.api",
     "exercise_boundary": "pricing.api",
-    "load_fit": "calibration.fits",
+    "load_fit": "files.fits",
     "load_model": "pricing.model",
     "price": "pricing.api",
     "read_book": "pricing.book",

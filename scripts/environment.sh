@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Sourced by the other scripts. `enter LEVEL` sets up what is missing and puts it on PATH.
-# LEVEL is "run" for pricing, "solve" for FEniCSx too, or "develop" for the tests and linters as
-# well. Messages go to standard error.
+# LEVEL is "run" for pricing, "parquet" for pyarrow too, "solve" for FEniCSx as well, or "develop"
+# for all that with the tests and linters. Messages go to standard error.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
@@ -38,8 +38,9 @@ recent_python() {
 install() {
     local level=$1 host=$2 python=$2 extras=() pins=$root/scripts/constraints.txt
     # FEniCSx's wheel and the pinned versions need 3.12, so that is preferred even for pricing.
-    local minor=12
-    [[ $level != run && -z $host ]] || minor=11
+    local minor=12 fenicsx=
+    [[ $level != solve && $level != develop ]] || fenicsx=yes
+    [[ -n $fenicsx && -z $host ]] || minor=11
     [[ -n $python ]] || python=$(recent_python 12 || recent_python "$minor") ||
         fail "Python 3.$minor or newer is needed: install it (python.org, pyenv install 3.12, or your package manager), or point HESTON_RB_PYTHON at one"
     echo "heston-rb: setting up $venv (once)" >&2
@@ -70,11 +71,12 @@ for line in open(sys.argv[1]):
         print(line, end="")
 PYTHON
         pins=$venv/constraints.txt
-    elif [[ $level != run && $(uname -sm) == "Linux x86_64" ]]; then
+    elif [[ -n $fenicsx && $(uname -sm) == "Linux x86_64" ]]; then
         extras+=(fenicsx)
-    elif [[ $level != run ]]; then
+    elif [[ -n $fenicsx ]]; then
         echo "heston-rb: FEniCSx has no wheel for this system. Pricing and calibration work; for the rest see docs/install.md" >&2
     fi
+    [[ $level == run ]] || extras+=(parquet)
     [[ $level != develop ]] || extras+=(test lint)
     local target=$root
     ((${#extras[@]} == 0)) || target="${root}[$(IFS=, && echo "${extras[*]}")]"
@@ -83,13 +85,14 @@ PYTHON
         fail "pip failed: check the network and the disk space, then run this again"
     }
     # Compiling every module takes longer than installing it, and pricing imports only a few.
-    if [[ $level == run ]]; then
+    if [[ -z $fenicsx ]]; then
         "$venv/bin/python" -I -c 'import heston_rb.cli.main, scipy.optimize' 2>/dev/null || true
     else
         "$venv/bin/python" -m compileall -qq -j 0 "$venv/lib" || true
     fi
     rm "$venv/installing"
     touch "$venv/ready-run-$stamp" "$venv/ready-$level-$stamp"
+    [[ $level == run ]] || touch "$venv/ready-parquet-$stamp"
     [[ $level != develop ]] || touch "$venv/ready-solve-$stamp"
 }
 

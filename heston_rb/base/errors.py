@@ -52,7 +52,7 @@ class SolverError(HestonRBError, RuntimeError):
 
 
 class MissingDependencyError(HestonRBError, ImportError):
-    """FEniCSx is needed and cannot be imported.
+    """An optional library, such as FEniCSx or pyarrow, is needed and cannot be imported.
 
     Example:
         >>> issubclass(hr.MissingDependencyError, ImportError)

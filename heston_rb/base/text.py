@@ -1,6 +1,7 @@
-"""Users' text, made safe to show or store."""
+"""Users' text, made safe to show or store, and the wording of lists."""
 
 import re
+from collections.abc import Iterable
 
 # Control characters steer terminals, and so do the marks that reverse the direction of text.
 # XML can hold neither those nor surrogates and the two non-characters.
@@ -11,3 +12,15 @@ _UNSAFE = re.compile(
 
 def printable(text: str) -> str:
     return _UNSAFE.sub("?", text)
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    """Names for a message, as in "a, b, c and 4 more"."""
+    texts = list(map(str, names))
+    shown = ", ".join(texts[:most])
+    return shown if len(texts) <= most else f"{shown} and {len(texts) - most} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 row" and "2 rows"."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"

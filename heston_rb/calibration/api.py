@@ -1,22 +1,29 @@
 """Calibration of the five Heston parameters to a file of quotes."""
 
 import datetime as dt
-from collections.abc import Mapping
+import inspect
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
 from typing import Any, Literal
 
-from heston_rb.base.errors import InputError
+from heston_rb.base.errors import HestonRBError, InputError
+from heston_rb.base.text import listed
 from heston_rb.calibration.filters import Filters
-from heston_rb.calibration.fits import Fit
 from heston_rb.calibration.fitting import FitOptions, Loss, Residual, Weights
 from heston_rb.calibration.search import Calibration, Say
 from heston_rb.files.books.flags import parse_flags
-from heston_rb.files.quotes.reader import Facts, read_quotes
+from heston_rb.files.fits import Fit
+from heston_rb.files.quotes.reader import Facts, Part, Quotes, read_parts, read_quotes
 from heston_rb.files.tables import ReadOptions
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.schedules import SCHEDULE_TERMS, Schedule, resolve_term
 from heston_rb.pricing.choice import EngineName, require_engine_name
 from heston_rb.pricing.model import Model
+
+_CONSTANTS = ("spot", "date", "rate", "dividend")
+_CURVES = ("rate_curve", "dividend_curve", "cash_dividends")
 
 
 def calibrate(
@@ -53,15 +60,15 @@ def calibrate(
     """Fit the five Heston parameters to option quotes. Give only what the file cannot.
 
     Args:
-        quotes: The path of a CSV, JSON or xlsx file, which may be zipped; "-" for standard
-            input; or a DataFrame. docs/files.md lists the layouts.
+        quotes: The path of a CSV, JSON, Parquet or xlsx file, which may be zipped; "-" for
+            standard input; or a DataFrame. docs/files.md lists the layouts.
         spot, rate: They override the file's. European calls and puts give both by parity.
         date: The day of the quotes. It selects one from a file of several.
         dividend: The continuous yield, for expiries whose forward the quotes do not give.
         rate_curve, dividend_curve, cash_dividends: As for `Book`, or a file of two columns.
         exercise: The default is what the file says, else "european".
         expiry: For a file that does not say it; otherwise it selects one expiry.
-        underlying: Selects one from a file of several.
+        underlying: Selects one from a file of several, or names that of a file which does not.
         engine: "auto" uses rb where that is as good as Fourier, else Fourier; and spectral for
             early exercise or cash dividends.
         model: The reduced model of the rb engine, in place of the shipped one.
@@ -91,55 +98,86 @@ def calibrate(
         >>> print(f"{fit.parameters.v0:.3f}", fit.rmse_vol < 0.001)
         0.050 True
     """
-    require_engine_name(engine)
-    if exercise not in (None, "european", "american"):
+    request = _Request(dict(locals()))
+    return request.fit(read_quotes(quotes, request.facts, request.read))
+
+
+def calibrate_each(quotes: Any, **options: Any) -> list[Fit]:
+    """Fit every underlying and day of a file, as `heston-rb calibrate --each` does.
+
+    Args:
+        quotes, **options: As for `calibrate`. `underlying` and `date` select.
+
+    Returns:
+        The fits, by underlying and day: a `market` for `Book`, `read_book` and `price`. A fit
+        that fails is left out, with a warning that says why.
+
+    Raises:
+        InputError: If the file is unreadable, or one spot or dividend is given for several
+            underlyings.
+
+    Example:
+        >>> fits = hr.calibrate_each("docs/examples/two_chains.csv")
+        >>> [(fit.underlying, fit.market.spot) for fit in fits]
+        [('AAA', 100.0), ('BBB', 250.0)]
+    """
+    fits = []
+    for part, result in attempts(quotes, options):
+        if isinstance(result, Fit):
+            fits.append(result)
+        else:
+            warnings.warn(f"{part.title} was not fitted: {result}", stacklevel=2)
+    return fits
+
+
+def attempts(quotes: Any, options: Mapping[str, Any]) -> Iterator[tuple[Part, Fit | HestonRBError]]:
+    """Each underlying and day, with its fit or with what stopped it."""
+    arguments = inspect.signature(calibrate).bind(quotes, **options)
+    arguments.apply_defaults()
+    request = _Request(arguments.arguments)
+    parts = read_parts(quotes, request.facts, request.read)
+    shared = ["spot"] if len(parts) > 1 else []
+    if len({part.underlying for part in parts}) > 1:
+        shared += ["dividend", "dividend_curve", "cash_dividends"]
+    for name in (name for name in shared if arguments.arguments[name] is not None):
         raise InputError(
-            f"exercise = {exercise!r} is invalid: it must be one of european, american"
+            f"--{name.replace('_', '-')} cannot hold for all of {listed(p.title for p in parts)}: "
+            "leave it to the file, or fit them one by one"
         )
-    options = FitOptions(
-        residual=residual,
-        weights=weights,
-        loss=loss,
-        fixed=fixed or {},
-        start=start,
-        starts=starts,
-        feller=feller,
-    )
-    filters = Filters(
-        min_maturity=min_maturity,
-        max_maturity=max_maturity,
-        min_delta=min_delta,
-        max_delta=max_delta,
-        max_spread=max_spread,
-        max_outlier=max_outlier,
-    )
-    read = read or ReadOptions()
-    curves = {
-        "rate_curve": rate_curve,
-        "dividend_curve": dividend_curve,
-        "cash_dividends": cash_dividends,
-    }
-    given = parse_flags(
-        {
-            "spot": spot,
-            "date": date,
-            "rate": rate,
-            "dividend": dividend,
-            "maturity": expiry,
-            **curves,
-        },
-        read,
-    )
-    facts = Facts(
-        **{name: given.get(name) for name in ("spot", "date", "rate", "dividend")},
-        exercise=exercise,
-        expiry=given.get("maturity"),
-        underlying=underlying,
-    )
-    raw = read_quotes(quotes, facts, read)
-    schedule = Schedule(
-        **{name: resolve_term(name, given.get(name), raw.date) for name in SCHEDULE_TERMS}
-    )
-    return Calibration(raw, options, filters, schedule).run(
-        engine, model, progress or (lambda _: None)
-    )
+    for part in parts:
+        try:
+            yield part, request.fit(part.read())
+        except HestonRBError as error:
+            yield part, error
+
+
+class _Request:
+    """The arguments of `calibrate`, checked before any file is read."""
+
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        self._arguments = arguments
+        require_engine_name(arguments["engine"])
+        if (exercise := arguments["exercise"]) not in (None, "european", "american"):
+            raise InputError(
+                f"exercise = {exercise!r} is invalid: it must be one of european, american"
+            )
+        settings = {field.name: arguments[field.name] for field in fields(FitOptions)}
+        settings["fixed"] = settings["fixed"] or {}
+        self._options = FitOptions(**settings)
+        self._filters = Filters(**{field.name: arguments[field.name] for field in fields(Filters)})
+        self.read: ReadOptions = arguments["read"] or ReadOptions()
+        market = {name: arguments[name] for name in (*_CONSTANTS, *_CURVES)}
+        self._given = parse_flags({**market, "maturity": arguments["expiry"]}, self.read)
+        self.facts = Facts(
+            **{name: self._given.get(name) for name in _CONSTANTS},
+            exercise=exercise,
+            expiry=self._given.get("maturity"),
+            underlying=None if arguments["underlying"] is None else str(arguments["underlying"]),
+        )
+
+    def fit(self, quotes: Quotes) -> Fit:
+        given, arguments = self._given, self._arguments
+        terms = {name: resolve_term(name, given.get(name), quotes.date) for name in SCHEDULE_TERMS}
+        calibration = Calibration(quotes, self._options, self._filters, Schedule(**terms))
+        say = arguments["progress"] or (lambda _: None)
+        return calibration.run(arguments["engine"], arguments["model"], say)

@@ -9,6 +9,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, Mask, distinct_columns, groups
 from heston_rb.base.errors import InputError
+from heston_rb.calibration import parity
 from heston_rb.calibration.forwards import Setting
 from heston_rb.files.quotes.reader import Quotes
 from heston_rb.finance import black
@@ -18,6 +19,8 @@ from heston_rb.finance.terms import build_contracts
 # Implied and stated vols may differ by this factor in the median, and are compared in this many
 # standard deviations around the money.
 _VOL_MISMATCH, _NEAR = 1.2, 1.0
+# The strikes of two underlyings can be told apart if none is within this factor of their middle.
+_CLEAR_GAP = 1.1
 
 
 class Dropped(NamedTuple):
@@ -34,7 +37,8 @@ class Chain:
     """Quotes as European contracts with the market's forwards.
 
     `value` is the time value, undiscounted and in units of the strike; `spread` is in that unit
-    too. `counts` has the number of dropped quotes by reason.
+    too. `counts` has the number of dropped quotes by reason. Unless the quotes are `sided`, they
+    did not say whether they are calls or puts, and were taken for those out of the money.
     """
 
     contracts: Contracts
@@ -43,6 +47,7 @@ class Chain:
     spread: Array
     counts: Counter[str]
     dropped: tuple[Dropped, ...] = ()
+    sided: bool = True
 
     def __len__(self) -> int:
         return len(self.value)
@@ -64,9 +69,8 @@ class Chain:
         c, keep = self.contracts, ~rows
         counts = self.counts + Counter({reason: int(rows.sum())})
         dropped = (*self.dropped, Dropped(reason, c.strike[rows], c.maturity[rows], self.vol[rows]))
-        return Chain(
-            c.take(keep), self.value[keep], self.vol[keep], self.spread[keep], counts, dropped
-        )
+        columns = (self.value[keep], self.vol[keep], self.spread[keep])
+        return Chain(c.take(keep), *columns, counts, dropped, self.sided)
 
 
 def usable(quotes: Quotes) -> tuple[Mask, Counter[str]]:
@@ -87,8 +91,27 @@ def usable(quotes: Quotes) -> tuple[Mask, Counter[str]]:
     for reason, failed in tests.items():
         counts = counts + Counter({reason: int((live & failed).sum())})
         live &= ~failed
-    repeats = _repeats(q, live)
-    return live & ~repeats, counts + Counter(duplicate=int(repeats.sum()))
+    others = _other_underlying(q, live)
+    repeats = _repeats(q, live & ~others)
+    counts += Counter(other_underlying=int(others.sum()), duplicate=int(repeats.sum()))
+    return live & ~others & ~repeats, counts
+
+
+def _other_underlying(q: Quotes, live: Mask) -> Mask:
+    """Parity shows two underlyings in a file that names none. The one at the spot is meant."""
+    forwards = parity.two_forwards(q, parity.find_pairs(q, live))
+    if forwards is None:
+        return np.zeros(len(live), dtype=bool)
+    low, high = forwards
+    middle, spot = np.sqrt(low * high), np.median(q.spot[q.spot > 0]) if (q.spot > 0).any() else 0
+    strikes = q.strike[live]
+    is_between = (strikes > middle / _CLEAR_GAP) & (strikes < middle * _CLEAR_GAP)
+    if not spot or is_between.any():
+        raise InputError(
+            f"{q.name} holds two underlyings, with forwards near {low:.4g} and {high:.4g}: name "
+            "their column with --column underlying=HEADER, or split the file"
+        )
+    return np.asarray(live & ((q.strike > middle) != (spot > middle)))
 
 
 def _repeats(q: Quotes, live: Mask) -> Mask:
@@ -120,6 +143,7 @@ def build_chain(setting: Setting, counts: Counter[str], premiums: Array | float 
     c = european_contracts(q, rows, forward, types)
 
     chain = Chain(c, q.mid[rows], q.vol[rows], (q.ask - q.bid)[rows], counts)
+    chain = replace(chain, sided=not np.isnan(q.type).all())
     root = np.sqrt(c.maturity)
     if q.are_vols:
         chain = replace(chain, value=black.time_value(c.moneyness, chain.vol * root))

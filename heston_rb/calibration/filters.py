@@ -42,7 +42,7 @@ class Filters:
                 raise InputError(f"{field.name} = {value} is invalid: it must be in [0, {most:g}]")
 
 
-# The defaults apply to prices. A surface of vols has been cleaned by whoever made it.
+# The defaults apply to contracts. A surface of vols has been cleaned by whoever made it.
 DEFAULTS = Filters(
     min_maturity=9.5 / DAYS_PER_YEAR,
     max_maturity=2.5,
@@ -66,6 +66,8 @@ def _deep_in_the_money(chain: Chain, limit: float) -> Mask:
         nearest = rows[np.argsort(np.abs(c.moneyness[rows]))[:_NEIGHBOURS]]
         vol[rows] = np.median(chain.vol[nearest])
     inside = np.where(c.type == OptionType.CALL, c.moneyness > 0, c.moneyness < 0)
+    # A vol that names no side may be that of the option in the money.
+    inside |= not chain.sided
     return np.asarray(inside & (1 - _smaller_delta(chain, vol) > limit))
 
 
@@ -108,10 +110,16 @@ _RULES: dict[str, tuple[str, Callable[[Chain, float], Mask]]] = {
 }
 
 
-def apply_filters(chain: Chain, filters: Filters, are_vols: bool, warnings: list[str]) -> Chain:
+def flag_of(reason: str, is_short: bool) -> str | None:
+    """The option that drops quotes for this reason."""
+    options = [name for name, (counted_as, _) in _RULES.items() if counted_as == reason]
+    return options[0 if is_short else -1] if options else None
+
+
+def apply_filters(chain: Chain, filters: Filters, is_surface: bool, warnings: list[str]) -> Chain:
     for name, (reason, rule) in _RULES.items():
         stated = getattr(filters, name)
-        if stated is None and are_vols:
+        if stated is None and is_surface:
             continue
         failed = rule(chain, getattr(DEFAULTS, name) if stated is None else stated)
         left = len(chain) - failed.sum()
@@ -123,7 +131,7 @@ def apply_filters(chain: Chain, filters: Filters, are_vols: bool, warnings: list
         else:
             chain = chain.without(failed, reason)
     chain = chain.without(chain.value < _LEAST_VALUE, "below_resolution")
-    return chain if are_vols else chain.without(spread_arbitrage(chain), "arbitrage")
+    return chain if is_surface else chain.without(spread_arbitrage(chain), "arbitrage")
 
 
 def spread_arbitrage(chain: Chain) -> Mask:

@@ -8,6 +8,7 @@ from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import InputError
 from heston_rb.calibration import parity
 from heston_rb.files.quotes.reader import Quotes
+from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.schedules import Schedule
 
 # A forward may be this far from the spot's, in the logarithm, plus this much for each year.
@@ -16,6 +17,10 @@ _FORWARD_GAP, _FORWARD_GAP_PER_YEAR = 0.15, 0.3
 _NEAR_TERM, _SUSPECT_GAP = 1 / 6, 0.03
 # A missing spot is extrapolated from the forwards of this many first expiries.
 _SPOT_EXPIRIES = 4
+# Pairs are wide, or useless, if their spreads leave this share of the forward open.
+_WIDE_PAIR, _USELESS_PAIR = 0.005, 0.02
+# A stated forward may be this share beyond what the spreads allow.
+_STATED_GAP = 0.003
 
 
 def present_value_of_cash(schedule: Schedule, maturity: Array, carry: Array) -> Array:
@@ -52,11 +57,16 @@ class Setting:
         cls, quotes: Quotes, live: Mask, schedule: Schedule, warnings: list[str]
     ) -> "Setting":
         """Take from parity what neither the file nor the user has given."""
-        pairs = parity.find_pairs(quotes, live)
+        pairs = parity.trusted_pairs(quotes, live)
         parity.require_parity(quotes, pairs)
         for name, curve in (("rate", schedule.rate_curve), ("dividend", schedule.dividend_curve)):
             if curve is not None:
                 quotes = replace(quotes, **{name: curve.zero_rate(quotes.maturity)})  # type: ignore[arg-type]
+
+        has_carry = (quotes.forward > 0).any() or np.isfinite(quotes.dividend).any()
+        if quotes.are_vols and (has_carry or schedule.cash_dividends) and (quotes.spot > 0).any():
+            # The vols were worked out with the forwards that are stated.
+            pairs = []
 
         missing = []
         has_forwards = bool(pairs) or (quotes.forward > 0).any()
@@ -77,15 +87,36 @@ class Setting:
             warnings.append(f"the spot, {spot:.6g}, was taken from the forwards: set --spot if not")
             setting = replace(setting, quotes=replace(quotes, spot=np.full(len(live), spot)))
         setting._check_forwards(warnings)
+        setting._compare_with_stated_forwards(warnings)
         return setting
 
     def _known_forwards(self, premiums: Array | float = 0.0) -> Array:
-        """By parity near the money, else the file's. NaN for an expiry with neither."""
+        """By parity near the money, else the file's. NaN for an expiry with neither.
+
+        Wide pairs give way to a stated forward that they allow, and very wide ones to the others.
+        """
         q = self.quotes
         forward, european = np.where(q.forward > 0, q.forward, np.nan), q.mid - premiums
-        for pair in self.pairs:
-            forward[q.maturity == pair.maturity] = parity.forward(q, pair, european)
+        implied = [parity.forward(q, pair, european) for pair in self.pairs]
+        has_tight = any(found.doubt < _WIDE_PAIR * found.value for found in implied)
+        for pair, (value, doubt) in zip(self.pairs, implied, strict=True):
+            stated = forward[pair.calls[0]]
+            gives_way = doubt > _WIDE_PAIR * value and abs(stated - value) <= doubt
+            gives_way |= doubt > _USELESS_PAIR * value and has_tight
+            forward[q.maturity == pair.maturity] = stated if gives_way else value
         return forward
+
+    def _compare_with_stated_forwards(self, warnings: list[str]) -> None:
+        q = self.quotes
+        for pair in self.pairs if (q.forward > 0).any() else ():
+            stated, (value, doubt) = q.forward[pair.calls[0]], parity.forward(q, pair, q.mid)
+            if abs(stated - value) > doubt + _STATED_GAP * value and q.exercise != "american":
+                warnings.append(
+                    f"put-call parity gives a forward of {value:.6g} at "
+                    f"{DAYS_PER_YEAR * pair.maturity:.4g} days, but {q.forward_header!r} has "
+                    f"{stated:.6g}: check that column, and --rate"
+                )
+                return
 
     def _carried(self, dividend: Array) -> Array:
         q, carry = self.quotes, self.quotes.rate - dividend

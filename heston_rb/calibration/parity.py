@@ -21,6 +21,10 @@ _RATE_ERROR, _RATE_RANGE = 0.01, (-0.03, 0.3)
 _LEAST_SLOPE = 0.3
 # Early exercise shows in puts this far in the money, of at least this maturity.
 _DEEP_PUT, _LONG_ENOUGH = 1.05, 0.2
+# Settlement prices give the discount factor within this standard error.
+_SETTLEMENT_ERROR = 1e-3
+# Two underlyings each have this many pairs, whose forwards are this close, and this factor apart.
+_LEAST_GROUP, _TIGHT, _APART = 3, 0.01, 1.15
 
 
 class Pairs(NamedTuple):
@@ -44,18 +48,69 @@ def find_pairs(quotes: Quotes, live: Mask) -> list[Pairs]:
     return found
 
 
+def trusted_pairs(quotes: Quotes, live: Mask) -> list[Pairs]:
+    """Prices beside fitted vols may be stale trades. They count if they keep parity closely."""
+    pairs = find_pairs(quotes, live)
+    if not quotes.are_vols:
+        return pairs
+    lines = [_line(quotes, pair) for pair in pairs]
+    return [
+        pair
+        for pair, line in zip(pairs, lines, strict=True)
+        if line and line.error < _SETTLEMENT_ERROR and abs(line.discount - 1) < 1 - _LEAST_SLOPE
+    ]
+
+
 def forward_rows(pairs: list[Pairs]) -> Indices:
     """The rows on which the forwards rest."""
     sides = [side[:_FORWARD_STRIKES] for pair in pairs for side in (pair.calls, pair.puts)]
     return np.concatenate([np.zeros(0, dtype=np.intp), *sides])
 
 
-def forward(quotes: Quotes, pair: Pairs, european_mid: Array) -> float:
-    """K + (call - put) / discount, near the money. NaN if that is not positive."""
+class Forward(NamedTuple):
+    """`doubt` is how far the bids and asks let it move either way; 0 without those."""
+
+    value: float
+    doubt: float
+
+
+def forward(quotes: Quotes, pair: Pairs, european_mid: Array) -> Forward:
+    """K + (call - put) / discount, near the money. NaN if that is not positive.
+
+    Each pair weighs as its spread to the power -2. The pairs that agree with the weighted median,
+    within the spread of the pair that gave it, have the last word by their plain median.
+    """
     calls, puts = pair.calls[:_FORWARD_STRIKES], pair.puts[:_FORWARD_STRIKES]
     growth = np.exp(quotes.rate[calls] * pair.maturity)
-    median = _median(quotes.strike[calls] + (european_mid[calls] - european_mid[puts]) * growth)
-    return median if median > 0 else np.nan
+    values = quotes.strike[calls] + (european_mid[calls] - european_mid[puts]) * growth
+    spreads = quotes.ask[calls] - quotes.bid[calls] + quotes.ask[puts] - quotes.bid[puts]
+    doubt = 0.0
+    if (spreads > 0).all():
+        order = np.argsort(values)
+        weights = np.cumsum(spreads[order] ** -2.0)
+        centre = order[weights.searchsorted(weights[-1] / 2)]
+        doubt = float(spreads[centre]) / 2
+        values = values[~(np.abs(values - values[centre]) > doubt)]
+    median = _median(values)
+    return Forward(median if median > 0 else np.nan, doubt)
+
+
+def two_forwards(quotes: Quotes, pairs: list[Pairs]) -> tuple[float, float] | None:
+    """The rough forwards of an expiry whose pairs fall into two tight groups that are far apart."""
+    mid = quotes.mid
+    for pair in (pair for pair in pairs if len(pair.calls) >= 2 * _LEAST_GROUP):
+        values = np.sort(quotes.strike[pair.calls] + mid[pair.calls] - mid[pair.puts])
+        least = max(_LEAST_GROUP, len(values) // 4)
+        if not 0 < values[least - 1] * _APART < values[-least]:
+            continue
+        cut = least + int(np.diff(values[least - 1 : len(values) - least + 1]).argmax())
+        low, high = _median(values[:cut]), _median(values[cut:])
+        scatter = max(
+            _median(np.abs(values[:cut] / low - 1)), _median(np.abs(values[cut:] / high - 1))
+        )
+        if scatter < _TIGHT and high > _APART * low:
+            return low, high
+    return None
 
 
 def _median(values: Array) -> float:

@@ -8,10 +8,10 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.calibration.chain import Chain
-from heston_rb.calibration.fits import Fit
 from heston_rb.calibration.fitting import Optimum
 from heston_rb.calibration.forwards import Setting, present_value_of_cash
 from heston_rb.calibration.quote_pricer import Evaluation
+from heston_rb.files.fits import Fit
 from heston_rb.finance import black
 from heston_rb.finance.contracts import Contracts, OptionType
 from heston_rb.finance.curves import Curve, ZeroRates
@@ -84,6 +84,7 @@ def make_fit(
         quotes=_quote_columns(outcome),
         market=_market(chain, setting),
         dropped=_dropped_columns(chain),
+        underlying=setting.quotes.underlying,
         seconds=seconds(),
     )
 

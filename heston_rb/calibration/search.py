@@ -11,16 +11,19 @@ from heston_rb.base.blas import one_thread
 from heston_rb.base.errors import InputError
 from heston_rb.calibration import parity
 from heston_rb.calibration.chain import Chain, build_chain, usable, vol_mismatch
+from heston_rb.calibration.deltas import with_strikes
+from heston_rb.calibration.diagnosis import dropped_expiries, far_fit
 from heston_rb.calibration.filters import Filters, apply_filters
-from heston_rb.calibration.fits import Fit
 from heston_rb.calibration.fitting import FitOptions, Optimum, fit, further_starts, possible_gain
 from heston_rb.calibration.forwards import Setting
 from heston_rb.calibration.quote_pricer import QuotePricer, with_parameters
+from heston_rb.calibration.readings import settle_readings
 from heston_rb.calibration.report import Outcome, make_fit, rms
 from heston_rb.calibration.styled import Style
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Engine, Request
 from heston_rb.engines.rb.engine import ReducedEngine
+from heston_rb.files.fits import Fit
 from heston_rb.files.quotes.reader import Quotes
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.parameters import HESTON_NAMES
@@ -61,7 +64,14 @@ class Calibration:
         self._started = time.perf_counter()
         self._options, self._filters = options, filters or Filters()
         self._warnings = list(quotes.notes)
+        quotes = with_strikes(quotes, schedule, self._warnings)
         live, self._counts = usable(quotes)
+        if others := self._counts["other_underlying"]:
+            self._warnings.append(
+                f"the file holds two underlyings: {others} quotes of the one that is not at the "
+                "spot were dropped"
+            )
+        quotes = settle_readings(quotes, live, schedule, self._warnings)
         self._setting = Setting.complete(quotes, live, schedule, self._warnings)
         self._warnings += vol_mismatch(self._setting)
         if quotes.exercise is None and parity.shows_early_exercise(quotes, self._setting.pairs):
@@ -78,15 +88,18 @@ class Calibration:
                 outcome = self._european(chain, engine, model)
             else:
                 outcome = self._styled(chain, style, engine, model, say)
+        gaps = outcome.model.vol - outcome.chain.vol
+        is_restricted = bool(self._options.fixed) or self._options.feller or engine == "rb"
+        self._warnings += dropped_expiries(outcome.chain, self._filters)
+        self._warnings += far_fit(outcome.chain, gaps, self._setting.quotes, is_restricted)
         return make_fit(
             outcome, self._setting, self._warnings, lambda: time.perf_counter() - self._started
         )
 
     def _chain(self, premiums: Array | float = 0.0) -> Chain:
         chain = build_chain(self._setting, self._counts, premiums)
-        return _enough(
-            apply_filters(chain, self._filters, self._setting.quotes.are_vols, self._warnings)
-        )
+        is_surface = self._setting.quotes.are_vols and not self._setting.quotes.per_contract
+        return _enough(apply_filters(chain, self._filters, is_surface, self._warnings))
 
     def _european(self, chain: Chain, name: str, model: Model | None) -> Outcome:
         """`auto` keeps rb's fit only if it covers every quote and Fourier cannot improve it."""

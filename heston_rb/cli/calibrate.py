@@ -5,12 +5,13 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Context, Option
 
-from heston_rb.base.files import require_writable
 from heston_rb.base.threads import set_threads
-from heston_rb.calibration.fits import Fit, read_parameters
 from heston_rb.cli import options
 from heston_rb.cli.console import is_leader, say, show, show_columns
-from heston_rb.files.writers import format_of
+from heston_rb.cli.each import fit_each
+from heston_rb.cli.fit_table import fit_columns, summarise
+from heston_rb.files.fits import read_parameters
+from heston_rb.files.writers import format_of, require_output
 from heston_rb.pricing.model import load_model
 
 _MARKET, _FILTERS, _FIT = "Market (only what the file cannot give)", "Which quotes count", "The fit"
@@ -39,14 +40,23 @@ def _option(panel: str, text: str, **settings: Any) -> Any:
 def calibrate(
     context: Context,
     quotes: Annotated[
-        str, Argument(help="A CSV, JSON or xlsx file, perhaps zipped; - for standard input.")
+        str,
+        Argument(help="A CSV, JSON, Parquet or xlsx file, perhaps zipped; - for standard input."),
     ],
     model: options.ModelPath = None,
     engine: options.Engine = "auto",
     style: options.Format = None,
     output: Annotated[
-        Path | None, Option("--output", "-o", help="Save the fit: .json, .csv or .xlsx.")
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            help="Save the fit: .json, .csv, .parquet or .xlsx. With --each, a folder.",
+        ),
     ] = None,
+    each: Annotated[
+        bool, Option("--each", help="Fit every underlying and day of the file.")
+    ] = False,
     plot: options.Plot = None,
     threads: options.Threads = None,
     spot: Annotated[float | None, _option(_MARKET, "Overrides the file's spot.")] = None,
@@ -67,7 +77,9 @@ def calibrate(
     expiry: Annotated[
         str | None, _option(_MARKET, "For a file without one; else selects one.")
     ] = None,
-    underlying: Annotated[str | None, _option(_MARKET, "Selects one of several.")] = None,
+    underlying: Annotated[
+        str | None, _option(_MARKET, "Selects one of several, or names the fit.")
+    ] = None,
     min_maturity: Annotated[
         float | None, _option(_FILTERS, "In years. The default is 10 days.")
     ] = None,
@@ -110,26 +122,30 @@ def calibrate(
     vol_unit: options.VolUnit = None,
     maturity_unit: options.MaturityUnit = None,
     matrix_rows: options.MatrixRows = None,
+    delta_convention: options.Deltas = None,
+    atm_convention: options.AtTheMoney = None,
 ) -> None:
     """Fit the five Heston parameters to option quotes."""
     from heston_rb.calibration import api
 
     options.require_plot_path(plot)
-    if output is not None:
-        require_writable(output)
+    require_output(None if each else output)
     set_threads(threads)
-    fit = api.calibrate(
-        quotes,
+    arguments: dict[str, Any] = {
         **{name: context.params[name] for name in _PASSED_ON},
-        model=None if model is None else load_model(model),
-        fixed=options.pairs("--fix", fix, float),
-        start=None if start is None else read_parameters(start),
-        read=options.read_options(context),
-        progress=say,
-    )
+        "model": None if model is None else load_model(model),
+        "fixed": options.pairs("--fix", fix, float),
+        "start": None if start is None else read_parameters(start),
+        "read": options.read_options(context),
+        "progress": say,
+    }
+    if each:
+        fit_each(api.attempts(quotes, arguments), output, plot, style)
+        return
+    fit = api.calibrate(quotes, **arguments)
     if output is not None and is_leader():
-        if (saved := format_of(None, output)) in ("csv", "xlsx"):
-            show_columns(_row(fit), saved, output)
+        if (saved := format_of(None, output)) in ("csv", "parquet", "xlsx"):
+            show_columns(fit_columns([fit]), saved, output)
         else:
             fit.save(output)
     if plot is not None and is_leader():
@@ -140,38 +156,8 @@ def calibrate(
         show(fit.to_json())
         return
     if style == "csv":
-        show_columns(_row(fit), "csv")
+        show_columns(fit_columns([fit]), "csv")
     else:
-        _summarise(fit)
+        summarise(fit)
     for warning in fit.warnings:
         say(f"warning: {warning}")
-
-
-def _row(fit: Fit) -> dict[str, list[object]]:
-    shown = ("rmse_vol", "rmse_vol_fourier", "quotes_used", "engine", "seconds")
-    errors = {f"{name}_error": error for name, error in fit.standard_errors.items()}
-    row = {**vars(fit.parameters), **errors, **{name: getattr(fit, name) for name in shown}}
-    return {name: [value] for name, value in row.items()}
-
-
-def _summarise(fit: Fit) -> None:
-    values = vars(fit.parameters)
-    errors = [f"{error:.2g}" if error else "fixed" for error in fit.standard_errors.values()]
-    show_columns(
-        {"parameter": list(values), "value": list(values.values()), "std error": errors}, "table"
-    )
-    show("")
-    expiries = {
-        "days": [f"{365 * expiry['maturity']:.4g}" for expiry in fit.expiries],
-        "forward": [expiry["forward"] for expiry in fit.expiries],
-        "quotes": [expiry["quotes"] for expiry in fit.expiries],
-        "rmse (vol points)": [f"{100 * expiry['rmse_vol']:.3f}" for expiry in fit.expiries],
-        "worst": [f"{100 * expiry['worst_vol']:.3f}" for expiry in fit.expiries],
-    }
-    show_columns(expiries, "table")
-    dropped = ", ".join(f"{count} {reason}" for reason, count in fit.quotes_dropped.items())
-    show(f"\n{fit.quotes_used} {fit.exercise} quotes used; dropped: {dropped or 'none'}")
-    show(
-        f"RMSE {100 * fit.rmse_vol:.4f} vol points by {fit.engine}, "
-        f"{100 * fit.rmse_vol_fourier:.4f} repriced by Fourier; {fit.seconds:.3g} s"
-    )

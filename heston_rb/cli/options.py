@@ -7,7 +7,7 @@ from typer import Context, Option
 
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import require_writable
-from heston_rb.files.tables import ReadOptions
+from heston_rb.files.tables import CHOICE_OPTIONS, AtmConvention, DeltaConvention, ReadOptions
 
 _READING = "Reading files"
 RATE_CURVE = "Zero rates, as in '0.5:0.04 1:0.038', or a file of two columns."
@@ -58,16 +58,22 @@ MaturityUnit = Annotated[
 MatrixRows = Annotated[
     Literal["strikes", "maturities"] | None, _reading("What runs down a vol matrix.")
 ]
+Deltas = Annotated[
+    DeltaConvention | None,
+    _reading("Of vols by delta; adjusted ones include the premium. The default is forward."),
+]
+AtTheMoney = Annotated[
+    AtmConvention | None, _reading("The strike of their ATM vol. The default is delta-neutral.")
+]
 
 
 def read_options(context: Context) -> ReadOptions:
     """From the options above, as far as the command has them."""
     given = context.params
-    plain = ("encoding", "decimal", "date_order", "vol_unit", "maturity_unit", "matrix_rows")
     return ReadOptions(
         columns=pairs("--column", given["column"]),
         ignore=given["ignore"] or (),
-        **{name: given.get(name) for name in plain},
+        **{name: given.get(name) for name in ("encoding", *CHOICE_OPTIONS)},
     )
 
 

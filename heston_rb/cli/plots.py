@@ -11,8 +11,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from heston_rb.base.figures import drawing
-from heston_rb.calibration.fits import Fit
 from heston_rb.engines.protocol import Engine
+from heston_rb.files.fits import Fit
 from heston_rb.finance import black
 from heston_rb.finance.contracts import Batch, Contracts, OptionType
 from heston_rb.finance.parameters import HESTON_NAMES
@@ -51,19 +51,20 @@ def plot_prices(
     times, moved = (grid.ravel() for grid in np.meshgrid(maturities, levels, indexing="ij"))
     copies = row.take(np.zeros(len(times), dtype=np.intp)).changed(maturity=times)
 
-    def priced(contracts: Contracts, payoff: Payoff | None) -> PriceResult:
+    def priced(contracts: Contracts, payoff: Payoff | None, with_vols: bool) -> PriceResult:
         prepared = Prepared(contracts, (len(times),), {}, payoff)
         order = Order(
             Batch(prepared.contracts, copies.parameters), prepared.shape, prepared.faults, payoff
         )
         return price_order(
-            engines(), order, options._replace(greeks=False, implied_vol=True, progress=None)
+            engines(), order, options._replace(greeks=False, implied_vol=with_vols, progress=None)
         )
 
     types = np.where(moved < spot, OptionType.PUT, OptionType.CALL)
     vanillas = copies.contracts.vanilla().changed(strike=moved, type=types, schedule=0)
     vanillas = replace(vanillas, schedules=(NO_SCHEDULE,))
-    smile, surface = priced(vanillas, None), priced(copies.contracts.changed(spot=moved), payoff)
+    smile = priced(vanillas, None, with_vols=True)
+    surface = priced(copies.contracts.changed(spot=moved), payoff, with_vols=False)
     if not draw:
         return
 

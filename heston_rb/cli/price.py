@@ -1,5 +1,6 @@
 """heston-rb price."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,26 +8,24 @@ import numpy as np
 from typer import Argument, Context, Exit, Option
 
 from heston_rb.base.errors import InputError
-from heston_rb.base.files import require_writable
 from heston_rb.base.threads import set_threads, thread_count
-from heston_rb.calibration.fits import load_fit, market_of, read_parameters
 from heston_rb.cli import options
 from heston_rb.cli.console import is_leader, progress_bar, say, show_columns
-from heston_rb.cli.price_table import output_columns
+from heston_rb.cli.price_table import Holdings, output_columns
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.files.books.echo import echoed_columns
-from heston_rb.files.books.flags import parse_flags
+from heston_rb.files.books.flags import FLAG_NAMES, parse_flags
 from heston_rb.files.books.reader import read_book_file
+from heston_rb.files.fits import read_parameters
+from heston_rb.files.markets import load_markets
 from heston_rb.files.points import read_payoff
-from heston_rb.files.writers import format_of
-from heston_rb.finance.contracts import Batch, Contracts
-from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.files.writers import format_of, require_output
+from heston_rb.finance.contracts import Batch, Contracts, OptionType
 from heston_rb.finance.results import PriceResult
-from heston_rb.finance.terms import TERM_NAMES
 from heston_rb.pricing.choice import engines
 from heston_rb.pricing.dispatch import Options, price_order
 from heston_rb.pricing.model import load_model
-from heston_rb.pricing.prepared import Order, Prepared
+from heston_rb.pricing.prepared import Prepared
 
 _CONTRACT = "Contract (a flag fills a column that the book lacks)"
 _MODEL = "Heston parameters (likewise)"
@@ -41,7 +40,7 @@ def _term(text: str, panel: str = _CONTRACT) -> Any:
 def price(
     context: Context,
     book: Annotated[
-        str | None, Argument(help="A CSV, JSON or xlsx book; - for standard input.")
+        str | None, Argument(help="A CSV, JSON, Parquet or xlsx book; - for standard input.")
     ] = None,
     model: options.ModelPath = None,
     engine: options.Engine = "auto",
@@ -53,18 +52,22 @@ def price(
     implied_vol: Annotated[bool, Option("--implied-vol", help="Add Black-Scholes vols.")] = False,
     style: options.Format = None,
     output: Annotated[
-        Path | None, Option("--output", "-o", help="A .csv, .json or .xlsx file.")
+        Path | None, Option("--output", "-o", help="A .csv, .json, .parquet or .xlsx file.")
     ] = None,
     plot: options.Plot = None,
     parameters: Annotated[Path | None, Option(help="A fit that supplies v0 to rho.")] = None,
     market: Annotated[
-        Path | None,
-        Option(help="A fit that supplies those, and its spot, date, curves and dividends."),
+        list[str] | None,
+        Option(
+            metavar="FIT",
+            help="A fit that supplies those, and its spot, date, curves and dividends, to the rows "
+            "of its underlying. Repeatable; also a folder of fits, or NAME=FIT.",
+        ),
     ] = None,
     payoff: Annotated[str | None, Option(help="A file of spot,value points.")] = None,
     threads: options.Threads = None,
     ranks_per_mesh: options.RanksPerMesh = 1,
-    type: Annotated[str | None, _term("call, put, digital-call or digital-put.")] = None,
+    type: Annotated[str | None, _term("call, put, digital-call, digital-put or stock.")] = None,
     spot: Annotated[float | None, _term("The price of the underlying.")] = None,
     strike: Annotated[float | None, _term("In currency.")] = None,
     maturity: Annotated[str | None, _term("Years, a tenor such as 3M, or a date.")] = None,
@@ -86,6 +89,9 @@ def price(
     monitoring_times: Annotated[
         str | None, _term("When the barriers count, as in '0.25 0.5'.")
     ] = None,
+    underlying: Annotated[str | None, _term("Its name, which chooses the fit.")] = None,
+    quantity: Annotated[float | None, _term("Contracts held; negative if short.")] = None,
+    multiplier: Annotated[float | None, _term("Units of the underlying in one option.")] = None,
     v0: Annotated[float | None, _term("Today's variance; 0.04 is a vol of 20%.", _MODEL)] = None,
     kappa: Annotated[float | None, _term("The speed of mean reversion.", _MODEL)] = None,
     theta: Annotated[float | None, _term("The long-run variance.", _MODEL)] = None,
@@ -100,42 +106,34 @@ def price(
 ) -> None:
     """Price a book, or one contract given by flags."""
     options.require_plot_path(plot)
-    if output is not None:
-        require_writable(output)
+    require_output(output)
     set_threads(threads)
     thread_count()
     reading = options.read_options(context)
-    given = {
-        name: context.params[name] for name in (*TERM_NAMES, *HESTON_NAMES) if name != "payoff"
-    }
-    flags, fit = parse_flags(given, reading), None if market is None else load_fit(market)
+    given = {name: context.params[name] for name in FLAG_NAMES if name != "payoff"}
+    flags, fits = parse_flags(given, reading), load_markets(market or None)
     if parameters is not None:
         flags = vars(read_parameters(parameters)) | flags
-    elif fit is not None:
-        flags = vars(fit.parameters) | flags
     shape = None if payoff is None else read_payoff(payoff, reading)
     loaded = None if model is None else load_model(model)
 
-    entries = read_book_file(
-        book, flags, reading, market=market_of(fit) if fit else None, has_payoff=shape is not None
-    )
+    entries = read_book_file(book, flags, reading, fits=fits, has_payoff=shape is not None)
     prepared = Prepared(entries.contracts, (len(entries.contracts),), entries.faults, shape)
     if book is None and prepared.faults:
         raise InputError(prepared.faults[0])
     assert entries.parameters is not None
-    order = Order(
-        Batch(prepared.contracts, entries.parameters), prepared.shape, prepared.faults, shape
-    )
-    inputs, quantity = echoed_columns(entries, flags), entries.quantity
-    for note in entries.notes:
-        say(f"note: {note}")
+    order = prepared.with_sets(entries.parameters)
+    inputs, holdings = echoed_columns(entries, flags), Holdings.of(entries)
+    for kind, texts in (("note", entries.remarks.notes), ("warning", entries.remarks.warnings)):
+        for text in dict.fromkeys(texts):
+            say(f"{kind}: {text}")
     del entries
 
     count, solves = len(order.batch), int(prepared.contracts.path_dependent.sum())
     with progress_bar("Pricing", count, count >= _LONG_BOOK or solves >= _MANY_SOLVES) as advance:
         settings = Options(greeks, implied_vol, "mark", tolerance, engine == "auto", advance)
         result = price_order(engines(engine, loaded, ranks_per_mesh), order, settings)
-    priced = np.isfinite(result.price)
+    priced = np.isfinite(result.price) & (prepared.contracts.type != OptionType.ASSET)
     if plot is not None and priced.any():
         from heston_rb.cli.plots import plot_prices
 
@@ -150,7 +148,7 @@ def price(
         )
     chosen = format_of(style, output)
     with progress_bar("Writing", count, count >= _LONG_BOOK) as advance:
-        show_columns(output_columns(inputs, result, quantity, chosen), chosen, output, advance)
+        show_columns(output_columns(inputs, result, holdings, chosen), chosen, output, advance)
     _report(result, prepared.contracts, tolerance or DEFAULT_TOLERANCE, book is not None)
 
 
@@ -161,6 +159,11 @@ def _report(result: PriceResult, contracts: Contracts, tolerance: float, is_book
             f"warning: {missed} of {count} rows missed the tolerance of {tolerance:g}; the largest "
             f"estimate is {np.nanmax(shares):.1e} of the strike, in row {np.nanargmax(shares) + 1}"
         )
+    if result.implied_vol_reason is not None:
+        reasons = Counter(result.implied_vol_reason[result.message == ""].tolist())
+        for reason, rows in reasons.items():
+            if reason:
+                say(f"note: {rows} of {count} rows have no implied vol: {reason}")
     if len(failed := np.flatnonzero(result.message != "")):
         what = "were not priced" if np.isnan(result.price[failed]).all() else "are incomplete"
         where = f"{len(failed)} of {count} rows {what}; row {failed[0] + 1}: " if is_book else ""

@@ -37,6 +37,13 @@ def is_blank(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.strip().lower() in _BLANKS
 
 
+def as_name(cell: Cell) -> str:
+    """A cell as a name: "" if it is blank, and without the ".0" that a number may have gained."""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return "" if is_blank(cell) else str(cell).strip()
+
+
 def _bare(text: str) -> str:
     text = text.translate(_FULL_WIDTH).strip().translate(_NOISE)
     if text.startswith('="') and text.endswith('"'):

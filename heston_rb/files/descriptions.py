@@ -39,7 +39,11 @@ _CODES = {
     "exercise": {"e": "european", "eu": "european", "eur": "european", "b": "bermudan"}
     | {"a": "american", "am": "american", "us": "american"},
     "knock": {"i": "in", "o": "out", "u": "up", "d": "down"},
-    "side": {"b": "buy", "s": "sell", "l": "long", "c": "call", "p": "put"},
+    "side": {"c": "call", "p": "put", "l": "long"}
+    | dict.fromkeys(("b", "bot", "bto", "btc", "purchase", "purchased"), "buy")
+    | dict.fromkeys(("s", "sld", "sto", "stc", "ss", "sshort", "write", "written"), "sell")
+    # "Sell to Open" sells, and "Buy to Close" buys.
+    | dict.fromkeys(("to", "open", "close", "cover", "opening", "closing"), "and"),
 }
 _BARRIER_CODE = re.compile(r"(u|d|dk)[&-]?a?([io])([cp]?)")
 _LETTERS = {"u": "up", "d": "down", "dk": "double", "i": "in", "o": "out", "c": "call", "p": "put"}
@@ -49,6 +53,20 @@ UNSUPPORTED = re.compile(
     r"forward.?start|asset.or.nothing|straddle|strangle|spread|collar|butterfly|future",
     re.IGNORECASE,
 )
+_SIGNS = {"+": "long", "1": "long", "+1": "long", "-1": "short", "1.0": "long", "-1.0": "short"}
+_ASSET_CLASSES = {
+    "stock": r"((long|short|common) )?(stocks?|shares?|equity|equities|stk|underlying)|"
+    r"etfs?( .*)?|adr|mutual funds?|collective investment",
+    "option": r"((equity|stock|index|equity and index|listed) )?options?|opt",
+    "cash": r"cash( .*)?|money market.*|forex|currency",
+    "other": r"(futures?|bonds?|warrants?|cfds?)( .*)?|fut|fop|war|bill|fixed income|treasury.*",
+}
+
+
+def asset_class(cell: Cell) -> str:
+    """ "stock", "option", "cash" or "other" if the cell names a class of assets; else ""."""
+    text = " ".join(str(cell)[:60].lower().replace("_", " ").split())
+    return next((name for name, words in _ASSET_CLASSES.items() if re.fullmatch(words, text)), "")
 
 
 def describe(cell: Cell, kind: str) -> Description | None:
@@ -63,6 +81,8 @@ def mentions(cell: Cell) -> Description:
 
 @lru_cache(maxsize=4096)
 def _describe(text: str, kind: str, strict: bool) -> Description | None:
+    if kind == "side" and text in _SIGNS:
+        return {"side": _SIGNS[text]}
     words: list[str] = []
     for token in re.findall(r"[ud]&[io][cp]?\b|[^\W_]+", text):
         if strict and (code := _BARRIER_CODE.fullmatch(token)):

@@ -1,5 +1,6 @@
 """Turns a file, standard input or a DataFrame into a sheet of cells, however it was saved."""
 
+import array
 import gzip
 import io
 import json
@@ -8,15 +9,16 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from heston_rb.base.arrays import AnyArray
 from heston_rb.base.errors import InputError, system_reason
-from heston_rb.files import text
+from heston_rb.files import parquet, text
 from heston_rb.files.columns import Cell, Column, columns_of
 
 # The header and any titles must be among this many first rows.
@@ -35,7 +37,9 @@ _JSON_DEPTH = 6
 class Sheet:
     """Blank rows are left out. `head` repeats the first rows, each with its own length.
 
-    `notes` tells of anything that had to be assumed.
+    `notes` tells of anything that had to be assumed. `widths` counts the cells of each row of a
+    text file, and `ends_in_a_row` says that no line break follows the last. `labels` is the index
+    of a DataFrame's rows. A workbook's largest sheet has all of them as `pages`, by title.
     """
 
     name: str
@@ -43,12 +47,19 @@ class Sheet:
     columns: list[Column]
     delimiter: str = ""
     notes: list[str] = field(default_factory=list)
+    widths: AnyArray | None = None
+    ends_in_a_row: bool = False
+    labels: Any = None
+    pages: dict[str, "Sheet"] = field(default_factory=dict)
 
     @classmethod
     def of_rows(cls, name: str, rows: Iterable[list[Cell]], only_text: bool = False) -> "Sheet":
         remaining = iter(rows)
         head = list(islice(remaining, HEAD_ROWS))
         return cls(name, head, columns_of(name, chain(head, remaining), only_text))
+
+    def row(self, index: int) -> list[Cell]:
+        return [column[index] for column in self.columns]
 
 
 def read_sheet(source: Any, limit: int, encoding: str | None = None) -> Sheet:
@@ -59,7 +70,12 @@ def read_sheet(source: Any, limit: int, encoding: str | None = None) -> Sheet:
     data = _unpacked(name, _read_bytes(name, source, limit), limit)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file: save it as .xlsx or CSV")
-    sheet = _from_workbook(name, data, limit) if _is_zip(data) else _from_text(name, data, encoding)
+    if parquet.is_parquet(data):
+        sheet = _from_columns(name, parquet.read_parquet(name, data, limit))
+    elif _is_zip(data):
+        sheet = _from_workbook(name, data, limit)
+    else:
+        sheet = _from_text(name, data, encoding)
     if not sheet.head:
         raise InputError(f"{name} is empty")
     return sheet
@@ -125,8 +141,16 @@ def _filled(rows: Iterable[Iterable[Cell]]) -> Iterator[list[Cell]]:
     return (row for row in lists if any(str(cell).strip() for cell in row))
 
 
+def _from_columns(name: str, columns: list[Column]) -> Sheet:
+    filled = np.any([column.where(lambda cell: cell != "") for column in columns], axis=0)
+    sheet = Sheet(name, [], [column.take(filled) for column in columns])
+    sheet.head = list(map(sheet.row, range(min(HEAD_ROWS, int(filled.sum())))))
+    return sheet
+
+
 def _from_frame(frame: Any, limit: int) -> Sheet:
     _require_size("the DataFrame", 8 * frame.size, limit)
+    labels = frame.index
     # A filtered frame keeps its old row numbers, which are no data; a matrix has its labels there.
     unnamed_numbers = frame.index.names == [None] and frame.index.dtype.kind == "i"
     has_words = any(isinstance(header, str) and header.isalpha() for header in frame.columns)
@@ -134,7 +158,18 @@ def _from_frame(frame: Any, limit: int) -> Sheet:
     if not is_row_number and not set(frame.index.names) & set(frame.columns):
         frame = frame.reset_index()
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
-    return Sheet.of_rows("the DataFrame", chain([list(frame.columns)], _filled(cells)))
+    kept: list[int] = []
+
+    def rows() -> Iterator[list[Cell]]:
+        yield list(frame.columns)
+        for position, row in enumerate(cells):
+            for filled in _filled([row]):
+                kept.append(position)
+                yield filled
+
+    sheet = Sheet.of_rows("the DataFrame", rows())
+    sheet.labels = labels if len(kept) == len(labels) else labels[kept]
+    return sheet
 
 
 def _as_shown(cell: Any) -> Cell:
@@ -164,9 +199,12 @@ def _from_workbook(name: str, data: bytes, limit: int) -> Sheet:
         raise
     except _WORKBOOK_ERRORS as error:
         raise InputError(f"{name} is not a readable .xlsx workbook") from error
-    if sum(bool(sheet.head) for sheet in sheets.values()) > 1:
-        sheets[title].notes.append(f"read the largest sheet of {name}, '{title}'")
-    return sheets[title]
+    pages = {other: sheet for other, sheet in sheets.items() if sheet.head}
+    if len(pages) <= 1:
+        return sheets[title]
+    others = ", ".join(repr(other) for other in pages if other != title)
+    note = f"read the largest sheet of {name}, '{title}'; other sheets were not read: {others:.200}"
+    return replace(sheets[title], notes=[note], pages=pages)
 
 
 def _from_text(name: str, data: bytes, encoding: str | None) -> Sheet:
@@ -176,10 +214,18 @@ def _from_text(name: str, data: bytes, encoding: str | None) -> Sheet:
         sheet = Sheet.of_rows(name, _json_rows(name, data))
     else:
         delimiter, rows = text.split_rows(name, data)
-        sheet = Sheet.of_rows(name, rows, only_text=True)
-        sheet.delimiter = delimiter
+        widths = array.array("i")
+        sheet = Sheet.of_rows(name, _measured(rows, widths), only_text=True)
+        sheet.delimiter, sheet.widths = delimiter, np.array(widths)
+        sheet.ends_in_a_row = not data[-100:].rstrip(b" \t").endswith((b"\n", b"\r"))
     sheet.notes = notes
     return sheet
+
+
+def _measured(rows: Iterable[list[str]], widths: "array.array[int]") -> Iterator[list[str]]:
+    for row in rows:
+        widths.append(len(row))
+        yield row
 
 
 def _json_rows(name: str, data: bytes) -> Iterator[list[Cell]]:
@@ -214,7 +260,7 @@ def _records(value: Any, shared: dict[str, Any], depth: int) -> Iterator[dict[st
     if isinstance(value, list):
         for item in value:
             if isinstance(item, dict) and not _holds_records(item, depth):
-                yield shared | item
+                yield shared | _instrument_of(item) | item
             else:
                 yield from _records(item, shared, depth - 1)
     elif isinstance(value, dict):
@@ -222,6 +268,12 @@ def _records(value: Any, shared: dict[str, Any], depth: int) -> Iterator[dict[st
         for key, item in value.items():
             side = {"type": key} if key.lower() in ("calls", "puts") else {}
             yield from _records(item, shared | plain | side, depth - 1)
+
+
+def _instrument_of(record: dict[str, Any]) -> dict[str, Any]:
+    """Brokers put a position's symbol, with its terms, in an object of their own."""
+    inner = record.get("instrument")
+    return inner if isinstance(inner, dict) else {}
 
 
 def _holds_records(value: dict[str, Any], depth: int) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args, get_type_hints
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Mask
+from heston_rb.base.arrays import Array, Indices, Mask
 from heston_rb.base.errors import InputError
 from heston_rb.files import cells
 from heston_rb.files.columns import Cell, Column
@@ -18,6 +18,13 @@ from heston_rb.files.sources import Sheet
 # The decimal mark is judged by this many values of each column.
 _SAMPLE = 2000
 _DIVISORS = {"%": 100.0, "bp": 10_000.0}
+
+DeltaConvention = Literal["forward", "spot", "forward-adjusted", "spot-adjusted", "none"]
+AtmConvention = Literal["delta-neutral", "forward", "spot"]
+CHOICE_OPTIONS = (
+    *("decimal", "date_order", "vol_unit", "maturity_unit", "matrix_rows"),
+    *("delta_convention", "atm_convention"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +40,9 @@ class ReadOptions:
         vol_unit: Whether a vol of 20% is written 0.2 or 20.
         maturity_unit: The unit of maturities that are bare numbers.
         matrix_rows: What runs down the side of a vol matrix.
+        delta_convention: Of a surface that is quoted by delta. The default is "forward". The
+            adjusted deltas include the premium, and "none" says that the labels are strikes.
+        atm_convention: The strike of such a surface's ATM vol. The default is "delta-neutral".
 
     Raises:
         InputError: If a field is none of its choices.
@@ -51,10 +61,12 @@ class ReadOptions:
     vol_unit: Literal["fraction", "percent"] | None = None
     maturity_unit: Literal["years", "months", "weeks", "days"] | None = None
     matrix_rows: Literal["strikes", "maturities"] | None = None
+    delta_convention: DeltaConvention | None = None
+    atm_convention: AtmConvention | None = None
 
     def __post_init__(self) -> None:
         hints = get_type_hints(type(self))
-        for name in ("decimal", "date_order", "vol_unit", "maturity_unit", "matrix_rows"):
+        for name in CHOICE_OPTIONS:
             value, choices = getattr(self, name), get_args(get_args(hints[name])[0])
             if value is not None and value not in choices:
                 raise InputError(
@@ -85,12 +97,15 @@ class Table:
     """`places[name]` lists the columns that mean one of our names, the best phrase first.
 
     `mapped` are the names that the user has assigned, and `ignored` the columns not to be read.
+    `derived` columns are not the file's: they were worked out from others. `rows` gives each row's
+    place in the sheet.
     """
 
     def __init__(self, sheet: Sheet, start: int, synonyms: Synonyms, options: ReadOptions) -> None:
         self.name, self.titles, self.options = sheet.name, sheet.head[:start], options
         self.headers = [read_header(cell) for cell in sheet.head[start]]
-        self.columns = _body(sheet, start)
+        self.rows, self.columns = _body(sheet, start)
+        self.derived: set[int] = set()
         self.mapped = set(options.columns)
         ignore = [options.ignore] if isinstance(options.ignore, str) else options.ignore
         self.ignored = set(chain.from_iterable(map(self._find, ignore)))
@@ -105,7 +120,26 @@ class Table:
 
     def keep(self, rows: Mask) -> None:
         if not rows.all():
+            self.rows = self.rows[rows]
             self.columns = [column.take(rows) for column in self.columns]
+
+    def derive(self, name: str, column: Column, origin: str) -> None:
+        """Add a column as the first that means `name`. Messages call it by its `origin`."""
+        self.headers.append(Header(origin, frozenset(), frozenset(), None))
+        self.columns.append(column)
+        self.derived.add(len(self.columns) - 1)
+        self.places.setdefault(name, []).insert(0, len(self.columns) - 1)
+
+    def name_of(self, place: int) -> str | None:
+        return next((name for name, places in self.places.items() if place in places), None)
+
+    def unassigned(self) -> list[int]:
+        """The columns that have no meaning so far, and that the user has not ruled out."""
+        taken = {*self.ignored, *chain.from_iterable(self.places.values())}
+        return [place for place in range(len(self.columns)) if place not in taken]
+
+    def row(self, index: int) -> list[Cell]:
+        return [column[index] for column in self.columns]
 
     def _find(self, text: str) -> list[int]:
         """The columns with this header: to the letter, else by its words."""
@@ -184,8 +218,8 @@ def numbers_of(column: Column, header: Header | None, mark: str) -> Array:
     return column.map(read, float)
 
 
-def _body(sheet: Sheet, start: int) -> list[Column]:
-    """The columns under the header, without comments and repeats of the header."""
+def _body(sheet: Sheet, start: int) -> tuple[Indices, list[Column]]:
+    """The rows under the header, without comments and repeats of the header, and their cells."""
     header = sheet.head[start]
     first, *others = sheet.columns
     keep = np.arange(len(first)) > start
@@ -199,13 +233,27 @@ def _body(sheet: Sheet, start: int) -> list[Column]:
                 rows[rows] = column.take(rows).where(partial(_same, wanted))
     keep &= ~(repeats | comments)
     columns = [column.take(keep) for column in sheet.columns]
+    if _header_is_one_short(sheet, header, columns, keep):
+        sheet.notes.append("the header is one cell short, so the empty first column was left out")
+        del columns[0]
     for surplus, column in reversed(list(enumerate(columns[len(header) :], len(header) + 1))):
         if (filled := column.where(lambda cell: str(cell).strip())).any():
             raise InputError(
                 f"{sheet.name}: row {filled.argmax() + 1} has {surplus} cells but the header has "
                 f"{len(header)}; quote cells that contain the separator"
             )
-    return columns[: len(header)]
+    return np.flatnonzero(keep), columns[: len(header)]
+
+
+def _header_is_one_short(
+    sheet: Sheet, header: list[Cell], columns: list[Column], rows: Mask
+) -> bool:
+    """Every row starts with a separator that the header lacks, so its last cell has no name."""
+    if sheet.widths is None or not rows.any() or (sheet.widths[rows] <= len(header)).any():
+        return False
+    named = max(place for place, cell in enumerate(header) if cell.strip()) + 1
+    first_is_empty = not any(cell.strip() for cell in columns[0].values)
+    return first_is_empty and bool(header[0].strip()) and any(map(str.strip, columns[named].values))
 
 
 def _same(cell: Any, other: Any) -> bool:

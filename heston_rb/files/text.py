@@ -22,6 +22,8 @@ _DELIMITERS = "\t;|,"
 
 # Encodings and delimiters are judged by this many bytes.
 _SAMPLE = 50_000
+_CONTROL = re.compile(rb"[\x01-\x08]")
+_PADDING = re.compile(rb'(?<!\x00)\x00{1,64}(?=[,;|\t"\r\n])')
 _JSON_START = re.compile(rb'\s*(\[\s*[\[{\]]|\{\s*["}])')
 
 
@@ -45,8 +47,18 @@ def as_utf8(name: str, data: bytes, encoding: str | None, notes: list[str]) -> b
     if encoding is not None or not data.isascii() or b"\x00" in data:
         data = _decode(name, data, encoding, notes).encode("utf-8", "backslashreplace")
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
-    if b"\x00" in data:
+    return _without_padding(name, data, notes) if b"\x00" in data else data
+
+
+def _without_padding(name: str, data: bytes, notes: list[str]) -> bytes:
+    """Fields of a fixed width come padded with NULs. Elsewhere a NUL may stand for lost data."""
+    if _CONTROL.search(data):
         raise InputError(f"{name} is not a text table: save it as CSV or .xlsx")
+    data = _PADDING.sub(b"", data)
+    if (place := data.find(b"\x00")) >= 0:
+        line = data.count(b"\n", 0, place) + 1
+        raise InputError(f"{name} has NUL bytes within line {line}: it may be damaged")
+    notes.append(f"{name} has cells that are padded with NUL bytes, which were left out")
     return data
 
 
@@ -57,8 +69,10 @@ def looks_like_json(data: bytes) -> bool:
 def _decode(name: str, data: bytes, encoding: str | None, notes: list[str]) -> str:
     encoding = encoding or next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
     head = data[:4096]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    # UTF-16 has a NUL in every other byte of Latin text.
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if encoding is None and abs(odd - even) > len(head) // 5:
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8")
     except LookupError:

@@ -31,6 +31,7 @@ ABBREVIATIONS = {
     "knock in": "ki",
     "knock out": "ko",
     "level": "lvl lev",
+    "multiplier": "mult multi multipler",
     "maturity": "expiry expiries expiration expire expires exp mat tenor term tenure",
     "time maturity": "ttm tte tau",
     "monitoring": "observation obs fixing monitor",
@@ -125,10 +126,30 @@ BOOK = {
     "report date, position date, quote date, cob, cob date, date",
     "quantity": "quantity, position, contracts, number contracts, lots, units, net quantity, "
     "position size, size",
-    "multiplier": "multiplier, contract size, contract multiplier, lot size",
-    "side": "side, buy sell, long short, b s, direction",
+    "multiplier": "multiplier, contract size, contract multiplier, lot size, price multiplier, "
+    "lot multiplier, point value, shares per contract, units per contract, contract unit",
+    "long": "long quantity, long position, long contracts, buy quantity, bought quantity, long",
+    "short": "short quantity, short position, short contracts, sell quantity, sold quantity, short",
+    "side": "side, buy sell, long short, b s, l s, direction, quantity direction, position side",
     "product": "product, product type, instrument, instrument type, structure, payoff, description",
+    "underlying": "underlying, underlying symbol, underlying ticker, underlying name, "
+    "underlying code, underlying id, underlying asset, underlying security, stock symbol, stock",
+    "symbol": "symbol, ticker, ticker symbol, contract symbol, occ symbol, local symbol, "
+    "contract name, instrument name, financial instrument, security, root, root symbol",
+    "asset_class": "asset class, asset category, asset type, security type, sec type",
+    "currency": "currency, currency primary, trade currency, quote currency, price currency",
 }
+# What a statement itself says that one unit and a whole position are worth.
+MARKS = {
+    "price": "mark, mark price, market price, last price, close price, current price, last, price",
+    "value": "market value, mkt val, mkt value, mark value, position value, current value, value, "
+    "net liq",
+}
+# ISO 4217 codes of the currencies in which options commonly trade.
+CURRENCIES = frozenset(
+    "AUD BRL CAD CHF CNH CNY CZK DKK EUR GBP GBX HKD HUF ILS INR JPY KRW MXN NOK NZD PLN SEK SGD "
+    "TRY TWD USD ZAR".split()
+)
 # Words of a header that name a term of the contract. A book with such a column is refused unless
 # the column is read.
 TERM_WORDS = frozenset(
@@ -136,6 +157,8 @@ TERM_WORDS = frozenset(
     "exercise floor forward gearing knock leverage maturity moneyness monitoring participation "
     "payout quanto rate rebate repo spot start strike style up down yield curve".split()
 )
+# Those of them that concern the market. A listed contract's symbol gives all its other terms.
+MARKET_WORDS = frozenset("borrow carry curve dividend forward rate repo spot yield".split())
 # Words that make such a header a label or a result.
 LABEL_WORDS = frozenset(
     "bucket code comment comments currency d delta gamma exchange fx id input label name note "
@@ -145,14 +168,17 @@ LABEL_WORDS = frozenset(
 GREEK_WORDS = frozenset(["delta", "gamma", "vega"])
 
 _SIDED = {
-    "bid": "bid, bid price, best bid, best bid price, last bid price, bid 1545, bid eod, close bid",
-    "ask": "ask, ask price, best ask, best ask price, last ask price, ask 1545, ask eod, close ask",
+    "bid": "bid, bid price, best bid, best bid price, last bid price, bid 1545, bid eod, "
+    "close bid, bid 1, bid 1 price",
+    "ask": "ask, ask price, best ask, best ask price, last ask price, ask 1545, ask eod, "
+    "close ask, ask 1, ask 1 price",
     "price": "mid, mid price, price, premium, mark, mark price, settle, settlement, settle price, "
     "settlement price, close, close price, closing price, last price, last, last sale, "
-    "last trade price, last traded price",
-    "vol": "implied vol, mid implied vol, mark implied vol, implied vol 1545, black vol, sigma, "
-    "vol",
-    "symbol": "contract symbol, occ symbol, contract name, instrument name, contract, contract id",
+    "last trade price, last traded price, latest",
+    "vol": "implied vol, mid implied vol, mark implied vol, implied vol 1545, black vol, "
+    "mark vol, sigma, vol",
+    "symbol": "contract symbol, occ symbol, contract name, instrument name, contract, contract id, "
+    "inst id",
     "traded": "last trade date, last trade time, last trade, last trade date edt, "
     "last trade date est",
 }
@@ -181,6 +207,7 @@ QUOTES = {
     "quote datetime, quote time, quote unixtime, timestamp, creation timestamp, datetime",
     "underlying": "underlying symbol, underlying ticker, underlying, act symbol, stock symbol, "
     "base currency, ticker, symbol, secid",
+    "delta": "delta",
     "root": "root, root symbol",
     "size": "contract size, multiplier, contract multiplier, shares per contract",
     **_SIDED,
@@ -200,7 +227,8 @@ _DESCRIBING = (
 
 
 def all_words() -> set[str]:
-    phrases = [*BOOK.values(), *QUOTES.values(), *PAYOFF.values(), *ABBREVIATIONS, _DESCRIBING]
+    phrases = [*BOOK.values(), *QUOTES.values(), *PAYOFF.values(), *MARKS.values()]
+    phrases += [*ABBREVIATIONS, _DESCRIBING]
     found = set(re.findall(r"[a-z0-9]+", " ".join(phrases)))
     # A plural is found through its singular.
     found -= {

@@ -1,4 +1,4 @@
-"""Writes columns as an aligned table, CSV, JSON or a workbook. Users' text stays text."""
+"""Writes columns as an aligned table, CSV, JSON, Parquet or a workbook. Text stays text."""
 
 import csv
 import datetime as dt
@@ -13,8 +13,9 @@ from typing import Any, TextIO
 import numpy as np
 
 from heston_rb.base.errors import InputError
-from heston_rb.base.files import replacing
+from heston_rb.base.files import replacing, require_writable
 from heston_rb.base.text import printable
+from heston_rb.files import parquet
 
 Columns = Mapping[str, Any]
 Advance = Callable[[int], None]
@@ -131,11 +132,19 @@ def _write_workbook(columns: Columns, path: Path, advance: Advance) -> None:
 
 
 def format_of(style: str | None, path: Path | None) -> str:
-    """A workbook by its file name; else the chosen format, else the file's, else a table."""
+    """A binary format by its file name; else the chosen one, else the file's, else a table."""
     suffix = path.suffix.lower()[1:] if path else ""
-    return (
-        "xlsx" if suffix == "xlsx" else style or (suffix if suffix in ("csv", "json") else "table")
-    )
+    if suffix in ("xlsx", "parquet"):
+        return suffix
+    return style or (suffix if suffix in ("csv", "json") else "table")
+
+
+def require_output(path: Path | None) -> None:
+    """Refuse a file that cannot be written, before any long work is spent on it."""
+    if path is not None:
+        require_writable(path)
+    if format_of(None, path) == "parquet":
+        parquet.require_pyarrow()
 
 
 def write_columns(
@@ -148,6 +157,8 @@ def write_columns(
     with replacing(path) as scratch:
         if style == "xlsx":
             _write_workbook(columns, scratch, advance)
+        elif style == "parquet":
+            parquet.write_parquet(list(columns), (_cells(c[:]) for c in columns.values()), scratch)
         else:
             with scratch.open(
                 "w", encoding="utf-8", errors="backslashreplace", newline=""

@@ -27,7 +27,10 @@ class Choice(IntEnum):
 
 
 class OptionType(Choice):
-    """A digital pays 1. CASH pays 1 and ASSET the spot: they arise only as legs of a payoff."""
+    """A digital pays 1. CASH pays 1 and ASSET the spot: they are the legs of a payoff.
+
+    A stock is an ASSET that matures today.
+    """
 
     PUT = 0
     CALL = 1
@@ -35,6 +38,10 @@ class OptionType(Choice):
     DIGITAL_CALL = 3
     CASH = 4
     ASSET = 5
+
+    @property
+    def word(self) -> str:
+        return "stock" if self == OptionType.ASSET else super().word
 
 
 class Exercise(Choice):

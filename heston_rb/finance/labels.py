@@ -52,7 +52,7 @@ def shared_labels(arguments: Mapping[str, Any], known: Labels | None = None) -> 
 
 
 def _require_same(first: Labelled, name: str, index: Any) -> None:
-    if not first.index.equals(index):
+    if len(first.index) > 1 and not first.index.equals(index):
         raise InputError(
             f"{first.name} and {name} have different indexes: align them, or pair them by position "
             "with .to_numpy()"

@@ -46,6 +46,8 @@ ALLOWED = {
     "upper": Allowed(sys.float_info.min, np.inf, "greater than 0, or empty"),
     "dates": Allowed(0.0, MOST_EVENTS, f"a whole number from 1 to {MOST_EVENTS}"),
     "rebate": _NON_NEGATIVE,
+    "quantity": Allowed(-sys.float_info.max, sys.float_info.max, "finite"),
+    "multiplier": _POSITIVE,
     "tolerance": Allowed(1e-15, 0.1, "a share of the strike, from 1e-15 to 0.1"),
 }
 

@@ -1,6 +1,6 @@
 """What a user gets back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.errors import MissingDependencyError
 from heston_rb.finance.contracts import Batch
+from heston_rb.finance.labels import Labels
 from heston_rb.finance.valuation import Valuation
 
 GREEKS = (
@@ -24,13 +25,16 @@ class PriceResult:
 
     Attributes:
         price: NaN for a row that was not priced.
-        engine: The engine that priced the row: "rb", "fourier", "spectral" or "fem".
+        engine: The engine that priced the row: "rb", "fourier", "spectral" or "fem". A stock
+            needs none, and has "spot".
         error_estimate: Estimates the distance from the true Heston price.
         error_bound: Proved, against the model's own finite element solution; else NaN.
         error_indicator: The same formula with a sampled stability constant. It proves nothing.
         stability: Which of those two a row has: "rigorous", "sampled" or "".
         message: Why a row has no price or no Greeks; else "".
-        implied_vol: The Black-Scholes vol of a European call or put; 0.2 is 20%.
+        implied_vol: The vol at which Black and Scholes give a call or put this price, with the
+            same exercise and dividends; 0.2 is 20%.
+        implied_vol_reason: Why a row has no implied vol; else "".
         delta: The derivative by the spot.
         gamma: The second derivative by the spot.
         vega: The derivative by sqrt(v0).
@@ -38,6 +42,7 @@ class PriceResult:
         d_v0, d_kappa, d_theta, d_sigma, d_rho: The derivatives by the Heston parameters.
         d_rate: The derivative by a parallel shift of the interest rate.
         delta_bound: Proved for `delta`, as `error_bound` is for the price; else NaN.
+        index: The pandas index of the contracts, if they came with one; else None.
 
     Example:
         >>> result = hr.price(params, type="put", spot=100, strike=90, maturity=1, rate=0.03)
@@ -64,9 +69,13 @@ class PriceResult:
     d_rho: Array | None = None
     d_rate: Array | None = None
     delta_bound: Array | None = None
+    implied_vol_reason: AnyArray | None = None
+    index: Any = None
 
     def to_frame(self) -> Any:
         """The result as a pandas DataFrame: a row for each contract, in flattened order.
+
+        It has the index of the DataFrame or Series that the contracts came from.
 
         Raises:
             MissingDependencyError: If pandas is not installed.
@@ -80,8 +89,21 @@ class PriceResult:
             import pandas
         except ImportError as error:
             raise MissingDependencyError("to_frame needs pandas: pip install pandas") from error
-        given = {name: column for name, column in vars(self).items() if column is not None}
-        return pandas.DataFrame({name: np.ravel(column) for name, column in given.items()})
+        columns = {name: np.ravel(column) for name, column in columns_of(self).items()}
+        return pandas.DataFrame(columns, index=self.index)
+
+
+def columns_of(result: PriceResult) -> dict[str, Any]:
+    """The fields that have an entry for each contract."""
+    fields = vars(result).items()
+    return {name: column for name, column in fields if column is not None and name != "index"}
+
+
+def with_index(result: PriceResult, labels: Labels | None) -> PriceResult:
+    """Where the result has one entry for each labelled row, it keeps those labels."""
+    if labels and 0 in labels and np.shape(result.price) == (len(labels[0].index),):
+        return replace(result, index=labels[0].index)
+    return result
 
 
 def greek_columns(batch: Batch, values: Valuation) -> dict[str, Array]:

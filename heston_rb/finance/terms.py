@@ -2,13 +2,14 @@
 
 import datetime as dt
 import math
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from heston_rb.base.arrays import AnyArray, Indices, distinct_columns
+from heston_rb.base.arrays import AnyArray, Indices, Mask, distinct_columns
 from heston_rb.base.errors import InputError
 from heston_rb.finance.contracts import Choice, Contracts, Exercise, Knock, OptionType
 from heston_rb.finance.curves import Curve
@@ -28,7 +29,7 @@ from heston_rb.finance.schedules import (
 from heston_rb.method.spaces.hierarchical import Function
 
 CHOICES: dict[str, dict[str, Choice]] = {
-    "type": {kind.word: kind for kind in OptionType if kind < OptionType.CASH},
+    "type": {kind.word: kind for kind in OptionType if kind != OptionType.CASH},
     "exercise": {style.word: style for style in Exercise},
     "knock": {knock.word: knock for knock in Knock},
 }
@@ -43,8 +44,8 @@ _SHORT = {"p": "put", "c": "call", "puts": "put", "calls": "call"}
 class Terms:
     """What a user says about contracts. `pricing.book.Book` documents each field."""
 
-    spot: ArrayLike
-    maturity: Any
+    spot: ArrayLike | None = None
+    maturity: Any = None
     rate: ArrayLike | Curve | None = None
     dividend: ArrayLike | Curve | None = 0.0
     type: ArrayLike | None = None
@@ -73,6 +74,34 @@ class Coded:
 
     values: list[Any]
     index: Indices
+
+    @classmethod
+    def of(cls, items: list[Any], shape: tuple[int, ...] = (-1,)) -> "Coded":
+        places: dict[Any, int] = {}
+        index = [places.setdefault(item, len(places)) for item in items]
+        return cls(list(places), np.array(index, dtype=np.intp).reshape(shape))
+
+    def where(self, test: Callable[[Any], Any]) -> Mask:
+        return np.array([bool(test(value)) for value in self.values], dtype=bool)[self.index]
+
+    def map(self, function: Callable[[Any], Any]) -> "Coded":
+        """`function` of each row's value. Equal results become one value."""
+        distinct = Coded.of(list(map(function, self.values)))
+        return Coded(distinct.values, distinct.index[self.index])
+
+    def in_use(self) -> "Coded":
+        """With each value once, and only those that some row has."""
+        used = np.bincount(self.index.ravel(), minlength=len(self.values)) > 0
+        kept = [value for value, is_used in zip(self.values, used, strict=True) if is_used]
+        return Coded(kept, (np.cumsum(used) - 1)[self.index]).map(lambda value: value)
+
+    def filled(self, other: "Coded") -> "Coded":
+        """With the values of `other` in the rows that have None."""
+        lacks = self.where(lambda value: value is None)
+        if lacks.all() and lacks.shape == other.index.shape:
+            return other
+        index = np.where(lacks, len(self.values) + other.index, self.index)
+        return Coded([*self.values, *other.values], index)
 
 
 class Built(NamedTuple):
@@ -118,6 +147,8 @@ def build_contracts(given: dict[str, Any]) -> Built:
     if "exercise" not in given:
         terms.exercise = None
     _move_curves(terms)
+    if type(terms.type) is str and choice_of("type", terms.type) == OptionType.ASSET:
+        terms.strike = terms.maturity = terms.rate = 0.0
     if missing := [name for name in _REQUIRED if getattr(terms, name) is None]:
         raise InputError(f"{' and '.join(missing)} {'is' if len(missing) == 1 else 'are'} missing")
 
@@ -137,10 +168,23 @@ def build_contracts(given: dict[str, Any]) -> Built:
     _settle_styles(columns, listed, places, shared_rebate=np.ndim(values["rebate"]) == 0)
     schedules, schedule, faults = _schedules(listed, places, math.prod(shape))
     contracts = Contracts(**columns, schedule=schedule, schedules=schedules)
+    if (stock := contracts.type == OptionType.ASSET).any():
+        contracts = _with_stocks(contracts, stock)
+        faults = {row: fault for row, fault in faults.items() if not stock[row]}
     return Built(contracts.with_zero_rates(), shape, faults)
 
 
 _REQUIRED = ("type", "spot", "strike", "maturity", "rate")
+
+
+def _with_stocks(c: Contracts, stock: Mask) -> Contracts:
+    """A stock is worth its spot. The terms of the options beside it do not apply to it."""
+    plain: dict[str, Any] = {**ABSENT, "strike": c.spot, "maturity": 0.0, "rate": 0.0}
+    plain |= {"exercise": Exercise.EUROPEAN, "knock": Knock.OUT}
+    if c.scheduled:
+        plain["schedule"] = len(c.schedules)
+        c = replace(c, schedules=(*c.schedules, NO_SCHEDULE))
+    return c.changed(**{n: np.where(stock, value, getattr(c, n)) for n, value in plain.items()})
 
 
 def _move_curves(terms: Terms) -> None:
@@ -200,9 +244,7 @@ def _coded(name: str, value: Any) -> Coded:
     else:
         parsed = [parse_term(name, item) for item in value]
         shape = (len(parsed),)
-    places: dict[Any, int] = {}
-    index = [places.setdefault(item, len(places)) for item in parsed]
-    return Coded(list(places), np.array(index, dtype=np.intp).reshape(shape))
+    return Coded.of(parsed, shape)
 
 
 def _common_shape(values: dict[str, Any]) -> tuple[int, ...]:

@@ -24,8 +24,10 @@ _NOT_OF_A_BOUNDARY = (
 
 @takes_terms()
 def price(
-    parameters: HestonParameters,
+    parameters: HestonParameters | None = None,
     *,
+    market: Any = None,
+    underlying: Any = None,
     greeks: bool = False,
     implied_vol: bool = False,
     errors: OnError = "raise",
@@ -37,7 +39,9 @@ def price(
     """Price contracts: `Book(**terms).price(parameters, ...)` in one call.
 
     Args:
-        parameters: The Heston parameters. Arrays broadcast against the contracts.
+        parameters: The Heston parameters. Arrays broadcast against the contracts. Without them,
+            those of the `market` are used.
+        market, underlying: As for `Book`.
         greeks, implied_vol, errors, engine, model, tolerance: As for `Book.price`.
         **terms: The contracts, as `Book` takes them.
 
@@ -58,6 +62,12 @@ def price(
     """
     require_engine_name(engine)
     options = Options(greeks, implied_vol, errors, tolerance, pass_on=engine == "auto")
+    if market is not None:
+        from heston_rb.pricing.markets import prepare_in_market
+
+        prepared, fitted, _ = prepare_in_market(terms, market, underlying)
+        order = prepared.with_parameters(fitted if parameters is None else parameters)
+        return price_order(engines(engine, model), order, options)
     plain = plain_terms(terms) if options.prices_only else None
     if plain and (
         result := plain.price(parameters, engine, reduced_engine(engine, model), tolerance)

@@ -4,9 +4,10 @@ import warnings
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from heston_rb.base.errors import InputError
 from heston_rb.files.tables import ReadOptions
-from heston_rb.finance.contracts import Batch
 from heston_rb.finance.labels import Labelled
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters, ParameterSets
 from heston_rb.finance.results import PriceResult
@@ -24,7 +25,8 @@ class Book:
     or a numpy date. A schedule applies to all contracts; a list of schedules has one for each.
 
     Args:
-        type: "call", "put", "digital-call" or "digital-put". A digital pays 1.
+        type: "call", "put", "digital-call", "digital-put" or "stock". A digital pays 1. A stock is
+            worth its spot, whatever the other terms.
         spot, strike: In currency.
         maturity: A time. At 0 a contract is worth its payoff.
         rate, dividend: The continuous interest rate and dividend yield (0.03 is 3%), or a `Curve`.
@@ -39,10 +41,14 @@ class Book:
         cash_dividends: Amounts by time, as in `{0.2: 0.8, 0.7: 0.8}`. The spot drops by each.
         rate_curve, dividend_curve: A `Curve`, or rates by time. It replaces the constant.
         date: The valuation date.
+        market: A `Fit`, its file, a folder of them, or a list of those; or a dict by underlying.
+            It gives the parameters, and the spot, date, curves and dividends that are not given.
+        underlying: Names, by which each contract finds its fit in the `market`.
 
     Attributes:
-        notes: What `read_book` had to assume, and the columns that it did not read.
-        quantity: The signed size of each position, if a file gave them; else None.
+        notes: What had to be assumed, and the rows and columns of a file that were not read.
+        quantity: The signed size of each position times its multiplier, if a file gave them.
+        underlying, currency: Each contract's, if known; else None.
 
     Raises:
         InputError: If an argument is missing, unreadable or masked, if the shapes do not
@@ -60,13 +66,21 @@ class Book:
 
     notes: list[str]
     quantity: Any
+    underlying: Any
+    currency: Any
 
     @takes_terms()
-    def __init__(self, **terms: Any) -> None:
-        self._prepared = Prepared.of_terms(terms)
-        self._own_parameters: ParameterSets | None = None
+    def __init__(self, *, market: Any = None, underlying: Any = None, **terms: Any) -> None:
+        self._own_parameters: HestonParameters | ParameterSets | None = None
         self._has_parameter_columns = False
-        self.notes, self.quantity = [], None
+        self.notes, self.quantity, self.underlying, self.currency = [], None, underlying, None
+        if market is None:
+            self._prepared = Prepared.of_terms(terms)
+        else:
+            from heston_rb.pricing.markets import prepare_in_market
+
+            in_market = prepare_in_market(terms, market, underlying)
+            self._prepared, self._own_parameters, self.notes = in_market
 
     def __len__(self) -> int:
         return len(self._prepared.contracts)
@@ -86,9 +100,10 @@ class Book:
 
         Args:
             parameters: The Heston parameters. Arrays broadcast against the contracts. Without
-                them, those in the book's own columns are used.
+                them, those in the book's own columns are used, or those of its `market`.
             greeks: Add the Greeks.
-            implied_vol: Add the Black-Scholes vols of European calls and puts.
+            implied_vol: Add the Black-Scholes vols of calls and puts. With early exercise or cash
+                dividends, each takes a few more solves by the spectral engine.
             errors: With "mark", a row that cannot be priced gets NaN and a message, and nothing
                 is raised for it.
             engine: "auto" tries "rb", "fourier", "spectral" and "fem" in turn, until one prices
@@ -125,7 +140,7 @@ class Book:
         prepared = self._prepared
         if prepared.faults or prepared.payoff is not None or self._has_parameter_columns:
             return None
-        return plain_contracts(prepared.contracts, prepared.shape)
+        return plain_contracts(prepared.contracts, prepared.shape, prepared.labels)
 
     def _order(self, parameters: HestonParameters | None) -> Order:
         prepared = self._prepared
@@ -137,21 +152,28 @@ class Book:
             raise InputError(
                 "parameters are missing: the book lacks some of v0, kappa, theta, sigma, rho"
             )
-        batch = Batch(prepared.contracts, self._own_parameters)
-        return Order(batch, prepared.shape, prepared.faults, prepared.payoff)
+        if isinstance(self._own_parameters, HestonParameters):
+            return prepared.with_parameters(self._own_parameters)
+        return prepared.with_sets(self._own_parameters)
 
 
-def read_book(source: Any, *, read: ReadOptions | None = None, **terms: Any) -> Book:
+def read_book(
+    source: Any, *, market: Any = None, read: ReadOptions | None = None, **terms: Any
+) -> Book:
     """Read a book as `heston-rb price` does. docs/books.md lists the columns and their spellings.
 
     Args:
-        source: The path of a CSV, JSON or xlsx file, "-" for standard input, or a DataFrame.
+        source: The path of a CSV, JSON, Parquet or xlsx file, "-" for standard input, or a
+            DataFrame.
+        market: As for `Book`. Each row takes the fit of its underlying.
         read: Settles what the file leaves open.
-        **terms: Single values for arguments of `Book`, or for Heston parameters. Each fills a
-            column that the book lacks, and the empty cells of one that it has.
+        **terms: Single values for arguments of `Book`, for Heston parameters, or for `quantity`
+            and `multiplier`. Each fills a column that the book lacks, and the empty cells of one
+            that it has.
 
     Returns:
-        A book with a contract for each row, apart from totals. See its `notes`.
+        A book with a contract for each position. Its `notes` name the other rows. Those that
+        cast doubt on a price or a size are also issued as warnings.
 
     Raises:
         InputError: If the file is unreadable, lacks a term, or has a column that looks like a
@@ -164,18 +186,25 @@ def read_book(source: Any, *, read: ReadOptions | None = None, **terms: Any) -> 
     """
     from heston_rb.files.books.flags import parse_flags
     from heston_rb.files.books.reader import read_book_file
+    from heston_rb.files.markets import load_markets
 
     options, payoff = read or ReadOptions(), terms.pop("payoff", None)
-    flags = parse_flags(terms, options)
+    flags, fits = parse_flags(terms, options), load_markets(market)
     found = read_book_file(
-        source, flags, options, has_payoff=payoff is not None, needs_parameters=False
+        source, flags, options, fits=fits, has_payoff=payoff is not None, needs_parameters=False
     )
+    for text in found.remarks.warnings:
+        warnings.warn(text, stacklevel=2)
     book = Book.__new__(Book)
-    count = len(found.contracts)
-    keeps_index = hasattr(source, "iloc") and len(source) == count > 1
-    labels = {0: Labelled("the book", source.index)} if keeps_index else None
-    book._prepared = Prepared(found.contracts, (count,), found.faults, payoff, labels)
+    labels = None if found.labels is None else {0: Labelled("the book", found.labels)}
+    shape = (len(found.contracts),)
+    book._prepared = Prepared(found.contracts, shape, found.faults, payoff, labels)
     book._own_parameters = found.parameters
     book._has_parameter_columns = bool(found.table.places.keys() & HESTON_NAMES)
-    book.notes, book.quantity = found.notes, found.quantity
+    book.notes = found.remarks.notes + found.remarks.warnings
+    book.quantity = None if found.sizes is None else found.sizes.total
+    book.underlying, book.currency = (
+        np.array(names.values, dtype=object)[names.index] if any(names.values) else None
+        for names in (found.underlying, found.currency)
+    )
     return book

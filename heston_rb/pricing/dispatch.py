@@ -18,9 +18,9 @@ from heston_rb.base.errors import (
 from heston_rb.engines.portfolio import PayoffEngine
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Derivatives, Engine, Request
 from heston_rb.engines.settled import SettlingEngine, settled_rows
-from heston_rb.finance.contracts import Batch
+from heston_rb.finance.contracts import Batch, OptionType
 from heston_rb.finance.limits import require_allowed
-from heston_rb.finance.results import PriceResult, greek_columns
+from heston_rb.finance.results import PriceResult, greek_columns, with_index
 from heston_rb.finance.valuation import Valuation
 from heston_rb.pricing import acceptance
 from heston_rb.pricing.prepared import Order
@@ -67,7 +67,7 @@ def price_order(engines: Iterable[Engine], order: Order, options: Options) -> Pr
         columns = run.columns()
     if len(order.shape) != 1:
         columns = {name: column.reshape(order.shape)[()] for name, column in columns.items()}
-    return PriceResult(**columns)
+    return with_index(PriceResult(**columns), order.labels)
 
 
 def _request(options: Options) -> Request:
@@ -232,11 +232,15 @@ class _Run:
             "stability": _STABILITY.take(np.add(proved, indicated, dtype=np.intp)),
             "message": messages,
         }
+        if batch.contracts.derived(settled_rows) is not None:
+            stock = (batch.contracts.type == OptionType.ASSET) & (self._engine_of > 0)
+            columns["engine"][stock] = "spot"
         if self._options.implied_vol:
-            from heston_rb.finance import black
+            from heston_rb.pricing.implied import implied_vols
 
-            prices = values.value if self._order.payoff is None else np.full(self._count, np.nan)
-            columns["implied_vol"] = black.implied_vol(batch.contracts, prices, values.estimate)
+            has_payoff = self._order.payoff is not None
+            implied = implied_vols(batch, values.value, values.estimate, has_payoff)
+            columns["implied_vol"], columns["implied_vol_reason"] = implied
         return columns | greek_columns(batch, values) if self._options.greeks else columns
 
 

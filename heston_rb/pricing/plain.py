@@ -18,10 +18,10 @@ from heston_rb.engines.fourier import engine as fourier
 from heston_rb.engines.protocol import Request
 from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.finance.contracts import Contracts, OptionType
-from heston_rb.finance.labels import shared_labels
+from heston_rb.finance.labels import Labels, shared_labels
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.parameters import Heston, HestonParameters, ParameterSets
-from heston_rb.finance.results import PriceResult
+from heston_rb.finance.results import PriceResult, columns_of, with_index
 from heston_rb.finance.valuation import Valuation
 from heston_rb.pricing.acceptance import FOURIER_IN_AUTO, TIME_VALUE_SHARE
 
@@ -49,6 +49,7 @@ class PlainEuropeans(NamedTuple):
     parity: Array
     extent: list[float]
     set_index: Indices
+    labels: Labels | None = None
 
     def price(
         self,
@@ -77,9 +78,9 @@ class PlainEuropeans(NamedTuple):
         if engine == "auto" and not self._improve(result, values, sets, request):
             return None
         if len(self.shape) == 1:
-            return result
-        given = {name: column for name, column in vars(result).items() if column is not None}
-        return PriceResult(**{n: column.reshape(self.shape)[()] for n, column in given.items()})
+            return with_index(result, self.labels)
+        columns = columns_of(result).items()
+        return PriceResult(**{name: column.reshape(self.shape)[()] for name, column in columns})
 
     def _improve(
         self, result: PriceResult, values: Valuation, sets: ParameterSets, request: Request
@@ -108,25 +109,29 @@ def plain_terms(terms: dict[str, Any]) -> PlainEuropeans | None:
     if not (terms.keys() <= _TERMS and type(kind) is str and kind in _IS_CALL):
         return None
     numbers = [terms.get(name, 0.0 if name == "dividend" else None) for name in _NUMBERS]
-    shared_labels(terms)
+    labels = shared_labels(terms)
     try:
         arrays = [np.asarray(value) for value in numbers if type(value) not in (float, int)]
         if any(array.dtype.kind not in "fi" for array in arrays):
             return None
-        return _tabulated(np.broadcast(0.0, *arrays).shape, _IS_CALL[kind], *numbers)
+        return _tabulated(np.broadcast(0.0, *arrays).shape, labels, _IS_CALL[kind], *numbers)
     except (ValueError, OverflowError):
         return None
 
 
-def plain_contracts(c: Contracts, shape: tuple[int, ...]) -> PlainEuropeans | None:
+def plain_contracts(
+    c: Contracts, shape: tuple[int, ...], labels: Labels | None
+) -> PlainEuropeans | None:
     """From a book's valid contracts."""
     if not (c.all_plain and c.call_or_put.all()):
         return None
     columns = (c.type == OptionType.CALL, *(getattr(c, name) for name in _NUMBERS))
-    return _tabulated(shape, *(column.reshape(shape) for column in columns))
+    return _tabulated(shape, labels, *(column.reshape(shape) for column in columns))
 
 
-def _tabulated(shape: tuple[int, ...], *columns: Any) -> PlainEuropeans | None:
+def _tabulated(
+    shape: tuple[int, ...], labels: Labels | None, *columns: Any
+) -> PlainEuropeans | None:
     terms = np.empty((len(columns), *shape))
     count = terms.size // len(columns)
     if compiled.kernels is None or not 0 < count <= _MOST_ROWS:
@@ -138,7 +143,9 @@ def _tabulated(shape: tuple[int, ...], *columns: Any) -> PlainEuropeans | None:
         return None
     forwards = Forwards(terms[_MATURITY], parity[_MONEYNESS], np.zeros(count, dtype=bool))
     set_index = np.zeros(count, dtype=np.intp)
-    return PlainEuropeans(shape, terms[_STRIKE], forwards, parity, extent.tolist(), set_index)
+    return PlainEuropeans(
+        shape, terms[_STRIKE], forwards, parity, extent.tolist(), set_index, labels
+    )
 
 
 def one_set(p: HestonParameters | None) -> Heston[float] | None:

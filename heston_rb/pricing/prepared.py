@@ -47,7 +47,7 @@ class Prepared:
         labels: Labels | None = None,
     ) -> None:
         self.stated, self.shape, self.payoff = contracts, shape, payoff
-        self._labels = labels
+        self.labels = labels
         self.faults = {**find_faults(contracts), **faults}
         if payoff is not None and contracts.early.any():
             for row in np.flatnonzero(contracts.early).tolist():
@@ -55,11 +55,11 @@ class Prepared:
         self.contracts = contracts if contracts.all_plain else _simplified(contracts)
 
     @classmethod
-    def of_terms(cls, terms: dict[str, Any]) -> "Prepared":
-        labels = labels_of(terms)
+    def of_terms(cls, terms: dict[str, Any], labels: Labels | None = None) -> "Prepared":
+        labels = labels or labels_of(terms)
         return cls(*build_contracts(terms), terms.get("payoff"), labels)
 
-    def with_parameters(self, parameters: HestonParameters) -> "Order":
+    def with_parameters(self, parameters: HestonParameters | None) -> "Order":
         """Broadcast the contracts against the parameters."""
         if not isinstance(parameters, HestonParameters):
             raise InputError("the first argument must be a HestonParameters")
@@ -67,9 +67,9 @@ class Prepared:
         values = Heston(p.v0, p.kappa, p.theta, p.sigma, p.rho)
         if all(isinstance(value, float | int) for value in values):
             sets = ParameterSets.shared(values, len(self.contracts))  # type: ignore[arg-type]
-            return Order(Batch(self.contracts, sets), self.shape, self.faults, self.payoff)
+            return self.with_sets(sets)
 
-        shared_labels(values._asdict(), self._labels)
+        labels = shared_labels(values._asdict(), self.labels)
         try:
             columns = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in values))
             shape = np.broadcast_shapes(columns[0].shape, self.shape)
@@ -82,11 +82,15 @@ class Prepared:
         index = np.broadcast_to(sets.index.reshape(columns[0].shape), shape).ravel()
         sets = ParameterSets(sets.table if len(index) else sets.table[:0], index)
         if math.prod(shape) == len(self.contracts):
-            return Order(Batch(self.contracts, sets), shape, self.faults, self.payoff)
+            return Order(Batch(self.contracts, sets), shape, self.faults, self.payoff, labels)
         copies = np.broadcast_to(np.arange(len(self.contracts)).reshape(self.shape), shape).ravel()
         wrong = np.flatnonzero(np.isin(copies, list(self.faults))).tolist() if self.faults else []
         faults = {row: self.faults[copies[row]] for row in wrong}
-        return Order(Batch(self.contracts.take(copies), sets), shape, faults, self.payoff)
+        return Order(Batch(self.contracts.take(copies), sets), shape, faults, self.payoff, labels)
+
+    def with_sets(self, sets: ParameterSets) -> "Order":
+        """`sets` has parameters for each row."""
+        return Order(Batch(self.contracts, sets), self.shape, self.faults, self.payoff, self.labels)
 
 
 class Order(NamedTuple):
@@ -96,6 +100,7 @@ class Order(NamedTuple):
     shape: tuple[int, ...]
     faults: Mapping[int, str]
     payoff: Payoff | Function | None
+    labels: Labels | None = None
 
 
 def _simplified(c: Contracts) -> Contracts:

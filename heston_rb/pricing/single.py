@@ -23,7 +23,7 @@ _STYLE_TERMS = ("exercise", "lower", "upper")
 
 
 def price_single(
-    parameters: HestonParameters, terms: dict[str, Any], tolerance: float | None
+    parameters: HestonParameters | None, terms: dict[str, Any], tolerance: float | None
 ) -> PriceResult | None:
     """By the spectral engine, if that meets the tolerance."""
     heston, request = one_set(parameters), usual_request(tolerance)

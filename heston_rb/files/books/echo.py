@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from heston_rb.base.arrays import Mask
 from heston_rb.files.books import layout
 from heston_rb.files.books.reader import BookFile
 from heston_rb.files.columns import Column
@@ -28,14 +29,14 @@ def echoed_columns(book: BookFile, flags: Mapping[str, Any]) -> dict[str, Any]:
     table, columns = book.table, {}
     unread = layout.unread_places(table)
     for place, (header, column) in enumerate(zip(table.headers, table.columns, strict=True)):
-        name = layout.name_of(table, place)
+        name = table.name_of(place)
         if (
             name is not None
             and _as_read(book, name) is not None
             and place == _own_place(book, name)
         ):
             columns[name] = _with_bad_cells(book, name, column)
-        elif name is not None or place in unread:
+        elif place not in table.derived and (name is not None or place in unread):
             key = header.text or f"column_{place + 1}"
             while key in columns or (key in table.places and _as_read(book, key) is not None):
                 key += "_"
@@ -48,38 +49,63 @@ def echoed_columns(book: BookFile, flags: Mapping[str, Any]) -> dict[str, Any]:
         "knock": c.knock_in.any(),
     }
     implied |= {"lower": c.lower.any(), "upper": np.isfinite(c.upper).any()}
+    implied |= dict.fromkeys(
+        HESTON_NAMES, book.parameters is not None and not _is_stock(book).all()
+    )
     for name in dict.fromkeys((*_FLAG_ORDER, *flags, *implied)):
         if name not in columns and (name in flags or implied.get(name)):
             values = _as_read(book, name)
+            if name == "type":
+                values = _with_bad_cells(book, name, Column.repeated("", len(c)))
             columns[name] = (
                 Column.repeated(_as_text(flags[name]), len(c)) if values is None else values
             )
-    return columns
+    return columns | _implied_by_names(book, columns)
+
+
+def _implied_by_names(book: BookFile, columns: dict[str, Any]) -> dict[str, Any]:
+    """The underlyings and multipliers that follow from the symbols."""
+    table, added = book.table, dict[str, Any]()
+    if any(table.name_of(place) == "strike" for place in table.derived):
+        if "underlying" not in table.places:
+            names = np.array(book.underlying.values, dtype=object)
+            added["underlying"] = Column(names, book.underlying.index)
+        if book.sizes and book.sizes.multiplier is not None and "multiplier" not in table.places:
+            added["multiplier"] = book.sizes.multiplier
+    return {name: column for name, column in added.items() if name not in columns}
+
+
+def _is_stock(book: BookFile) -> Mask:
+    return np.asarray(book.contracts.type == OptionType.ASSET)
 
 
 def _own_place(book: BookFile, name: str) -> int:
     """Of several columns for the type, the one that says call or put."""
     table = book.table
-    for place in table.places[name] if name == "type" else ():
+    places = [p for p in table.places[name] if p not in table.derived] or table.places[name]
+    for place in places if name == "type" else ():
         if any("right" in (describe(cell, name) or {}) for cell in table.columns[place].sample(20)):
             return place
-    return table.places[name][0]
+    return places[0]
 
 
 def _as_read(book: BookFile, name: str) -> Column | np.ndarray | None:
     if name in _ENUMS:
         words = np.array([choice.word for choice in _ENUMS[name]], dtype=object)
         return Column(words, getattr(book.contracts, name))
+    stock = _is_stock(book)
     if name in HESTON_NAMES and book.parameters is not None:
-        return Column(getattr(book.parameters.by_set, name), book.parameters.index)
+        column = Column(getattr(book.parameters.by_set, name), book.parameters.index)
+        return np.where(stock, np.nan, column[:]) if stock.any() else column
+    if name == "multiplier" and "multiplier" not in book.table.places and book.sizes:
+        return book.sizes.multiplier
     if name not in NUMBER_TERMS:
         return None
     values: np.ndarray = getattr(book.contracts, name)
-    return (
-        np.where(values == ABSENT[name], np.nan, values)
-        if name in ABSENT.keys() - {"dividend"}
-        else values
-    )
+    absent = stock & (name != "spot")
+    if name in ABSENT.keys() - {"dividend"}:
+        absent |= values == ABSENT[name]
+    return np.where(absent, np.nan, values) if absent.any() else values
 
 
 def _with_bad_cells(book: BookFile, name: str, original: Column) -> Any:
@@ -89,7 +115,8 @@ def _with_bad_cells(book: BookFile, name: str, original: Column) -> Any:
         return values
     cells = values[:].astype(object)
     for row, message in book.faults.items():
-        if name in _ENUMS or cells[row] != cells[row] or (message.startswith(f"{name} = '")):
+        is_unread = name in _ENUMS and (original[row] != "" or book.unstyled[row])
+        if is_unread or cells[row] != cells[row] or (message.startswith(f"{name} = '")):
             cells[row] = original[row]
     return cells
 

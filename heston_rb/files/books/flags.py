@@ -6,6 +6,7 @@ from typing import Any
 
 from heston_rb.base.errors import InputError
 from heston_rb.files.books.styles import flag_description
+from heston_rb.files.descriptions import asset_class
 from heston_rb.files.points import read_schedule
 from heston_rb.files.tables import ReadOptions
 from heston_rb.files.times import TimeReader
@@ -17,12 +18,14 @@ from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.schedules import SCHEDULE_TERMS, TIME_TERMS, parse_term
 from heston_rb.finance.terms import CHOICES, TERM_NAMES
 
+FLAG_NAMES = (*TERM_NAMES, *HESTON_NAMES, "underlying", "quantity", "multiplier")
+
 
 def parse_flags(given: Mapping[str, Any], options: ReadOptions) -> dict[str, Any]:
     """Checked numbers, words, dates and parsed schedules. None stands for a term not given."""
     flags = {}
     for name, value in given.items():
-        if name not in (*TERM_NAMES, *HESTON_NAMES):
+        if name not in FLAG_NAMES:
             raise TypeError(f"unexpected keyword argument {name!r}")
         require_unmasked(name, value)
         if isinstance(value, Curve) and name in ("rate", "dividend"):
@@ -33,6 +36,10 @@ def parse_flags(given: Mapping[str, Any], options: ReadOptions) -> dict[str, Any
 
 
 def _parse(name: str, value: Any, options: ReadOptions) -> Any:
+    if name == "underlying":
+        return str(value).strip()
+    if name == "type" and asset_class(value) == "stock":
+        return "stock"
     if name in CHOICES:
         flag_description(name, str(value))
         return str(value)

@@ -6,11 +6,12 @@ from itertools import chain
 
 import numpy as np
 
+from heston_rb.base.arrays import Mask
 from heston_rb.base.errors import InputError
 from heston_rb.files import cells, vocabulary
 from heston_rb.files.columns import Cell, Column
-from heston_rb.files.descriptions import describe
-from heston_rb.files.headers import Synonyms
+from heston_rb.files.descriptions import asset_class, describe
+from heston_rb.files.headers import Header, Synonyms
 from heston_rb.files.tables import Table
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.results import GREEKS
@@ -19,50 +20,113 @@ SYNONYMS = Synonyms(vocabulary.BOOK)
 # Columns of words. Several may describe one contract, as "Style" and "C/P" do.
 DESCRIBING = ("type", "exercise", "knock", "side", "product")
 _BARRIER_WORDS = {"barrier", "knock", "in", "out", "up", "down", "level", "price", "spot", "double"}
-_TOTAL = re.compile(
-    r"\W*((grand|sub|net)\W*)?(totals?|sum)\b.{0,30}|.{1,30}\btotals?\W*", re.IGNORECASE
-)
-_NEEDED = ("type", "spot", "strike", "maturity")
+_YES, _NO = {"y", "yes", "true", "t", "1", "x"}, {"n", "no", "false", "f", "0"}
+# Questions that a header may ask: the column's meaning, and what yes and no then say.
+_QUESTIONS = {
+    "early exercise": ("exercise", "american", "european"),
+    "american": ("exercise", "american", "european"),
+    "european": ("exercise", "european", "american"),
+    "call": ("type", "call", "put"),
+    "put": ("type", "put", "call"),
+    "digital": ("type", "digital", ""),
+    "short": ("side", "short", "long"),
+    "long": ("side", "long", "short"),
+}
+_ASKING = {"is", "can", "flag", "allowed", "style", "y", "n", "yes", "number"}
+# Fidelity's "Type" is that of the account.
+_ACCOUNT_TYPES = {"cash", "margin", "short", "financing"}
 # Columns are judged by this many of their values.
 _SAMPLE = 5000
 
 
-def settle_columns(table: Table, flags: Collection[str], notes: list[str]) -> None:
-    """Correct the meanings that headers alone suggest, by the cells and the other columns."""
+def settle_naming_columns(table: Table) -> None:
+    """Correct the meanings of the columns that say what a row is, by their cells."""
+    for name in {"underlying", "type"} - table.mapped:
+        for place in list(table.places.get(name, ())):
+            column = table.columns[place]
+            if name == "type":
+                table.reassign(place, _meaning_of_types(table, column))
+            elif mostly(column, lambda cell: _is_level(cell, table.mark)):
+                is_spot = (
+                    table.headers[place].outer == {"underlying"} and "spot" not in table.places
+                )
+                is_id = all(cells.as_name(cell).isdigit() for cell in _filled(column))
+                is_id &= not table.headers[place].outer <= {"underlying", "stock"}
+                table.reassign(place, "spot" if is_spot else name if is_id else None)
+    for place in table.unassigned():
+        _read_answers(table, place)
+    for place in table.unassigned() if "currency" not in table.places else ():
+        if mostly(table.columns[place], lambda cell: str(cell).strip() in vocabulary.CURRENCIES):
+            table.reassign(place, "currency")
+
+
+def _meaning_of_types(table: Table, column: Column) -> str | None:
+    """A "Type" that never says call or put may be the class of the asset, or of the account."""
+    filled = _filled(column)
+    if not filled or any("right" in (describe(cell, "type") or {}) for cell in filled):
+        return "type"
+    if {str(cell).strip().lower() for cell in filled} <= _ACCOUNT_TYPES:
+        return None if table.places.keys() & {"symbol", "product"} else "type"
+    return "asset_class" if mostly(column, asset_class) else "type"
+
+
+def _answer(cell: Cell) -> bool | None:
+    word = cells.as_name(cell).lower()
+    return True if word in _YES else False if word in _NO else None
+
+
+def holds_answers(column: Column) -> bool:
+    """Whether the cells say yes and no in words. 1 and 0 may be counts."""
+    return mostly(column, lambda c: _answer(c) is not None and not cells.as_name(c).isdigit())
+
+
+def _read_answers(table: Table, place: int) -> None:
+    """A header such as "Early Exercise?" over yes and no. Other cells stay, to be refused."""
+    header, column = table.headers[place], table.columns[place]
+    question = _QUESTIONS.get(" ".join(sorted(header.outer - _ASKING)))
+    if question and mostly(column, lambda cell: _answer(cell) is not None):
+        name, *words = question
+        said = dict(zip((True, False), words, strict=True))
+        cells_in_words = [said.get(_answer(cell), cell) for cell in column.values]  # type: ignore[arg-type]
+        table.reassign(place, "answer")
+        table.derive(
+            name, Column(np.array(cells_in_words, dtype=object), column.index), header.text
+        )
+
+
+def settle_columns(table: Table, flags: Collection[str], known: Mask, notes: list[str]) -> None:
+    """Correct the meanings that headers alone suggest, by the cells and the other columns.
+
+    `known` are the rows of stocks and of listed options.
+    """
     for place, header in enumerate(table.headers):
-        name, column = name_of(table, place), table.columns[place]
+        name, column = table.name_of(place), table.columns[place]
         if place in table.ignored or name in table.mapped:
             continue
-        numeric = _mostly(column, lambda cell: _is_level(cell, table.mark))
         about_barriers = header.outer <= _BARRIER_WORDS and header.outer & {"barrier", "knock"}
         if about_barriers and name in (None, "knock", "barrier"):
             sides = header.outer & {"up", "down"}
             level = {"up": "upper", "down": "lower"}[min(sides)] if len(sides) == 1 else "barrier"
             plain_knock = name == "knock" and (header.outer == {"knock"} or _is_empty(column))
-            is_words = plain_knock or _mostly(column, lambda cell: describe(cell, "knock"))
+            is_words = plain_knock or mostly(column, lambda cell: describe(cell, "knock"))
             table.reassign(place, "knock" if is_words else level)
         elif name is None and header.outer == {"out"} and "in" in header.text.lower():
             table.reassign(place, "knock")
-        elif (
-            name is None
-            and header.outer == {"underlying"}
-            and numeric
-            and "spot" not in table.places
-        ):
-            table.reassign(place, "spot")
+        elif name in ("lower", "upper") and known.all() and _is_a_price_range(header.text):
+            table.reassign(place, None)
         elif name == "dividend" and any(":" in str(cell) for cell in column.sample(_SAMPLE)):
             table.reassign(place, "dividend_curve" if "yield" in header.words else "cash_dividends")
         elif name == "exercise_times" and "exercise" in header.words and _holds_counts(column):
             table.reassign(place, "dates")
-        elif name in ("quantity", "multiplier") and not numeric:
-            table.reassign(
-                place, "side" if _mostly(column, lambda cell: describe(cell, "side")) else None
-            )
+        elif name == "multiplier" and _is_empty(column):
+            table.reassign(place, None)
+    if "ex_date" in table.places and "cash_dividends" not in table.places:
+        table.reassign(table.places["ex_date"][0], None)
     _separate_greeks(table, flags, notes)
 
 
-def name_of(table: Table, place: int) -> str | None:
-    return next((name for name, places in table.places.items() if place in places), None)
+def _is_a_price_range(header: str) -> bool:
+    return bool(re.search(r"\b(high|low)\b", header, re.IGNORECASE))
 
 
 def _filled(column: Column) -> list[Cell]:
@@ -73,7 +137,7 @@ def _is_empty(column: Column) -> bool:
     return all(map(cells.is_blank, column.values))
 
 
-def _mostly(column: Column, test: Callable[[Cell], object]) -> bool:
+def mostly(column: Column, test: Callable[[Cell], object]) -> bool:
     filled = _filled(column)
     return 2 * sum(bool(test(cell)) for cell in filled) >= max(len(filled), 1)
 
@@ -114,29 +178,6 @@ def _separate_greeks(table: Table, flags: Collection[str], notes: list[str]) -> 
         )
 
 
-def drop_totals(table: Table, notes: list[str]) -> None:
-    """A total has a label such as Total and lacks a term, or has none of the terms at all."""
-    needed = [table.columns[table.places[name][0]] for name in _NEEDED if name in table.places]
-    blanks = [column.where(cells.is_blank) for column in needed]
-    lacking = np.any(blanks, axis=0) if blanks else np.zeros(table.count, dtype=bool)
-    totals = (
-        np.all(blanks, axis=0)
-        if len(blanks) >= 3 and "quantity" in table.places
-        else lacking & False
-    )
-    for place, column in enumerate(table.columns):
-        among = lacking | (name_of(table, place) in ("type", "exercise"))
-        if place == 0 and name_of(table, place) in _NEEDED:
-            among = np.ones(table.count, dtype=bool)
-        if among.any():
-            totals[among] |= column.take(among).where(
-                lambda c: isinstance(c, str) and _TOTAL.fullmatch(c)
-            )
-    if totals.any():
-        table.keep(~totals)
-        notes.append(f"skipped {totals.sum()} total row{'s' * int(totals.sum() > 1)}")
-
-
 def unread_places(table: Table) -> list[int]:
     """The columns that pass through. Those with neither a header nor a cell are left out."""
     read = set(chain.from_iterable(table.places.values()))
@@ -144,12 +185,13 @@ def unread_places(table: Table) -> list[int]:
     return [p for p in unread if table.headers[p].text or not _is_empty(table.columns[p])]
 
 
-def unread_terms(table: Table) -> list[str]:
+def unread_terms(table: Table, options: Mask, listed: Mask) -> list[str]:
     """The complaint about columns without which a price would be wrong in silence, if any."""
+    look = _looks_like_a_market_term if listed[options].all() else _looks_like_a_term
     suspects = [
         table.headers[place].text or f"column {place + 1}"
         for place in unread_places(table)
-        if place not in table.ignored and _looks_like_a_term(table, place)
+        if place not in table.ignored and _could_matter(table, place, options, look)
     ]
     if not suspects:
         return []
@@ -161,10 +203,23 @@ def unread_terms(table: Table) -> list[str]:
     ]
 
 
-def _looks_like_a_term(table: Table, place: int) -> bool:
-    header, column = table.headers[place], table.columns[place]
+def _could_matter(
+    table: Table, place: int, options: Mask, looks_like: Callable[[Table, Header, Column], bool]
+) -> bool:
+    header, column = table.headers[place], table.columns[place].take(options)
     if header.text in GREEKS or header.words & vocabulary.LABEL_WORDS or _is_empty(column):
         return False
+    if "multiplier" in header.words and "quantity" in table.places:
+        return "multiplier" not in table.places
+    return looks_like(table, header, column)
+
+
+def _looks_like_a_market_term(table: Table, header: Header, column: Column) -> bool:
+    has_numbers = any(cells.number(cell, table.mark) for cell in _filled(column))
+    return has_numbers and bool(header.words & vocabulary.MARKET_WORDS)
+
+
+def _looks_like_a_term(table: Table, header: Header, column: Column) -> bool:
     if header.words & vocabulary.TERM_WORDS:
         return not all(cells.number(cell, table.mark) == 0 for cell in _filled(column))
     letters = {str(cell).strip().upper() for cell in _filled(column)}
@@ -177,10 +232,10 @@ def _looks_like_a_term(table: Table, place: int) -> bool:
         is_barred = said.get("barrier") == "yes" and "knock" in said and "knock" not in table.places
         return is_early or is_barred or said.get("payout") == "digital"
 
-    if _mostly(column, lambda cell: describe(cell, "")) and any(
+    if mostly(column, lambda cell: describe(cell, "")) and any(
         map(names_unread_aspect, _filled(column))
     ):
         return True
-    return _mostly(
+    return mostly(
         column, lambda cell: re.fullmatch(r"\s*([\d./-]*[./-]\d+:[\d.]+%?\s*)+", str(cell)[:200])
     )

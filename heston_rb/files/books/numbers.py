@@ -29,22 +29,29 @@ _DAYS_APART, _SHARE_APART = 3.0, 0.02
 _MOST_BARE_YEARS = 10
 
 
+def ordinals(days: Coded) -> Array:
+    """Each row's day as a number; NaN for None."""
+    return np.array([day.toordinal() if day else np.nan for day in days.values])[days.index]
+
+
 class TermReader:
     """Each method gives one term for every row: from its column, else from the flags.
 
-    A number that is not given is NaN. `faults` holds the first fault of each row.
+    A number that is not given is NaN. `faults` holds the first fault of each row, apart from
+    the rows that are `excused`.
     """
 
-    def __init__(self, table: Table, flags: Mapping[str, Any]) -> None:
+    def __init__(self, table: Table, flags: Mapping[str, Any], date_order: str | None) -> None:
         self._table, self._flags = table, flags
+        self.excused = np.zeros(table.count, dtype=bool)
         self.faults: dict[int, str] = {}
         dated = ("maturity", "date", "ex_date", *SCHEDULE_TERMS)
         columns = [table.columns[place] for name in dated for place in table.places.get(name, ())]
         texts = list(chain.from_iterable(column.sample(50_000) for column in columns))
-        self._times = TimeReader(table.name, table.mark, texts, table.options)
+        self._times = TimeReader(table.name, table.mark, texts, table.options, date_order)
 
     def fault(self, rows: Mask, message: str | Callable[[int], str]) -> None:
-        for row in np.flatnonzero(rows).tolist():
+        for row in np.flatnonzero(rows & ~self.excused).tolist():
             if row not in self.faults:
                 self.faults[row] = message if isinstance(message, str) else message(row)
 
@@ -62,7 +69,7 @@ class TermReader:
         table, values = self._table, np.full(self._table.count, np.nan)
         for number, place in enumerate(table.places.get(name, ())):
             found = read(place)
-            if (differ := np.abs(found - values) > allowance(found)).any():
+            if (differ := (np.abs(found - values) > allowance(found)) & ~self.excused).any():
                 first, second = (table.headers[table.places[name][i]].text for i in (0, number))
                 raise InputError(
                     f"{table.name}: {first!r} and {second!r} both give the {name}, and differ in "
@@ -77,17 +84,22 @@ class TermReader:
         return values
 
     def number(self, name: str) -> Array:
+        return self._filled(name, self.own_number(name))
+
+    def own_number(self, name: str) -> Array:
+        """Without the flag."""
+
         def read(place: int) -> Array:
             values, column = self._table.numbers(place), self._table.columns[place]
             wording = f", {ALLOWED[name].wording}" if name in ALLOWED else ""
             self._unreadable(name, column, np.isnan(values), f"a number{wording}")
-            if name in ("spot", "rebate", "dates"):
+            if name in ("spot", "rebate", "dates", "quantity", "multiplier"):
                 self._unreadable(
                     name, column, self._is_relative(place), "an amount, not a percentage"
                 )
             return values
 
-        return self._filled(name, self._agreed(name, read, lambda values: 1e-9 * np.abs(values)))
+        return self._agreed(name, read, lambda values: 1e-9 * np.abs(values))
 
     def _is_relative(self, place: int) -> Mask:
         column = self._table.columns[place]
@@ -129,13 +141,16 @@ class TermReader:
         table, default = self._table, self._flags.get("date")
         if "date" not in table.places:
             return default and Coded([default], np.zeros(table.count, dtype=np.intp))
-        column = table.columns[table.single("date")]
-        days = [
-            default if cells.is_blank(cell) else self._times.date(cell) for cell in column.values
-        ]
-        unread = np.array([day is None for day in days])[column.index]
-        self._unreadable("date", column, unread, "a date such as 2026-03-13")
-        return Coded(days, column.index)
+        place = table.single("date")
+        days = self.dates_of(place)
+        unread = days.where(lambda day: day is None)
+        self._unreadable("date", table.columns[place], unread, "a date such as 2026-03-13")
+        return Coded([day or default for day in days.values], days.index)
+
+    def dates_of(self, place: int) -> Coded:
+        """None for a cell that is no date."""
+        column = self._table.columns[place]
+        return Coded(list(map(self._times.date, column.values)), column.index)
 
     def has_dates(self, name: str) -> bool:
         """Whether a column of this term has a cell that needs the valuation date."""
@@ -149,13 +164,8 @@ class TermReader:
         )
         return any(cells.date(entry, False) for entry in entries)
 
-    def maturities(self, today: Coded | None) -> Array:
-        table = self._table
-        days = np.full(table.count, np.nan)
-        if today is not None:
-            days = np.array([day.toordinal() if day else np.nan for day in today.values])[
-                today.index
-            ]
+    def maturities(self, today: Coded) -> Array:
+        days = ordinals(today)
         values = self._agreed(
             "maturity",
             lambda place: self._maturity_column(place, days),

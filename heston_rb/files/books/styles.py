@@ -2,20 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import AnyArray, Array, distinct_columns
+from heston_rb.base.arrays import AnyArray, Mask, distinct_columns
 from heston_rb.base.errors import InputError
+from heston_rb.files import cells
 from heston_rb.files.books.layout import DESCRIBING
-from heston_rb.files.columns import Cell
-from heston_rb.files.descriptions import UNSUPPORTED, Description, describe, mentions
+from heston_rb.files.books.rows import Positions
+from heston_rb.files.columns import Cell, Column
+from heston_rb.files.descriptions import UNSUPPORTED, Description, asset_class, describe, mentions
 from heston_rb.files.tables import Table
 from heston_rb.finance.contracts import Knock, OptionType
-from heston_rb.finance.terms import CHOICES, UNSTATED, choice_of
+from heston_rb.finance.terms import CHOICES, UNSTATED, Coded, choice_of
 
 _EXAMPLES = {"side": ("buy", "sell"), **CHOICES}
+_NO_TYPE = f"type is empty: it must be one of {', '.join(CHOICES['type'])}"
+
+# What a cell says, as pairs of an aspect and its value; or the complaint about it.
+Meaning = tuple[tuple[str, str], ...] | str
 
 
 class Style(NamedTuple):
@@ -46,36 +53,60 @@ class Styles:
     def are(self, field: str, value: str) -> AnyArray:
         return np.array([getattr(style, field) == value for style in self.distinct])[self.index]
 
+    def fault_of(self, table: Table, row: int) -> str:
+        """A row that lacks its type may have it in words that we do not know."""
+        fault = self.distinct[int(self.index[row])].fault
+        for place in table.places.get("product", ()) if fault == _NO_TYPE else ():
+            if product := cells.as_name(table.columns[place][row]):
+                return f"the product {product!r:.60} is not known: it must say call or put"
+        return fault
 
-def read_styles(table: Table, flags: Mapping[str, Any], needs_type: bool) -> Styles:
-    places = [(name, place) for name in DESCRIBING for place in table.places.get(name, ())]
-    keys: list[Array] = [np.zeros(table.count)]
-    meanings: list[list[Any]] = []
-    for name, place in places:
-        # Free text has many cells but few meanings, and rows are grouped by meaning.
-        numbers: dict[Any, int] = {}
-        meaning = table.columns[place].map(
-            lambda cell, name=name, numbers=numbers: numbers.setdefault(
-                _meaning(name, cell), len(numbers)
-            ),  # type: ignore[misc]
-            float,
-        )
-        keys.append(meaning)
-        meanings.append(list(numbers))
-    combinations, index = distinct_columns(np.array(keys))
+
+def read_styles(
+    table: Table, flags: Mapping[str, Any], positions: Positions, needs_type: bool
+) -> Styles:
+    stock, listed = positions.stock, positions.names.listed
+    columns = [
+        _meanings(name, table.columns[place], stock, listed)
+        for name in DESCRIBING
+        for place in table.places.get(name, ())
+    ]
+    columns.append(Coded([(), (("right", "stock"),)], stock.astype(np.intp)))
+    # Free text has many cells but few meanings, and rows are grouped by meaning.
+    combinations, index = distinct_columns(np.array([c.index for c in columns], dtype=float))
     distinct = [
-        _combine(
-            [known[int(number)] for known, number in zip(meanings, row[1:], strict=True)],
-            flags,
-            needs_type,
-        )
+        _combine([c.values[int(i)] for c, i in zip(columns, row, strict=True)], flags, needs_type)
         for row in combinations.T
     ]
     return Styles(distinct, index)
 
 
-def _meaning(name: str, cell: Cell) -> tuple[tuple[str, str], ...] | str:
-    """What the cell says, as pairs of an aspect and its value; or the complaint about it."""
+def _meanings(name: str, column: Column, stock: Mask, listed: Mask) -> Coded:
+    """Beside a symbol or a stock, free text is a company's name: "Digital Realty" is no digital."""
+    written = Coded(list(column.values), column.index)
+    meanings = written.map(partial(_meaning, name))
+    for rows, read in ((listed, _listed_meaning), (stock, _stock_meaning)):
+        if rows.any():
+            other = written.map(partial(read, name))
+            index = np.where(rows, len(meanings.values) + other.index, meanings.index)
+            meanings = Coded([*meanings.values, *other.values], index)
+    return meanings
+
+
+def _listed_meaning(name: str, cell: Cell) -> Meaning:
+    is_free_text = name == "product" and describe(cell, name) is None
+    return () if is_free_text or asset_class(cell) == "option" else _meaning(name, cell)
+
+
+def _stock_meaning(name: str, cell: Cell) -> Meaning:
+    """Only the side counts, as in "Short Stock"."""
+    if name == "side":
+        return _meaning(name, cell)
+    said = mentions(cell) if asset_class(cell) == "stock" else {}
+    return (("side", said["side"]),) if "side" in said else ()
+
+
+def _meaning(name: str, cell: Cell) -> Meaning:
     said: Description | None = describe(cell, name)
     if said is None and name == "product":
         if UNSUPPORTED.search(str(cell)):
@@ -95,7 +126,7 @@ def _meaning(name: str, cell: Cell) -> tuple[tuple[str, str], ...] | str:
     return tuple(said.items())
 
 
-def _combine(meanings: list[Any], flags: Mapping[str, Any], needs_type: bool) -> Style:
+def _combine(meanings: list[Meaning], flags: Mapping[str, Any], needs_type: bool) -> Style:
     said: dict[str, str] = {}
     for meaning in meanings:
         if isinstance(meaning, str):
@@ -106,11 +137,13 @@ def _combine(meanings: list[Any], flags: Mapping[str, Any], needs_type: bool) ->
                     "vanilla and barrier" if aspect == "barrier" else f"{said[aspect]} and {value}"
                 )
                 return Style(fault=f"the row contradicts itself: it says {what}")
+    if said.get("right") == "stock":
+        flags = {}
     for name in ("type", "exercise", "knock"):
-        if name in flags and not (name == "type" and "right" in said):
+        if flags.get(name, "stock") != "stock" and not (name == "type" and "right" in said):
             said = {**flag_description(name, flags[name]), **said}
     if needs_type and "right" not in said:
-        return Style(fault=f"type is empty: it must be one of {', '.join(CHOICES['type'])}")
+        return Style(fault=_NO_TYPE)
     kind = "digital-" * (said.get("payout") == "digital") + said.get("right", "call")
     return Style(
         type=choice_of("type", kind),

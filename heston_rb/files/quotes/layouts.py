@@ -1,28 +1,33 @@
 """Finds the layout of a quote file, and brings a table of quotes into long form."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from heston_rb.base.errors import InputError
 from heston_rb.files import cells, vocabulary
-from heston_rb.files.columns import Column
+from heston_rb.files.columns import Cell, Column
 from heston_rb.files.headers import read_header
-from heston_rb.files.quotes import matrix
-from heston_rb.files.quotes.listing import NUMERIC, SYNONYMS, Listing, parse_symbol
+from heston_rb.files.quotes import by_delta, matrix
+from heston_rb.files.quotes.listing import NUMERIC, SYNONYMS, Listing
+from heston_rb.files.quotes.meanings import settle_by_cells
 from heston_rb.files.quotes.shared import add_shared_columns, has_unit
 from heston_rb.files.quotes.vendors import VENDORS, Vendor
 from heston_rb.files.sources import Sheet
 from heston_rb.files.tables import ReadOptions, Table, header_row
+from heston_rb.files.titles import dates_in, lone_rows, row_text, stated_date
 
 _VALUES = ("bid", "ask", "price", "vol")
 _SIDES = ("call", "put")
-# Columns are told apart by this many of their values.
-_SAMPLE = 200
 
 
 def find_listing(sheet: Sheet, spot: float | None, options: ReadOptions) -> Listing:
     start = header_row(sheet, SYNONYMS, options)
     if start is not None and _heads_quotes(sheet.head[start], options):
         return _from_table(Table(sheet, start, SYNONYMS, options))
+    sheet = _without_margin(sheet)
+    if (listing := by_delta.read_grid(sheet, spot, options)) is not None:
+        return listing
     if (top := matrix.header_of(sheet)) is not None:
         return matrix.read_matrix(sheet, top, spot, options)
     seen = ", ".join(map(str, sheet.head[start or 0]))
@@ -53,32 +58,38 @@ def _vendor_of(table: Table) -> Vendor:
     return Vendor()
 
 
-def _settle_by_cells(table: Table) -> None:
-    """Symbol, Ticker, Underlying and Calls each head several different things."""
-    for name in ("underlying", "call_price", "put_price", "type", "bid", "ask"):
-        for place in list(table.places.get(name, ())) if name not in table.mapped else ():
-            sample = [
-                cell for cell in table.columns[place].sample(_SAMPLE) if not cells.is_blank(cell)
-            ]
-            numeric = any(cells.number(cell, table.mark) is not None for cell in sample)
-            if name.endswith("_price") and not numeric:
-                table.reassign(place, name.replace("price", "symbol"))
-            elif name in ("bid", "ask") and not numeric and len(table.places[name]) > 1:
-                # Such as a whole order book, beside the best price.
-                table.reassign(place, None)
-            elif name == "underlying" and any(parse_symbol(cell).maturity for cell in sample):
-                table.reassign(place, "symbol")
-            elif name == "underlying" and numeric and table.headers[place].outer == {"underlying"}:
-                table.reassign(place, "spot")
-            elif name == "type" and not any(str(cell).strip()[:1] in "CcPp" for cell in sample):
-                table.reassign(place, None)
+def _without_margin(sheet: Sheet) -> Sheet:
+    """A grid in a workbook often starts in the second column."""
+    while len(sheet.columns) > 1 and all(map(cells.is_blank, sheet.columns[0].values)):
+        sheet = replace(sheet, head=[row[1:] for row in sheet.head], columns=sheet.columns[1:])
+    return sheet
+
+
+def _take_headings(table: Table) -> list[list[Cell]]:
+    """Remove the rows of a single text. If they hold dates, those may be the missing expiries."""
+    lone = lone_rows(table.columns) if len(table.columns) > 2 else np.zeros(table.count, dtype=bool)
+    headings = {row: table.row(row) for row in np.flatnonzero(lone).tolist()}
+    texts = {-1: row_text(table.titles[-1]) if table.titles else ""}
+    texts |= {row: row_text(heading) for row, heading in headings.items() if row < table.count - 1}
+    expiries = {row: dates_in(text, table.options.date_order) for row, text in texts.items()}
+    expiries = {row: days for row, days in expiries.items() if len(days) == 1}
+    has_own = table.places.keys() & {"maturity", "days", "symbol", "call_symbol"}
+    if len(set(map(min, expiries.values()))) > 1 and not has_own:
+        under = np.searchsorted(list(expiries), np.arange(table.count), side="right")
+        days = np.array(["", *(days[0] for days in expiries.values())], dtype=object)
+        table.derive("maturity", Column.of(days[under].tolist()), "the headings")
+    table.keep(~lone)
+    return list(headings.values())
 
 
 def _from_table(table: Table) -> Listing:
     if not table.count:
         raise InputError(f"{table.name} has a header but no rows")
     vendor = _vendor_of(table)
-    _settle_by_cells(table)
+    settle_by_cells(table)
+    headings = _take_headings(table)
+    if not table.count:
+        raise InputError(f"{table.name} has a header but no rows of quotes")
     sides = _sides(table)
     listing = Listing(table.name, table.count * len(sides), table.mark, vendor)
     add_shared_columns(listing, table, np.tile(np.arange(table.count), len(sides)))
@@ -98,10 +109,19 @@ def _from_table(table: Table) -> Listing:
             listing.texts[name] = Column.joined([table.columns[place] for place in places])
     if "symbol" in listing.texts:
         listing.add_symbols(listing.texts["symbol"])
-    listing.add_titles(table.titles)
+    listing.add_titles(table.titles, table.options.date_order)
+    listing.title_date = listing.title_date or stated_date(
+        map(row_text, headings), table.options.date_order
+    )
+    listing.trades_on_weekends |= vendor.trades_on_weekends
+    listing.per_contract = bool(
+        listing.texts.keys() & {"type", "symbol"}
+        or listing.numbers.keys() & {"bid", "ask", "price"}
+    )
     if "vol" in listing.numbers:
         _choose_vols_or_prices(listing, table, next(iter(sides.values()))["vol"])
-    if "strike" not in listing.numbers:
+    has_strikes = "strike" in listing.numbers
+    if not (has_strikes or (listing.prefers_vols and by_delta.add_delta_column(listing, table))):
         raise InputError(
             f"{table.name} has no strike column: set --column strike=HEADER; {table.listing()}"
         )

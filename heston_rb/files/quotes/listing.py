@@ -2,8 +2,8 @@
 
 import datetime as dt
 import re
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,15 +13,19 @@ from heston_rb.files.columns import Cell, Column
 from heston_rb.files.headers import Synonyms, read_header
 from heston_rb.files.quotes import vendors
 from heston_rb.files.quotes.vendors import Vendor
+from heston_rb.files.symbols import parse_symbol
+from heston_rb.files.titles import row_text, stated_date
 
 SYNONYMS = Synonyms(vocabulary.QUOTES)
 NUMERIC = ("strike", "bid", "ask", "price", "vol", "spot", "rate", "dividend", "forward")
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
 @dataclass
 class Listing:
-    """`with_unit` names the numbers whose header or cells said that they are percentages."""
+    """`with_unit` names the numbers whose header or cells said that they are percentages.
+
+    Vols that are `per_contract` come with a type, symbol or price: nobody has cleaned them.
+    """
 
     name: str
     count: int
@@ -32,26 +36,42 @@ class Listing:
     with_unit: set[str] = field(default_factory=set)
     maturity_unit: str | None = None
     prefers_vols: bool = False
+    per_contract: bool = False
+    trades_on_weekends: bool = False
+    atm_is_forward: bool = False
+    forward_header: str = ""
+    title_name: str | None = None
+    title_date: dt.date | None = None
+    notes: list[str] = field(default_factory=list)
 
     def keep(self, rows: Mask) -> None:
         self.count = int(rows.sum())
         self.numbers = {name: values[rows] for name, values in self.numbers.items()}
         self.texts = {name: column.take(rows) for name, column in self.texts.items()}
 
+    def part(self, rows: Mask) -> "Listing":
+        """A copy with these rows alone."""
+        copy = replace(self, with_unit=set(self.with_unit), notes=list(self.notes))
+        copy.keep(rows)
+        return copy
+
     def add_symbols(self, symbols: Column) -> None:
         """What the contracts' symbols say, where no column does."""
         parsed = [parse_symbol(symbol) for symbol in symbols.values]
-        if not any(entry.maturity for entry in parsed):
+        if not any(parsed):
             return
-        for name in ("maturity", "type", "root"):
-            values = np.array([getattr(entry, name) for entry in parsed], dtype=object)
-            self.texts.setdefault(name, Column.of(values[symbols.index].tolist()))
-        self.numbers.setdefault(
-            "strike", np.array([entry.strike for entry in parsed])[symbols.index]
-        )
 
-    def add_titles(self, titles: list[list[Cell]]) -> None:
-        """The spot and the time stamp that Cboe puts above its table, or such labelled cells."""
+        def column(field: str, missing: Any) -> Any:
+            values = [getattr(symbol, field, missing) for symbol in parsed]
+            return np.array(values, dtype=object)[symbols.index]
+
+        for name, field_name in (("maturity", "expiry"), ("type", "right"), ("root", "root")):
+            self.texts.setdefault(name, Column.of(column(field_name, "").tolist()))
+        self.numbers.setdefault("strike", column("strike", np.nan).astype(float))
+        self.trades_on_weekends |= any(symbol.crypto for symbol in parsed if symbol)
+
+    def add_titles(self, titles: list[list[Cell]], date_order: str | None) -> None:
+        """The spot, the name and the time stamp that vendors put around their tables."""
         for row in titles:
             texts = [str(cell).strip() for cell in row if not cells.is_blank(cell)]
             spots = [match[1] for text in texts if (match := vendors.TITLE_SPOT.fullmatch(text))]
@@ -59,6 +79,10 @@ class Listing:
                 meaning = SYNONYMS.meaning(read_header(texts[0])) or ("", 0)
                 if meaning[0] == "spot" or vendors.TITLE_NAME.fullmatch(texts[0]):
                     spots.append(texts[1])
+                if meaning[0] == "underlying":
+                    self.title_name = texts[1]
+            if named := vendors.TITLE_UNDERLYING.search(row_text(row)):
+                self.title_name = named[1]
             for text in spots:
                 spot = cells.number(text, self.mark) or cells.number(text, ".")
                 if spot and np.isnan(self.numbers.get("spot", np.nan)).all():
@@ -70,30 +94,10 @@ class Listing:
                 stamp = re.split(r"(?i)\s+(?:bid:|at\s|@)", labelled[1] if labelled else start)[0]
                 if cells.date(stamp, False):
                     self.texts.setdefault("date", Column.repeated(stamp, self.count))
-
-
-class Symbol(NamedTuple):
-    maturity: dt.date | str = ""
-    type: str = ""
-    strike: float = np.nan
-    root: str = ""
-
-
-def parse_symbol(symbol: Cell) -> Symbol:
-    """All fields are empty unless the text has one of the vendors' forms."""
-    text = str(symbol)[:100].strip().upper()
-    match = next((found for form in vendors.SYMBOLS if (found := form.search(text))), None)
-    if match is None:
-        return Symbol()
-    parts = match.groupdict()
-    try:
-        if "letter" in parts:
-            is_put, month = divmod(ord(parts["letter"]) - ord("A"), len(_MONTHS))
-            parts |= {"month": month + 1, "type": "CP"[is_put]}
-        if "month_name" in parts:
-            parts["month"] = _MONTHS.index(parts["month_name"]) + 1
-        expiry = dt.date(2000 + int(parts["year"]), int(parts["month"]), int(parts["day"]))
-        strike = float(parts["strike"]) if "strike" in parts else int(parts["thousandths"]) / 1000
-    except ValueError:
-        return Symbol()
-    return Symbol(expiry, parts["type"], strike, parts["root"] or "")
+        for label, header, values in zip(titles, titles[1:], titles[2:], strict=False):
+            # thinkorswim has a small table of the underlying above the options.
+            if row_text(label).lower() == "underlying" and "spot" not in self.numbers:
+                by_header = dict(zip((str(cell).lower() for cell in header), values, strict=False))
+                if spot := cells.number(by_header.get("last", ""), self.mark):
+                    self.numbers["spot"] = np.full(self.count, spot)
+        self.title_date = stated_date(map(row_text, titles), date_order)

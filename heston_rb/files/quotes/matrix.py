@@ -19,6 +19,7 @@ from heston_rb.finance.dates import tenor
 _MEDIAN_STRIKE, _LEAST_STRIKE = (0.6, 1.6), 0.15
 # At least this share of the header's cells, apart from columns that we know, must be labels.
 _LABEL_SHARE = 0.6
+_LONG_WEEKEND = 4
 
 
 def is_label(cell: Cell) -> bool:
@@ -61,7 +62,8 @@ def read_matrix(sheet: Sheet, start: int, spot: float | None, options: ReadOptio
     # Entry i is in row rows[i], under the label across[i].
     rows, places = np.divmod(np.arange(table.count * len(used)), len(used))
     across = Column.of([labels[place] for place in used]).take(places)
-    has_side_columns = bool(named - {0})
+    lists_days = table.name_of(0) == "date" and _are_daily(table.columns[0])
+    has_side_columns = bool(named - {0}) or lists_days
     listing = Listing(sheet.name, len(rows), table.mark, prefers_vols=True)
     listing.numbers["vol"] = numbers_of(vols, None, table.mark)[places * table.count + rows]
     corner = table.headers[0]
@@ -70,12 +72,12 @@ def read_matrix(sheet: Sheet, start: int, spot: float | None, options: ReadOptio
         listing.numbers["vol"] = numbers_of(vols, corner, table.mark)[places * table.count + rows]
     if has_side_columns:
         add_shared_columns(listing, table, rows)
-    listing.add_titles(sheet.head[:start])
+    listing.add_titles(sheet.head[:start], options.date_order)
     if spot is None and np.isnan(listing.numbers.get("spot", np.nan)).all():
         raise InputError(f"{sheet.name} has no spot: set --spot")
     level = spot or float(np.nanmedian(listing.numbers["spot"]))
 
-    if "maturity" in listing.texts:
+    if "maturity" in listing.texts or lists_days:
         listing.numbers["strike"] = _strikes(across, level, table.mark)
     elif "strike" in listing.numbers:
         listing.numbers["strike"] *= level if "strike" in listing.with_unit else 1.0
@@ -88,6 +90,15 @@ def read_matrix(sheet: Sheet, start: int, spot: float | None, options: ReadOptio
         listing.maturity_unit = corner.unit if corner.unit in vocabulary.TIME_UNITS else None
     listing.with_unit.discard("strike")
     return listing
+
+
+def _are_daily(column: Column) -> bool:
+    """Dates that follow each other like trading days are those of the quotes, and no expiries."""
+    for day_first in (False, True):
+        days = sorted({day for cell in column.values if (day := cells.date(cell, day_first))})
+        if len(days) > 2 and max(np.diff([day.toordinal() for day in days])) <= _LONG_WEEKEND:
+            return True
+    return False
 
 
 def _strikes(labels: Column, spot: float, mark: str) -> Array:

@@ -5,14 +5,16 @@ from collections import Counter
 
 import numpy as np
 
-from heston_rb.base.arrays import Mask
+from heston_rb.base.arrays import AnyArray, Mask
 from heston_rb.base.errors import InputError
 from heston_rb.files import cells
 from heston_rb.files.columns import Cell, Column
 from heston_rb.files.descriptions import describe
 from heston_rb.files.quotes import vendors
 from heston_rb.files.quotes.listing import Listing
+from heston_rb.files.symbols import ADJUSTED_ROOT
 from heston_rb.files.times import TimeReader
+from heston_rb.finance.underlyings import common_name, underlying_key
 
 _FRIDAY = 4
 _MOST_NAMED = 8
@@ -24,45 +26,55 @@ def _named(names: list[str]) -> str:
 
 
 def _text(cell: Cell) -> str:
-    return "" if cells.is_blank(cell) else str(cell).strip().upper().lstrip("^$")
+    return cells.as_name(cell).upper().lstrip("^$")
 
 
 def is_quote(listing: Listing) -> Mask:
     """A row without a strike or a maturity, such as a total, says nothing about the market."""
-    return np.asarray(
-        ~np.isnan(listing.numbers["strike"]) & ~listing.texts["maturity"].where(cells.is_blank)
-    )
+    level = listing.numbers.get("delta", listing.numbers.get("strike", np.nan))
+    return np.asarray(~np.isnan(level) & ~listing.texts["maturity"].where(cells.is_blank))
 
 
-def choose_underlying(listing: Listing, wanted: str | None) -> None:
-    column = listing.texts.get("underlying")
-    if column is None and not listing.vendor.one_underlying:
-        column = listing.texts.get("root")
+def underlyings(listing: Listing) -> AnyArray:
+    """The underlying of each quote, or "" where the file does not name it."""
+    column = listing.texts.get("underlying", listing.texts.get("root"))
     if column is None:
-        if wanted is not None:
-            raise InputError(
-                f"{listing.name} names no underlying: set --column underlying=HEADER, or drop "
-                "--underlying"
-            )
-        return
+        return np.full(listing.count, _text(listing.title_name or ""), dtype=object)
     names = column.map(_text)
-    present = set(names[is_quote(listing)].tolist()) - {""}
-    owner = {name: _underlying_of(name, present) for name in present}
-    found = sorted(set(owner.values()))
+    counts = Counter(name for name in names[is_quote(listing)].tolist() if name)
+    owner = {name: common_name(_underlying_of(name, set(counts))) for name in counts}
+    if listing.vendor.one_underlying and "underlying" not in listing.texts and counts:
+        return np.full(listing.count, owner[counts.most_common(1)[0][0]], dtype=object)
+    return np.array([owner.get(name, "") for name in names.tolist()], dtype=object)
+
+
+def choose_underlying(listing: Listing, wanted: str | None) -> str | None:
+    """Its name. `wanted` selects one of several, and names one that the file does not."""
+    names = underlyings(listing)
+    found = sorted(set(names.tolist()) - {""})
     if wanted is None and len(found) > 1:
         raise InputError(
             f"{listing.name} holds quotes of {len(found)} underlyings ({_named(found)}): choose "
-            f"one with --underlying {found[0]}"
+            f"one with --underlying {found[0]}, or fit them all with --each"
         )
-    if wanted is not None:
-        if _text(wanted) not in found:
-            raise InputError(f"{listing.name} has no quotes of {wanted}: it has {_named(found)}")
-        listing.keep(np.array([owner.get(name) == _text(wanted) for name in names.tolist()]))
+    if wanted is None or not found:
+        return wanted or next(iter(found), None)
+    alike = [name for name in found if underlying_key(name) == underlying_key(wanted)]
+    if not alike:
+        raise InputError(f"{listing.name} has no quotes of {wanted}: it has {_named(found)}")
+    chosen = _text(wanted) if _text(wanted) in alike else alike[0]
+    listing.keep(names == chosen)
+    return chosen
+
+
+def quote_days(listing: Listing, times: TimeReader) -> AnyArray:
+    """The day of each quote, or None."""
+    return listing.texts.get("date", Column.repeated("", listing.count)).map(times.date)
 
 
 def _underlying_of(root: str, present: set[str]) -> str:
     """SPXW and AAPL1 are series of SPX and AAPL, if those are in the file too."""
-    bases = [root[:-1]] if vendors.ADJUSTED_ROOT.fullmatch(root) else []
+    bases = [root[:-1]] if ADJUSTED_ROOT.fullmatch(root) else []
     bases += [root.removesuffix(suffix) for suffix in vendors.SERIES_SUFFIXES if len(root) > 3]
     return next((base for base in bases if base != root and base in present), root)
 
@@ -72,9 +84,7 @@ def drop_nonstandard(listing: Listing, dropped: Counter[str]) -> None:
     odd = np.zeros(listing.count, dtype=bool)
     for name in ("root", "underlying"):
         if name in listing.texts:
-            adjusted = listing.texts[name].where(
-                lambda cell: vendors.ADJUSTED_ROOT.fullmatch(_text(cell))
-            )
+            adjusted = listing.texts[name].where(lambda cell: ADJUSTED_ROOT.fullmatch(_text(cell)))
             odd |= adjusted & (not adjusted.all())
     if "size" in listing.texts:
         sizes = listing.texts["size"].map(
@@ -127,7 +137,7 @@ def choose_date(
         raise InputError(
             f"{listing.name} holds quotes of several dates "
             f"({_named(list(map(str, days)))}){lacks}: "
-            f"choose one with --date {days[-1]}"
+            f"choose one with --date {days[-1]}, or fit them all with --each"
         )
     if wanted is not None:
         if len(days) == 1 and days != [wanted]:
@@ -136,6 +146,8 @@ def choose_date(
     if not needed and stamps is not None and any(map(cells.has_numeric_order, stamps.values)):
         return None
 
+    if not days and listing.title_date:
+        days = [listing.title_date]
     if not days and needed:
         trades = listing.texts.get("traded", Column.of([""]))
         days = sorted({day for cell in trades.values if (day := times.date(cell))})[-1:]
@@ -145,7 +157,7 @@ def choose_date(
             f"the quote date was taken from the latest trade, {days[0]}: set --date if not"
         )
     today = days[0] if days else None
-    if today and needed and today.weekday() > _FRIDAY and not listing.vendor.trades_on_weekends:
+    if today and needed and today.weekday() > _FRIDAY and not listing.trades_on_weekends:
         today -= dt.timedelta(today.weekday() - _FRIDAY)
         notes.append(f"the file is stamped on a weekend, so the quote date is Friday {today}")
     return today

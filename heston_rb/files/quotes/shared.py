@@ -36,6 +36,8 @@ def add_shared_columns(listing: Listing, table: Table, rows: Indices) -> None:
         else:
             listing.numbers[name] = table.numbers(place)[rows]
             listing.with_unit |= {name} if has_unit(table, place) else set()
+        if name == "forward":
+            listing.forward_header = table.headers[place].text
     if (place := _maturity_column(table)) is not None:
         listing.texts["maturity"] = table.columns[place].take(rows)
         listing.maturity_unit = _maturity_unit(table, place)

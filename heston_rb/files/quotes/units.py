@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, groups
 from heston_rb.base.errors import InputError
 from heston_rb.finance.contracts import OptionType
 
@@ -12,6 +12,9 @@ _HIGHEST_FRACTION, _LOWEST_PERCENTAGE = 1.5, 5.0
 _HIGHEST_RATE = 0.5
 # The median strike is within this factor of the spot, or of a thousand times the spot.
 _STRIKE_FACTOR = 8.0
+# Forwards differ across the expiries by more than the first share, and by less than the second
+# for each year. They follow the maturity with this correlation, or differ by more than the last.
+_LEAST_CARRY, _MOST_CARRY, _TREND, _BEYOND_INTRADAY = 0.002, 0.2, 0.95, 0.03
 
 
 def vols_as_fractions(name: str, vols: Array, unit: str | None, notes: list[str]) -> Array:
@@ -30,20 +33,36 @@ def vols_as_fractions(name: str, vols: Array, unit: str | None, notes: list[str]
     return vols / 100 if unit == "percent" else vols
 
 
-def rates_as_fractions(
-    name: str, values: dict[str, Array], unmarked: set[str], notes: list[str]
-) -> None:
-    """Rates and yields without a unit share one: percent, if any of them is too large otherwise."""
+def rates_as_fractions(name: str, values: dict[str, Array], unmarked: set[str]) -> dict[str, float]:
+    """A first reading of rates and yields without a unit: percent, if any is too large otherwise.
+
+    Returns what each was divided by. calibration/readings.py lets the prices overrule that.
+    """
     largest = {key: float(np.abs(np.nan_to_num(values[key])).max()) for key in sorted(unmarked)}
-    if max(largest.values(), default=0.0) > _HIGHEST_RATE:
-        for key, size in largest.items():
-            if size > 100 * _HIGHEST_RATE:
-                raise InputError(f"{name}: {key} = {size:g} is no {key} in any unit; set --{key}")
-            if size:
-                values[key] = values[key] / 100
-                notes.append(
-                    f"{key} values up to {size:g} were read as percentages: set --{key} if not"
-                )
+    divisor = 100.0 if max(largest.values(), default=0.0) > _HIGHEST_RATE else 1.0
+    for key, size in largest.items():
+        if size > 100 * _HIGHEST_RATE:
+            raise InputError(f"{name}: {key} = {size:g} is no {key} in any unit; set --{key}")
+        values[key] = values[key] / divisor
+    return {key: divisor for key, size in largest.items() if size}
+
+
+def are_forwards(spots: Array, maturity: Array) -> bool:
+    """Whether an "underlying price" belongs to its expiry, as a future's does.
+
+    A spot also moves while a chain is downloaded, but by little and without a trend.
+    """
+    known = np.flatnonzero((spots > 0) & (maturity > 0))
+    expiries = [known[rows] for rows in groups(maturity[known])]
+    if len(expiries) < 2 or np.ptp(spots[known]) == 0:
+        return False
+    logs = [np.log(spots[rows]) for rows in expiries]
+    levels, times = np.array([part.mean() for part in logs]), maturity[[r[0] for r in expiries]]
+    between, within = np.ptp(levels), np.median([np.ptp(part) for part in logs])
+    if not max(_LEAST_CARRY, 3 * within) < between < _MOST_CARRY * (1 + times.max()):
+        return False
+    has_trend = len(times) > 2 and abs(np.corrcoef(times, levels)[0, 1]) > _TREND
+    return bool(has_trend or between > _BEYOND_INTRADAY)
 
 
 def _level_from_prices(values: dict[str, Array], types: Array, mid: Array) -> float:

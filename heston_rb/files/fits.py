@@ -15,9 +15,10 @@ from heston_rb.finance.market import Market
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
 from heston_rb.finance.schedules import parse_term, resolve_term
 
-FIT_VERSION = 2
+FIT_VERSION = 3
 _LIMIT = 200 * 10**6
-_ADDED_IN_VERSION_2 = ("market", "dropped")
+# The fields that each version added.
+_ADDED = {2: ("market", "dropped"), 3: ("underlying",)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,7 @@ class Fit:
         quotes: The fitted contracts as columns, with market and model prices and vols.
         market: The spot, date, curves and dividends. None in a fit of format 1.
         dropped: The dropped quotes that have a vol, as columns, with their reasons.
+        underlying: Its name, if the file or the user gave one. `market=` matches rows by it.
 
     Example:
         >>> fit = hr.calibrate("docs/examples/quotes.csv")
@@ -60,20 +62,20 @@ class Fit:
     quotes: dict[str, list[Any]]
     market: Market | None = None
     dropped: dict[str, list[Any]] = field(default_factory=dict)
+    underlying: str | None = None
 
     def to_json(self) -> str:
-        """The fit as the text that `save` writes.
+        """The fit as the text that `save` writes, in the oldest format that holds all of it.
 
         Example:
             >>> hr.calibrate("docs/examples/quotes.csv").to_json()[:21]
             '{"format_version": 2,'
         """
-        document = asdict(self)
-        if self.market is None and not self.dropped:
-            document = {
-                key: value for key, value in document.items() if key not in _ADDED_IN_VERSION_2
-            }
-        version = FIT_VERSION if "market" in document else 1
+        document, version = asdict(self), FIT_VERSION
+        while version > 1 and not any(document[name] for name in _ADDED[version]):
+            for name in _ADDED[version]:
+                del document[name]
+            version -= 1
         return json.dumps({"format_version": version, **document}, allow_nan=False, default=str)
 
     def save(self, path: PathLike) -> None:
@@ -151,6 +153,7 @@ def _is_consistent(fit: Fit) -> bool:
     columns = [fit.quotes[name] for name in ("spot", "strike", "maturity", "rate", "dividend")]
     numbers += tuple(value for column in columns for value in column)
     texts = (fit.engine, fit.exercise, *fit.warnings)
+    texts += () if fit.underlying is None else (fit.underlying,)
     tables = all(isinstance(c, list) for c in (*fit.quotes.values(), *fit.dropped.values()))
     complete = len({len(column) for column in columns}) == 1
     return (

@@ -1,0 +1,235 @@
+"""Gives each row of a book its market: a valuation date, a spot, curves and parameters."""
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import AnyArray, Array, Mask
+from heston_rb.base.text import counted, listed
+from heston_rb.files.books.marks import read_marks
+from heston_rb.files.books.names import nothing
+from heston_rb.files.books.numbers import TermReader, ordinals
+from heston_rb.files.books.opening import OpenBook
+from heston_rb.files.markets import NO_FIT, Assignment, Fitted, Rows, assign_fits, silent_exercise
+from heston_rb.finance.contracts import Exercise
+from heston_rb.finance.faults import complaint
+from heston_rb.finance.limits import ALLOWED
+from heston_rb.finance.parameters import HESTON_NAMES, Heston, ParameterSets
+from heston_rb.finance.terms import UNSTATED, Coded
+from heston_rb.finance.underlyings import underlying_key
+
+# Of the options listed in America, these are European. Those on stocks and funds are American.
+_EUROPEAN_INDICES = ("SPX", "XSP", "NDX", "XND", "RUT", "MRUT", "DJX", "XEO", "VIX")
+
+
+@dataclass(frozen=True)
+class RowMarkets:
+    """`today` has None for a row without a valuation date."""
+
+    assignment: Assignment
+    today: Coded
+    spot: Array
+
+
+def drop_trade_dates(
+    book: OpenBook, terms: TermReader, flags: Mapping[str, Any], fits: Sequence[Fitted]
+) -> None:
+    """Beside positions, a plain "Date" before the market's day says when they were traded."""
+    table = book.table
+    if "date" in table.mapped or "date" not in table.places or "quantity" not in table.places:
+        return
+    place = table.places["date"][0]
+    header = table.headers[place]
+    if header.words - {"date", "value"}:
+        return
+    days = set(terms.dates_of(place).values) - {None}
+    known = [
+        day for day in (flags.get("date"), *(fit.market.date for fit in fits), book.date) if day
+    ]
+    # With a spot for each row, the book may be a history.
+    is_history = "spot" in table.places and not known
+    if days and known and min(days) < min(known) and not _has_own_spots(book, len(days)):
+        for other in list(table.places["date"]):
+            table.reassign(other, None)
+        book.remarks.notes.append(
+            f"{header.text!r} has days before {min(known)}, so it was taken for the trade date: "
+            f"set --column 'date={header.text}' if it is the valuation date"
+        )
+    elif len(days) > 1 and not is_history and not fits:
+        book.remarks.warnings.append(
+            f"the rows were valued on the {len(days)} different days of {header.text!r}: if those "
+            f"are trade dates, set --ignore '{header.text}' and --date"
+        )
+
+
+def _has_own_spots(book: OpenBook, days: int) -> bool:
+    """A spot that changes with the day makes the book a history."""
+    places = book.table.places.get("spot", ())
+    spots = len(np.unique(book.table.numbers(places[0]))) if places else 0
+    return spots >= days and spots > len(set(book.positions.names.underlying.values) - {None})
+
+
+def find_markets(
+    book: OpenBook,
+    terms: TermReader,
+    underlying: Coded,
+    flags: Mapping[str, Any],
+    fits: Sequence[Fitted],
+) -> RowMarkets:
+    """A row's own cells come first, then the flags, its fit, and the statement's titles."""
+    table, stock, remarks = book.table, book.positions.stock, book.remarks
+    stated = Coded([book.date], np.zeros(table.count, dtype=np.intp))
+    own_days = terms.valuation_dates() or nothing(table.count)
+    spot = terms.own_number("spot")
+    if "spot" in flags:
+        spot[_takers_of_the_flag(underlying, np.isnan(spot), stock, remarks.warnings)] = flags[
+            "spot"
+        ]
+
+    assignment = Assignment([], np.full(table.count, NO_FIT))
+    if fits:
+        rows = Rows(underlying, own_days.filled(stated), ~stock, ~np.isnan(spot))
+        assignment = assign_fits(fits, rows, remarks.warnings)
+        spot = np.where(np.isnan(spot), assignment.numbers(f.market.spot for f in fits), spot)
+    _mark_stocks(book, underlying, spot)
+    if fits:
+        terms.fault(
+            (assignment.index == NO_FIT) & (~stock | np.isnan(spot)),
+            lambda row: assignment.lacking(underlying.values[underlying.index[row]]),
+        )
+    fit_days = assignment.coded(fit.market.date for fit in fits)
+    _compare_days(book, own_days, fit_days, flags)
+    return RowMarkets(assignment, own_days.filled(fit_days).filled(stated), spot)
+
+
+def _takers_of_the_flag(underlying: Coded, lacking: Mask, stock: Mask, warnings: list[str]) -> Mask:
+    """--spot is that of the options' underlying, and not of other stocks."""
+    keys = underlying.map(underlying_key)
+    rows = lacking & ~stock if not stock.all() else lacking
+    named = sorted({keys.values[place] for place in np.unique(keys.index[rows])} - {""})
+    if len(named) > 1:
+        warnings.append(f"one spot was used for {listed(named)}: add a spot column, or --market")
+    is_unnamed = (keys.where(lambda key: not key) & rows).any() and len(set(keys.values)) <= 2
+    return lacking & (~stock | is_unnamed | keys.where(lambda key: key in ("", *named)))
+
+
+def _mark_stocks(book: OpenBook, underlying: Coded, spot: Array) -> None:
+    """A stock without a spot takes that of its options, else the statement's price of it."""
+    stock = book.positions.stock
+    if not (stock & np.isnan(spot)).any():
+        return
+    keys = underlying.map(underlying_key).index
+    known = np.flatnonzero(~np.isnan(spot))
+    by_key = np.full(keys.max() + 1, np.nan)
+    by_key[keys[known]] = spot[known]
+    np.copyto(spot, by_key[keys], where=stock & np.isnan(spot))
+
+    prices = read_marks(book.table).price
+    if (marked := stock & np.isnan(spot) & (prices > 0)).any():
+        spot[marked] = prices[marked]
+        names = dict.fromkeys(underlying.values[place] for place in underlying.index[marked])
+        book.remarks.notes.append(f"valued at the file's own price: {listed(names, 20)}")
+
+
+def _compare_days(book: OpenBook, own: Coded, fitted: Coded, flags: Mapping[str, Any]) -> None:
+    if not any(fitted.values):
+        return
+    own_days, fit_days = ordinals(own), ordinals(fitted)
+    is_flag = own_days == flags.get("date", dt.date.min).toordinal()
+    if (differ := (np.abs(own_days - fit_days) > 0) & ~is_flag).any():
+        row = int(differ.argmax())
+        book.remarks.warnings.append(
+            f"the dates of {counted(int(differ.sum()), 'row')} differ from the fit's: row "
+            f"{row + 1} is valued on {own.values[own.index[row]]}, in the market of "
+            f"{fitted.values[fitted.index[row]]}"
+        )
+    if (
+        book.date
+        and (differ := np.isnan(own_days) & (np.abs(fit_days - book.date.toordinal()) > 0)).any()
+    ):
+        day = fitted.values[fitted.index[differ.argmax()]]
+        book.remarks.notes.append(
+            f"the file is dated {book.date}, and was valued on the fit's {day}"
+        )
+
+
+def lacks(column: Coded | None, count: int) -> Mask:
+    if column is None:
+        return np.ones(count, dtype=bool)
+    return np.broadcast_to(column.where(lambda value: value is None), count)
+
+
+def fill_curves(values: dict[str, Any], assignment: Assignment, book: OpenBook) -> None:
+    """A market's dividends count only as a whole, since its curve is net of its cash."""
+    count, markets = book.table.count, [fit.market for fit in assignment.fits]
+    no_rate = np.isnan(values["rate"]) & lacks(values["rate_curve"], count)
+    no_dividend = np.isnan(values["dividend"]) & lacks(values["dividend_curve"], count)
+    no_dividend &= lacks(values["cash_dividends"], count)
+    fills: dict[str, tuple[Mask, list[Any]]] = {
+        "rate_curve": (no_rate, [market.rate_curve for market in markets]),
+        "dividend_curve": (no_dividend, [market.dividend_curve for market in markets]),
+        "cash_dividends": (no_dividend, [market.dated_dividends() or None for market in markets]),
+    }
+    for name, (rows, schedules) in fills.items():
+        taking = Assignment(assignment.fits, np.where(rows, assignment.index, NO_FIT))
+        values[name] = (values[name] or nothing(count)).filled(taking.coded(schedules))
+    for what, rows in (("rates", no_rate), ("dividends", no_dividend)):
+        if own := np.count_nonzero(~rows & ~book.positions.stock):
+            book.remarks.notes.append(
+                f"{own} of {count} rows have their own {what} in place of the market's"
+            )
+
+
+def exercise_styles(
+    stated: AnyArray, vanilla: Mask, assignment: Assignment, book: OpenBook
+) -> Coded:
+    """A listed contract is like those that were fitted. `vanilla` rows could be American."""
+    names, remarks = book.positions.names, book.remarks
+    silent = vanilla & (stated == UNSTATED)
+    american = silent & assignment.american
+    if (taken := american & names.listed).any():
+        remarks.notes.append(
+            f"the fit is to American quotes, so {counted(int(taken.sum()), 'listed option')} got "
+            "the American price"
+        )
+    if (doubtful := american & ~taken).any():
+        remarks.warnings.append(silent_exercise(int(doubtful.sum()), int(doubtful.argmax())))
+
+    on_stocks = names.symbol.where(
+        lambda s: s and s.multiplier == 100 and underlying_key(s.root) not in _EUROPEAN_INDICES
+    )
+    if not assignment.fits and (doubtful := silent & on_stocks).any():
+        remarks.warnings.append(
+            f"{counted(int(doubtful.sum()), 'listed option')} got the European price, though most "
+            "on stocks are American: set --exercise american or european"
+        )
+    codes = np.where(taken, Exercise.AMERICAN, stated)
+    return Coded([*Exercise, UNSTATED], np.where(codes == UNSTATED, len(Exercise), codes))
+
+
+def read_parameters(
+    book: OpenBook, terms: TermReader, flags: Mapping[str, Any], assignment: Assignment
+) -> ParameterSets | None:
+    """None unless the book, the flags and the fits give all five."""
+    table, stock = book.table, book.positions.stock
+    fitted = [fit.parameters for fit in assignment.fits]
+    has_fitted = bool(fitted) and None not in fitted
+    if not (has_fitted or all(name in table.places or name in flags for name in HESTON_NAMES)):
+        return ParameterSets.shared(np.zeros(5), table.count) if stock.all() else None
+    if not table.places.keys() & HESTON_NAMES and len(fitted) <= 1:
+        given = {**(vars(fitted[0]) if has_fitted else {}), **flags}
+        return ParameterSets.shared(Heston(*(given[name] for name in HESTON_NAMES)), table.count)
+    columns = np.empty((len(HESTON_NAMES), table.count))
+    for name, values in zip(HESTON_NAMES, columns, strict=True):
+        values[:], allowed = terms.number(name), ALLOWED[name]
+        if has_fitted:
+            of_fits = assignment.numbers(getattr(parameters, name) for parameters in fitted)
+            np.copyto(values, of_fits, where=np.isnan(values))
+        terms.fault(np.isnan(values), f"{name} is empty: it must be {allowed.wording}")
+        terms.fault(allowed.excludes(values), complaint(name, values))
+        # A stock's price does not depend on them.
+        values[stock] = 0.0
+    return ParameterSets.of_columns(columns)

@@ -1,0 +1,70 @@
+"""From a file to a table of positions whose columns have their meanings."""
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from heston_rb.base.errors import InputError
+from heston_rb.files.books import layout, sizes
+from heston_rb.files.books.names import add_terms, read_names
+from heston_rb.files.books.remarks import Remarks
+from heston_rb.files.books.rows import Positions, sort_rows
+from heston_rb.files.books.sections import positions_of
+from heston_rb.files.markets import Fitted
+from heston_rb.files.sources import Sheet, read_sheet
+from heston_rb.files.tables import ReadOptions, Table, header_row
+from heston_rb.files.titles import row_text, stated_date
+from heston_rb.finance.parameters import HESTON_NAMES
+
+BOOK_LIMIT = 10**9
+
+
+@dataclass(frozen=True)
+class OpenBook:
+    """`date` is the day that a title or footer states. `labels` is a DataFrame's index."""
+
+    table: Table
+    positions: Positions
+    date: dt.date | None
+    labels: Any
+    remarks: Remarks
+
+
+def open_book(
+    source: Any, flags: Mapping[str, Any], options: ReadOptions, fits: Sequence[Fitted]
+) -> OpenBook:
+    """Without a source there is one row, whose terms are the flags."""
+    if source is None:
+        sheet, start, titles = Sheet.of_rows("the flags", [[""], [" "]]), 0, list[str]()
+    else:
+        sheet, titles = positions_of(read_sheet(source, BOOK_LIMIT, options.encoding))
+        start = _header_row(sheet, options)
+    table = Table(sheet, start, layout.SYNONYMS, options)
+    if not table.count:
+        raise InputError(f"{sheet.name} has a header but no rows")
+    # Positions on another sheet would be missing from the totals.
+    remarks = Remarks(warnings=sheet.notes) if sheet.pages else Remarks(sheet.notes)
+
+    sizes.settle_quantity(table)
+    layout.settle_naming_columns(table)
+    names = read_names(table, [fit.name for fit in fits if fit.name])
+    positions = sort_rows(table, sheet, names, flags, remarks)
+    if not table.count:
+        raise InputError(f"{sheet.name} has a header but no rows of positions")
+    given = {*flags, *HESTON_NAMES} if any(fit.parameters for fit in fits) else set(flags)
+    layout.settle_columns(table, given, positions.names.listed | positions.stock, remarks.notes)
+    sizes.find_side(table, remarks)
+    add_terms(table, positions.names, remarks)
+
+    texts = [*titles, *map(row_text, table.titles), *positions.left_out]
+    labels = None if sheet.labels is None else sheet.labels[table.rows - 1]
+    return OpenBook(table, positions, stated_date(texts, options.date_order), labels, remarks)
+
+
+def _header_row(sheet: Sheet, options: ReadOptions) -> int:
+    if (start := header_row(sheet, layout.SYNONYMS, options)) is None:
+        raise InputError(
+            f"{sheet.name} has no header row: it needs columns such as type, spot, strike"
+        )
+    return start

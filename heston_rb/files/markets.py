@@ -1,0 +1,214 @@
+"""The fits that `market=` and `--market` name, and which of them belongs to each row."""
+
+import datetime as dt
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices, Mask, groups
+from heston_rb.base.errors import InputError
+from heston_rb.base.text import listed
+from heston_rb.files.fits import Fit, load_fit, market_of
+from heston_rb.finance.market import Market
+from heston_rb.finance.parameters import HestonParameters
+from heston_rb.finance.terms import Coded
+from heston_rb.finance.underlyings import is_ticker, underlying_key
+
+NO_FIT = -1
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What pricing takes from a fit. `name` is its underlying, or "". `path` is its file."""
+
+    market: Market
+    parameters: HestonParameters | None = None
+    exercise: str = "european"
+    name: str = ""
+    path: Path | None = None
+
+
+def load_markets(given: Any) -> list[Fitted]:
+    """From a fit, its market, its file, a folder, "NAME=FILE", or a list or dict of those."""
+    fits = [] if given is None else list(_flattened(given))
+    if given is not None and not fits:
+        raise InputError("market holds no fit")
+    return fits
+
+
+def _flattened(given: Any) -> Iterator[Fitted]:
+    if isinstance(given, Fit):
+        yield Fitted(market_of(given), given.parameters, given.exercise, given.underlying or "")
+    elif isinstance(given, Market):
+        yield Fitted(given)
+    elif isinstance(given, str | os.PathLike):
+        yield from _from_path(os.fspath(given))
+    elif isinstance(given, Mapping):
+        for name, value in given.items():
+            yield from (replace(fit, name=str(name)) for fit in _flattened(value))
+    elif isinstance(given, Iterable) and not isinstance(given, bytes):
+        for value in given:
+            yield from _flattened(value)
+    else:
+        raise InputError(f"market = {given!r:.60} is invalid: it must be a fit, or several")
+
+
+def _from_path(text: str) -> Iterator[Fitted]:
+    name, is_named, rest = text.partition("=")
+    if is_named and name and not os.path.exists(text):  # noqa: PTH110 (it never raises)
+        yield from _flattened({name.strip(): Path(rest)})
+        return
+    paths = [Path(text)]
+    if os.path.isdir(text):  # noqa: PTH112
+        paths = sorted(path for path in Path(text).glob("*.json") if path.name[0] != ".")
+        if not paths:
+            raise InputError(f"the folder {text} holds no fit: their names end in .json")
+    for path in paths:
+        yield from (replace(fit, path=path) for fit in _flattened(load_fit(path)))
+
+
+class Rows(NamedTuple):
+    """What decides a row's fit. Its underlying is "" if unknown, and its day may be None."""
+
+    underlying: Coded
+    day: Coded
+    is_option: Mask
+    has_spot: Mask
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Row i takes `fits[index[i]]`, or nothing for NO_FIT."""
+
+    fits: list[Fitted]
+    index: Indices
+
+    def coded(self, values: Iterable[Any]) -> Coded:
+        """Each row's entry of `values`, which has one for each fit. None for a row without."""
+        return Coded([*values, None], np.where(self.index == NO_FIT, len(self.fits), self.index))
+
+    def numbers(self, values: Iterable[float]) -> Array:
+        """The same for numbers, with NaN for a row without a fit."""
+        return np.array([*values, np.nan])[self.index]
+
+    @property
+    def american(self) -> Mask:
+        return self.coded(fit.exercise for fit in self.fits).where(
+            lambda style: style == "american"
+        )
+
+    def lacking(self, name: str) -> str:
+        """The complaint about a row without a fit."""
+        known = listed(dict.fromkeys(fit.name for fit in self.fits if fit.name))
+        if not name:
+            return f"the underlying is missing: the market has fits of {known}"
+        return (
+            f"the market has no fit of {name}{f', only of {known}' * bool(known)}: add one, or "
+            f"lend it another with --market '{name}=FILE'"
+        )
+
+
+def assign_fits(fits: Sequence[Fitted], rows: Rows, warnings: list[str]) -> Assignment:
+    """One fit's spot never prices another underlying: such a row gets NO_FIT."""
+    names = rows.underlying
+    keys = {name: underlying_key(name) for name in names.values}
+    optioned = {names.values[place] for place in np.unique(names.index[rows.is_option])}
+    fits = _with_names(fits, keys, optioned - {""} or set(keys) - {""}, rows, warnings)
+    by_key: dict[str, list[int]] = defaultdict(list)
+    for number, fit in enumerate(fits):
+        by_key[underlying_key(fit.name)].append(number)
+    only = next(iter(by_key.values())) if len(by_key) == 1 else []
+
+    index, borrowers = np.full(len(names.index), NO_FIT), []
+    for group in groups(names.index, rows.day.index):
+        name, day = names.values[names.index[group[0]]], rows.day.values[rows.day.index[group[0]]]
+        own = by_key.get(keys[name], [])
+        if not name and set(keys.values()) <= {"", *by_key}:
+            own = only
+        if not own and only:
+            # A row with its own spot may borrow the rest from the only fit.
+            group, own = group[rows.has_spot[group] & rows.is_option[group]], only
+            borrowers += [name] if len(group) and name else []
+        if own and len(group):
+            index[group] = _of_the_day(fits, own, name, day, warnings)
+    if borrowers:
+        warnings.append(
+            f"{listed(dict.fromkeys(borrowers))} kept their own spots, but all else is from one "
+            f"fit{f', of {fits[0].name}' * bool(fits[0].name)}: give each underlying its own"
+        )
+    return Assignment(fits, index)
+
+
+def _with_names(
+    fits: Sequence[Fitted], keys: dict[str, str], needed: set[str], rows: Rows, warnings: list[str]
+) -> list[Fitted]:
+    """A fit without a name takes that of its file, or of the only underlying that `needed` one."""
+    by_key = {key: name for name, key in keys.items() if name}
+    fits = [
+        replace(fit, name=by_key.get(underlying_key(fit.path.stem), ""))
+        if fit.path and not fit.name
+        else fit
+        for fit in fits
+    ]
+    fitted, wanted = {underlying_key(fit.name) for fit in fits}, {keys[name] for name in needed}
+    if "" in fitted and (len(fitted) > 1 or len({fit.market.date for fit in fits}) < len(fits)):
+        unnamed = next(fit.path or "a fit" for fit in fits if not fit.name)
+        raise InputError(
+            f"{unnamed} does not say which underlying it fits: name it, as in --market "
+            f"'{min(needed, default='NAME')}=FILE', or in Python by a dict"
+        )
+    if len(fitted) > 1 and not wanted:
+        raise InputError(
+            f"the market has fits of {listed(dict.fromkeys(fit.name for fit in fits))}, but the "
+            "contracts name no underlying: add that column, or set --underlying"
+        )
+    if fitted == {""} and len(wanted) > 1 and not rows.has_spot[rows.is_option].all():
+        raise InputError(
+            f"the contracts are on {len(wanted)} underlyings ({listed(sorted(needed))}), and one "
+            "fit cannot price them all: make one for each with calibrate --each, or say whose it "
+            f"is with --market '{min(needed)}=FILE'"
+        )
+    if len(fitted) == len(wanted) == 1 and fitted != wanted:
+        name, fit_name = min(needed), fits[0].name
+        # Two tickers that differ are two underlyings. A name in words may be anything.
+        if fit_name and is_ticker(fit_name.upper()) and is_ticker(name.upper()):
+            return fits
+        if fit_name:
+            warnings.append(f"the fit of {fit_name} was taken for {name}: check that they are one")
+        return [replace(fit, name=name) for fit in fits]
+    return fits
+
+
+def _of_the_day(
+    fits: Sequence[Fitted], own: list[int], name: str, day: dt.date | None, warnings: list[str]
+) -> int:
+    """Among one underlying's fits: the latest up to `day`, or without one the latest of all."""
+    own = [number for number in own if fits[number].name == name] or own
+    if len(own) == 1:
+        return own[0]
+    dated = {fits[number].market.date or dt.date.min: number for number in own}
+    whose = fits[own[0]].name or "the underlying"
+    if len(own) > len(dated):
+        raise InputError(f"the market has several fits of {whose} for one day: give only one")
+    earlier = [date for date in dated if day is None or date <= day]
+    if not earlier:
+        raise InputError(f"the market's fits of {whose} are all later than {day}")
+    if day is None:
+        warnings.append(
+            f"of {len(dated)} fits of {whose} the latest was used, {max(dated)}: set --date if not"
+        )
+    return dated[max(earlier)]
+
+
+def silent_exercise(count: int, first: int) -> str:
+    """The warning about rows that do not say their exercise, under a fit to American quotes."""
+    return (
+        f"the fit is to American quotes, but {count} contract{'s' * (count > 1)} without an "
+        f"exercise style (the first in row {first + 1}) got the European price: set --exercise "
+        "american or european"
+    )

@@ -1,0 +1,97 @@
+"""Corrects what the headers of a table of quotes suggest, by the cells under them."""
+
+import re
+
+import numpy as np
+
+from heston_rb.base.arrays import groups
+from heston_rb.files import cells
+from heston_rb.files.columns import Cell
+from heston_rb.files.symbols import parse_symbol
+from heston_rb.files.tables import Table
+
+# Columns are told apart by this many of their values.
+_SAMPLE = 200
+# A header of the spot has one of the first words, and none but these two kinds.
+_SPOT_SUBJECTS = {"underlying", "stock", "share", "index", "spot", "asset", "equity"}
+_SPOT_WORDS = {"price", "close", "closing", "last", "level", "mid", "mark", "current", "eod", "ref"}
+_STAMPS = ({"time"}, {"ts"}, {"snapshot"}, {"snapshot", "time"}, {"quote", "time", "long"})
+
+
+def settle_by_cells(table: Table) -> None:
+    """Symbol, Ticker, Underlying and Calls each head several different things."""
+    for name in ("underlying", "call_price", "put_price", "type", "bid", "ask"):
+        for place in list(table.places.get(name, ())) if name not in table.mapped else ():
+            sample = _sample(table, place)
+            numeric = any(cells.number(cell, table.mark) is not None for cell in sample)
+            if name.endswith("_price") and not numeric:
+                table.reassign(place, name.replace("price", "symbol"))
+            elif name in ("bid", "ask") and not numeric and len(table.places[name]) > 1:
+                # Such as a whole order book, beside the best price.
+                table.reassign(place, None)
+            elif name == "underlying" and any(map(parse_symbol, sample)):
+                table.reassign(place, None if "symbol" in table.places else "symbol")
+            elif name == "underlying" and numeric and table.headers[place].outer == {"underlying"}:
+                table.reassign(place, "spot")
+            elif name == "type" and not any(str(cell).strip()[:1] in "CcPp" for cell in sample):
+                table.reassign(place, None)
+    for place in list(table.places.get("underlying", ())):
+        if "underlying" not in table.mapped and _names_contracts_or_series(table, place):
+            table.reassign(place, None)
+    for place in table.unassigned():
+        if meaning := _meaning_by_cells(table, place):
+            table.reassign(place, meaning)
+
+
+def _sample(table: Table, place: int) -> list[Cell]:
+    return [cell for cell in table.columns[place].sample(_SAMPLE) if not cells.is_blank(cell)]
+
+
+def _meaning_by_cells(table: Table, place: int) -> str | None:
+    """Of a column whose header we do not know, if the table lacks what it holds."""
+    words, sample = table.headers[place].outer, _sample(table, place)
+    if not sample:
+        return None
+    is_priced = words & _SPOT_SUBJECTS and words & _SPOT_WORDS
+    if "spot" not in table.places and is_priced and words <= _SPOT_SUBJECTS | _SPOT_WORDS:
+        return "spot" if all(cells.number(cell, table.mark) for cell in sample) else None
+    if "date" not in table.places and words in _STAMPS:
+        # On several days, these would be the times of trades.
+        days = {
+            cells.unix_time(cell) and cells.date(cell, False)
+            for cell in table.columns[place].values
+        }
+        return "date" if len(days) == 1 and None not in days else None
+    if not table.places.keys() & {"symbol", "call_symbol", "put_symbol"}:
+        is_needed = not {"strike", "maturity"} <= table.places.keys()
+        return (
+            "symbol"
+            if is_needed and 2 * sum(map(bool, map(parse_symbol, sample))) > len(sample)
+            else None
+        )
+    return None
+
+
+def _codes(table: Table, place: int) -> np.ndarray:
+    return np.unique(table.columns[place].map(cells.as_name), return_inverse=True)[1]
+
+
+def _names_contracts_or_series(table: Table, place: int) -> bool:
+    """An underlying has several strikes. Codes such as ESH6 and ESM6 divide one by expiry."""
+    names = sorted({cells.as_name(cell) for cell in table.columns[place].values} - {""})
+    if len(names) < 2 or "strike" not in table.places:
+        return False
+    codes, strikes = _codes(table, place), table.numbers(table.places["strike"][0])
+    quoted = ~np.isnan(strikes) & ~table.columns[place].where(cells.is_blank)
+    if not quoted.any():
+        return False
+    named = len(np.unique(codes[quoted]))
+    if len(groups(codes[quoted], strikes[quoted])) == named:
+        return True
+    has_stem = names[0][:2].isalpha() and names[0][:2] == names[-1][:2]
+    if not (has_stem and all(re.search(r"\d", name) for name in names)):
+        return False
+    for maturity in table.places.get("maturity", ())[:1]:
+        expiries = _codes(table, maturity)[quoted]
+        return len(groups(codes[quoted], expiries)) == len(np.unique(expiries))
+    return False

@@ -1,0 +1,95 @@
+"""Completes the arguments of `Book` and `price` from fits."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.errors import InputError
+from heston_rb.files.markets import (
+    NO_FIT,
+    Assignment,
+    Rows,
+    assign_fits,
+    load_markets,
+    silent_exercise,
+)
+from heston_rb.finance.contracts import Contracts
+from heston_rb.finance.dates import require_date
+from heston_rb.finance.labels import shared_labels
+from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
+from heston_rb.finance.terms import Coded, labels_of
+from heston_rb.pricing.prepared import Prepared
+
+
+def prepare_in_market(
+    terms: dict[str, Any], market: Any, underlying: Any
+) -> tuple[Prepared, HestonParameters | None, list[str]]:
+    """The contracts, their fits' parameters, and the warnings, which are also issued."""
+    terms = {name: value for name, value in terms.items() if value is not None}
+    labels = shared_labels({"underlying": underlying}, labels_of(terms))
+    said: list[str] = []
+    assignment, shape = _assignment(terms, market, underlying, said)
+    prepared = Prepared.of_terms(_market_terms(terms, assignment, shape) | terms, labels)
+
+    if "exercise" not in terms:
+        american = np.broadcast_to(assignment.american.reshape(shape), prepared.shape).ravel()
+        if (silent := american & _could_be_american(prepared.stated)).any():
+            said.append(silent_exercise(int(silent.sum()), int(silent.argmax())))
+    for text in said:
+        warnings.warn(text, stacklevel=3)
+    return prepared, _parameters(assignment, shape), said
+
+
+def _could_be_american(c: Contracts) -> Any:
+    return c.call_or_put & ~c.barred & ~c.early
+
+
+def _assignment(
+    terms: dict[str, Any], market: Any, underlying: Any, said: list[str]
+) -> tuple[Assignment, tuple[int, ...]]:
+    """The fit of each entry of `underlying` and `date`, and the shape of those together."""
+    names = np.asarray("" if underlying is None else underlying, dtype=str)
+    try:
+        names, days = np.broadcast_arrays(names, np.asarray(terms.get("date")))
+    except ValueError:
+        raise InputError("the shapes of underlying and date do not broadcast together") from None
+    rows = Rows(
+        underlying=Coded.of([name.strip() for name in names.ravel().tolist()]),
+        day=Coded.of([None if day is None else require_date("date", day) for day in days.flat]),
+        is_option=np.ones(names.size, dtype=bool),
+        has_spot=np.full(names.size, "spot" in terms),
+    )
+    assignment = assign_fits(load_markets(market), rows, said)
+    for row in np.flatnonzero(assignment.index == NO_FIT):
+        raise InputError(assignment.lacking(names.flat[row]))
+    return assignment, names.shape
+
+
+def _market_terms(
+    terms: dict[str, Any], assignment: Assignment, shape: tuple[int, ...]
+) -> dict[str, Any]:
+    """A market's dividends count only as a whole, since its curve is net of its cash."""
+    markets, index = [fit.market for fit in assignment.fits], assignment.index.reshape(shape)
+    found: dict[str, Any] = {"spot": np.array([market.spot for market in markets])[index]}
+    if all(markets[number].date for number in np.unique(index)):
+        found["date"] = np.array([market.date for market in markets], dtype=object)[index]
+    if not terms.keys() & {"rate", "rate_curve"}:
+        found["rate_curve"] = Coded([market.rate_curve for market in markets], index)
+    if not terms.keys() & {"dividend", "dividend_curve", "cash_dividends"}:
+        found["dividend_curve"] = Coded([market.dividend_curve for market in markets], index)
+        is_dated = "date" in found or "date" in terms
+        cash = [m.dated_dividends() if is_dated else m.cash_dividends for m in markets]
+        found["cash_dividends"] = Coded([dividends or None for dividends in cash], index)
+    return found
+
+
+def _parameters(assignment: Assignment, shape: tuple[int, ...]) -> HestonParameters | None:
+    sets = [fit.parameters for fit in assignment.fits]
+    used = np.unique(assignment.index)
+    if None in sets or not len(used):
+        return None
+    if len(used) == 1:
+        return sets[int(used[0])]
+    columns = {name: assignment.numbers(getattr(p, name) for p in sets) for name in HESTON_NAMES}
+    return HestonParameters(**{name: column.reshape(shape) for name, column in columns.items()})
