@@ -53,7 +53,7 @@ UNSUPPORTED = re.compile(
     r"forward.?start|asset.or.nothing|straddle|strangle|spread|collar|butterfly|future",
     re.IGNORECASE,
 )
-_SIGNS = {"+": "long", "1": "long", "+1": "long", "-1": "short", "1.0": "long", "-1.0": "short"}
+_SIGNS = {"1": "long", "+1": "long", "-1": "short", "1.0": "long", "-1.0": "short"}
 _ASSET_CLASSES = {
     "stock": r"((long|short|common) )?(stocks?|shares?|equity|equities|stk|underlying)|"
     r"etfs?( .*)?|adr|mutual funds?|collective investment",

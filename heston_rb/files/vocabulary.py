@@ -125,7 +125,7 @@ BOOK = {
     "date": "valuation date, valuation, pricing date, price date, as, as date, value date, today, "
     "report date, position date, quote date, cob, cob date, date",
     "quantity": "quantity, position, contracts, number contracts, lots, units, net quantity, "
-    "position size, size",
+    "position size, size, pos, net position",
     "multiplier": "multiplier, contract size, contract multiplier, lot size, price multiplier, "
     "lot multiplier, point value, shares per contract, units per contract, contract unit",
     "long": "long quantity, long position, long contracts, buy quantity, bought quantity, long",
@@ -135,7 +135,8 @@ BOOK = {
     "underlying": "underlying, underlying symbol, underlying ticker, underlying name, "
     "underlying code, underlying id, underlying asset, underlying security, stock symbol, stock",
     "symbol": "symbol, ticker, ticker symbol, contract symbol, occ symbol, local symbol, "
-    "contract name, instrument name, financial instrument, security, root, root symbol",
+    "contract name, instrument name, financial instrument, inst id, security, "
+    " root, root symbol",
     "asset_class": "asset class, asset category, asset type, security type, sec type",
     "currency": "currency, currency primary, trade currency, quote currency, price currency",
 }

@@ -44,7 +44,7 @@ def echoed_columns(book: BookFile, flags: Mapping[str, Any]) -> dict[str, Any]:
 
     c = book.contracts
     implied = {
-        "type": "strike" in table.places,
+        "type": "strike" in table.places or _is_stock(book).any(),
         "exercise": c.early.any(),
         "knock": c.knock_in.any(),
     }

@@ -97,7 +97,7 @@ def _read_answers(table: Table, place: int) -> None:
 def settle_columns(table: Table, flags: Collection[str], known: Mask, notes: list[str]) -> None:
     """Correct the meanings that headers alone suggest, by the cells and the other columns.
 
-    `known` are the rows of stocks and of listed options.
+    `known` are the rows that need no terms from these columns, as listed options do not.
     """
     for place, header in enumerate(table.headers):
         name, column = table.name_of(place), table.columns[place]
@@ -159,7 +159,7 @@ def _separate_greeks(table: Table, flags: Collection[str], notes: list[str]) -> 
     beside_greeks = any(header.words & vocabulary.GREEK_WORDS for header in table.headers)
     beside_model = bool({"v0", "kappa"} & table.places.keys())
     unclear = []
-    for name in set(HESTON_NAMES[2:]) & table.places.keys() - table.mapped:
+    for name in sorted(set(HESTON_NAMES[2:]) & table.places.keys() - table.mapped):
         places = [p for p in table.places[name] if table.headers[p].outer == {name}]
         ours = [p for p in table.places[name] if p not in places or table.headers[p].text == name]
         for place in places:
@@ -208,6 +208,8 @@ def _could_matter(
 ) -> bool:
     header, column = table.headers[place], table.columns[place].take(options)
     if header.text in GREEKS or header.words & vocabulary.LABEL_WORDS or _is_empty(column):
+        return False
+    if {"average", "cost"} <= header.words:
         return False
     if "multiplier" in header.words and "quantity" in table.places:
         return "multiplier" not in table.places

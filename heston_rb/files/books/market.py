@@ -91,7 +91,7 @@ def find_markets(
 
     assignment = Assignment([], np.full(table.count, NO_FIT))
     if fits:
-        rows = Rows(underlying, own_days.filled(stated), ~stock, ~np.isnan(spot))
+        rows = Rows(underlying, own_days.filled(stated), book.positions.option, ~np.isnan(spot))
         assignment = assign_fits(fits, rows, remarks.warnings)
         spot = np.where(np.isnan(spot), assignment.numbers(f.market.spot for f in fits), spot)
     _mark_stocks(book, underlying, spot)

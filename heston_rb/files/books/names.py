@@ -151,7 +151,8 @@ def under_headings(names: Names, has_quantity: Mask) -> tuple[Names, Mask]:
         if is_single_word:
             owner, heading_row = label, row
             headings[row] = not has_quantity[row]
-        headings[heading_row] |= holds_shares and has_quantity[row]
+        if holds_shares and has_quantity[row]:
+            headings[heading_row] = True
         owners.append(owner if is_listed or is_single_word or holds_shares else None)
     underlying = names.underlying.filled(Coded.of(owners))
     return Names(names.symbol, underlying, names.label, names.origin), headings

@@ -53,7 +53,7 @@ def open_book(
     if not table.count:
         raise InputError(f"{sheet.name} has a header but no rows of positions")
     given = {*flags, *HESTON_NAMES} if any(fit.parameters for fit in fits) else set(flags)
-    layout.settle_columns(table, given, positions.names.listed | positions.stock, remarks.notes)
+    layout.settle_columns(table, given, positions.names.listed | ~positions.option, remarks.notes)
     sizes.find_side(table, remarks)
     add_terms(table, positions.names, remarks)
 

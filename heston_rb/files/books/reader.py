@@ -188,7 +188,7 @@ def _require_complete(
             else f"{table.name} lacks {wanted}: add the columns, map them with --column, or pass "
             f"{as_flags}"
         )
-    complaints += layout.unread_terms(table, ~positions.stock, positions.names.listed)
+    complaints += layout.unread_terms(table, positions.option, positions.names.listed)
     if complaints:
         raise InputError("; and ".join(complaints))
 

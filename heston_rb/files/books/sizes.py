@@ -21,7 +21,14 @@ from heston_rb.files.tables import Table
 # Under these words Buy and Long are an opinion or a holding period, and no side.
 _NOT_A_SIDE = re.compile(r"rating|recommend|signal|view|outlook|term|period|bias", re.IGNORECASE)
 # Under these, a quantity is not the position's.
-_OTHER_QUANTITY = re.compile(r"bid|ask|prior|prev|change|order|trad|avail|min|max", re.IGNORECASE)
+_OTHER_QUANTITY = re.compile(
+    r"bid|ask|prior|prev|change|closed|order|trad|avail|min|max", re.IGNORECASE
+)
+# Under these, cells that we cannot read may well give the side, or a multiplier.
+_SIDE_WORDS = {"action", "side", "sign", "direction", "buy", "sell", "transaction"}
+_FACTOR_WORDS = {"ratio", "factor", "conversion", "parity", "contract", "size", "scale"}
+_SIGN_WORDS = {"+": "long", "-": "short"}
+_SAMPLE = 200
 _USUAL_MULTIPLIER = 100.0
 # The file's own value of a position may be this far from its price times its size, for it may be
 # in another currency.
@@ -43,7 +50,7 @@ def settle_quantity(table: Table) -> None:
     """Leave the table with columns of counts as its quantity, whatever their headers."""
     for place in list(table.places.get("quantity", ())) if "quantity" not in table.mapped else ():
         column = table.columns[place]
-        if layout.mostly(column, lambda cell: describe(cell, "side")):
+        if layout.mostly(column, _says_a_side):
             table.reassign(place, "side")
         elif not layout.mostly(column, _has_a_count):
             table.reassign(place, None)
@@ -98,29 +105,45 @@ def find_side(table: Table, remarks: Remarks) -> None:
     """A column of buys and sells gives the side of quantities without a sign, under any header."""
     if "quantity" not in table.places:
         return
+    for place in (*table.places.get("side", ()), *table.unassigned()):
+        # A lone minus is a blank anywhere else.
+        if _words(table.columns[place]) == {"+", "-"}:
+            signs = table.columns[place].map(lambda cell: _SIGN_WORDS.get(str(cell).strip(), ""))
+            table.reassign(place, "sign")
+            table.derive("side", Column.of(signs.tolist()), table.headers[place].text)
     if any(_sides_in(table.columns[place]).any() for place in table.places.get("side", ())):
         return
     quantity = table.numbers(table.places["quantity"][0])
+    is_signed = (quantity < 0).any()
     for place in table.unassigned():
-        header, column = table.headers[place].text, table.columns[place]
-        if _NOT_A_SIDE.search(header) or not layout.mostly(column, _says_a_side):
-            continue
-        sides = _sides_in(column)
-        # One letter on every row may mean anything.
-        if (
-            len({cells.as_name(cell) for cell in column.values} - {""}) == 1
-            and len(max(map(cells.as_name, column.values), key=len)) == 1
-        ):
-            continue
-        if not (quantity < 0).any():
+        header, column = table.headers[place], table.columns[place]
+        if not _holds_sides(header.text, column):
+            if not is_signed and header.words & _SIDE_WORDS and len(_words(column)) > 1:
+                remarks.warnings.append(
+                    f"{header.text!r} was not understood, and every position is taken as long: "
+                    "write buy and sell there if it gives the side"
+                )
+        elif not is_signed:
             table.reassign(place, "side")
-            remarks.notes.append(f"{header!r} was read as the side: --ignore it if not")
+            remarks.notes.append(f"{header.text!r} was read as the side: --ignore it if not")
             return
-        if (sides * quantity < 0).any():
+        elif (_sides_in(column) * quantity < 0).any():
             remarks.warnings.append(
-                f"{header!r} disagrees with the signs of the quantities, which were used: set "
-                f"--column 'side={header}' if it gives the side"
+                f"{header.text!r} disagrees with the signs of the quantities, which were used: "
+                f"set --column 'side={header.text}' if it gives the side"
             )
+
+
+def _words(column: Column) -> set[str]:
+    return {str(cell).strip().removesuffix(".0") for cell in column.sample(_SAMPLE)} - {""}
+
+
+def _holds_sides(header: str, column: Column) -> bool:
+    words = _words(column)
+    # One letter on every row may mean anything.
+    if _NOT_A_SIDE.search(header) or (len(words) == 1 and len(min(words)) == 1):
+        return False
+    return words in ({"1", "-1"}, {"+1", "-1"}) or layout.mostly(column, _says_a_side)
 
 
 def _says_a_side(cell: Cell) -> bool:
@@ -219,11 +242,13 @@ def _tell_of_implied(implied: Array, has_own: bool, remarks: Remarks) -> None:
 def _suspect_multipliers(table: Table, options: Mask, remarks: Remarks) -> None:
     for place in table.unassigned() if options.any() else ():
         column = table.columns[place].take(options)
-        if all(cells.number(cell, table.mark) == _USUAL_MULTIPLIER for cell in column.values):
-            header = table.headers[place].text
+        values = {cells.number(cell, table.mark) for cell in column.sample(_SAMPLE)}
+        header = table.headers[place]
+        is_factor = header.words and header.words <= _FACTOR_WORDS and values - {None, 1.0}
+        if is_factor or values == {_USUAL_MULTIPLIER}:
             remarks.warnings.append(
-                f"{header!r} is 100 for every option, but the multiplier was taken as 1: set "
-                f"--column 'multiplier={header}', or --ignore it"
+                f"{header.text!r} looks like a multiplier, but that was taken as 1: set --column "
+                f"'multiplier={header.text}', or --ignore it"
             )
 
 
