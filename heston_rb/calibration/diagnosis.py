@@ -14,8 +14,8 @@ from heston_rb.finance.contracts import OptionType
 from heston_rb.finance.dates import DAYS_PER_YEAR
 
 # Plain Heston misses real chains by up to about 8% of their mean vol. A fit is far beyond this
-# share, or beyond this vol.
-_FAR_SHARE, _FAR_VOL = 0.1, 0.05
+# share. Beyond the smaller share, it is far if it exceeds this vol or its smiles are broken.
+_FAR_SHARE, _DOUBTFUL_SHARE, _FAR_VOL = 0.1, 0.03, 0.05
 # A few quotes are to blame if this share of them has this share of the squared residual.
 _FEW, _MOST = 0.2, 0.8
 # A forward that needs a yield beyond this is suspect.
@@ -64,8 +64,9 @@ def _dropped(cause: str, maturities: list[float]) -> str:
 
 def far_fit(chain: Chain, gaps: Array, quotes: Quotes, is_restricted: bool) -> list[str]:
     """`gaps` are model less market vols. A restricted fit had fixed parameters or a narrow box."""
-    rmse, typical = float(np.sqrt(np.mean(gaps**2))), float(np.median(chain.vol))
-    if rmse <= min(_FAR_SHARE * float(chain.vol.mean()), max(_FAR_VOL, _FAR_SHARE / 2 * typical)):
+    rmse, typical = float(np.sqrt(np.mean(gaps**2))), float(chain.vol.mean())
+    is_far = rmse > _FAR_SHARE * typical or rmse > max(_FAR_VOL, _DOUBTFUL_SHARE * typical)
+    if not is_far and not (rmse > _DOUBTFUL_SHARE * typical and _broken_smiles(chain, gaps, rmse)):
         return []
     cause = (
         _odd_forwards(chain, quotes)

@@ -54,11 +54,13 @@ def trusted_pairs(quotes: Quotes, live: Mask) -> list[Pairs]:
     if not quotes.are_vols:
         return pairs
     lines = [_line(quotes, pair) for pair in pairs]
-    return [
+    precise = [
         pair
         for pair, line in zip(pairs, lines, strict=True)
         if line and line.error < _SETTLEMENT_ERROR and abs(line.discount - 1) < 1 - _LEAST_SLOPE
     ]
+    # Among stale prices, a few pairs can agree by chance.
+    return precise if 2 * len(precise) > len(pairs) else []
 
 
 def forward_rows(pairs: list[Pairs]) -> Indices:

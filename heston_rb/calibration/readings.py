@@ -122,10 +122,12 @@ def _changed(q: Quotes, name: str) -> Quotes:
 
 
 def _is_safe(usual: Quotes, other: Quotes, evidence: _Evidence) -> bool:
-    """An unknown yield can pass for a smaller rate. Then the discount factors must show it too."""
+    """A wrong yield can pass for a smaller rate, so the discount factors must show it too."""
     is_lowered = other.divisors.get("rate", 0) > usual.divisors.get("rate", 0)
-    if not is_lowered or np.nanmax(usual.rate) > _HIGH_RATE or np.isfinite(usual.dividend).any():
+    if not is_lowered or np.nanmax(usual.rate) > _HIGH_RATE:
         return True
+    if not evidence.pairs:
+        return bool(np.isfinite(usual.dividend).any())
     if usual.exercise == "american" or parity.shows_early_exercise(usual, evidence.pairs):
         return False
     return _BETTER * evidence.parity_misfit(other) < evidence.parity_misfit(usual)

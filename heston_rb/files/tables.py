@@ -84,10 +84,12 @@ def header_row(sheet: Sheet, synonyms: Synonyms, options: ReadOptions) -> int | 
     """The early row that names most columns we know."""
     mapped = {header.strip().lower() for header in options.columns.values()}
 
-    def score(row: list[Cell]) -> int:
+    def score(row: list[Cell]) -> float:
         texts = [cell for cell in row if isinstance(cell, str)]
         meanings = {found[0] for text in texts if (found := synonyms.meaning(read_header(text)))}
-        return len(meanings) + sum(text.strip().lower() in mapped for text in texts)
+        known = len(meanings) + sum(text.strip().lower() in mapped for text in texts)
+        # A small table of the underlying's prices may stand above that of the options.
+        return known + 0.5 * ("strike" in meanings)
 
     scores = list(map(score, sheet.head))
     return scores.index(max(scores)) if max(scores) else None

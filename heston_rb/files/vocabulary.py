@@ -10,6 +10,7 @@ import re
 ABBREVIATIONS = {
     "amount": "amt",
     "american": "amer americano",
+    "as": "asof",
     "ask": "offer",
     "barrier": "barr bar trigger",
     "bermudan": "berm bermuda",
@@ -31,7 +32,7 @@ ABBREVIATIONS = {
     "knock in": "ki",
     "knock out": "ko",
     "level": "lvl lev",
-    "multiplier": "mult multi multipler",
+    "multiplier": "mult",
     "maturity": "expiry expiries expiration expire expires exp mat tenor term tenure",
     "time maturity": "ttm tte tau",
     "monitoring": "observation obs fixing monitor",

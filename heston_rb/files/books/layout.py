@@ -75,11 +75,6 @@ def _answer(cell: Cell) -> bool | None:
     return True if word in _YES else False if word in _NO else None
 
 
-def holds_answers(column: Column) -> bool:
-    """Whether the cells say yes and no in words. 1 and 0 may be counts."""
-    return mostly(column, lambda c: _answer(c) is not None and not cells.as_name(c).isdigit())
-
-
 def _read_answers(table: Table, place: int) -> None:
     """A header such as "Early Exercise?" over yes and no. Other cells stay, to be refused."""
     header, column = table.headers[place], table.columns[place]

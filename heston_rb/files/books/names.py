@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heston_rb.base.arrays import Mask, distinct_columns
+from heston_rb.base.arrays import Array, Mask, distinct_columns
 from heston_rb.files import cells
 from heston_rb.files.books.remarks import Remarks
 from heston_rb.files.columns import Column
@@ -87,7 +87,7 @@ def _symbol_places(table: Table) -> list[int]:
     return places
 
 
-def _strikes_of(symbols: Coded) -> np.ndarray:
+def _strikes_of(symbols: Coded) -> Array:
     return np.array([symbol.strike if symbol else np.nan for symbol in symbols.values])[
         symbols.index
     ]

@@ -46,7 +46,7 @@ def sort_rows(
     quantity = quantities(table)
     names, is_heading = under_headings(names, ~np.isnan(quantity))
     kinds = Kinds(table, names, quantity, flags)
-    faults = _cut_row(table, sheet, kinds.cash | kinds.total, remarks)
+    faults = _cut_row(table, sheet, kinds, remarks)
     text = kinds.text | (is_heading & kinds.bare & ~kinds.total)
     text[list(faults)] = False
     keep = ~(kinds.total | kinds.cash | text)
@@ -97,23 +97,28 @@ def _shortened(text: str, length: int = 70) -> str:
     return text if len(text) <= length else text[: length - 3] + "..."
 
 
-def _cut_row(table: Table, sheet: Sheet, skipped: Mask, remarks: Remarks) -> dict[int, str]:
+def _cut_row(table: Table, sheet: Sheet, kinds: Kinds, remarks: Remarks) -> dict[int, str]:
     """A last row that is shorter than all others. Its last cell may have lost digits."""
     last = table.count - 1
-    if sheet.widths is None or table.rows[last] != len(sheet.widths) - 1 or skipped[last]:
+    if sheet.widths is None or table.rows[last] != len(sheet.widths) - 1:
         return {}
-    widths = sheet.widths[table.rows]
-    full = len(table.columns) - len(table.derived)
-    # Titles and footers are short too.
-    usual = widths[:last][widths[:last] > 1].min(initial=full)
-    is_sentence = len(re.findall(r"[^\W\d]{2,}\b", str(table.row(last)[0]))) > 2
-    if widths[last] >= usual or (widths[last] == 1 and (is_sentence or not sheet.ends_in_a_row)):
+    # Totals and footers are short too.
+    first, *others = map(str, table.row(last))
+    is_prose = len(re.findall(r"[^\W\d]{2,}\b", first)) > 2 or "$" in "".join(others)
+    is_footer = kinds.text[last] and (is_prose or not sheet.ends_in_a_row)
+    is_position = ~(kinds.text | kinds.cash | kinds.total)
+    widths, full = sheet.widths[table.rows], len(table.columns) - len(table.derived)
+    usual = widths[:last][is_position[:last]].min(initial=full)
+    if widths[last] >= usual or is_footer or kinds.cash[last] or kinds.total[last]:
         return {}
     text = (
         f"the last row has {counted(widths[last], 'cell')} of {usual}, so the file may be cut off"
     )
     lacks_terms = any(table.name_of(place) for place in range(widths[last], full))
-    if sheet.ends_in_a_row and lacks_terms and last > 0:
+    # People leave out empty cells at the end, too. But then the last cell looks like its column.
+    *above, own = (len(cell) for cell in table.columns[widths[last] - 1][:])
+    is_stump = own < min((length for length in above if length), default=0)
+    if sheet.ends_in_a_row and lacks_terms and is_stump:
         return {last: f"{text}: if it is whole, end it with a line break"}
     remarks.warnings.append(text)
     return {}

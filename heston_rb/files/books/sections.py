@@ -82,7 +82,7 @@ def _is_marked(row: list[Cell]) -> bool:
 
 
 def _header_rows(sheet: Sheet) -> list[int]:
-    """A header has no number, and names several things that we know."""
+    """A header has no number, call or put, and names several things that we know."""
     rows = np.arange(len(sheet.columns[0]))
     # Columns of few values come first: they rule out most rows at little cost.
     for column in sorted(sheet.columns, key=lambda column: len(column.values)):
@@ -92,7 +92,9 @@ def _header_rows(sheet: Sheet) -> list[int]:
 
 
 def _could_head(cell: Cell) -> bool:
-    return isinstance(cell, str) and not re.fullmatch(r"[-+$(]*\d[\d.,:/%) -]*", cell.strip())
+    if not isinstance(cell, str) or re.fullmatch(r"[-+$(]*\d[\d.,:/%) -]*", cell.strip()):
+        return False
+    return cell.strip().lower() not in ("call", "put")
 
 
 def _trimmed(row: list[Cell]) -> list[Cell]:

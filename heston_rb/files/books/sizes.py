@@ -50,12 +50,11 @@ def settle_quantity(table: Table) -> None:
     """Leave the table with columns of counts as its quantity, whatever their headers."""
     for place in list(table.places.get("quantity", ())) if "quantity" not in table.mapped else ():
         column = table.columns[place]
-        if layout.mostly(column, _says_a_side):
-            table.reassign(place, "side")
-        elif not layout.mostly(column, _has_a_count):
-            table.reassign(place, None)
+        if not layout.mostly(column, _has_a_count):
+            is_side = _holds_sides("", column) or _words(column) in ({"S"}, {"B"}, {"L"})
+            table.reassign(place, "side" if is_side else None)
     pair = [table.places[name][0] for name in ("long", "short") if name in table.places]
-    counts = [place for place in pair if not layout.holds_answers(table.columns[place])]
+    counts = [place for place in pair if layout.mostly(table.columns[place], _has_a_count)]
     if "quantity" not in table.places and counts:
         table.derive("quantity", _net_quantities(table), table.headers[counts[0]].text)
         return
@@ -143,7 +142,7 @@ def _holds_sides(header: str, column: Column) -> bool:
     # One letter on every row may mean anything.
     if _NOT_A_SIDE.search(header) or (len(words) == 1 and len(min(words)) == 1):
         return False
-    return words in ({"1", "-1"}, {"+1", "-1"}) or layout.mostly(column, _says_a_side)
+    return words in ({"1", "-1"}, {"+1", "-1"}) or 2 * sum(map(_says_a_side, words)) > len(words)
 
 
 def _says_a_side(cell: Cell) -> bool:

@@ -1,10 +1,11 @@
 """Corrects what the headers of a table of quotes suggest, by the cells under them."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 
-from heston_rb.base.arrays import groups
+from heston_rb.base.arrays import Indices, groups
 from heston_rb.files import cells
 from heston_rb.files.columns import Cell
 from heston_rb.files.symbols import parse_symbol
@@ -35,9 +36,12 @@ def settle_by_cells(table: Table) -> None:
                 table.reassign(place, "spot")
             elif name == "type" and not any(str(cell).strip()[:1] in "CcPp" for cell in sample):
                 table.reassign(place, None)
-    for place in list(table.places.get("underlying", ())):
-        if "underlying" not in table.mapped and _names_contracts_or_series(table, place):
-            table.reassign(place, None)
+    for name in {"underlying", "root"} - table.mapped:
+        for place in list(table.places.get(name, ())):
+            if _names_contracts_or_series(table, place):
+                table.reassign(place, None)
+    if "call_symbol" in table.places and not table.places.keys() & {"put_symbol", "symbol"}:
+        table.reassign(table.places["call_symbol"][0], "symbol")
     for place in table.unassigned():
         if meaning := _meaning_by_cells(table, place):
             table.reassign(place, meaning)
@@ -72,12 +76,12 @@ def _meaning_by_cells(table: Table, place: int) -> str | None:
     return None
 
 
-def _codes(table: Table, place: int) -> np.ndarray:
+def _codes(table: Table, place: int) -> Indices:
     return np.unique(table.columns[place].map(cells.as_name), return_inverse=True)[1]
 
 
 def _names_contracts_or_series(table: Table, place: int) -> bool:
-    """An underlying has several strikes. Codes such as ESH6 and ESM6 divide one by expiry."""
+    """An underlying has several strikes. Codes such as ESH6 divide one by expiry or type."""
     names = sorted({cells.as_name(cell) for cell in table.columns[place].values} - {""})
     if len(names) < 2 or "strike" not in table.places:
         return False
@@ -88,10 +92,14 @@ def _names_contracts_or_series(table: Table, place: int) -> bool:
     named = len(np.unique(codes[quoted]))
     if len(groups(codes[quoted], strikes[quoted])) == named:
         return True
-    has_stem = names[0][:2].isalpha() and names[0][:2] == names[-1][:2]
-    if not (has_stem and all(re.search(r"\d", name) for name in names)):
+    # SPXW and AAPL1 are told from SPX and AAPL later.
+    if "maturity" not in table.places or any(b.startswith(a) for a, b in pairwise(names)):
         return False
-    for maturity in table.places.get("maturity", ())[:1]:
-        expiries = _codes(table, maturity)[quoted]
-        return len(groups(codes[quoted], expiries)) == len(np.unique(expiries))
-    return False
+    series = [
+        _codes(table, table.places[n][0])[quoted] for n in ("maturity", "type") if n in table.places
+    ]
+    if len(groups(codes[quoted], *series)) > len(groups(*series)):
+        return False
+    has_stem = all(names[0][:2] in name for name in names) and re.search(r"\d", "".join(names))
+    spots = [table.numbers(place)[quoted] for place in table.places.get("spot", ())[:1]]
+    return bool(has_stem) or any(np.ptp(spot) == 0 for spot in spots)
