@@ -41,13 +41,16 @@ def as_name(cell: Cell) -> str:
     """A cell as a name: "" if it is blank, and without the ".0" that a number may have gained."""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
-    return "" if is_blank(cell) else str(cell).strip()
+    return "" if is_blank(cell) else str(cell).translate(_FULL_WIDTH).strip()
 
 
 def _bare(text: str) -> str:
     text = text.translate(_FULL_WIDTH).strip().translate(_NOISE)
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
+    if text.endswith("-") and text[:1].isdigit():
+        # Ledgers put the sign last.
+        return f"-{text[:-1]}"
     return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text
 
 

@@ -5,6 +5,7 @@ import math
 import re
 from typing import NamedTuple
 
+from heston_rb.files.cells import as_name
 from heston_rb.files.columns import Cell
 from heston_rb.finance.underlyings import underlying_key
 
@@ -118,7 +119,7 @@ def parse_symbol(cell: Cell) -> Symbol | None:
     """None unless the text has one of the forms, with a date that exists."""
     if not isinstance(cell, str) or len(cell) > _LONGEST:
         return None
-    text = " ".join(cell.upper().split())
+    text = " ".join(as_name(cell).upper().split())
     for form in _FORMS if _COULD_BE_SYMBOL.match(text) else ():
         if match := form.pattern.fullmatch(text):
             try:

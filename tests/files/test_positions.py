@@ -208,6 +208,7 @@ def test_a_statements_title_gives_the_date_without_a_fit(tmp_path):
         ("Qty,Side", "2,-", "5,+"),
         ("Qty,Short?", "2,Y", "5,N"),
         ("Qty,Rating", "-2,Buy", "5,Sell"),
+        ("Qty", "2-", "5"),
         ("Long,Short", ",2", "5,"),
         ("Buy Qty,Sell Qty", "1,-3", "5,0"),
         ("Open Qty,Bid Qty", "-2,9", "5,9"),
