@@ -11,7 +11,7 @@ import zipfile
 import numpy as np
 import pytest
 from helpers import DATA, EQUITY, MARKET, flags
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import heston_rb as hr
@@ -112,6 +112,39 @@ def test_cells_and_schedules(tmp_path, column, cell):
     row[column] = f'"{cell}"'
     (tmp_path / "book.csv").write_text(f"{header},monitoring_times,exercise_times\n{','.join(row)}")
     assert_no_crash("price", tmp_path / "book.csv", *flags(**vars(EQUITY), engine="fourier"))
+
+
+STATEMENT = """Symbol,Side,Qty,Qty,Mult,Currency,Price,Value
+XYZ,Buy,200,200,1,USD,80,16000
+XYZ 09/18/2026 85.00 C,Sell,2,2,100,USD,4,-800
+Total,,202,202,,,,15200"""
+BY_DELTA = "Tenor,ATM,25D RR,25D BF\n3M,10,-1,0.3\n6M,10.5,-1.2,0.4\n1Y,11,-1.3,0.4"
+WORDS = st.sampled_from(["Header", "Lot", "Qty", "Short", "Cash", "ATM", "XYZ260918C00000000"])
+
+
+def with_cell(text, place, cell):
+    rows = [line.split(",") for line in text.splitlines()]
+    row, column = divmod(place, len(rows[0]))
+    rows[row][column] = f'"{cell}"'
+    return "\n".join(map(",".join, rows))
+
+
+@settings(many, max_examples=60)
+@given(st.integers(0, 31), cells | WORDS)
+@example(18, "1e999")
+def test_statements(tmp_path, place, cell):
+    (tmp_path / "book.csv").write_text(with_cell(STATEMENT, place, cell))
+    market = flags(**vars(EQUITY), spot=80, rate=0.03, date="2026-03-04")
+    assert_no_crash("price", tmp_path / "book.csv", *market)
+
+
+@settings(many, max_examples=10)
+@given(st.integers(0, 15), cells | WORDS)
+@example(5, "9" * 30)
+@example(4, "10000000D")
+def test_surfaces_by_delta(tmp_path, place, cell):
+    (tmp_path / "fx.csv").write_text(with_cell(BY_DELTA, place, cell))
+    assert_no_crash("calibrate", tmp_path / "fx.csv", *flags(spot=1.1, rate=0.03, engine="fourier"))
 
 
 @pytest.mark.parametrize("text", ["[" * 100_000, '{"format_version": ' + "9" * 5000 + "}"], ids=len)

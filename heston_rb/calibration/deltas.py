@@ -9,6 +9,7 @@ from scipy.special import log_ndtr, ndtri
 from heston_rb.base.arrays import Array
 from heston_rb.calibration.forwards import Setting
 from heston_rb.files.quotes.reader import Quotes
+from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.schedules import Schedule
 
 # Roots are sought within this many standard deviations.
@@ -21,6 +22,7 @@ def with_strikes(quotes: Quotes, schedule: Schedule, warnings: list[str]) -> Quo
     if by_delta is None:
         return quotes
     live = (quotes.vol > 0) & (quotes.maturity > 0) & ~np.isnan(by_delta.delta)
+    live &= ~ALLOWED["maturity"].excludes(quotes.maturity)
     setting = Setting.complete(quotes, live, schedule, warnings)
     q, rows = setting.quotes, np.flatnonzero(setting.live)
     forward, spot, maturity = setting.forwards()[rows], q.spot[rows], q.maturity[rows]
@@ -37,7 +39,8 @@ def with_strikes(quotes: Quotes, schedule: Schedule, warnings: list[str]) -> Quo
     }[by_delta.atm]
     wings = _adjusted(delta, deviation) if is_adjusted else _unadjusted(delta, deviation)
     strikes = np.full(len(live), np.nan)
-    strikes[rows] = forward * np.exp(np.where(delta == 0, at_the_money, wings))
+    with np.errstate(over="ignore"):
+        strikes[rows] = forward * np.exp(np.where(delta == 0, at_the_money, wings))
     return replace(quotes, strike=strikes)
 
 

@@ -120,9 +120,10 @@ class Setting:
 
     def _carried(self, dividend: Array) -> Array:
         q, carry = self.quotes, self.quotes.rate - dividend
-        return (q.spot - present_value_of_cash(self.schedule, q.maturity, carry)) * np.exp(
-            carry * q.maturity
-        )
+        # Rows that are not live may have any maturity.
+        with np.errstate(over="ignore"):
+            growth = np.exp(carry * q.maturity)
+        return (q.spot - present_value_of_cash(self.schedule, q.maturity, carry)) * growth
 
     def forwards(self, premiums: Array | float = 0.0) -> Array:
         """`premiums` are those of early exercise, which parity must not see.

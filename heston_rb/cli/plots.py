@@ -122,10 +122,10 @@ def plot_fit(path: Path, fit: Fit) -> None:
                 residuals.set_ylabel("model less\nmarket", fontsize=8)
         figure.axes[0].legend(fontsize=8)
         figure.supxlabel("strike")
-        figure.suptitle(
-            f"{_parameters(vars(fit.parameters).values())}; RMSE {100 * fit.rmse_vol:.3f} vol "
-            "points"
-        )
+        whose = f"{fit.underlying:.30}: " if fit.underlying else ""
+        parameters = _parameters(vars(fit.parameters).values())
+        title = f"{whose}{parameters}; RMSE {100 * fit.rmse_vol:.3f} vol points"
+        figure.suptitle(title, parse_math=False)
 
 
 def _of_expiry(columns: dict[str, list[Any]], maturity: float) -> dict[str, Any]:

@@ -41,7 +41,8 @@ def as_name(cell: Cell) -> str:
     """A cell as a name: "" if it is blank, and without the ".0" that a number may have gained."""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
-    return "" if is_blank(cell) else str(cell).translate(_FULL_WIDTH).strip()
+    text = "" if is_blank(cell) else str(cell)
+    return (text if text.isascii() else text.translate(_FULL_WIDTH)).strip()
 
 
 def _bare(text: str) -> str:

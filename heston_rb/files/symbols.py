@@ -111,8 +111,8 @@ _FORMS = (
 # The OCC marks an adjusted contract by a digit after its root.
 ADJUSTED_ROOT = re.compile(r"[A-Z.]+\d", re.IGNORECASE)
 _LONGEST = 100
-# Every form has two digits together, and a letter.
-_COULD_BE_SYMBOL = re.compile(r"(?=.*\d\d).*[A-Z]")
+# Every form has two digits together, and the letter of its right or Cboe's bracket.
+_COULD_BE_SYMBOL = re.compile(r"(?=.*\d\d).*[CP(]")
 
 
 def parse_symbol(cell: Cell) -> Symbol | None:

@@ -138,3 +138,13 @@ def test_each_refuses_what_suits_one_fit_only(cli, several, given):
 def test_fit_of_format_3_opens_whole():
     fit = hr.load_fit(DATA / "fit-v3.json")
     assert (fit.underlying, fit.to_json()) == ("BBB", (DATA / "fit-v3.json").read_text().strip())
+
+
+@pytest.mark.parametrize("engine", ["auto", "rb", "fourier", "spectral"])
+def test_a_stock_is_worth_its_spot_whatever_the_other_terms(engine):
+    terms = {"spot": 80, "strike": 85, "maturity": 1, "rate": 0.03, "dividend": 0.05}
+    result = hr.price(TRUE, type=["stock", "call"], greeks=True, engine=engine, **terms)
+    stock = result.to_frame().iloc[0]
+    assert (stock.price, stock.delta, stock.engine, stock.error_estimate) == (80, 1, "spot", 0)
+    assert not stock[["gamma", "vega", "time_decay", "d_rate"]].any()
+    assert 0 < result.delta[1] < 1

@@ -24,11 +24,12 @@ _NEEDED = ("type", "spot", "strike", "maturity")
 
 
 def quantities(table: Table) -> Array:
-    """NaN where a row has none. An amount of money is none."""
+    """NaN where a row has none. An amount of money is none, and neither is infinity."""
     if "quantity" not in table.places:
         return np.full(table.count, np.nan)
     place = table.places["quantity"][0]
-    return np.where(table.columns[place].where(_is_money), np.nan, table.numbers(place))
+    numbers = table.numbers(place)
+    return np.where(table.columns[place].where(_is_money) | np.isinf(numbers), np.nan, numbers)
 
 
 def _is_money(cell: Cell) -> bool:

@@ -62,6 +62,8 @@ def read_names(table: Table, fitted: Collection[str]) -> Names:
     for place in (*table.places.get("underlying", ()), *table.places.get("symbol", ())):
         texts = texts_of(table.columns[place])
         label = label.filled(texts)
+        if place in holding:
+            texts = texts.map(lambda text: None if parse_symbol(text) else text)
         underlying = underlying.filled(_underlyings(table, place, texts, fitted))
     for place in (*holding, *table.places.get("product", ())):
         label = label.filled(texts_of(table.columns[place]))
@@ -104,16 +106,14 @@ def _agrees_with_strikes(table: Table, place: int) -> bool:
 
 
 def _underlyings(table: Table, place: int, texts: Coded, fitted: Collection[str]) -> Coded:
-    """The cells that name underlyings. A code that goes with one contract alone does not."""
+    """The `texts` that name underlyings. A code that goes with one contract alone does not."""
     keys, words = set(map(underlying_key, fitted)), table.headers[place].words
     promises_names = table.name_of(place) == "underlying"
     is_mapped = promises_names and "underlying" in table.mapped
     is_shared = is_mapped or _is_shared_by_contracts(table, texts)
 
     def name(text: str | None) -> str | None:
-        if text is None or parse_symbol(text):
-            return None
-        if is_mapped or is_ticker(text) or underlying_key(text) in keys:
+        if text is None or is_mapped or is_ticker(text) or (keys and underlying_key(text) in keys):
             return text
         if promises_names:
             return text if is_shared or not _CODE.fullmatch(text) else None
@@ -125,7 +125,7 @@ def _underlyings(table: Table, place: int, texts: Coded, fitted: Collection[str]
 
 def _is_shared_by_contracts(table: Table, texts: Coded) -> bool:
     """Whether some text stands beside two different contracts."""
-    rows = texts.where(lambda text: text is not None and not parse_symbol(text))
+    rows = texts.where(lambda text: text is not None)
     places = [p for name in ("strike", "maturity") for p in table.places.get(name, ())[:1]]
     if not (places and rows.any()):
         return False

@@ -69,7 +69,9 @@ class TermReader:
         table, values = self._table, np.full(self._table.count, np.nan)
         for number, place in enumerate(table.places.get(name, ())):
             found = read(place)
-            if (differ := (np.abs(found - values) > allowance(found)) & ~self.excused).any():
+            with np.errstate(invalid="ignore"):
+                differ = (np.abs(found - values) > allowance(found)) & ~self.excused
+            if differ.any():
                 first, second = (table.headers[table.places[name][i]].text for i in (0, number))
                 raise InputError(
                     f"{table.name}: {first!r} and {second!r} both give the {name}, and differ in "

@@ -17,6 +17,7 @@ from heston_rb.files.books.rows import Positions
 from heston_rb.files.columns import Cell, Column
 from heston_rb.files.descriptions import describe
 from heston_rb.files.tables import Table
+from heston_rb.finance.faults import complaint
 
 # Under these words Buy and Long are an opinion or a holding period, and no side.
 _NOT_A_SIDE = re.compile(r"rating|recommend|signal|view|outlook|term|period|bias", re.IGNORECASE)
@@ -168,7 +169,8 @@ def read_sizes(
             remarks.warnings.append("the multiplier has no effect without a quantity")
         return None
     quantity = terms.number("quantity")
-    terms.fault(~np.isfinite(quantity), "quantity is empty: give it, or 0, or set --quantity")
+    terms.fault(np.isinf(quantity), complaint("quantity", quantity))
+    terms.fault(np.isnan(quantity), "quantity is empty: give it, or 0, or set --quantity")
     terms.fault((side > 0) & (quantity < 0), "the row says buy, but its quantity is negative")
     side = np.where(side == 0, positions.heading_side, side)
     if (
