@@ -9,7 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from heston_rb.base.errors import InputError, system_reason
 from heston_rb.base.files import PathLike
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.method.spaces.box import Box
 

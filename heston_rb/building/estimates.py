@@ -7,14 +7,14 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.building.regions import Region
-from heston_rb.engines import affine
-from heston_rb.engines.european import Forwards
+from heston_rb.engines.equation import affine
+from heston_rb.engines.equation.nodal import Grid
 from heston_rb.engines.fourier.engine import unit_put
 from heston_rb.engines.protocol import Request
 from heston_rb.engines.rb.patch import Patch
 from heston_rb.engines.rb.query import Query
 from heston_rb.engines.rb.readout import ErrorTable, Readout, middle
-from heston_rb.engines.surface import Grid
+from heston_rb.engines.rules.parity import Forwards
 from heston_rb.finance.parameters import Heston, ParameterSets
 
 # Along t, x and v. More bins follow the error more closely, but each holds fewer samples.

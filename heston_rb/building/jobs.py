@@ -15,14 +15,14 @@ from heston_rb.building.premium import build_premium
 from heston_rb.building.probe import Probe
 from heston_rb.building.regions import Region
 from heston_rb.building.stored_truth import resolution
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
+from heston_rb.engines.equation.nodal import read_nodal
+from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.fem.design import Resolution, design
 from heston_rb.engines.fem.heston import Setup, heston_problem
 from heston_rb.engines.fem.march import March
 from heston_rb.engines.rb.barrier_family import BarrierFamily, family_modes
 from heston_rb.engines.rb.patch import Patch
-from heston_rb.engines.surface import read_nodal
-from heston_rb.engines.unit_contract import UnitContract
 from heston_rb.finance.contracts import OptionType
 from heston_rb.method.spaces.mesh_lines import TensorMesh
 from heston_rb.method.truth.discretisation import Truth

@@ -6,15 +6,15 @@ from mpi4py import MPI
 from heston_rb.base.arrays import Array, groups
 from heston_rb.base.blas import one_thread
 from heston_rb.building.stored_truth import setup_of, window_of
-from heston_rb.engines import affine
-from heston_rb.engines.european import Forwards, european_valuation
+from heston_rb.engines.equation import affine
+from heston_rb.engines.equation.nodal import read_nodal
 from heston_rb.engines.fem.heston import heston_problem
 from heston_rb.engines.protocol import Request
 from heston_rb.engines.rb.barrier import barrier_unit, in_currency, operators_of
 from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.engines.rb.readout import Readout
-from heston_rb.engines.styles import combine_styles
-from heston_rb.engines.surface import read_nodal
+from heston_rb.engines.rules.parity import Forwards, european_valuation
+from heston_rb.engines.rules.styles import combine_styles
 from heston_rb.finance.contracts import Batch, OptionType
 from heston_rb.finance.parameters import ParameterSets
 from heston_rb.finance.payoffs import unit_payoff

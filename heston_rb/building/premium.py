@@ -12,12 +12,12 @@ from heston_rb.base.arrays import Array
 from heston_rb.building.compression import leading, rounded
 from heston_rb.building.context import Context, Outcome
 from heston_rb.building.regions import Region
+from heston_rb.engines.equation.nodal import Grid
 from heston_rb.engines.fem.design import Resolution, design
 from heston_rb.engines.fem.heston import heston_problem
 from heston_rb.engines.fem.march import march
 from heston_rb.engines.rb.premium import KernelFit, Premium, features, matern, quadratic
 from heston_rb.engines.rb.readout import ErrorTable
-from heston_rb.engines.surface import Grid
 from heston_rb.finance.contracts import OptionType
 from heston_rb.method.spaces.interpolation import SPACE_POINTS, Axis
 from heston_rb.method.truth.discretisation import Truth

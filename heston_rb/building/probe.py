@@ -4,8 +4,8 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.building.regions import Region
+from heston_rb.engines.equation.nodal import Grid
 from heston_rb.engines.fem.heston import Setup
-from heston_rb.engines.surface import Grid
 from heston_rb.method.spaces.interpolation import SPACE_POINTS, TIME_POINTS, window
 
 

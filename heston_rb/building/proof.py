@@ -11,7 +11,7 @@ from heston_rb.building.config import StabilityOptions
 from heston_rb.building.context import Context, Outcome
 from heston_rb.building.probe import Probe
 from heston_rb.building.regions import Region
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
 from heston_rb.engines.fem.heston import Setup, heston_problem
 from heston_rb.engines.rb.duals import DualTable
 from heston_rb.method.offline.output import SAFETY, anchor_of, nodal_dual_grams

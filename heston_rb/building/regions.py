@@ -8,7 +8,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.building.config import Config
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
 from heston_rb.engines.fem.design import Interval, Scope
 from heston_rb.method.spaces.box import Box
 

@@ -9,10 +9,10 @@ from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.building.accuracy import draw, european_cases
 from heston_rb.building.checks import Check, Report
 from heston_rb.engines.fourier.engine import FourierEngine
-from heston_rb.engines.portfolio import PayoffEngine
 from heston_rb.engines.protocol import Derivatives, Engine, Request
 from heston_rb.engines.rb.engine import ReducedEngine
-from heston_rb.engines.settled import SettlingEngine
+from heston_rb.engines.rules.portfolio import PayoffEngine
+from heston_rb.engines.rules.settled import SettlingEngine
 from heston_rb.engines.spectral.engine import SpectralEngine
 from heston_rb.finance.contracts import Batch, Exercise, OptionType
 from heston_rb.finance.parameters import ParameterSets

@@ -3,9 +3,9 @@
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
-from heston_rb.engines.european import Parity
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Request
+from heston_rb.engines.rules.parity import Parity
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.valuation import Valuation
 

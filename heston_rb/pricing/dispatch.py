@@ -15,9 +15,9 @@ from heston_rb.base.errors import (
     SolverError,
     one_line,
 )
-from heston_rb.engines.portfolio import PayoffEngine
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Derivatives, Engine, Request
-from heston_rb.engines.settled import SettlingEngine, settled_rows
+from heston_rb.engines.rules.portfolio import PayoffEngine
+from heston_rb.engines.rules.settled import SettlingEngine, settled_rows
 from heston_rb.finance.contracts import Batch, OptionType
 from heston_rb.finance.limits import require_allowed
 from heston_rb.finance.results import PriceResult, greek_columns, with_index

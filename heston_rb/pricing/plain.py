@@ -13,10 +13,10 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.errors import SolverError
 from heston_rb.engines import compiled
-from heston_rb.engines.european import Forwards
 from heston_rb.engines.fourier import engine as fourier
 from heston_rb.engines.protocol import Request
 from heston_rb.engines.rb.engine import ReducedEngine
+from heston_rb.engines.rules.parity import Forwards
 from heston_rb.finance.contracts import Contracts, OptionType
 from heston_rb.finance.labels import Labels, shared_labels
 from heston_rb.finance.limits import ALLOWED

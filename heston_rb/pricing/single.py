@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from heston_rb.base.errors import SOLVE_FAILURES
-from heston_rb.engines.deterministic import LEAST_DEVIATION
+from heston_rb.engines.equation.unit_contract import UnitContract
+from heston_rb.engines.rules.deterministic import LEAST_DEVIATION
 from heston_rb.engines.spectral import refinement
 from heston_rb.engines.spectral.problem import Problem
-from heston_rb.engines.unit_contract import UnitContract
 from heston_rb.finance.contracts import OptionType
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.results import PriceResult

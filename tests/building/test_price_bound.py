@@ -16,11 +16,11 @@ from heston_rb.building.own_truth import OwnTruthEngine
 from heston_rb.building.probe import Probe
 from heston_rb.building.stored_truth import resolution
 from heston_rb.cli.main import run
+from heston_rb.engines.equation.nodal import read_nodal
 from heston_rb.engines.fem.design import design
 from heston_rb.engines.fem.heston import heston_problem
 from heston_rb.engines.protocol import Derivatives, Request
 from heston_rb.engines.rb.query import Query
-from heston_rb.engines.surface import read_nodal
 from heston_rb.finance.valuation import Valuation
 from heston_rb.pricing.model import engine_of
 from heston_rb.pricing.prepared import Prepared

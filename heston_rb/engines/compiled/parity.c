@@ -1,4 +1,4 @@
-/* From calls and puts to the put of strike 1, and back. engines/european.py is the reference, and
+/* From calls and puts to the put of strike 1, and back. engines/rules/parity.py is the reference, and
  * pricing/plain.py the caller. */
 #include "arguments.h"
 #include "complex.h"

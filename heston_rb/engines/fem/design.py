@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
 from heston_rb.engines.fem.heston import Norms, Setup
 from heston_rb.finance.parameters import memory
 from heston_rb.method.spaces.mesh_lines import TensorMesh, graded_lines

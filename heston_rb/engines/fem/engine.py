@@ -7,12 +7,12 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices, groups
 from heston_rb.base.blas import one_thread
 from heston_rb.base.errors import SOLVE_FAILURES, HestonRBError, SolverError, one_line
-from heston_rb.engines.deterministic import with_deterministic_limit
-from heston_rb.engines.european import Forwards, european_valuation
+from heston_rb.engines.equation.unit_contract import UnitContract, contract_keys, has_no_dates
 from heston_rb.engines.fem.task import Task, estimated
 from heston_rb.engines.protocol import Request, wide_strike_range
-from heston_rb.engines.styles import by_style
-from heston_rb.engines.unit_contract import UnitContract, contract_keys, has_no_dates
+from heston_rb.engines.rules.deterministic import with_deterministic_limit
+from heston_rb.engines.rules.parity import Forwards, european_valuation
+from heston_rb.engines.rules.styles import by_style
 from heston_rb.finance.contracts import Batch, OptionType
 from heston_rb.finance.parameters import Heston, ParameterSets
 from heston_rb.finance.refusals import Refusals

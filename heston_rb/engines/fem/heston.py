@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 
 from heston_rb.base.arrays import Array, Mask
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
 from heston_rb.forms import heston as forms
 from heston_rb.forms import norms
 from heston_rb.method.spaces.box import Point

@@ -7,10 +7,10 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
+from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.fem.design import Scope
 from heston_rb.engines.fem.heston import Setup
-from heston_rb.engines.unit_contract import UnitContract
 from heston_rb.finance.contracts import OptionType
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.method.spaces.mesh_lines import TensorMesh

@@ -9,13 +9,13 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import SolverError
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
+from heston_rb.engines.equation.nodal import Grid, read_nodal
+from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.fem.design import Resolution, Scope, design
 from heston_rb.engines.fem.heston import heston_problem
 from heston_rb.engines.fem.march import March
 from heston_rb.engines.protocol import Request
-from heston_rb.engines.surface import Grid, read_nodal
-from heston_rb.engines.unit_contract import UnitContract
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.timegrid import TimeGrid
 from heston_rb.method.truth.discretisation import Truth

@@ -16,9 +16,9 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Mask, distinct_columns, in_pieces
 from heston_rb.engines import compiled
-from heston_rb.engines.european import Forwards
 from heston_rb.engines.fourier.characteristic import log_characteristic
 from heston_rb.engines.protocol import Derivatives
+from heston_rb.engines.rules.parity import Forwards
 from heston_rb.finance.parameters import Heston, ParameterSets, total_variance
 from heston_rb.finance.valuation import Valuation
 

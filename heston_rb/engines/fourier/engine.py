@@ -4,10 +4,10 @@ import numpy as np
 
 from heston_rb.base.arrays import Indices, in_pieces
 from heston_rb.base.threads import thread_map
-from heston_rb.engines.european import Forwards, european_valuation
 from heston_rb.engines.fourier.characteristic import LEAST_KAPPA
 from heston_rb.engines.fourier.contour import FULL_ACCURACY, integrate
 from heston_rb.engines.protocol import Request, wide_strike_range
+from heston_rb.engines.rules.parity import Forwards, european_valuation
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.parameters import HESTON_NAMES, ParameterSets
 from heston_rb.finance.refusals import Refusals

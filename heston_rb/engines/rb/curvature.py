@@ -7,7 +7,7 @@ the reduction error, by 1 / cell^2 in gamma, so the same solution is read on a w
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
 from heston_rb.engines.rb.patch import Patch
 from heston_rb.engines.rb.query import Query
 from heston_rb.finance.parameters import Heston, total_variance

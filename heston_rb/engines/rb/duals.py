@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, in_pieces
+from heston_rb.engines.equation.nodal import Grid
 from heston_rb.engines.rb.query import Query
-from heston_rb.engines.surface import Grid
 
 # Each row gathers about a thousand numbers.
 _ROWS_AT_ONCE = 1000

@@ -5,13 +5,13 @@ import numpy as np
 from heston_rb.base.archive import Archive
 from heston_rb.base.arrays import Array, groups
 from heston_rb.base.blas import one_thread
-from heston_rb.engines.european import european_valuation
 from heston_rb.engines.protocol import Request
 from heston_rb.engines.rb.barrier import barrier_unit, knock_out, operators_of
 from heston_rb.engines.rb.coverage import find_refusals
 from heston_rb.engines.rb.european import EuropeanPatches
 from heston_rb.engines.rb.premium import Premium
-from heston_rb.engines.styles import by_style
+from heston_rb.engines.rules.parity import european_valuation
+from heston_rb.engines.rules.styles import by_style
 from heston_rb.finance.contracts import Batch, OptionType
 from heston_rb.finance.parameters import HESTON_NAMES, Heston
 from heston_rb.finance.refusals import Refusals

@@ -9,13 +9,13 @@ import numpy as np
 from heston_rb.base.archive import Archive
 from heston_rb.base.arrays import Array, Indices, in_pieces, members
 from heston_rb.base.threads import thread_map
-from heston_rb.engines import affine
-from heston_rb.engines.european import Forwards
+from heston_rb.engines.equation import affine
 from heston_rb.engines.protocol import Derivatives, Request
 from heston_rb.engines.rb.certificate import Certificate
 from heston_rb.engines.rb.curvature import steady_curvature
 from heston_rb.engines.rb.patch import Patch
 from heston_rb.engines.rb.query import Query
+from heston_rb.engines.rules.parity import Forwards
 from heston_rb.finance.parameters import Heston, ParameterSets
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.box import nearest_box

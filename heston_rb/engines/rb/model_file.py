@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from heston_rb.base.archive import Archive, Format
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
 from heston_rb.engines.rb.barrier_family import BarrierFamily
 from heston_rb.engines.rb.duals import DualTable
 from heston_rb.engines.rb.patch import Patch

@@ -7,11 +7,12 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.blas import one_thread
-from heston_rb.engines import affine, compiled
+from heston_rb.engines import compiled
+from heston_rb.engines.equation import affine
+from heston_rb.engines.equation.nodal import Stencils, read_tables
 from heston_rb.engines.rb.kernel import CompiledPatch
 from heston_rb.engines.rb.query import Query, Reading
 from heston_rb.engines.rb.readout import ErrorTable, PointConstants, Readout, middle
-from heston_rb.engines.surface import Stencils, read_tables
 from heston_rb.method.online.system import ReducedSystem
 
 

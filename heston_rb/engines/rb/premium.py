@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
+from heston_rb.engines.equation.nodal import Grid
 from heston_rb.engines.rb.readout import ErrorTable, middle
-from heston_rb.engines.surface import Grid
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.box import Box
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
-from heston_rb.engines.surface import Grid
+from heston_rb.engines.equation.nodal import Grid
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.threads import thread_map
+from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.spectral.foci import Focus
 from heston_rb.engines.spectral.problem import Levels, Problem
 from heston_rb.engines.spectral.solver import Solver
-from heston_rb.engines.unit_contract import UnitContract
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.parameters import Heston, total_variance
 

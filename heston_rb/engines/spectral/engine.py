@@ -4,11 +4,11 @@ from functools import partial
 
 from heston_rb.base.arrays import Indices
 from heston_rb.base.threads import thread_map
-from heston_rb.engines.deterministic import with_deterministic_limit
 from heston_rb.engines.protocol import Request, wide_strike_range
+from heston_rb.engines.rules.deterministic import with_deterministic_limit
+from heston_rb.engines.rules.styles import by_style
 from heston_rb.engines.spectral.refinement import solve
 from heston_rb.engines.spectral.sharing import halves, problem_of, shared_groups
-from heston_rb.engines.styles import by_style
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation

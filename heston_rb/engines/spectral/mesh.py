@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.readout import lagrange_weights
 from heston_rb.engines.spectral.variance import FIRST, SECOND, ZEROTH
-from heston_rb.engines.unit_contract import UnitContract
 from heston_rb.method.spaces.interpolation import Axis
 from heston_rb.method.spaces.mesh_lines import lobatto_points
 

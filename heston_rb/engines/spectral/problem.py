@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.engines.unit_contract import UnitContract
+from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.finance.parameters import Heston, memory, total_variance
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, groups, members
+from heston_rb.engines.equation.unit_contract import UnitContract, contract_keys, has_no_dates
 from heston_rb.engines.spectral.problem import Problem
-from heston_rb.engines.unit_contract import UnitContract, contract_keys, has_no_dates
 from heston_rb.finance.contracts import Batch, Exercise
 from heston_rb.finance.parameters import total_variance
 from heston_rb.finance.timeline import timeline_of

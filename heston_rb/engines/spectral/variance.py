@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.engines import affine
+from heston_rb.engines.equation import affine
 from heston_rb.engines.spectral.problem import Problem
 from heston_rb.finance.parameters import memory
 from heston_rb.method.spaces.mesh_lines import lobatto_points

@@ -14,9 +14,9 @@ from heston_rb.base.arrays import Array
 from heston_rb.base.blas import one_thread
 from heston_rb.base.cache import cache_directory
 from heston_rb.base.files import replacing
+from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.fem.design import Resolution, Scope
 from heston_rb.engines.fem.task import Task, solve_task
-from heston_rb.engines.unit_contract import UnitContract
 from heston_rb.finance.parameters import Heston, total_variance
 from heston_rb.pricing.prepared import Prepared
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.protocol import Request
-from heston_rb.engines.styles import Pricer
-from heston_rb.engines.unit_contract import UnitContract
+from heston_rb.engines.rules.styles import Pricer
 from heston_rb.finance.contracts import Batch, OptionType
 from heston_rb.finance.parameters import Heston, memory, total_variance
 from heston_rb.finance.valuation import Valuation

@@ -1,0 +1,1 @@
+"""The pricing equation as its solvers share it: its operator, its contract and its nodal values."""

@@ -1,0 +1,1 @@
+"""What holds whichever engine solves the equation: parity, settlement, limits and portfolios."""
