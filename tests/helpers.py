@@ -27,6 +27,10 @@ GREEKS = ("delta", "gamma", "vega", "time_decay", *(f"d_{name}" for name in (*NA
 TODAY = ql.Date(2, 1, 2026)
 
 
+def black_scholes(vol):
+    return hr.HestonParameters(v0=vol**2, kappa=1, theta=vol**2, sigma=0, rho=0)
+
+
 def shared(name):
     path = ROOT.parent / "shared" / name
     if not path.exists():

@@ -1,5 +1,8 @@
 """The errors that a user is meant to see. Each message is one line that names its cause."""
 
+import inspect
+import warnings
+
 from numpy.linalg import LinAlgError
 
 
@@ -62,6 +65,14 @@ class MissingDependencyError(HestonRBError, ImportError):
 
 # What a solve can raise. Anything else is not ours to handle: it may be the caller's own timeout.
 SOLVE_FAILURES = (HestonRBError, ArithmeticError, LinAlgError, MemoryError)
+
+
+def warn_user(text: str) -> None:
+    """Issue a warning at the line where the user's code called this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("heston_rb."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, stacklevel=level)
 
 
 def system_reason(error: OSError) -> str:

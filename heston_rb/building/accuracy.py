@@ -9,7 +9,8 @@ from heston_rb.base.arrays import Array
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Derivatives, Request
 from heston_rb.finance.contracts import Batch
-from heston_rb.finance.parameters import HESTON_NAMES, Heston, ParameterSets
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.parameters import HESTON, HESTON_NAMES, Heston
 from heston_rb.finance.terms import build_contracts
 from heston_rb.pricing.model import Model, engine_of
 
@@ -64,7 +65,7 @@ def european_cases(ranges: Ranges, count: int, seed: int) -> Batch:
         "maturity": fields.pop("maturity"),
         "type": random.choice(["put", "call"], count),
     }
-    return Batch(build_contracts(terms).contracts, ParameterSets.of_rows(Heston(**fields)))
+    return Batch(build_contracts(terms).contracts, Dynamics.of_rows(HESTON, Heston(**fields)))
 
 
 def summarise(errors: Array, estimates: Array) -> dict[str, Any]:

@@ -15,7 +15,8 @@ from heston_rb.engines.rb.patch import Patch
 from heston_rb.engines.rb.query import Query
 from heston_rb.engines.rb.readout import ErrorTable, Readout, middle
 from heston_rb.engines.rules.parity import Forwards
-from heston_rb.finance.parameters import Heston, ParameterSets
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.parameters import HESTON, Heston
 
 # Along t, x and v. More bins follow the error more closely, but each holds fewer samples.
 _BINS = (4, 12, 3)
@@ -87,7 +88,7 @@ def with_fourier_errors(patch: Patch, region: Region, sets: int = 160) -> Patch:
             reduced, mu = patch.evaluate(query).values, affine.named(query.operators)
             table = np.transpose(Heston(query.v0, mu.kappa, mu.theta, mu.sigma, mu.rho)).copy()
             forwards = Forwards(t, x, query.digital)
-            exact = unit_put(ParameterSets(table, query.place), forwards, Request()).value
+            exact = unit_put(Dynamics(table, query.place, (HESTON,)), forwards, Request()).value
             # The placeholder table is 1, so the estimate is the growth with the residual.
             error = np.abs(reduced.value - exact) / reduced.estimate
             samples.append([t, x, v, error])

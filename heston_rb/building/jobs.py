@@ -23,7 +23,7 @@ from heston_rb.engines.fem.heston import Setup, heston_problem
 from heston_rb.engines.fem.march import March
 from heston_rb.engines.rb.barrier_family import BarrierFamily, family_modes
 from heston_rb.engines.rb.patch import Patch
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.method.spaces.mesh_lines import TensorMesh
 from heston_rb.method.truth.discretisation import Truth
 

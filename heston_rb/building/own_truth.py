@@ -15,8 +15,10 @@ from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.engines.rb.readout import Readout
 from heston_rb.engines.rules.parity import Forwards, european_valuation
 from heston_rb.engines.rules.styles import combine_styles
-from heston_rb.finance.contracts import Batch, OptionType
-from heston_rb.finance.parameters import ParameterSets
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation
@@ -31,7 +33,6 @@ class OwnTruthEngine:
     gives only those by the spot.
     """
 
-    name = "fem"
     rows_at_once = 50_000
 
     def __init__(self, model: ReducedEngine) -> None:
@@ -86,13 +87,11 @@ class OwnTruthEngine:
         ]
         return np.array([cropped, *[0 * cropped] * affine.DIRECTIONS * request.with_derivatives])
 
-    def _unit_put(
-        self, parameters: ParameterSets, forwards: Forwards, request: Request
-    ) -> Valuation:
-        result = Valuation.zeros(len(forwards.x), request.with_derivatives)
-        v0, *operator = parameters.by_row
+    def _unit_put(self, dynamics: Dynamics, forwards: Forwards, request: Request) -> Valuation:
+        result = Valuation.zeros(len(forwards.x), request.with_derivatives, HESTON_NAMES)
+        v0, *operator = dynamics.by_row
         for rows in groups(*operator):
-            located = self._model.european.locate(parameters.take(rows[:1]).by_set)
+            located = self._model.european.locate(dynamics.take(rows[:1]).by_set)
             name, scale = f"european/{located.patches[0]}", located.time_scale
             readout = self._model.archive[name].readout
             fields = self._solve(name, readout, located.operators[0], OptionType.PUT, 1.0, request)
@@ -102,7 +101,7 @@ class OwnTruthEngine:
 
     def _knock_out(self, batch: Batch, request: Request) -> Valuation:
         c, operators = batch.contracts, operators_of(batch)
-        result, unit = Valuation.zeros(len(c), request.with_derivatives), barrier_unit(c)
+        result, unit = request.zeros(batch), barrier_unit(c)
         strikes, readout = (
             np.where(c.struck, c.strike / unit, 1.0),
             self._model.archive["barrier/0"].readout,
@@ -112,6 +111,6 @@ class OwnTruthEngine:
             fields = self._solve(
                 "barrier", readout, operators[first], int(c.type[first]), strikes[first], request
             )
-            at = (c.maturity[rows], np.log(c.spot / unit)[rows], batch.parameters.by_row.v0[rows])
+            at = (c.maturity[rows], np.log(c.spot / unit)[rows], batch.dynamics.by_row.v0[rows])
             result.put(rows, read_nodal(readout.grid, fields, *at))
         return in_currency(c, result)

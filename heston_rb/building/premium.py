@@ -18,7 +18,7 @@ from heston_rb.engines.fem.heston import heston_problem
 from heston_rb.engines.fem.march import march
 from heston_rb.engines.rb.premium import KernelFit, Premium, features, matern, quadratic
 from heston_rb.engines.rb.readout import ErrorTable
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.method.spaces.interpolation import SPACE_POINTS, Axis
 from heston_rb.method.truth.discretisation import Truth
 

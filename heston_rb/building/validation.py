@@ -9,13 +9,15 @@ from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.building.accuracy import draw, european_cases
 from heston_rb.building.checks import Check, Report
 from heston_rb.engines.fourier.engine import FourierEngine
-from heston_rb.engines.protocol import Derivatives, Engine, Request
+from heston_rb.engines.protocol import Derivatives, Pricer, Request
 from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.engines.rules.portfolio import PayoffEngine
 from heston_rb.engines.rules.settled import SettlingEngine
 from heston_rb.engines.spectral.engine import SpectralEngine
-from heston_rb.finance.contracts import Batch, Exercise, OptionType
-from heston_rb.finance.parameters import ParameterSets
+from heston_rb.finance.choices import Exercise, OptionType
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.parameters import HESTON
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.pricing.model import Model, engine_of
 
@@ -66,8 +68,8 @@ def validate(
 
 def _of_estimate(
     name: str,
-    reduced: Engine,
-    reference: Engine,
+    reduced: Pricer,
+    reference: Pricer,
     cases: Batch,
     sets: int,
     request: Request | None = None,
@@ -81,7 +83,7 @@ def _of_estimate(
     )
 
 
-def _of_bounds(what: str, reduced: Engine, own: Engine, cases: Batch, sets: int) -> list[Check]:
+def _of_bounds(what: str, reduced: Pricer, own: Pricer, cases: Batch, sets: int) -> list[Check]:
     """The price's bound or indicator, and delta's bound if the model has one."""
     ours, theirs = (engine.evaluate(cases, Request(Derivatives.ALL)) for engine in (reduced, own))
     scale, claim = cases.contracts.scale, "indicator" if np.isnan(ours.bound).any() else "bound"
@@ -108,11 +110,11 @@ def _of_bounds(what: str, reduced: Engine, own: Engine, cases: Batch, sets: int)
 def _in_sets(coverage: dict[str, Any], sets: int, seed: int, rows: int = _ROWS_PER_SET) -> Batch:
     """Random rows, in runs that share their operator so that one truth solve serves each run."""
     cases = european_cases(coverage, sets * rows, seed)
-    shared = european_cases(coverage, sets, seed + 1).parameters.take(
+    shared = european_cases(coverage, sets, seed + 1).dynamics.take(
         np.repeat(np.arange(sets), rows)
     )
-    heston = shared.by_row._replace(v0=cases.parameters.by_row.v0)
-    return Batch(cases.contracts, ParameterSets.of_rows(heston))
+    heston = shared.by_row._replace(v0=cases.dynamics.by_row.v0)
+    return Batch(cases.contracts, Dynamics.of_rows(HESTON, heston))
 
 
 def exotic_cases(

@@ -2,16 +2,16 @@
 
 import datetime as dt
 import inspect
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from typing import Any, Literal
 
-from heston_rb.base.errors import HestonRBError, InputError
+from heston_rb.base.errors import HestonRBError, InputError, warn_user
 from heston_rb.base.text import listed
 from heston_rb.calibration.filters import Filters
 from heston_rb.calibration.fitting import FitOptions, Loss, Residual, Weights
-from heston_rb.calibration.search import Calibration, Say
+from heston_rb.calibration.run import Calibration
+from heston_rb.calibration.styled_search import Say
 from heston_rb.files.books.flags import parse_flags
 from heston_rb.files.fits import Fit
 from heston_rb.files.quotes.reader import Facts, Part, Quotes, read_parts, read_quotes
@@ -69,8 +69,8 @@ def calibrate(
         exercise: The default is what the file says, else "european".
         expiry: For a file that does not say it; otherwise it selects one expiry.
         underlying: Selects one from a file of several, or names that of a file which does not.
-        engine: "auto" uses rb where that is as good as Fourier, else Fourier; and spectral for
-            early exercise or cash dividends.
+        engine: "auto" uses Fourier, or rb where that is faster or a `model` is given, and as good;
+            and spectral for early exercise or cash dividends.
         model: The reduced model of the rb engine, in place of the shipped one.
         residual: What is squared: the gap in "vol", in "price", or "relative" to the price.
         weights: "equal", or by the inverse bid-ask "spread".
@@ -126,7 +126,7 @@ def calibrate_each(quotes: Any, **options: Any) -> list[Fit]:
         if isinstance(result, Fit):
             fits.append(result)
         else:
-            warnings.warn(f"{part.title} was not fitted: {result}", stacklevel=2)
+            warn_user(f"{part.title} was not fitted: {result}")
     return fits
 
 

@@ -13,9 +13,11 @@ from heston_rb.calibration import parity
 from heston_rb.calibration.forwards import Setting
 from heston_rb.files.quotes.reader import Quotes
 from heston_rb.finance import black
-from heston_rb.finance.contracts import Contracts, OptionType
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.terms import build_contracts
 
+LEAST_QUOTES = 5
 # Implied and stated vols may differ by this factor in the median, and are compared in this many
 # standard deviations around the money.
 _VOL_MISMATCH, _NEAR = 1.2, 1.0
@@ -71,6 +73,16 @@ class Chain:
         dropped = (*self.dropped, Dropped(reason, c.strike[rows], c.maturity[rows], self.vol[rows]))
         columns = (self.value[keep], self.vol[keep], self.spread[keep])
         return Chain(c.take(keep), *columns, counts, dropped, self.sided)
+
+
+def require_enough(chain: Chain) -> Chain:
+    if len(chain) < LEAST_QUOTES:
+        reasons = ", ".join(f"{count} {reason}" for reason, count in chain.counts.items()) or "none"
+        raise InputError(
+            f"too few quotes: {len(chain)} usable, and a fit needs {LEAST_QUOTES} (dropped: "
+            f"{reasons})"
+        )
+    return chain
 
 
 def usable(quotes: Quotes) -> tuple[Mask, Counter[str]]:

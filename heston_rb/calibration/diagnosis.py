@@ -10,7 +10,7 @@ from heston_rb.base.text import counted, listed
 from heston_rb.calibration.chain import Chain
 from heston_rb.calibration.filters import Filters, flag_of
 from heston_rb.files.quotes.reader import Quotes
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.finance.dates import DAYS_PER_YEAR
 
 # Plain Heston misses real chains by up to about 8% of their mean vol. A fit is far beyond this

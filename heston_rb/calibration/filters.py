@@ -10,7 +10,7 @@ from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import InputError
 from heston_rb.calibration.chain import Chain
 from heston_rb.finance import black
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.finance.dates import DAYS_PER_YEAR
 
 # A default filter is skipped if it would leave fewer quotes than this, or less than this share.

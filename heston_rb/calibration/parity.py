@@ -8,7 +8,7 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices, Mask, groups
 from heston_rb.base.errors import InputError
 from heston_rb.files.quotes.reader import Quotes
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 
 # The forward is the median over this many strikes nearest the money, and the discount factor the
 # slope over this many.

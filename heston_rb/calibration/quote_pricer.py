@@ -10,7 +10,8 @@ from heston_rb.calibration.chain import Chain
 from heston_rb.engines.protocol import Derivatives, Engine, Request
 from heston_rb.finance import black
 from heston_rb.finance.contracts import Batch, Contracts
-from heston_rb.finance.parameters import ParameterSets
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.parameters import HESTON
 from heston_rb.finance.valuation import Valuation
 
 _TINY = 1e-300
@@ -30,7 +31,7 @@ class Evaluation:
 
 
 def with_parameters(contracts: Contracts, values: Array) -> Batch:
-    return Batch(contracts, ParameterSets.shared(values, len(contracts)))
+    return Batch(contracts, Dynamics.shared(HESTON, values, len(contracts)))
 
 
 class QuotePricer:
@@ -75,6 +76,6 @@ class QuotePricer:
         )
         if not np.isfinite(vol).all():
             raise SolverError(f"the engine returned no price at {values.tolist()}")
-        evaluation = Evaluation(value, priced.estimate, priced.by_heston, vol, vega)
+        evaluation = Evaluation(value, priced.estimate, priced.by_parameters, vol, vega)
         self._last = values.tobytes(), evaluation
         return evaluation

@@ -11,7 +11,7 @@ from heston_rb.calibration import parity
 from heston_rb.calibration.forwards import present_value_of_cash
 from heston_rb.files.quotes.reader import Quotes
 from heston_rb.finance import black
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.finance.schedules import Schedule
 
 # A reading stands if it misses the prices by less than this vol. Another replaces it only if its

@@ -13,7 +13,8 @@ from heston_rb.calibration.forwards import Setting, present_value_of_cash
 from heston_rb.calibration.quote_pricer import Evaluation
 from heston_rb.files.fits import Fit
 from heston_rb.finance import black
-from heston_rb.finance.contracts import Contracts, OptionType
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.curves import Curve, ZeroRates
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.market import Market

@@ -11,11 +11,9 @@ from heston_rb.calibration.forwards import Setting, present_value_of_cash
 from heston_rb.calibration.quote_pricer import with_parameters
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Engine, Request
-from heston_rb.finance.contracts import Contracts, Exercise
+from heston_rb.finance.choices import Exercise
+from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.valuation import Valuation
-
-# For the spectral engine, in units of the strike. An at-the-money vol is then good to 0.01 points.
-_TOLERANCE = {"spectral": 4e-5}
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ class Style:
 
     def correction(self, engine: Engine, european: Contracts, values: Array) -> Valuation:
         """The price by `engine` less Fourier's European, in currency."""
-        request = Request(tolerance=_TOLERANCE.get(engine.name, Request().tolerance))
+        request = Request(tolerance=engine.policy.tolerance_in_fits)
         styled = engine.evaluate(with_parameters(self.contracts(european), values), request)
         plain = FourierEngine().evaluate(with_parameters(european, values), Request())
         styled.value -= plain.value

@@ -1,7 +1,7 @@
 """The figures of price, calibrate and validate."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,16 +11,17 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from heston_rb.base.figures import drawing
-from heston_rb.engines.protocol import Engine
 from heston_rb.files.fits import Fit
 from heston_rb.finance import black
-from heston_rb.finance.contracts import Batch, Contracts, OptionType
-from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.dynamics import unpack
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.results import PriceResult
 from heston_rb.finance.schedules import NO_SCHEDULE
-from heston_rb.pricing.dispatch import Options, price_order
-from heston_rb.pricing.prepared import Order, Prepared
+from heston_rb.method.spaces.hierarchical import Function
+from heston_rb.pricing.book import book_of
+from heston_rb.pricing.prepared import Prepared
 
 if TYPE_CHECKING:
     from heston_rb.building.checks import Report
@@ -28,37 +29,29 @@ if TYPE_CHECKING:
 _MOST_PANELS = 48
 
 
-def _parameters(values: Iterable[float]) -> str:
-    return ", ".join(
-        f"{name} {value:.3g}" for name, value in zip(HESTON_NAMES, values, strict=True)
-    )
+def _parameters(values: Any) -> str:
+    return ", ".join(f"{name} {value:.3g}" for name, value in values._asdict().items())
 
 
 def plot_prices(
     path: Path,
     row: Batch,
-    payoff: Payoff | None,
-    engines: Callable[[], Iterable[Engine]],
-    options: Options,
+    payoff: Payoff | Function | None,
+    price_book: Callable[..., PriceResult],
     draw: bool,
 ) -> None:
     """The smile, and the price of one `row` over spot and maturity with its error estimate."""
-    contract, heston = row.contracts, row.parameters.at(0)
+    contract, variance = row.contracts, row.dynamics.typical_variance()[0]
     spot, longest = contract.spot[0], contract.maturity[0] or 1.0
     maturities = longest * np.linspace(0.2, 1.0, 5)
-    reach = min(2.5 * math.sqrt(max(heston.v0, heston.theta) * longest), 0.6) or 0.1
+    reach = min(2.5 * math.sqrt(variance * longest), 0.6) or 0.1
     levels = spot * np.exp(np.linspace(-reach, reach, 61))
     times, moved = (grid.ravel() for grid in np.meshgrid(maturities, levels, indexing="ij"))
     copies = row.take(np.zeros(len(times), dtype=np.intp)).changed(maturity=times)
 
-    def priced(contracts: Contracts, payoff: Payoff | None, with_vols: bool) -> PriceResult:
+    def priced(contracts: Contracts, payoff: Any, with_vols: bool) -> PriceResult:
         prepared = Prepared(contracts, (len(times),), {}, payoff)
-        order = Order(
-            Batch(prepared.contracts, copies.parameters), prepared.shape, prepared.faults, payoff
-        )
-        return price_order(
-            engines(), order, options._replace(greeks=False, implied_vol=with_vols, progress=None)
-        )
+        return price_book(book_of(prepared, copies.dynamics), implied_vol=with_vols)
 
     types = np.where(moved < spot, OptionType.PUT, OptionType.CALL)
     vanillas = copies.contracts.vanilla().changed(strike=moved, type=types, schedule=0)
@@ -102,7 +95,7 @@ def plot_prices(
             if payoff
             else f"{OptionType(contract.type[0]).word}, strike {contract.strike[0]:g}"
         )
-        figure.suptitle(f"{what}; {_parameters(heston)}; engine {used}")
+        figure.suptitle(f"{what}; {_parameters(row.dynamics.at(0))}; engine {used}")
 
 
 def plot_fit(path: Path, fit: Fit) -> None:
@@ -123,7 +116,7 @@ def plot_fit(path: Path, fit: Fit) -> None:
         figure.axes[0].legend(fontsize=8)
         figure.supxlabel("strike")
         whose = f"{fit.underlying:.30}: " if fit.underlying else ""
-        parameters = _parameters(vars(fit.parameters).values())
+        parameters = _parameters(unpack(fit.parameters)[1])
         title = f"{whose}{parameters}; RMSE {100 * fit.rmse_vol:.3f} vol points"
         figure.suptitle(title, parse_math=False)
 

@@ -1,6 +1,7 @@
 """heston-rb price."""
 
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,18 +15,13 @@ from heston_rb.cli.console import is_leader, progress_bar, say, show_columns
 from heston_rb.cli.price_table import Holdings, output_columns
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.files.books.echo import echoed_columns
-from heston_rb.files.books.flags import FLAG_NAMES, parse_flags
-from heston_rb.files.books.reader import read_book_file
-from heston_rb.files.fits import read_parameters
-from heston_rb.files.markets import load_markets
-from heston_rb.files.points import read_payoff
+from heston_rb.files.books.flags import FLAG_NAMES
 from heston_rb.files.writers import format_of, require_output
-from heston_rb.finance.contracts import Batch, Contracts, OptionType
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.results import PriceResult
-from heston_rb.pricing.choice import engines
-from heston_rb.pricing.dispatch import Options, price_order
+from heston_rb.pricing.book import Book, order_of, read_book_and_file
 from heston_rb.pricing.model import load_model
-from heston_rb.pricing.prepared import Prepared
 
 _CONTRACT = "Contract (a flag fills a column that the book lacks)"
 _MODEL = "Heston parameters (likewise)"
@@ -109,47 +105,48 @@ def price(
     require_output(output)
     set_threads(threads)
     thread_count()
-    reading = options.read_options(context)
-    given = {name: context.params[name] for name in FLAG_NAMES if name != "payoff"}
-    flags, fits = parse_flags(given, reading), load_markets(market or None)
-    if parameters is not None:
-        flags = vars(read_parameters(parameters)) | flags
-    shape = None if payoff is None else read_payoff(payoff, reading)
+    terms = {name: context.params[name] for name in FLAG_NAMES}
     loaded = None if model is None else load_model(model)
-
-    entries = read_book_file(book, flags, reading, fits=fits, has_payoff=shape is not None)
-    prepared = Prepared(entries.contracts, (len(entries.contracts),), entries.faults, shape)
-    if book is None and prepared.faults:
-        raise InputError(prepared.faults[0])
-    assert entries.parameters is not None
-    order = prepared.with_sets(entries.parameters)
-    inputs, holdings = echoed_columns(entries, flags), Holdings.of(entries)
-    for kind, texts in (("note", entries.remarks.notes), ("warning", entries.remarks.warnings)):
+    entries, file = read_book_and_file(
+        book,
+        terms,
+        market or None,
+        parameters,
+        options.read_options(context),
+        needs_parameters=True,
+    )
+    order = order_of(entries)
+    if book is None and order.faults:
+        raise InputError(order.faults[0])
+    inputs, holdings, stated = echoed_columns(file), Holdings.of(file), file.contracts
+    for kind, texts in (("note", file.remarks.notes), ("warning", file.remarks.warnings)):
         for text in dict.fromkeys(texts):
             say(f"{kind}: {text}")
-    del entries
+    # Its cells take more memory than all else.
+    del file
 
-    count, solves = len(order.batch), int(prepared.contracts.path_dependent.sum())
-    with progress_bar("Pricing", count, count >= _LONG_BOOK or solves >= _MANY_SOLVES) as advance:
-        settings = Options(greeks, implied_vol, "mark", tolerance, engine == "auto", advance)
-        result = price_order(engines(engine, loaded, ranks_per_mesh), order, settings)
-    priced = np.isfinite(result.price) & (prepared.contracts.type != OptionType.ASSET)
+    price_book = partial(
+        Book.price,
+        errors="mark",
+        engine=engine,
+        model=loaded,
+        tolerance=tolerance,
+        ranks_per_mesh=ranks_per_mesh,
+    )
+    contracts, count = order.batch.contracts, len(entries)
+    is_long = count >= _LONG_BOOK or contracts.path_dependent.sum() >= _MANY_SOLVES
+    with progress_bar("Pricing", count, bool(is_long)) as advance:
+        result = price_book(entries, greeks=greeks, implied_vol=implied_vol, progress=advance)
+    priced = np.isfinite(result.price) & (contracts.type != OptionType.ASSET)
     if plot is not None and priced.any():
         from heston_rb.cli.plots import plot_prices
 
-        first = Batch(prepared.stated, order.batch.parameters).take(np.flatnonzero(priced)[:1])
-        plot_prices(
-            plot,
-            first,
-            shape,
-            lambda: engines(engine, loaded, ranks_per_mesh),
-            settings,
-            is_leader(),
-        )
+        first = Batch(stated, order.batch.dynamics).take(np.flatnonzero(priced)[:1])
+        plot_prices(plot, first, order.payoff, price_book, is_leader())
     chosen = format_of(style, output)
     with progress_bar("Writing", count, count >= _LONG_BOOK) as advance:
         show_columns(output_columns(inputs, result, holdings, chosen), chosen, output, advance)
-    _report(result, prepared.contracts, tolerance or DEFAULT_TOLERANCE, book is not None)
+    _report(result, contracts, tolerance or DEFAULT_TOLERANCE, book is not None)
 
 
 def _report(result: PriceResult, contracts: Contracts, tolerance: float, is_book: bool) -> None:

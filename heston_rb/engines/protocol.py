@@ -1,16 +1,23 @@
-"""What an engine is asked, and what it must offer."""
+"""What an engine is asked, and what it must say about itself."""
 
+import math
+from abc import ABC, abstractmethod
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, distinct_columns
 from heston_rb.finance.contracts import Batch
+from heston_rb.finance.dynamics import Law
+from heston_rb.finance.features import objection
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation
 
 DEFAULT_TOLERANCE = 1e-4
+# Finite elements, the last resort of `auto`, cannot improve on an estimate below this share.
+BEYOND_FEM = 2e-6
 # A payoff function gets knots this many standard deviations around the forward, within these
 # distances in the log-spot.
 _DEVIATIONS, _LEAST_REACH, _MOST_REACH = 6.0, 0.5, 4.0
@@ -34,25 +41,83 @@ class Request(NamedTuple):
 
     @property
     def with_derivatives(self) -> bool:
-        return self.derivatives > Derivatives.NONE
+        return bool(self.derivatives)
+
+    def zeros(self, batch: Batch) -> Valuation:
+        """A valuation with the fields that this asks for."""
+        return Valuation.zeros(len(batch), self.with_derivatives, batch.dynamics.names)
 
     def tightened(self, factor: float) -> "Request":
         """For one of several parts whose errors add up."""
         return self._replace(tolerance=self.tolerance / factor)
 
 
-class Engine(Protocol):
-    @property
-    def name(self) -> str:
-        """As `--engine` takes it and results show it."""
+class Cost(NamedTuple):
+    """Microseconds on one thread, as scripts/bench/costs.py measures them. Only ratios matter."""
+
+    per_set: float
+    per_expiry: float
+    per_row: float
+
+    def by_set(self, batch: Batch, legs: int = 1) -> Array:
+        """The time for the rows of each parameter set, if each row has this many `legs`."""
+        index, sets = batch.dynamics.index, len(batch.dynamics.table)
+        expiries, _ = distinct_columns(np.array([batch.contracts.maturity, index]))
+        expiry_counts = np.bincount(expiries[1].astype(np.intp), minlength=sets)
+        row_counts = legs * np.bincount(index, minlength=sets)
+        times: Array = self.per_set + self.per_expiry * expiry_counts + self.per_row * row_counts
+        return times
+
+
+class Policy(NamedTuple):
+    """How the dispatcher and a fit treat an engine. Errors are shares of `Contracts.scale`."""
+
+    # It discretises each contract. Rows that share a solve should come together, and a price may
+    # cross that of its vanilla, to which it is then moved back.
+    discretises: bool = False
+    # The tolerance of the premiums that a fit takes from it.
+    tolerance_in_fits: float = DEFAULT_TOLERANCE
+    # The rest holds under `auto` alone. The engine is asked for at least this accuracy.
+    aim: float = math.inf
+    # An estimate below this is final, whatever the tolerance.
+    final_estimate: float = 0.0
+    # An estimate above this share of a European's time value is not good enough.
+    time_value_share: float | None = None
+    # Its estimate for a custom payoff is the payoff's own misfit, which no other engine lowers.
+    is_exact: bool = False
+    # Among many parameter sets, the next engine takes those for which it is cheaper.
+    cost: Cost | None = None
+    cost_with_derivatives: Cost | None = None
+
+    def cost_of(self, request: Request) -> Cost | None:
+        return self.cost_with_derivatives if request.derivatives else self.cost
+
+
+class Pricer(Protocol):
+    """An engine, or one that the rules have extended to payoffs or to settled rows."""
 
     @property
-    def rows_at_once(self) -> int:
-        """How many rows to pass in one call: it trades shared work for memory and progress."""
+    def rows_at_once(self) -> int: ...
 
-    def refusals(self, batch: Batch) -> Refusals:
-        """Which of these valid rows it cannot price, and why."""
+    def refusals(self, batch: Batch) -> Refusals: ...
 
+    def evaluate(self, batch: Batch, request: Request) -> Valuation: ...
+
+    def strike_range(self, batch: Batch) -> Array: ...
+
+
+class Engine(ABC):
+    """A way to price. It lists the `laws` and `features` that it can price, and refuses others."""
+
+    # As `--engine` takes it and results show it.
+    name: str
+    laws: tuple[type[Law], ...]
+    features: frozenset[str]
+    policy = Policy()
+    # How many rows to pass in one call: it trades shared work for memory and progress.
+    rows_at_once = 1000
+
+    @abstractmethod
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
         """Prices in currency of rows that it does not refuse, and whose outcome is still open.
 
@@ -60,16 +125,32 @@ class Engine(Protocol):
         caller then finds the rows that cause it.
         """
 
+    @property
+    def title(self) -> str:
+        """As a refusal calls it."""
+        return f"the {self.name} engine"
+
+    def refusals(self, batch: Batch) -> Refusals:
+        """Which of these valid rows it cannot price, and why."""
+        c, dynamics, refusals = batch.contracts, batch.dynamics, Refusals(len(batch))
+        for place, law in enumerate(dynamics.laws):
+            if type(law) not in self.laws:
+                reason = f"the dynamics must not be {law.name} for {self.title}"
+                refusals.add(dynamics.law_index == place, reason)
+        if not self.features.issuperset(c.features):
+            for feature in (name for name in c.features if name not in self.features):
+                refusals.add(c.rows_with(feature), partial(self._objection, feature))
+        return refusals
+
+    def _objection(self, feature: str, _row: int) -> str:
+        return f"{objection(feature, self.features)} for {self.title}"
+
     def strike_range(self, batch: Batch) -> Array:
         """Two rows: the strikes between which to place the knots of a payoff function."""
-
-
-def wide_strike_range(batch: Batch) -> Array:
-    """The strikes around the forward that matter, for engines that accept any strike."""
-    c, heston = batch.contracts, batch.parameters.by_row
-    deviation = np.sqrt(np.maximum(heston.v0, heston.theta) * c.maturity)
-    reach = np.clip(_DEVIATIONS * deviation, _LEAST_REACH, _MOST_REACH)
-    strikes = c.spot * np.exp((c.rate - c.dividend) * c.maturity + np.array([-reach, reach]))
-    # A knock-out pays nothing beyond barriers that count at maturity.
-    confined = ~c.knock_in & ~c.discrete
-    return np.asarray(np.where(confined, np.clip(strikes, c.lower, c.upper), strikes))
+        c = batch.contracts
+        deviation = np.sqrt(batch.dynamics.typical_variance() * c.maturity)
+        reach = np.clip(_DEVIATIONS * deviation, _LEAST_REACH, _MOST_REACH)
+        strikes = c.spot * np.exp((c.rate - c.dividend) * c.maturity + np.array([-reach, reach]))
+        # A knock-out pays nothing beyond barriers that count at maturity.
+        confined = ~c.knock_in & ~c.discrete
+        return np.asarray(np.where(confined, np.clip(strikes, c.lower, c.upper), strikes))

@@ -33,6 +33,10 @@ _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
 
+class DateOrderError(InputError):
+    """No cell is at fault: the file leaves open whether the day or the month comes first."""
+
+
 def is_blank(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.strip().lower() in _BLANKS
 
@@ -113,7 +117,7 @@ def day_first(cells: Iterable[Cell], name: str) -> bool:
     if len(orders) > 1:
         raise InputError(f"{name} mixes day/month and month/day dates: write them as YYYY-MM-DD")
     if undecided and not orders:
-        raise InputError(
+        raise DateOrderError(
             f"{name}: the date {undecided!r} could be day/month or month/day; "
             "set --date-order dmy or --date-order mdy"
         )

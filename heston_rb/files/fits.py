@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -129,6 +130,13 @@ def read_parameters(path: PathLike) -> HestonParameters:
     """From a fit, or from a JSON object of just the five parameters."""
     document = _document(path)
     return _parameters(path, document.get("parameters", document))
+
+
+def as_parameters(given: Any) -> Any:
+    """Those of a fit or of its file. Parameters, and None, stay as they are."""
+    if isinstance(given, str | os.PathLike):
+        return read_parameters(given)
+    return given.parameters if isinstance(given, Fit) else given
 
 
 def _market(stored: dict[str, Any]) -> Market:

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import erfcx, ndtr
 
 from heston_rb.base.arrays import Array
-from heston_rb.finance.contracts import Contracts, OptionType
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Contracts
 
 _ROOT_2, _ROOT_2PI = np.sqrt(2.0), np.sqrt(2 * np.pi)
 

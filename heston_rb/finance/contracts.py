@@ -2,57 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from enum import IntEnum
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from heston_rb.base.arrays import Array, Indices, Mask, Rows, members
-from heston_rb.finance.parameters import ParameterSets
+from heston_rb.finance import features
+from heston_rb.finance.choices import CHOICE_TERMS, Exercise, Knock, OptionType
+from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.schedules import NO_SCHEDULE, SAME_TIME, Schedule
 
 Codes = NDArray[np.int8]
 Derived = TypeVar("Derived")
 
 
-class Choice(IntEnum):
-    """A term with a few possible values. Columns hold their codes."""
-
-    @property
-    def word(self) -> str:
-        """As users write it."""
-        return self.name.lower().replace("_", "-")
-
-
-class OptionType(Choice):
-    """A digital pays 1. CASH pays 1 and ASSET the spot: they are the legs of a payoff.
-
-    A stock is an ASSET that matures today.
-    """
-
-    PUT = 0
-    CALL = 1
-    DIGITAL_PUT = 2
-    DIGITAL_CALL = 3
-    CASH = 4
-    ASSET = 5
-
-    @property
-    def word(self) -> str:
-        return "stock" if self == OptionType.ASSET else super().word
-
-
-class Exercise(Choice):
-    EUROPEAN = 0
-    AMERICAN = 1
-    BERMUDAN = 2
-
-
-class Knock(Choice):
-    OUT = 0
-    IN = 1
+# Every contract has these numbers. Any other column is a feature of the rows that give it.
+MARKET_TERMS = ("spot", "strike", "maturity", "rate", "dividend")
+# The cached properties that follow from the choices alone, and those that need no market.
+_OF_THE_CHOICES = ("early", "knock_in", "digital", "struck", "call_or_put")
+_OF_THE_STYLE = ("barred", "path_dependent", "all_plain", "_rows_with")
+# These count only in the rows that have this property.
+_ONLY_WHERE = {
+    "dates": "early",
+    "exercise_times": "early",
+    "monitoring_times": "barred",
+    "cash_dividends": "pays_cash",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +42,6 @@ class Contracts:
 
     type: Codes
     exercise: Codes
-    knock: Codes
     spot: Array
     strike: Array
     maturity: Array
@@ -73,10 +49,25 @@ class Contracts:
     dividend: Array
     lower: Array
     upper: Array
+    knock: Codes
     rebate: Array
     dates: Array
     schedule: Indices
     schedules: tuple[Schedule, ...] = (NO_SCHEDULE,)
+
+    @classmethod
+    def _of(
+        cls, columns: dict[str, Any], schedules: tuple[Schedule, ...], known: tuple[str, ...]
+    ) -> Self:
+        """With its `features` known, and without the slow constructor of a frozen class."""
+        contracts = object.__new__(cls)
+        vars(contracts).update(columns, schedules=schedules, features=known)
+        return contracts
+
+    @classmethod
+    @cache
+    def _columns(cls) -> tuple[str, ...]:
+        return tuple(field.name for field in fields(cls) if field.name != "schedules")
 
     def __len__(self) -> int:
         return len(self.spot)
@@ -85,8 +76,17 @@ class Contracts:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def take(self, rows: Rows) -> Self:
-        columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
-        return type(self)(**columns, schedules=self.schedules)
+        own = vars(self)
+        columns = {name: own[name][rows] for name in self._columns()}
+        return self._of(columns, self.schedules, self.features)
+
+    def with_numbers(self, numbers: dict[str, Array]) -> Self:
+        """A copy with other columns, which add no feature. It keeps what they cannot change."""
+        own, kept = vars(self), self._columns() + _OF_THE_CHOICES
+        if not (self.scheduled or numbers.keys() - MARKET_TERMS):
+            kept += _OF_THE_STYLE
+        columns = {name: own[name] for name in kept if name in own}
+        return self._of(columns | numbers, self.schedules, self.features)
 
     def changed(self, **values: Any) -> Self:
         """A copy with other columns. A single value stands for a whole column."""
@@ -111,8 +111,12 @@ class Contracts:
 
     def vanilla(self) -> Self:
         """The same payoffs, European and without barriers. Dividends and curves remain."""
-        plain = {"lower": 0.0, "upper": np.inf, "rebate": 0.0, "dates": 0.0}
-        return self.changed(exercise=Exercise.EUROPEAN, knock=Knock.OUT, **plain)
+        zeros, usual = np.zeros(len(self)), np.zeros(len(self), dtype=np.int8)
+        columns = {name: getattr(self, name) for name in self._columns()}
+        columns |= {"lower": zeros, "upper": zeros + np.inf, "rebate": zeros, "dates": zeros}
+        columns |= {"exercise": usual, "knock": usual}
+        kept = tuple(name for name in self.features if name not in features.STYLES)
+        return self._of(columns, self.schedules, kept)
 
     def derived(self, function: Callable[[Self], Derived]) -> Derived:
         """`function(self)`, computed once. This is how a book is prepared once for many prices."""
@@ -121,6 +125,52 @@ class Contracts:
             known[function] = function(self)
         result: Derived = known[function]
         return result
+
+    @cached_property
+    def features(self) -> tuple[str, ...]:
+        """Those that some row may have, as finance/features.py names them."""
+        found: list[str] = []
+        for name in self._columns():
+            if name in CHOICE_TERMS:
+                codes = np.bincount(getattr(self, name)).nonzero()[0].tolist()
+                # A European knock-out is what a contract is unless it says otherwise.
+                found += [
+                    features.OF_CHOICE[name, code] for code in codes if code or name == "type"
+                ]
+            elif name not in (*MARKET_TERMS, "schedule") and np.count_nonzero(self._given(name)):
+                found.append(name)
+        if self.scheduled:
+            found += dict.fromkeys(name for schedule in self.schedules for name in schedule.terms)
+        return tuple(found)
+
+    def _given(self, name: str) -> Any:
+        """Not zero in the rows that give this number."""
+        return self.upper != np.inf if name == "upper" else getattr(self, name)
+
+    def rows_with(self, feature: str) -> Mask:
+        known: dict[str, Mask] = self.__dict__.setdefault("_rows_with", {})
+        if feature not in known:
+            known[feature] = self._find_rows_with(feature)
+        return known[feature]
+
+    def _find_rows_with(self, feature: str) -> Mask:
+        name = feature
+        if feature in features.AS_CHOICE:
+            name, code = features.AS_CHOICE[feature]
+            rows = getattr(self, name) == code
+        elif name in self._columns():
+            rows = self._given(name).astype(bool)
+        else:
+            rows = self.of_schedule(lambda schedule: name in schedule.terms) > 0
+        return np.asarray(rows & getattr(self, _ONLY_WHERE[name]) if name in _ONLY_WHERE else rows)
+
+    def rows_beyond(self, allowed: frozenset[str]) -> Mask:
+        """The rows with any other feature than these."""
+        rows = np.zeros(len(self), dtype=bool)
+        for feature in self.features:
+            if feature not in allowed:
+                rows |= self.rows_with(feature)
+        return rows
 
     def of_schedule(self, function: Callable[[Schedule], float]) -> Array:
         """`function` of each row's schedule."""
@@ -154,7 +204,7 @@ class Contracts:
 
     @cached_property
     def early(self) -> Mask:
-        return np.not_equal(self.exercise, Exercise.EUROPEAN)
+        return np.not_equal(self.exercise, Exercise.EUROPEAN.value)
 
     @cached_property
     def barred(self) -> Mask:
@@ -162,7 +212,7 @@ class Contracts:
 
     @cached_property
     def knock_in(self) -> Mask:
-        return np.equal(self.knock, Knock.IN)
+        return np.equal(self.knock, Knock.IN.value)
 
     @cached_property
     def discrete(self) -> Mask:
@@ -186,6 +236,8 @@ class Contracts:
 
     @cached_property
     def digital(self) -> Mask:
+        if features.DIGITALS.isdisjoint(self.features):
+            return np.zeros(len(self), dtype=bool)
         return self.struck & ~self.call_or_put
 
     @cached_property
@@ -195,42 +247,42 @@ class Contracts:
 
     @cached_property
     def call_or_put(self) -> Mask:
-        return np.less_equal(self.type, OptionType.CALL)
+        return np.less_equal(self.type, OptionType.CALL.value)
 
     @cached_property
     def scale(self) -> Array:
         """What a price is measured against: the strike, or the 1 that a digital or cash pays."""
-        return np.where(self.call_or_put | (self.type == OptionType.ASSET), self.strike, 1.0)
+        if features.PAYING_ONE.isdisjoint(self.features):
+            return self.strike
+        return np.where(self.digital | (self.type == OptionType.CASH), 1.0, self.strike)
 
     @cached_property
     def path_dependent(self) -> Mask:
         """The price depends on more than the forward at maturity."""
-        styled = self.early | self.barred
-        return styled | self.pays_cash if self.scheduled else styled
+        return self.rows_beyond(features.EUROPEAN)
 
     @cached_property
     def all_plain(self) -> bool:
-        return not self.path_dependent.any()
+        return features.EUROPEAN.issuperset(self.features) or not np.count_nonzero(
+            self.path_dependent
+        )
 
 
-_COLUMNS = tuple(field.name for field in fields(Contracts) if field.name != "schedules")
-
-
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Batch:
-    """Rows to price: each has a contract and Heston parameters."""
+    """Rows to price: each has a contract, with its market, and dynamics."""
 
     contracts: Contracts
-    parameters: ParameterSets
+    dynamics: Dynamics
 
     def __len__(self) -> int:
-        return len(self.contracts)
+        return len(self.contracts.spot)
 
     def take(self, rows: Rows) -> "Batch":
-        return Batch(self.contracts.take(rows), self.parameters.take(rows))
+        return Batch(self.contracts.take(rows), self.dynamics.take(rows))
 
     def changed(self, **values: Any) -> "Batch":
-        return Batch(self.contracts.changed(**values), self.parameters)
+        return Batch(self.contracts.changed(**values), self.dynamics)
 
     def vanilla(self) -> "Batch":
-        return Batch(self.contracts.vanilla(), self.parameters)
+        return Batch(self.contracts.vanilla(), self.dynamics)

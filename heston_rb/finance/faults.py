@@ -1,49 +1,42 @@
 """What makes a contract invalid, whatever the engine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask, members
-from heston_rb.finance.contracts import Contracts, Exercise
+from heston_rb.finance import features
+from heston_rb.finance.choices import Exercise
+from heston_rb.finance.contracts import MARKET_TERMS, Contracts
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.schedules import SAME_TIME
 
-NUMBER_TERMS = (
-    "spot",
-    "strike",
-    "maturity",
-    "rate",
-    "dividend",
-    "lower",
-    "upper",
-    "rebate",
-    "dates",
-)
-_LOWEST = np.array([[ALLOWED[name].low] for name in NUMBER_TERMS])
-_HIGHEST = np.array([[ALLOWED[name].high] for name in NUMBER_TERMS])
-# Up to this many rows, one check of all columns together is faster than one for each.
-_SMALL_TABLE = 10_000
+NUMBER_TERMS = (*MARKET_TERMS, "lower", "upper", "rebate", "dates")
+_WITH_EARLY_EXERCISE = features.EARLY_EXERCISE | features.CALLS_AND_PUTS
 
 
-def find_faults(contracts: Contracts) -> dict[int, str]:
-    """The first fault of each invalid row."""
+def limits_of(names: Sequence[str]) -> Array:
+    """A row for each term: its least and its greatest value."""
+    return np.array([(ALLOWED[name].low, ALLOWED[name].high) for name in names])
+
+
+def find_faults(contracts: Contracts, within_limits: bool = False) -> dict[int, str]:
+    """The first fault of each invalid row. The numbers may be known to be `within_limits`."""
+    if within_limits and features.EUROPEAN.issuperset(contracts.features):
+        return {}
     faults = Refusals(len(contracts))
-    if len(contracts) > _SMALL_TABLE or not _all_allowed(contracts):
-        for name in NUMBER_TERMS:
+    for name in () if within_limits else (*MARKET_TERMS, *contracts.features):
+        if name in NUMBER_TERMS:
             values = getattr(contracts, name)
             faults.add(ALLOWED[name].excludes(values), complaint(name, values))
-    has_terms = contracts.knock.any() or contracts.rebate.any() or contracts.scheduled
-    if has_terms or not contracts.all_plain:
+    if not features.BARRIERS.isdisjoint(contracts.features):
         _add_barrier_faults(contracts, faults)
+    if not features.BERMUDAN.isdisjoint(contracts.features):
+        _add_bermudan_faults(contracts, faults)
+    if not features.EARLY_EXERCISE.isdisjoint(contracts.features):
         _add_exercise_faults(contracts, faults)
     return faults.messages()
-
-
-def _all_allowed(contracts: Contracts) -> bool:
-    table = np.array([getattr(contracts, name) for name in NUMBER_TERMS])
-    return bool(((table >= _LOWEST) & (table <= _HIGHEST)).all())
 
 
 def complaint(name: str, values: Array) -> Callable[[int], str]:
@@ -57,13 +50,22 @@ def _add_barrier_faults(c: Contracts, faults: Refusals) -> None:
             f"lower = {c.lower[row]:g} is invalid: it must be below upper = {c.upper[row]:g}"
         ),
     )
-    unbarred = ~c.barred
-    faults.add(c.knock_in & unbarred, "knock = in needs a lower or upper barrier")
-    faults.add((c.rebate > 0) & unbarred, "rebate needs a lower or upper barrier")
-    faults.add(c.discrete & unbarred, "monitoring_times needs a lower or upper barrier")
+    if "knock = in" in c.features:
+        faults.add(c.knock_in & ~c.barred, "knock = in needs a lower or upper barrier")
+    if "rebate" in c.features:
+        faults.add((c.rebate > 0) & ~c.barred, "rebate needs a lower or upper barrier")
+    if "monitoring_times" in c.features:
+        faults.add(c.discrete & ~c.barred, "monitoring_times needs a lower or upper barrier")
 
 
 def _add_exercise_faults(c: Contracts, faults: Refusals) -> None:
+    if _WITH_EARLY_EXERCISE.issuperset(c.features):
+        return
+    faults.add(c.early & c.barred, "exercise must be european for a barrier option")
+    faults.add(c.early & ~c.call_or_put, "type must be call or put for early exercise")
+
+
+def _add_bermudan_faults(c: Contracts, faults: Refusals) -> None:
     bermudan = c.exercise == Exercise.BERMUDAN
     listed = c.of_schedule(lambda schedule: schedule.exercise_times is not None) > 0
     whole = (c.dates >= 1) & (c.dates == np.round(c.dates))
@@ -75,8 +77,6 @@ def _add_exercise_faults(c: Contracts, faults: Refusals) -> None:
         _lacks_final_date(c, listed),
         lambda row: f"exercise_times must end at maturity, {c.maturity[row]:.8g} years from today",
     )
-    faults.add(c.early & c.barred, "exercise must be european for a barrier option")
-    faults.add(c.early & ~c.call_or_put, "type must be call or put for early exercise")
 
 
 def _lacks_final_date(c: Contracts, listed: Mask) -> Mask:

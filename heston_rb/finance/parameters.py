@@ -1,22 +1,28 @@
-"""Heston parameters: as a user gives them, and as engines take them."""
+"""The Heston model: its parameters as a user gives them, and as engines take them."""
 
+import math
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Rows, distinct_columns
+from heston_rb.base.arrays import Array
+from heston_rb.base.errors import warn_user
+from heston_rb.base.text import listed
+from heston_rb.finance.dynamics import Law, UserParameters
 from heston_rb.finance.labels import shared_labels
 from heston_rb.finance.limits import require_allowed
+from heston_rb.finance.valuation import Valuation
 
 HESTON_NAMES = ("v0", "kappa", "theta", "sigma", "rho")
 Number = TypeVar("Number")
 # Stands in for a kappa of 0 in formulas that divide by it.
-_LEAST_KAPPA = 1e-9
+LEAST_KAPPA = 1e-12
+_NUMBERS = (int, float, np.number, np.ndarray)
 
 
 @dataclass(frozen=True, kw_only=True)
-class HestonParameters:
+class HestonParameters(UserParameters):
     """The model dv = kappa (theta - v) dt + sigma sqrt(v) dW for the variance v of the spot.
 
     Arrays describe many parameter sets, and broadcast against the contracts' arrays.
@@ -48,6 +54,11 @@ class HestonParameters:
             require_allowed(name, getattr(self, name))
         shared_labels(vars(self))
 
+    def _unpacked(self) -> tuple[Law, Any]:
+        if type(self) is not HestonParameters:
+            _warn_of_other_numbers(self)
+        return HESTON, Heston(self.v0, self.kappa, self.theta, self.sigma, self.rho)
+
 
 class Heston(NamedTuple, Generic[Number]):
     """Parameters that are already checked: five floats, or five equally long arrays."""
@@ -61,7 +72,11 @@ class Heston(NamedTuple, Generic[Number]):
 
 def memory(kappa: Array | float, time: Array | float) -> Array:
     """(1 - e^(-kappa t)) / kappa: the weight of v0 in the expected total variance."""
-    kappa = np.maximum(kappa, _LEAST_KAPPA)
+    if isinstance(kappa, float) and isinstance(time, float):
+        # A solve asks for single values many times, and numpy takes ten times as long on those.
+        kappa = max(kappa, LEAST_KAPPA)
+        return np.asarray(-math.expm1(-kappa * time) / kappa)
+    kappa = np.maximum(kappa, LEAST_KAPPA)
     return np.asarray(-np.expm1(-kappa * time) / kappa)
 
 
@@ -71,46 +86,22 @@ def total_variance(heston: Heston[Array] | Heston[float], time: Array | float) -
     return np.asarray(heston.v0 * weight + heston.theta * np.maximum(time - weight, 0.0))
 
 
-@dataclass(frozen=True)
-class ParameterSets:
-    """The parameters of many rows. Row i has the set `table[index[i]]`, in the order of `Heston`.
+class HestonLaw(Law):
+    name = "Heston"
+    Parameters = Heston
 
-    Engines solve once for each set, so every set is used by some row.
-    """
+    def typical_variance(self, parameters: Heston[Array]) -> Array:
+        return np.maximum(parameters.v0, parameters.theta)
 
-    table: Array
-    index: Indices
+    def vega(self, parameters: Heston[Array], values: Valuation) -> Array:
+        return np.asarray(2 * np.sqrt(parameters.v0) * values.by("v0"))
 
-    @classmethod
-    def shared(cls, values: Array | Heston[float], count: int) -> "ParameterSets":
-        """One set for `count` rows."""
-        return cls(np.array([values], dtype=float), np.zeros(count, dtype=np.intp))
 
-    @classmethod
-    def of_rows(cls, heston: Heston[Array]) -> "ParameterSets":
-        """From one value of each parameter for each row."""
-        return cls.of_columns(np.array(heston, dtype=float))
+HESTON = HestonLaw()
 
-    @classmethod
-    def of_columns(cls, columns: Array) -> "ParameterSets":
-        """The same from one array, with a row for each parameter."""
-        distinct, index = distinct_columns(columns)
-        return cls(np.ascontiguousarray(distinct.T), index)
 
-    @property
-    def by_set(self) -> Heston[Array]:
-        return Heston(*self.table.T)
-
-    @property
-    def by_row(self) -> Heston[Array]:
-        return Heston(*self.table.take(self.index, axis=0).T)
-
-    def at(self, row: int) -> Heston[float]:
-        return Heston(*self.table[self.index[row]].tolist())
-
-    def take(self, rows: Rows) -> "ParameterSets":
-        index = self.index[rows]
-        if len(self.table) == 1:
-            return ParameterSets(self.table, index)
-        used = np.bincount(index, minlength=len(self.table)) > 0
-        return ParameterSets(self.table[used], (np.cumsum(used) - 1).take(index))
+def _warn_of_other_numbers(given: HestonParameters) -> None:
+    """A user's subclass may add a label, or a richer model's parameter. We cannot tell which."""
+    added = [name for name in vars(given) if name not in HESTON_NAMES]
+    if numbers := [name for name in added if isinstance(getattr(given, name), _NUMBERS)]:
+        warn_user(f"{type(given).__name__} was priced as plain Heston, without {listed(numbers)}")

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.finance.labels import shared_labels
 from heston_rb.finance.limits import as_numbers
 from heston_rb.method.spaces.hierarchical import NARROWEST, Function, expand, sampled

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.base.arrays import Array, Mask
 
 # A value this close to the end of a model's interval, relatively, counts as inside.
 _ROUNDING = 1e-12
@@ -15,13 +15,12 @@ class Refusals:
 
     def __init__(self, count: int) -> None:
         self.mask = np.zeros(count, dtype=bool)
-        self._reasons: list[tuple[Indices, Callable[[int], str]]] = []
+        self._reasons: list[tuple[Mask, str | Callable[[int], str]]] = []
 
     def add(self, rows: Mask, reason: str | Callable[[int], str]) -> None:
         """Refuse `rows`. A function of the row is called only if the message is wanted."""
         if np.count_nonzero(rows):
-            explain = (lambda _: reason) if isinstance(reason, str) else reason
-            self._reasons.append((np.flatnonzero(rows & ~self.mask), explain))
+            self._reasons.append((rows, reason))
             self.mask |= rows
 
     def outside(
@@ -41,11 +40,20 @@ class Refusals:
     def excuse(self, rows: Mask) -> None:
         """Take back the refusals of `rows`."""
         self.mask &= ~rows
-        kept = [(refused[~rows[refused]], explain) for refused, explain in self._reasons]
-        self._reasons = [(refused, explain) for refused, explain in kept if len(refused)]
+        kept = ((refused & ~rows, reason) for refused, reason in self._reasons)
+        self._reasons = [(refused, reason) for refused, reason in kept if refused.any()]
 
     def __bool__(self) -> bool:
         return bool(self._reasons)
 
+    @property
+    def refuses_all(self) -> bool:
+        return bool(self._reasons) and np.count_nonzero(self.mask) == len(self.mask)
+
     def messages(self) -> dict[int, str]:
-        return {row: explain(row) for rows, explain in self._reasons for row in rows.tolist()}
+        found: dict[int, str] = {}
+        for rows, reason in self._reasons:
+            for row in np.flatnonzero(rows).tolist():
+                if row not in found:
+                    found[row] = reason if isinstance(reason, str) else reason(row)
+        return found

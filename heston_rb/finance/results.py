@@ -1,6 +1,6 @@
 """What a user gets back."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -95,32 +95,39 @@ class PriceResult:
 
 def columns_of(result: PriceResult) -> dict[str, Any]:
     """The fields that have an entry for each contract."""
-    fields = vars(result).items()
-    return {name: column for name, column in fields if column is not None and name != "index"}
+    named = vars(result).items()
+    return {name: column for name, column in named if column is not None and name != "index"}
 
 
-def with_index(result: PriceResult, labels: Labels | None) -> PriceResult:
-    """Where the result has one entry for each labelled row, it keeps those labels."""
-    if labels and 0 in labels and np.shape(result.price) == (len(labels[0].index),):
-        return replace(result, index=labels[0].index)
+_NOT_ASKED_FOR = dict.fromkeys(field.name for field in fields(PriceResult))
+
+
+def result_of(
+    columns: dict[str, Any], shape: tuple[int, ...], labels: Labels | None
+) -> PriceResult:
+    """From flat columns. Where it has one entry for each labelled row, it keeps those labels."""
+    if not shape:
+        columns = {name: column[0] for name, column in columns.items()}
+    elif len(shape) > 1:
+        columns = {name: column.reshape(shape) for name, column in columns.items()}
+    elif labels and 0 in labels and shape == (len(labels[0].index),):
+        columns["index"] = labels[0].index
+    # The constructor of a frozen class takes a sixth of the time of one price.
+    result = object.__new__(PriceResult)
+    vars(result).update(_NOT_ASKED_FOR, **columns)
     return result
 
 
 def greek_columns(batch: Batch, values: Valuation) -> dict[str, Array]:
-    """The Greeks of `PriceResult`, from derivatives by the log-spot and the maturity."""
+    """The Greeks of `PriceResult`. It shows a parameter's derivative if it has a field for that."""
     spot = batch.contracts.spot
-    v0 = batch.parameters.by_set.v0.take(batch.parameters.index)
+    by_name = {f"d_{name}": values.by(name) for name in (*values.parameters, "rate")}
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         return {
             "delta": values.d_x / spot,
             "gamma": (values.d_xx - values.d_x) / spot / spot,
-            "vega": 2 * np.sqrt(v0) * values.d_v0,
+            "vega": batch.dynamics.vega(values),
             "time_decay": 0.0 - values.d_maturity,
-            "d_v0": values.d_v0,
-            "d_kappa": values.d_kappa,
-            "d_theta": values.d_theta,
-            "d_sigma": values.d_sigma,
-            "d_rho": values.d_rho,
-            "d_rate": values.d_rate,
+            **{name: column for name, column in by_name.items() if name in GREEKS},
             "delta_bound": values.d_x_bound / spot,
         }

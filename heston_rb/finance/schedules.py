@@ -4,7 +4,7 @@ import datetime as dt
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,11 @@ class Schedule:
     dividend_curve: ZeroRates | None = None
     monitoring_times: tuple[float, ...] | None = None
     exercise_times: tuple[float, ...] | None = None
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the fields that are given."""
+        return [f.name for f in fields(self) if getattr(self, f.name) != f.default]
 
     @property
     def first_dividend(self) -> float:

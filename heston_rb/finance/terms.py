@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from heston_rb.base.arrays import AnyArray, Indices, Mask, distinct_columns
 from heston_rb.base.errors import InputError
-from heston_rb.finance.contracts import Choice, Contracts, Exercise, Knock, OptionType
+from heston_rb.finance.choices import Choice, Exercise, Knock, OptionType
+from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import as_years, require_date
 from heston_rb.finance.faults import NUMBER_TERMS
-from heston_rb.finance.labels import Labels, shared_labels
+from heston_rb.finance.labels import BARE_TYPES, Labels, shared_labels
 from heston_rb.finance.limits import as_numbers
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.schedules import (
@@ -128,6 +129,8 @@ def choice_of(name: str, text: object) -> Choice:
 
 def labels_of(given: dict[str, Any]) -> Labels:
     """Refuses masked values, and Series whose rows do not belong together."""
+    if BARE_TYPES.issuperset(map(type, given.values())):
+        return {}
     return shared_labels(
         {
             name: value

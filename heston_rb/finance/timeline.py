@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
-from heston_rb.finance.contracts import Contracts, Exercise
+from heston_rb.finance.choices import Exercise
+from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.schedules import SAME_TIME
 
 

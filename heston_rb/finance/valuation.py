@@ -1,5 +1,6 @@
 """Values with their errors and derivatives: what engines compute and the pricing layer combines."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,18 +22,21 @@ class _Field:
         valuation.table[self._rows] = values
 
 
-PLAIN_FIELDS, ALL_FIELDS = 4, 14
+# The rows of a table without derivatives, and with those that all dynamics have.
+PLAIN_FIELDS, COMMON_FIELDS = 4, 9
 
 
-@dataclass
+@dataclass(slots=True)
 class Valuation:
     """One entry per contract in each field. x is the logarithm of the spot.
 
     The fields are rows of one `table`, so that compiled code can fill it and a portfolio is a
-    weighted sum of columns. engines/compiled/valuation.h has the same order.
+    weighted sum of columns. engines/compiled/valuation.h has the same order. The last rows are the
+    derivatives by the `parameters` of the dynamics.
     """
 
     table: Array
+    parameters: tuple[str, ...]
 
     value = _Field(0)
     estimate = _Field(1)
@@ -44,41 +48,47 @@ class Valuation:
     d_x_bound = _Field(4)
     d_x = _Field(5)
     d_xx = _Field(6)
-    d_v0 = _Field(7)
-    d_kappa = _Field(8)
-    d_theta = _Field(9)
-    d_sigma = _Field(10)
-    d_rho = _Field(11)
-    d_rate = _Field(12)
-    d_maturity = _Field(13)
+    d_maturity = _Field(7)
+    d_rate = _Field(8)
+    by_parameters = _Field(slice(COMMON_FIELDS, None))
 
     errors = _Field(slice(1, 5))
     indicator_and_bounds = _Field(slice(2, 5))
     bounds = _Field(slice(3, 5))
     derivatives = _Field(slice(5, None))
     by_x = _Field(slice(5, 7))
-    by_heston = _Field(slice(7, 12))
-    # By kappa, theta, sigma, rho and the rate: the parameters of the equation.
-    by_operator = _Field(slice(8, 13))
 
     @classmethod
-    def zeros(cls, count: int, with_derivatives: bool) -> "Valuation":
-        return cls(np.zeros((ALL_FIELDS if with_derivatives else PLAIN_FIELDS, count)))
+    def zeros(cls, count: int, with_derivatives: bool, parameters: tuple[str, ...]) -> "Valuation":
+        fields = COMMON_FIELDS + len(parameters) if with_derivatives else PLAIN_FIELDS
+        return cls(np.zeros((fields, count)), parameters)
 
     @classmethod
-    def unproved(cls, count: int, with_derivatives: bool) -> "Valuation":
+    def unproved(
+        cls, count: int, with_derivatives: bool, parameters: tuple[str, ...]
+    ) -> "Valuation":
         """Zeros, without indicator or bounds."""
-        valuation = cls.zeros(count, with_derivatives)
+        valuation = cls.zeros(count, with_derivatives, parameters)
         valuation.indicator_and_bounds = np.nan
         return valuation
 
     @property
     def with_derivatives(self) -> bool:
-        return len(self.table) == ALL_FIELDS
+        return len(self.table) > PLAIN_FIELDS
+
+    def by(self, name: str) -> Array:
+        """The row of the derivative by a parameter, the "rate" or the "maturity"."""
+        if name in self.parameters:
+            return np.asarray(self.by_parameters[self.parameters.index(name)])
+        return {"rate": self.d_rate, "maturity": self.d_maturity}[name]
+
+    def set_by(self, names: Iterable[str], derivatives: Iterable[Array | float]) -> None:
+        for name, derivative in zip(names, derivatives, strict=True):
+            self.by(name)[:] = derivative
 
     def times(self, factor: Array | float) -> "Valuation":
         """Scale by a constant. Errors scale by its magnitude, so sums stay valid."""
-        scaled = Valuation(self.table * factor)
+        scaled = Valuation(self.table * factor, self.parameters)
         np.abs(scaled.errors, out=scaled.errors)
         return scaled
 
@@ -91,10 +101,10 @@ class Valuation:
         self.bound += moved
 
     def __add__(self, other: "Valuation") -> "Valuation":
-        return Valuation(self.table + other.table)
+        return Valuation(self.table + other.table, self.parameters)
 
     def take(self, rows: Rows) -> "Valuation":
-        return Valuation(self.table[:, rows])
+        return Valuation(self.table[:, rows], self.parameters)
 
     def put(self, rows: Rows, other: "Valuation") -> None:
         self.table[:, rows] = other.table

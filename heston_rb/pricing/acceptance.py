@@ -4,42 +4,49 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.engines.fourier.engine import FourierEngine
-from heston_rb.engines.protocol import Request
+from heston_rb.engines.protocol import Policy, Request
 from heston_rb.engines.rules.parity import Parity
+from heston_rb.finance import features
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.valuation import Valuation
 
-# An estimate above this share of the time value spoils implied vols and the signs of Greeks.
-TIME_VALUE_SHARE = 0.01
-# Under `auto` Fourier is there for the wings, which need far more digits than a usual tolerance.
-FOURIER_IN_AUTO = 1e-10
+# With these features a contract's vanilla is a plain European.
+_LIMITED = features.STANDARD - features.CASH_DIVIDENDS
 
 
-def meets_tolerance(c: Contracts, values: Valuation, request: Request) -> Mask:
-    met: Mask = values.estimate <= request.tolerance * c.scale
-    return met & ~np.isnan(values.d_x) if request.with_derivatives else met
+def is_good_enough(
+    c: Contracts, values: Valuation, request: Request, policy: Policy, has_payoff: bool
+) -> Mask:
+    """The rows that `auto` does not pass on to another engine."""
+    if has_payoff and policy.is_exact:
+        good: Mask = np.isfinite(values.value)
+    else:
+        allowed = max(request.tolerance, policy.final_estimate) * c.scale
+        if policy.time_value_share and not has_payoff:
+            np.minimum(allowed, policy.time_value_share * _time_value(c, values.value), out=allowed)
+        good = values.estimate <= allowed
+    return good & ~np.isnan(values.d_x) if request.derivatives else good
 
 
-def _without_time_value(c: Contracts) -> tuple[Array, Array]:
+def _price_limits(c: Contracts) -> tuple[Array, Array]:
     """The least price of each plain European, and for a digital the greatest."""
-    parity = c.derived(Parity)
-    intrinsic = np.where(c.call_or_put, parity.least_put + parity.cash + parity.asset, 0.0)
-    least = np.where(c.path_dependent | (c.maturity == 0), -np.inf, intrinsic * parity.unit)
-    return least, np.where(c.digital & np.isfinite(least), parity.unit, np.inf)
+    least, most = c.derived(Parity).price_limits
+    if c.all_plain:
+        return least, most
+    return np.where(c.path_dependent, -np.inf, least), np.where(c.path_dependent, np.inf, most)
 
 
-def resolves_time_value(c: Contracts, values: Valuation) -> Mask:
-    """False for the plain Europeans whose estimate is large against their time value."""
-    least, most = c.derived(_without_time_value)
-    value = values.value
-    return np.asarray(values.estimate <= TIME_VALUE_SHARE * np.minimum(value - least, most - value))
+def _time_value(c: Contracts, price: Array) -> Array:
+    """The distance from the nearer limit. Infinite for all but plain Europeans."""
+    least, most = c.derived(_price_limits)
+    return np.minimum(price - least, most - price)
 
 
-def _with_exact_vanilla(c: Contracts) -> tuple[Mask, Contracts]:
-    """The rows that their vanilla limits, where Fourier can price it; and those vanillas."""
+def _with_vanilla(c: Contracts) -> tuple[Mask, Contracts]:
+    """The rows that their vanilla limits, where that is a plain European; and those vanillas."""
     limited = (c.early | (c.barred & (c.rebate == 0))) & (c.maturity > 0)
-    if c.scheduled:
-        limited &= ~c.pays_cash
+    if not _LIMITED.issuperset(c.features):
+        limited &= ~c.rows_beyond(_LIMITED)
     return limited, (c if limited.all() else c.take(limited)).vanilla()
 
 
@@ -49,23 +56,25 @@ def keep_within_vanilla(batch: Batch, values: Valuation, request: Request) -> No
     The European itself has no negative time value. A discretisation can miss these limits by its
     error. Moving a price to the limit brings it closer to the truth, so its estimate still holds.
     """
-    if not batch.contracts.path_dependent.all():
-        np.clip(values.value, *batch.contracts.derived(_without_time_value), out=values.value)
-    limited, vanillas = batch.contracts.derived(_with_exact_vanilla)
-    if not len(vanillas):
+    c, exact = batch.contracts, FourierEngine()
+    if not c.path_dependent.all():
+        np.clip(values.value, *c.derived(_price_limits), out=values.value)
+    limited, contracts = c.derived(_with_vanilla)
+    vanillas, rows = Batch(contracts, batch.dynamics.take(limited)), limited.nonzero()[0]
+    if refusals := exact.refusals(vanillas):
+        vanillas, rows = vanillas.take(~refusals.mask), rows[~refusals.mask]
+    if not len(rows):
         return
-    plain = Batch(vanillas, batch.parameters.take(limited))
-    limits = FourierEngine().evaluate(plain, Request(request.derivatives))
+
+    limits = exact.evaluate(vanillas, Request(request.derivatives))
     # Where a barrier's solve has diverged, its price is still between 0 and the vanilla's.
-    diverged = batch.contracts.barred[limited] & (values.estimate[limited] == np.inf)
-    if diverged.any():
-        rows = np.flatnonzero(limited)[diverged]
-        values.table[:, rows] = np.nan
-        values.value[rows] = limits.value[diverged] / 2
-        values.estimate[rows] = values.value[rows] + limits.estimate[diverged]
-    excess = values.value[limited] - limits.value
-    broken = np.where(batch.contracts.early[limited], -excess, excess) > limits.estimate
-    if broken.any():
-        rows = np.flatnonzero(limited)[broken]
-        limits.estimate[broken] += values.estimate[rows]
-        values.put(rows, limits.take(broken))
+    diverged = c.barred[rows] & (values.estimate[rows] == np.inf)
+    if np.count_nonzero(diverged):
+        lost, half = rows[diverged], limits.value[diverged] / 2
+        values.table[:, lost] = np.nan
+        values.value[lost], values.estimate[lost] = half, half + limits.estimate[diverged]
+    excess = values.value[rows] - limits.value
+    broken = np.where(c.early[rows], -excess, excess) > limits.estimate
+    if np.count_nonzero(broken):
+        limits.estimate[broken] += values.estimate[rows[broken]]
+        values.put(rows[broken], limits.take(broken))

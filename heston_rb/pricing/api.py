@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.base.errors import InputError
+from heston_rb.base.errors import CoverageError, InputError
 from heston_rb.engines.spectral.boundary import critical_spots
+from heston_rb.engines.spectral.engine import SpectralEngine
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.results import PriceResult
-from heston_rb.pricing.choice import EngineName, engines, reduced_engine, require_engine_name
-from heston_rb.pricing.dispatch import OnError, Options, price_order
+from heston_rb.pricing.book import Book
+from heston_rb.pricing.choice import EngineName
+from heston_rb.pricing.dispatch import OnError
 from heston_rb.pricing.model import Model
-from heston_rb.pricing.plain import plain_terms
 from heston_rb.pricing.prepared import Prepared, takes_terms
-from heston_rb.pricing.single import price_single
 
 _NOT_OF_A_BOUNDARY = (
     *("spot", "payoff", "exercise", "dates", "exercise_times"),
@@ -60,28 +60,15 @@ def price(
         >>> print(put.engine, f"{put.price:.1f}")
         spectral 6.3
     """
-    require_engine_name(engine)
-    options = Options(greeks, implied_vol, errors, tolerance, pass_on=engine == "auto")
-    if market is not None:
-        from heston_rb.pricing.markets import prepare_in_market
-
-        prepared, fitted, _ = prepare_in_market(terms, market, underlying)
-        order = prepared.with_parameters(fitted if parameters is None else parameters)
-        return price_order(engines(engine, model), order, options)
-    plain = plain_terms(terms) if options.prices_only else None
-    if plain and (
-        result := plain.price(parameters, engine, reduced_engine(engine, model), tolerance)
-    ):
-        return result
-    is_spectral = engine == "spectral" or (engine == "auto" and model is None)
-    if (
-        options.prices_only
-        and is_spectral
-        and (result := price_single(parameters, terms, tolerance))
-    ):
-        return result
-    order = Prepared.of_terms(terms).with_parameters(parameters)
-    return price_order(engines(engine, model), order, options)
+    return Book(market=market, underlying=underlying, **terms).price(
+        parameters,
+        greeks=greeks,
+        implied_vol=implied_vol,
+        errors=errors,
+        engine=engine,
+        model=model,
+        tolerance=tolerance,
+    )
 
 
 @takes_terms(*_NOT_OF_A_BOUNDARY)
@@ -113,6 +100,8 @@ def exercise_boundary(parameters: HestonParameters, **terms: Any) -> Array:
     if order.faults:
         raise InputError(order.faults[min(order.faults)])
     batch = order.batch
+    for reason in SpectralEngine().refusals(batch).messages().values():
+        raise CoverageError(reason)
     spots = np.where(batch.contracts.early, batch.contracts.strike, np.nan)
     alive = batch.contracts.early & (batch.contracts.maturity > 0)
     spots[alive] = critical_spots(batch.take(alive))

@@ -1,21 +1,30 @@
 """Books: contracts that are checked once and priced many times."""
 
-import warnings
-from functools import cached_property
-from typing import Any
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from heston_rb.base.errors import InputError
+from heston_rb.base.errors import InputError, warn_user
 from heston_rb.files.tables import ReadOptions
+from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.labels import Labelled
-from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters, ParameterSets
+from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
 from heston_rb.finance.results import PriceResult
-from heston_rb.pricing.choice import EngineName, engines, reduced_engine, require_engine_name
+from heston_rb.pricing.choice import (
+    ENGINES,
+    EngineName,
+    Resources,
+    every_engine,
+    require_engine_name,
+)
 from heston_rb.pricing.dispatch import OnError, Options, price_order
 from heston_rb.pricing.model import Model
-from heston_rb.pricing.plain import PlainEuropeans, plain_contracts
 from heston_rb.pricing.prepared import Order, Prepared, takes_terms
+
+if TYPE_CHECKING:
+    from heston_rb.files.books.reader import BookFile
 
 
 class Book:
@@ -71,7 +80,7 @@ class Book:
 
     @takes_terms()
     def __init__(self, *, market: Any = None, underlying: Any = None, **terms: Any) -> None:
-        self._own_parameters: HestonParameters | ParameterSets | None = None
+        self._own_dynamics: Dynamics | None = None
         self._has_parameter_columns = False
         self.notes, self.quantity, self.underlying, self.currency = [], None, underlying, None
         if market is None:
@@ -80,7 +89,7 @@ class Book:
             from heston_rb.pricing.markets import prepare_in_market
 
             in_market = prepare_in_market(terms, market, underlying)
-            self._prepared, self._own_parameters, self.notes = in_market
+            self._prepared, self._own_dynamics, self.notes = in_market
 
     def __len__(self) -> int:
         return len(self._prepared.contracts)
@@ -95,6 +104,8 @@ class Book:
         engine: EngineName = "auto",
         model: Model | None = None,
         tolerance: float | None = None,
+        ranks_per_mesh: int = 1,
+        progress: Callable[[int], None] | None = None,
     ) -> PriceResult:
         """Price the book.
 
@@ -107,11 +118,15 @@ class Book:
             errors: With "mark", a row that cannot be priced gets NaN and a message, and nothing
                 is raised for it.
             engine: "auto" tries "rb", "fourier", "spectral" and "fem" in turn, until one prices
-                the row within the tolerance. Any other name uses that engine alone.
+                the row within the tolerance. Among many parameter sets, each starts
+                with the faster of the first two, unless a `model` is given. Any other name uses
+                that engine alone.
             model: The reduced model of the rb engine, in place of the shipped one.
             tolerance: The error to aim for, as a share of the strike (of the payout for a digital,
                 of the spot for a custom payoff). The default is 1e-4, and for Fourier round-off.
                 A row that misses it keeps its best price, with a larger `error_estimate`.
+            ranks_per_mesh: Under MPI, how many ranks share each finite element solve.
+            progress: Is called with the number of rows that have just been finished.
 
         Returns:
             Prices with their error estimates, in the broadcast shape. Each row names its engine.
@@ -127,38 +142,44 @@ class Book:
             ['rb', 'fourier']
         """
         require_engine_name(engine)
-        options = Options(greeks, implied_vol, errors, tolerance, pass_on=engine == "auto")
-        plain = self._plain if options.prices_only else None
-        if plain and (
-            result := plain.price(parameters, engine, reduced_engine(engine, model), tolerance)
-        ):
-            return result
-        return price_order(engines(engine, model), self._order(parameters), options)
+        given, is_auto = Resources(model, ranks_per_mesh), engine == "auto"
+        by_cost = is_auto and model is None
+        options = Options(greeks, implied_vol, errors, tolerance, is_auto, by_cost, progress)
+        order = order_of(self, parameters)
+        return price_order(
+            every_engine(given) if is_auto else [ENGINES[engine](given)], order, options
+        )
 
-    @cached_property
-    def _plain(self) -> PlainEuropeans | None:
-        prepared = self._prepared
-        if prepared.faults or prepared.payoff is not None or self._has_parameter_columns:
-            return None
-        return plain_contracts(prepared.contracts, prepared.shape, prepared.labels)
 
-    def _order(self, parameters: HestonParameters | None) -> Order:
-        prepared = self._prepared
-        if parameters is not None:
-            if self._has_parameter_columns:
-                warnings.warn("the given parameters replace the book's own columns", stacklevel=3)
-            return prepared.with_parameters(parameters)
-        if self._own_parameters is None:
-            raise InputError(
-                "parameters are missing: the book lacks some of v0, kappa, theta, sigma, rho"
-            )
-        if isinstance(self._own_parameters, HestonParameters):
-            return prepared.with_parameters(self._own_parameters)
-        return prepared.with_sets(self._own_parameters)
+def order_of(book: Book, parameters: object = None) -> Order:
+    """The book's contracts with these parameters, or else with its own."""
+    if parameters is not None:
+        if book._has_parameter_columns:
+            warn_user("the given parameters replace the book's own columns")
+        return book._prepared.with_parameters(parameters)
+    if book._own_dynamics is None:
+        raise InputError(
+            "parameters are missing: give a HestonParameters, a market, or a book with all of "
+            + ", ".join(HESTON_NAMES)
+        )
+    return book._prepared.with_dynamics(book._own_dynamics)
+
+
+def book_of(prepared: Prepared, dynamics: Dynamics | None) -> Book:
+    """A book of contracts that are built already."""
+    book = Book.__new__(Book)
+    book._prepared, book._own_dynamics, book._has_parameter_columns = prepared, dynamics, False
+    book.notes, book.quantity, book.underlying, book.currency = [], None, None, None
+    return book
 
 
 def read_book(
-    source: Any, *, market: Any = None, read: ReadOptions | None = None, **terms: Any
+    source: Any,
+    *,
+    market: Any = None,
+    parameters: Any = None,
+    read: ReadOptions | None = None,
+    **terms: Any,
 ) -> Book:
     """Read a book as `heston-rb price` does. docs/books.md lists the columns and their spellings.
 
@@ -166,10 +187,11 @@ def read_book(
         source: The path of a CSV, JSON, Parquet or xlsx file, "-" for standard input, or a
             DataFrame.
         market: As for `Book`. Each row takes the fit of its underlying.
+        parameters: Heston parameters, a `Fit` or its file. They fill what the book lacks.
         read: Settles what the file leaves open.
         **terms: Single values for arguments of `Book`, for Heston parameters, or for `quantity`
             and `multiplier`. Each fills a column that the book lacks, and the empty cells of one
-            that it has.
+            that it has. A `payoff` may also be a file of spot,value points.
 
     Returns:
         A book with a contract for each position. Its `notes` name the other rows. Those that
@@ -184,27 +206,48 @@ def read_book(
         >>> sorted(set(book.price().engine))
         ['fourier', 'rb', 'spectral']
     """
+    book, file = read_book_and_file(source, terms, market, parameters, read or ReadOptions())
+    for text in file.remarks.warnings:
+        warn_user(text)
+    return book
+
+
+def read_book_and_file(
+    source: Any,
+    terms: dict[str, Any],
+    market: Any,
+    parameters: Any,
+    options: ReadOptions,
+    needs_parameters: bool = False,
+) -> tuple[Book, "BookFile"]:
+    """`read_book`, and the file as it was read, whose columns the command repeats."""
     from heston_rb.files.books.flags import parse_flags
     from heston_rb.files.books.reader import read_book_file
+    from heston_rb.files.fits import as_parameters
     from heston_rb.files.markets import load_markets
+    from heston_rb.files.points import read_payoff
 
-    options, payoff = read or ReadOptions(), terms.pop("payoff", None)
-    flags, fits = parse_flags(terms, options), load_markets(market)
-    found = read_book_file(
-        source, flags, options, fits=fits, has_payoff=payoff is not None, needs_parameters=False
+    flags = parse_flags({name: terms[name] for name in terms if name != "payoff"}, options)
+    fits, payoff = load_markets(market), terms.get("payoff")
+    if isinstance(payoff, str | os.PathLike):
+        payoff = read_payoff(os.fspath(payoff), options)
+    file = read_book_file(
+        source,
+        flags,
+        options,
+        fits=fits,
+        parameters=as_parameters(parameters),
+        has_payoff=payoff is not None,
+        needs_parameters=needs_parameters,
     )
-    for text in found.remarks.warnings:
-        warnings.warn(text, stacklevel=2)
-    book = Book.__new__(Book)
-    labels = None if found.labels is None else {0: Labelled("the book", found.labels)}
-    shape = (len(found.contracts),)
-    book._prepared = Prepared(found.contracts, shape, found.faults, payoff, labels)
-    book._own_parameters = found.parameters
-    book._has_parameter_columns = bool(found.table.places.keys() & HESTON_NAMES)
-    book.notes = found.remarks.notes + found.remarks.warnings
-    book.quantity = None if found.sizes is None else found.sizes.total
+    labels = None if file.labels is None else {0: Labelled("the book", file.labels)}
+    prepared = Prepared(file.contracts, (len(file.contracts),), file.faults, payoff, labels)
+    book = book_of(prepared, file.dynamics)
+    book._has_parameter_columns = bool(file.table.places.keys() & HESTON_NAMES)
+    book.notes = file.remarks.notes + file.remarks.warnings
+    book.quantity = None if file.sizes is None else file.sizes.total
     book.underlying, book.currency = (
         np.array(names.values, dtype=object)[names.index] if any(names.values) else None
-        for names in (found.underlying, found.currency)
+        for names in (file.underlying, file.currency)
     )
-    return book
+    return book, file

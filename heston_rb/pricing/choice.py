@@ -1,44 +1,51 @@
-"""The choice of engine."""
+"""The list of engines."""
 
-from collections.abc import Iterator
-from typing import Literal, get_args
+from collections.abc import Callable, Iterator
+from typing import Literal, NamedTuple
 
 from heston_rb.base.errors import InputError, MissingDependencyError
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Engine
-from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.engines.spectral.engine import SpectralEngine
 from heston_rb.pricing.model import Model, engine_of, load_model
 
+
+class Resources(NamedTuple):
+    """What a user can give an engine to work with."""
+
+    model: Model | None = None
+    ranks_per_mesh: int = 1
+
+
+def _finite_elements(given: Resources) -> Engine:
+    from heston_rb.engines.fem.engine import FiniteElementEngine
+
+    return FiniteElementEngine(given.ranks_per_mesh)
+
+
+# In the order in which `auto` tries them.
+ENGINES: dict[str, Callable[[Resources], Engine]] = {
+    "rb": lambda given: engine_of(given.model or load_model()),
+    "fourier": lambda _: FourierEngine(),
+    "spectral": lambda _: SpectralEngine(),
+    "fem": _finite_elements,
+}
+# The same names, for type checkers and for `--engine`.
 EngineName = Literal["auto", "rb", "fourier", "spectral", "fem"]
-ENGINE_NAMES: tuple[str, ...] = get_args(EngineName)
 
 
 def require_engine_name(name: str) -> None:
-    if name not in ENGINE_NAMES:
+    if name != "auto" and not (isinstance(name, str) and name in ENGINES):
         raise InputError(
-            f"engine = {name!r} is invalid: it must be one of {', '.join(ENGINE_NAMES)}"
+            f"engine = {name!r} is invalid: it must be one of auto, {', '.join(ENGINES)}"
         )
 
 
-def reduced_engine(name: str, model: Model | None) -> ReducedEngine | None:
-    """None if the engine `name` has no use for a model."""
-    return engine_of(model or load_model()) if name in ("auto", "rb") else None
-
-
-def engines(name: str, model: Model | None, ranks_per_mesh: int = 1) -> Iterator[Engine]:
-    """The engines to try, in order. Each is loaded only if a row gets that far."""
-    if reduced := reduced_engine(name, model):
-        yield reduced
-    if name in ("auto", "fourier"):
-        yield FourierEngine()
-    if name in ("auto", "spectral"):
-        yield SpectralEngine()
-    if name in ("auto", "fem"):
+def every_engine(given: Resources) -> Iterator[Engine]:
+    """Those that are installed. Each is loaded only if a row gets that far."""
+    for load in ENGINES.values():
         try:
-            from heston_rb.engines.fem.engine import FiniteElementEngine
+            engine = load(given)
         except MissingDependencyError:
-            if name == "fem":
-                raise
-        else:
-            yield FiniteElementEngine(ranks_per_mesh)
+            continue
+        yield engine

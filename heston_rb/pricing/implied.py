@@ -9,8 +9,11 @@ from heston_rb.base.errors import SOLVE_FAILURES
 from heston_rb.engines.protocol import Request
 from heston_rb.engines.spectral.engine import SpectralEngine
 from heston_rb.finance import black
-from heston_rb.finance.contracts import Batch, Contracts, Exercise, OptionType
-from heston_rb.finance.parameters import Heston, ParameterSets
+from heston_rb.finance.choices import Exercise, OptionType
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.features import STANDARD
+from heston_rb.finance.parameters import HESTON, Heston
 
 _MOST_STEPS = 12
 # The solves aim for this share of the strike, and the search ends at a step of this share of a vol.
@@ -34,6 +37,7 @@ def implied_vols(batch: Batch, price: Array, error: Array, has_payoff: bool) -> 
         "a stock has no implied vol": c.type == OptionType.ASSET,
         "a digital's price can belong to two vols": c.digital,
         "a barrier option's price can belong to two vols": c.barred,
+        "this kind of contract has no implied vol": c.rows_beyond(STANDARD),
         "the option has expired": c.maturity == 0,
     }
     for text, rows in reversed(obstacles.items()):
@@ -56,7 +60,7 @@ def implied_vols(batch: Batch, price: Array, error: Array, has_payoff: bool) -> 
 def _black_scholes(contracts: Contracts, vol: Array) -> tuple[Array, Array]:
     """Prices and their estimates. Heston's model with sigma = 0 and v0 = theta is this one."""
     zero = np.zeros(len(vol))
-    sets = ParameterSets.of_rows(Heston(vol**2, zero + 1.0, vol**2, zero, zero))
+    sets = Dynamics.of_rows(HESTON, Heston(vol**2, zero + 1.0, vol**2, zero, zero))
     try:
         values = SpectralEngine().evaluate(Batch(contracts, sets), Request(tolerance=_TOLERANCE))
     except SOLVE_FAILURES:
@@ -77,10 +81,10 @@ def _european_vega(c: Contracts, vol: Array) -> Array:
 
 def _first_guess(batch: Batch, price: Array) -> Array:
     """The vol of a European at this price; failing that, the model's own."""
-    c, heston = batch.contracts, batch.parameters.by_row
+    c = batch.contracts
     value = price / c.strike * np.exp(c.rate * c.maturity) - black.intrinsic(c)
     vol = black.implied_deviation(c.moneyness, value) / np.sqrt(c.maturity)
-    return np.where(vol > 0, vol, np.sqrt(np.maximum(heston.v0, heston.theta)) + 0.01)
+    return np.where(vol > 0, vol, np.sqrt(batch.dynamics.typical_variance()) + 0.01)
 
 
 def _by_solves(batch: Batch, price: Array, error: Array) -> ImpliedVols:

@@ -1,11 +1,10 @@
 """Completes the arguments of `Book` and `price` from fits."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from heston_rb.base.errors import InputError
+from heston_rb.base.errors import InputError, warn_user
 from heston_rb.files.markets import (
     NO_FIT,
     Assignment,
@@ -16,16 +15,16 @@ from heston_rb.files.markets import (
 )
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.dates import require_date
+from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.labels import shared_labels
-from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
 from heston_rb.finance.terms import Coded, labels_of
 from heston_rb.pricing.prepared import Prepared
 
 
 def prepare_in_market(
     terms: dict[str, Any], market: Any, underlying: Any
-) -> tuple[Prepared, HestonParameters | None, list[str]]:
-    """The contracts, their fits' parameters, and the warnings, which are also issued."""
+) -> tuple[Prepared, Dynamics | None, list[str]]:
+    """The contracts, their fits' dynamics, and the warnings, which are also issued."""
     terms = {name: value for name, value in terms.items() if value is not None}
     labels = shared_labels({"underlying": underlying}, labels_of(terms))
     said: list[str] = []
@@ -37,8 +36,8 @@ def prepare_in_market(
         if (silent := american & _could_be_american(prepared.stated)).any():
             said.append(silent_exercise(int(silent.sum()), int(silent.argmax())))
     for text in said:
-        warnings.warn(text, stacklevel=3)
-    return prepared, _parameters(assignment, shape), said
+        warn_user(text)
+    return prepared, _dynamics(assignment, shape), said
 
 
 def _could_be_american(c: Contracts) -> Any:
@@ -84,12 +83,6 @@ def _market_terms(
     return found
 
 
-def _parameters(assignment: Assignment, shape: tuple[int, ...]) -> HestonParameters | None:
-    sets = [fit.parameters for fit in assignment.fits]
-    used = np.unique(assignment.index)
-    if None in sets or not len(used):
-        return None
-    if len(used) == 1:
-        return sets[int(used[0])]
-    columns = {name: assignment.numbers(getattr(p, name) for p in sets) for name in HESTON_NAMES}
-    return HestonParameters(**{name: column.reshape(shape) for name, column in columns.items()})
+def _dynamics(assignment: Assignment, shape: tuple[int, ...]) -> Dynamics | None:
+    fitted = [fit.parameters for fit in assignment.fits]
+    return None if None in fitted else Dynamics.chosen(fitted, assignment.index.reshape(shape))

@@ -13,7 +13,6 @@ from heston_rb.engines.rb.model_file import MODEL
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.results import PriceResult
 from heston_rb.pricing.dispatch import OnError, Options, price_order
-from heston_rb.pricing.plain import plain_terms
 from heston_rb.pricing.prepared import Prepared, takes_terms
 
 DEFAULT_MODEL = Path(__file__).with_name("default.hrb")
@@ -70,12 +69,8 @@ class Model:
             >>> puts.price.round(2)
             array([ 3.11, 10.73])
         """
-        options = Options(greeks, implied_vol, errors)
-        plain = plain_terms(terms) if options.prices_only else None
-        if plain and (result := plain.price(parameters, "rb", self._engine, None)):
-            return result
         order = Prepared.of_terms(terms).with_parameters(parameters)
-        return price_order([self._engine], order, options)
+        return price_order([self._engine], order, Options(greeks, implied_vol, errors))
 
     def info(self) -> dict[str, Any]:
         """What `heston-rb info` shows.

@@ -1,22 +1,26 @@
 """Contracts that are checked once, to be priced many times."""
 
 import inspect
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from heston_rb.base.arrays import Mask
 from heston_rb.base.errors import InputError
-from heston_rb.finance.contracts import Batch, Contracts, Exercise, Knock, OptionType
+from heston_rb.finance import features
+from heston_rb.finance.choices import Exercise, Knock, OptionType
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.dynamics import Dynamics, unpack
 from heston_rb.finance.faults import find_faults
 from heston_rb.finance.labels import Labels, shared_labels
-from heston_rb.finance.parameters import Heston, HestonParameters, ParameterSets
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.terms import Terms, build_contracts, labels_of
 from heston_rb.method.spaces.hierarchical import Function
+from heston_rb.pricing.plain import plain_contracts
 
 Signed = TypeVar("Signed", bound=Callable[..., Any])
+_SINGLE_NUMBERS = frozenset([float, int, np.float64])
 
 
 def takes_terms(*left_out: str) -> Callable[[Signed], Signed]:
@@ -45,10 +49,11 @@ class Prepared:
         faults: Mapping[int, str],
         payoff: Payoff | Function | None = None,
         labels: Labels | None = None,
+        within_limits: bool = False,
     ) -> None:
         self.stated, self.shape, self.payoff = contracts, shape, payoff
         self.labels = labels
-        self.faults = {**find_faults(contracts), **faults}
+        self.faults = {**find_faults(contracts, within_limits), **faults}
         if payoff is not None and contracts.early.any():
             for row in np.flatnonzero(contracts.early).tolist():
                 self.faults.setdefault(row, "exercise must be european for a custom payoff")
@@ -57,44 +62,46 @@ class Prepared:
     @classmethod
     def of_terms(cls, terms: dict[str, Any], labels: Labels | None = None) -> "Prepared":
         labels = labels or labels_of(terms)
+        if plain := plain_contracts(terms):
+            return cls(*plain, {}, None, labels, within_limits=True)
         return cls(*build_contracts(terms), terms.get("payoff"), labels)
 
-    def with_parameters(self, parameters: HestonParameters | None) -> "Order":
-        """Broadcast the contracts against the parameters."""
-        if not isinstance(parameters, HestonParameters):
-            raise InputError("the first argument must be a HestonParameters")
-        p = parameters
-        values = Heston(p.v0, p.kappa, p.theta, p.sigma, p.rho)
-        if all(isinstance(value, float | int) for value in values):
-            sets = ParameterSets.shared(values, len(self.contracts))  # type: ignore[arg-type]
-            return self.with_sets(sets)
+    def with_parameters(self, parameters: object) -> "Order":
+        """Broadcast the contracts against a user's parameters."""
+        law, values = unpack(parameters)
+        if _SINGLE_NUMBERS.issuperset(map(type, values)):
+            batch = Batch(self.contracts, Dynamics.shared(law, values, len(self.contracts)))
+            return Order(batch, self.shape, self.faults, self.payoff, self.labels)
 
         labels = shared_labels(values._asdict(), self.labels)
         try:
             columns = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in values))
-            shape = np.broadcast_shapes(columns[0].shape, self.shape)
+            np.broadcast_shapes(columns[0].shape, self.shape)
         except ValueError:
-            shapes = ", ".join(f"{n} {np.shape(v)}" for n, v in vars(p).items() if np.ndim(v))
+            named = values._asdict().items()
+            shapes = ", ".join(f"{name} {np.shape(v)}" for name, v in named if np.ndim(v))
             raise InputError(
                 f"these shapes do not broadcast together: {shapes}, the contracts {self.shape}"
             ) from None
-        sets = ParameterSets.of_rows(Heston(*(column.ravel() for column in columns)))
-        index = np.broadcast_to(sets.index.reshape(columns[0].shape), shape).ravel()
-        sets = ParameterSets(sets.table if len(index) else sets.table[:0], index)
-        if math.prod(shape) == len(self.contracts):
-            return Order(Batch(self.contracts, sets), shape, self.faults, self.payoff, labels)
-        copies = np.broadcast_to(np.arange(len(self.contracts)).reshape(self.shape), shape).ravel()
-        wrong = np.flatnonzero(np.isin(copies, list(self.faults))).tolist() if self.faults else []
-        faults = {row: self.faults[copies[row]] for row in wrong}
-        return Order(Batch(self.contracts.take(copies), sets), shape, faults, self.payoff, labels)
+        dynamics = Dynamics.of_rows(law, [column.ravel() for column in columns])
+        dynamics.index = dynamics.index.reshape(columns[0].shape)
+        return self.with_dynamics(dynamics)._replace(labels=labels)
 
-    def with_sets(self, sets: ParameterSets) -> "Order":
-        """`sets` has parameters for each row."""
-        return Order(Batch(self.contracts, sets), self.shape, self.faults, self.payoff, self.labels)
+    def with_dynamics(self, dynamics: Dynamics) -> "Order":
+        """The `index` of these dynamics has any shape that broadcasts against the contracts."""
+        shape = np.broadcast_shapes(dynamics.index.shape, self.shape)
+        index = np.broadcast_to(dynamics.index, shape).flatten()
+        dynamics = Dynamics(dynamics.table[: None if len(index) else 0], index, dynamics.laws)
+        contracts, faults = self.contracts, self.faults
+        if len(index) != len(contracts):
+            copies = np.broadcast_to(np.arange(len(contracts)).reshape(self.shape), shape).ravel()
+            wrong = np.flatnonzero(np.isin(copies, list(faults))).tolist() if faults else []
+            contracts, faults = contracts.take(copies), {row: faults[copies[row]] for row in wrong}
+        return Order(Batch(contracts, dynamics), shape, faults, self.payoff, self.labels)
 
 
 class Order(NamedTuple):
-    """All that is to be priced: contracts with their parameters."""
+    """All that is to be priced: contracts with their dynamics."""
 
     batch: Batch
     shape: tuple[int, ...]
@@ -105,20 +112,29 @@ class Order(NamedTuple):
 
 def _simplified(c: Contracts) -> Contracts:
     """Make vanillas of options that are knocked in, or never worth exercising early."""
-    is_call = c.type == OptionType.CALL
+    is_standard = features.STANDARD.issuperset(c.features)
+    standard = is_standard or ~c.rows_beyond(features.STANDARD)
+    if not features.EARLY_EXERCISE.isdisjoint(c.features):
+        pointless = standard & _never_exercised(c)
+        if np.count_nonzero(pointless):
+            c = c.changed(exercise=np.where(pointless, Exercise.EUROPEAN, c.exercise))
+    if "knock = in" in c.features and (triggered := standard & c.knock_in & c.knocked).any():
+        c = c.changed(
+            lower=np.where(triggered, 0.0, c.lower),
+            upper=np.where(triggered, np.inf, c.upper),
+            rebate=np.where(triggered, 0.0, c.rebate),
+            knock=np.where(triggered, Knock.OUT, c.knock),
+        )
+    return c
+
+
+def _never_exercised(c: Contracts) -> Mask:
+    """Where exercise would earn no interest, and forgo at least as much."""
+    is_call = c.type == OptionType.CALL.value
     earned = np.where(is_call, c.dividend, c.rate)
     forgone = np.where(is_call, c.rate, c.dividend)
-    pointless = c.early & (earned <= 0) & (forgone >= earned)
+    pointless: Mask = c.early & (earned <= 0) & (forgone >= earned)
     if c.scheduled:
         # A Bermudan put is not paid a drop at maturity, which the European is.
         pointless &= ~c.curved & ~(c.pays_cash & (is_call | (c.exercise == Exercise.BERMUDAN)))
-    triggered = c.knock_in & c.knocked
-    if not (pointless.any() or triggered.any()):
-        return c
-    return c.changed(
-        exercise=np.where(pointless, Exercise.EUROPEAN, c.exercise),
-        lower=np.where(triggered, 0.0, c.lower),
-        upper=np.where(triggered, np.inf, c.upper),
-        rebate=np.where(triggered, 0.0, c.rebate),
-        knock=np.where(triggered, Knock.OUT, c.knock),
-    )
+    return pointless

@@ -35,7 +35,7 @@ GREEKS = ("delta", "gamma", "vega", "time_decay", "d_kappa", "d_theta", "d_sigma
 def greeks() -> Table:
     """Each Greek's worst error over a smile, relative to its largest magnitude there."""
     model, cases = hr.load_model(), european_cases(CORE_BOX, 500, seed=502)
-    sets, maturity = cases.parameters.by_row, cases.contracts.maturity[:, None]
+    sets, maturity = cases.dynamics.by_row, cases.contracts.maturity[:, None]
     parameters = hr.HestonParameters(**{name: v[:, None] for name, v in sets._asdict().items()})
     deviations = np.sqrt(sets.v0[:, None] * maturity) * 2 * np.linspace(-1, 1, 21) ** 3
     contract: dict[str, Any] = {"spot": 1.0, "rate": 0.0, "dividend": 0.0, "greeks": True}
@@ -74,7 +74,7 @@ def corners() -> Table:
 def finite_elements() -> dict[str, Any]:
     """Ten spots for each of 100 parameter sets."""
     cases = european_cases(WIDE, 100, seed=501).take(np.repeat(np.arange(100), 10))
-    deviations = np.sqrt(cases.parameters.by_row.v0 * cases.contracts.maturity)
+    deviations = np.sqrt(cases.dynamics.by_row.v0 * cases.contracts.maturity)
     moves = np.random.default_rng(0).standard_normal(len(cases)) * deviations
     cases = cases.changed(spot=cases.contracts.spot * np.exp(moves))
     found, exact = (e.evaluate(cases, Request()) for e in (FiniteElementEngine(), FourierEngine()))

@@ -19,7 +19,7 @@ from heston_rb.building.stored_truth import resolution
 from heston_rb.engines.fem.design import design
 from heston_rb.engines.fem.heston import heston_problem
 from heston_rb.engines.fem.march import initial_value
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.method.offline.reduction import ReducedProblem
 from heston_rb.paper import experiments, problem
 

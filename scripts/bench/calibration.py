@@ -17,7 +17,7 @@ from peers import START, TODAY, heston_model, set_parameters
 
 import heston_rb as hr
 from heston_rb.calibration.fitting import COST_TOLERANCE, STEP_TOLERANCE, FitOptions
-from heston_rb.calibration.search import Calibration
+from heston_rb.calibration.run import Calibration
 from heston_rb.files.quotes.reader import Facts, Quotes, read_quotes
 
 QUOTES = Path(os.environ.get("HESTON_RB_QUOTES", Path(__file__).parents[3] / "shared/quotes"))

@@ -168,3 +168,13 @@ def test_pricing_needs_no_fenicsx_and_the_rest_says_how_to_get_it(tmp_path):
         refused = without_fenicsx(*arguments)
         assert (refused.returncode, len(refused.stderr.splitlines())) == (2, 1)
         assert "heston-rb[fenicsx]" in refused.stderr
+
+
+def test_python_takes_the_commands_options_by_their_names(cli, tmp_path):
+    (book := tmp_path / "book.csv").write_text("maturity,v0\n1,0.09\n0.5,\n")
+    given = {"parameters": DATA / "fit-v2.json", "payoff": EXAMPLES / "butterfly.csv", **MARKET}
+    rows = cli("price", book, *flags(format="json", **given)).json
+    done = []
+    result = hr.read_book(book, **given).price(ranks_per_mesh=1, progress=done.append)
+    assert (result.price.tolist(), sum(done)) == ([row["price"] for row in rows], 2)
+    assert [row["v0"] for row in rows] == [0.09, hr.load_fit(given["parameters"]).parameters.v0]

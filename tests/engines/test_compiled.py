@@ -1,6 +1,7 @@
 """The extension module: what it refuses, and its agreement with numpy."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import EQUITY, MARKET
 
@@ -52,7 +53,13 @@ class Spy:
         )
 
 
-@pytest.mark.parametrize("function", ["evaluate_patch", "integrate", "march", "lagrange_weights"])
+@pytest.mark.parametrize(
+    "function",
+    [
+        *("evaluate_patch", "integrate", "march", "lagrange_weights"),
+        *("tabulate_parity", "apply_parity", "fill_table", "grade"),
+    ],
+)
 def test_wrong_shapes_types_and_indices_are_refused(monkeypatch, function):
     spy = Spy(compiled.kernels)
     monkeypatch.setattr(compiled, "kernels", spy)
@@ -60,19 +67,32 @@ def test_wrong_shapes_types_and_indices_are_refused(monkeypatch, function):
     hr.price(EQUITY, cash_dividends={0.5: 1}, **contract)
     for engine in ("rb", "fourier"):
         hr.price(EQUITY, engine=engine, **contract)
+    hr.price(EQUITY, **contract | {"greeks": False})
     call, arguments = getattr(spy.module, function), spy.calls[function]
     with pytest.raises(ValueError, match="too few"):
         call(*arguments[:-1])
     for place, array in enumerate(arguments):
-        if isinstance(array, np.ndarray):
-            wrong = [array.astype(np.float32), array[None]]
+        if isinstance(array, np.ndarray | memoryview):
+            array = np.asarray(array)
+            wrong = [np.zeros(array.shape, np.float32), array[None]]
             if array.size and array is not arguments[-1]:
                 wrong.append(np.ascontiguousarray(array[..., :0]))
-            if array.size and array.dtype == np.intp:
+            if array.size and array.dtype == np.intp and function != "grade":
                 wrong += [array + 10**6, array - 10**6]
             for other in wrong:
                 with pytest.raises(ValueError):
                     call(*arguments[:place], other, *arguments[place + 1 :])
+
+
+@pytest.mark.parametrize("engine", ["auto", "rb", "fourier"])
+def test_whole_results_agree_with_numpy(monkeypatch, engine):
+    kinds = [["put"], ["call"], ["digital-put"], ["digital-call"], ["stock"]]
+    terms = {"strike": [55, 90, 100, 170, -1, 95], "maturity": [0.1, 1, 2, 0.5, 1, 0], **MARKET}
+    fast = hr.price(EQUITY, type=kinds, engine=engine, errors="mark", **terms).to_frame()
+    monkeypatch.setattr(compiled, "kernels", None)
+    slow = hr.price(EQUITY, type=kinds, engine=engine, errors="mark", **terms).to_frame()
+    np.testing.assert_allclose(fast.price, slow.price, rtol=0, atol=1e-9)
+    pd.testing.assert_frame_equal(fast, slow, rtol=1e-2, atol=1e-11)
 
 
 def test_a_module_that_does_not_load_leaves_numpy(monkeypatch):

@@ -63,7 +63,7 @@ def test_lewis_table(engine, tolerance):
 def test_fourier_matches_quantlib_from_one_day_to_thirty_years():
     cases = european_cases(WIDE, 150, seed=0)
     for row in range(len(cases)):
-        parameters, c = hr.HestonParameters(**cases.parameters.at(row)._asdict()), cases.contracts
+        parameters, c = hr.HestonParameters(**cases.dynamics.at(row)._asdict()), cases.contracts
         days = max(round(c.maturity[row] * 365), 1)
         market = {"rate": c.rate[row], "dividend": c.dividend[row], "spot": c.spot[row]}
         rule = ql.FourierIntegration.expSinh(1e-12)
@@ -147,7 +147,7 @@ def test_fourier_estimate_covers_an_adaptive_quadrature():
 
 def test_fem_estimate_covers_the_error_and_is_sharp():
     ranges = {**WIDE, "maturity": (1 / 365, 5), "sigma": (0.2, 2), "moneyness": (-0.3, 0.3)}
-    cases, heston = (batch := european_cases(ranges, 25, seed=5)).contracts, batch.parameters.by_row
+    cases, heston = (batch := european_cases(ranges, 25, seed=5)).contracts, batch.dynamics.by_row
     parameters = hr.HestonParameters(**dict(zip(NAMES, np.array(heston)[..., None], strict=True)))
     spot = np.exp(np.sqrt(heston.v0 * cases.maturity)[:, None] * np.linspace(-2, 2, 9))
     contract = {

@@ -27,7 +27,7 @@ from heston_rb.engines.equation.nodal import Grid, read_nodal
 from heston_rb.engines.fem.design import Resolution, Scope, design
 from heston_rb.engines.fem.heston import Norms, heston_problem, piecewise_in_time
 from heston_rb.engines.fem.march import initial_value
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.method.spaces.mesh_lines import TensorMesh
 from heston_rb.method.truth.assembly import (
     assemble_matrix,

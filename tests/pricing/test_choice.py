@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 
 import numpy as np
@@ -102,6 +103,17 @@ def test_auto_leaves_rb_for_wings_and_tight_tolerances():
     assert np.isfinite(wings.implied_vol[:2]).all()
     assert hr.price(EQUITY, tolerance=1e-8, **PUT).engine == "fourier"
     assert on("rb")(EQUITY, tolerance=1e-8, **PUT).engine == "rb"
+
+
+def test_among_many_sets_each_starts_with_the_cheaper_engine():
+    """Twenty sets have one option each, and one has five hundred."""
+    v0 = np.append(np.linspace(0.05, 0.07, 20), np.full(500, 0.04))
+    many, terms = replace(EQUITY, v0=v0), PUT | {"strike": np.linspace(95, 105, 520)}
+    result = hr.price(many, **terms)
+    assert result.engine.tolist() == ["fourier"] * 20 + ["rb"] * 500
+    assert (abs(result.price - on("fourier")(many, **terms).price) <= result.error_estimate).all()
+    assert set(hr.price(many, model=hr.load_model(), **terms).engine) == {"rb"}
+    assert set(hr.price(replace(EQUITY, v0=v0[:3]), **PUT).engine) == {"rb"}
 
 
 def test_rb_keeps_delta_and_gamma_within_their_limits():

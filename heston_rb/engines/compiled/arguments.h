@@ -8,7 +8,7 @@
 #define ANY (-1)
 #define MOST_ARRAYS 48
 
-typedef enum { DOUBLES, OUTPUT, INDICES, SHORTS, BYTES, FLAGS } Kind;
+typedef enum { DOUBLES, OUTPUT, INDICES, INDEX_OUTPUT, SHORTS, BYTES, FLAGS } Kind;
 
 /* Reads a tuple's items in order. After a failure it reads nothing more, so a caller checks once. */
 typedef struct {
@@ -22,6 +22,7 @@ void open_arguments(Arguments *arguments, PyObject *items);
 /* The next item, which must be a C-contiguous array of this `shape`. ANY entries are filled in. */
 void *next_array(Arguments *arguments, const char *name, Kind kind, int rank, Py_ssize_t *shape);
 double next_number(Arguments *arguments);
+int next_is_float(const Arguments *arguments);
 /* Fails with a ValueError unless `holds`. */
 void require(Arguments *arguments, int holds, const char *complaint);
 /* Fails unless every index is at least 0 and below `limit`. */
@@ -37,6 +38,8 @@ enum { DONE, SINGULAR, OUT_OF_MEMORY };
 PyObject *evaluate_patch(PyObject *module, PyObject *items);
 PyObject *tabulate_parity(PyObject *module, PyObject *items);
 PyObject *apply_parity(PyObject *module, PyObject *items);
+PyObject *fill_table(PyObject *module, PyObject *items);
+PyObject *grade(PyObject *module, PyObject *items);
 PyObject *march(PyObject *module, PyObject *items);
 PyObject *integrate(PyObject *module, PyObject *items);
 PyObject *lagrange_weights(PyObject *module, PyObject *items);

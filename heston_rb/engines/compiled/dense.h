@@ -5,6 +5,7 @@
 #pragma once
 
 #include <stddef.h>
+#include <stdint.h>
 
 enum { ALIGNED = 4 };
 
@@ -14,12 +15,14 @@ typedef double Lanes __attribute__((vector_size(LANES * sizeof(double)), aligned
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
 #define INDEPENDENT _Pragma("GCC ivdep")
+#define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 2)
 #else
 enum { LANES = 1 };
 typedef double Lanes;
 #define INLINE static __forceinline
 #define UNROLLED
 #define INDEPENDENT
+#define PREFETCH(address)
 #define restrict __restrict
 #endif
 
@@ -36,6 +39,16 @@ typedef ptrdiff_t Size;
 typedef enum { ASSIGN, ADD, SUBTRACT } Update;
 
 INLINE Size padded(Size count) { return (count + ALIGNED - 1) / ALIGNED * ALIGNED; }
+
+/* A model's arrays have left the caches by the next call, and are read once from end to end. So
+ * rows of this many entries ask for the `bytes` that lie `ahead` of those in use. */
+enum { LONG_ROW = 1024, CACHE_LINE = 64 };
+
+INLINE void fetch_ahead(const void *in_use, size_t bytes, size_t ahead)
+{
+    UNROLLED for (size_t offset = 0; offset < bytes; offset += CACHE_LINE)
+        PREFETCH((uintptr_t)in_use + ahead + offset);
+}
 
 /* One tile of c = a b, held in registers. `rows` and `columns` must be constants, with at most 48
  * entries. A single row would wait for each sum, so it keeps two and alternates. */
@@ -91,8 +104,11 @@ INLINE void multiply_inline(Size rows, Size columns, Size depth, const double *a
         j += width;
     }
     for (i = tall; i < rows; i++) {
-        for (j = 0; j + 32 <= columns; j += 32)
+        for (j = 0; j + 32 <= columns; j += 32) {
+            for (Size k = 0; columns >= LONG_ROW && k < depth; k++)
+                fetch_ahead(b + k * b_stride + j, 32 * sizeof(double), 512);
             TILE(1, 32);
+        }
         for (; j + 16 <= columns; j += 16)
             TILE(1, 16);
         if (columns - j == 12)

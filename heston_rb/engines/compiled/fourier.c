@@ -10,16 +10,14 @@
 
 enum { V0, KAPPA, THETA, SIGMA, RHO, PARAMETERS };
 enum { NO_DERIVATIVES, FIRST_DERIVATIVES, ALL_DERIVATIVES };
-/* Nodes are evaluated a block at a time. The slopes are those of D_X to D_MATURITY. */
+/* Nodes are evaluated a block at a time. The slopes are those from D_X on. */
 enum { BLOCK = 16, SLOPES = ALL_FIELDS - D_X };
 #define PI 3.14159265358979323846
-/* As in contour.py: the share of the tolerance at which the contour ends, and full accuracy. */
-#define NEGLIGIBLE 1e-4
-#define FULL_ACCURACY 1e-13
 
 /* The constants of fourier/contour.py, which passes them in. */
 typedef struct {
-    double angle, radius, farthest, halvings, gamma_tolerance, wrong_side_growth, step, tolerance;
+    double angle, radius, farthest, halvings, gamma_tolerance, wrong_side_growth;
+    double negligible, full_accuracy, least_kappa, series_radius, step, tolerance;
 } Rule;
 
 typedef struct {
@@ -61,12 +59,13 @@ INLINE Complex through(const Pieces *p, const double *heston, double maturity, C
 }
 
 /* The integrand at the nodes y = start + k step. `derivatives` must be a constant. */
-INLINE void evaluate(const double *given, const Row *row, double radius, double start, double step,
+INLINE void evaluate(const double *given, const Row *row, const Rule *rule, double start, double step,
                      int derivatives, Nodes *restrict nodes)
 {
-    const double heston[] = {given[V0], fmax(given[KAPPA], 1e-12), given[THETA], given[SIGMA], given[RHO]};
+    const double heston[] = {given[V0], fmax(given[KAPPA], rule->least_kappa), given[THETA], given[SIGMA], given[RHO]};
     double v0 = heston[V0], kappa = heston[KAPPA], theta = heston[THETA], sigma = heston[SIGMA];
     double rho = heston[RHO], maturity = row->maturity, sine = sin(row->angle), cosine = cos(row->angle);
+    double radius = rule->radius, series_limit = rule->series_radius * rule->series_radius;
     for (int k = 0; k < BLOCK; k++) {
         double grown = real_exp(start + k * step);
         double sinh_y = (grown - 1 / grown) / 2, cosh_y = (grown + 1 / grown) / 2;
@@ -85,7 +84,7 @@ INLINE void evaluate(const double *given, const Row *row, double radius, double 
         p.e = scaled(-1, times(decayed, p.over_d));
         Complex y = scaled(sigma * sigma / 2, times(p.r, p.e));
         p.over_shifted = inverse(shifted(1, y));
-        int tiny = squared_size(y) < 1e-10;
+        int tiny = squared_size(y) < series_limit;
         Complex over_y = inverse(either(tiny, (Complex){1, 0}, y));
         Complex series = shifted(1, times(y, shifted(-0.5, scaled(1.0 / 3, y))));
         /* A blend: a choice would put the logarithm in a branch, and stop the loop being vectorised. */
@@ -154,9 +153,9 @@ VECTORISED static double add_nodes(const Rule *rule, const double *heston, Row *
         for (int k = 0; k < BLOCK; k++)
             weights[k] = first + k * step == 0 ? weight / 2 : weight;
         if (derivatives)
-            evaluate(heston, rows, rule->radius, first, step, 1, &nodes);
+            evaluate(heston, rows, rule, first, step, 1, &nodes);
         else
-            evaluate(heston, rows, rule->radius, first, step, 0, &nodes);
+            evaluate(heston, rows, rule, first, step, 0, &nodes);
         for (Row *row = rows; row < rows + count; row++)
             if (!(row->value_settled && row->gamma_settled))
                 alive |= accumulate(&nodes, weights, derivatives, row) > negligible;
@@ -168,7 +167,7 @@ VECTORISED static double add_nodes(const Rule *rule, const double *heston, Row *
 /* Halves the step until every row's sum has settled, or the halvings run out. */
 static void integrate_group(const Rule *rule, const double *heston, Row *rows, Size count, int derivatives)
 {
-    double step = rule->step, negligible = NEGLIGIBLE * rule->tolerance;
+    double step = rule->step, negligible = rule->negligible * rule->tolerance;
     double reach = add_nodes(rule, heston, rows, count, derivatives, 0, step, step, rule->farthest, negligible);
     Size open = count;
     for (int halving = 0; halving < rule->halvings && open; halving++, step /= 2) {
@@ -186,7 +185,7 @@ static void integrate_group(const Rule *rule, const double *heston, Row *rows, S
                 continue;
             double gamma = row->sums[D_XX], allowed = fmax(rule->gamma_tolerance, rule->tolerance) * (1 + fabs(gamma));
             row->change = fabs(row->sums[VALUE] - row->last_value);
-            row->value_settled = row->change <= rule->tolerance + FULL_ACCURACY * row->magnitude;
+            row->value_settled = row->change <= rule->tolerance + rule->full_accuracy * row->magnitude;
             row->gamma_settled = derivatives != ALL_DERIVATIVES ||
                                  fabs(gamma - row->last_gamma) + DBL_EPSILON * row->gamma_magnitude <= allowed;
             open -= row->value_settled && row->gamma_settled;
@@ -202,7 +201,7 @@ static double contour_angle(const Rule *rule, const double *heston, double matur
         return side * rule->angle;
     if (!other_side)
         return side * fmin(rule->angle, acos(fabs(heston[RHO])) / 2);
-    double kappa = fmax(heston[KAPPA], 1e-9), memory = -expm1(-kappa * maturity) / kappa;
+    double kappa = fmax(heston[KAPPA], rule->least_kappa), memory = -expm1(-kappa * maturity) / kappa;
     double deviation = sqrt(heston[V0] * memory + heston[THETA] * fmax(maturity - memory, 0));
     return -side * fmin(rule->angle, rule->wrong_side_growth * deviation / (fabs(x) + 1e-300));
 }
@@ -217,17 +216,21 @@ static int by_group(const void *first, const void *second)
     return (a->angle > b->angle) - (a->angle < b->angle);
 }
 
-static void write_row(const Row *row, double tail, Size fields, Size count, double *out)
+/* Returns whether the row is within the tolerance, with any derivatives that are wanted. */
+static int write_row(const Rule *rule, const Row *row, Size fields, Size count, double *out)
 {
     for (Size field = 0; field < fields; field++)
         out[field * count] = field >= D_X && row->gamma_settled ? row->sums[field] : NAN;
     /* Halving the step squares the error, so a sum that has settled to round-off is left with that. */
-    int exact = row->change <= FULL_ACCURACY * (1 + row->magnitude);
+    int exact = row->change <= rule->full_accuracy * (1 + row->magnitude);
+    double tail = rule->negligible * rule->tolerance;
     out[VALUE * count] = 1 + row->sums[VALUE];
     out[ESTIMATE * count] = 2 * DBL_EPSILON * (1 + row->magnitude) * (2 + fabs(row->x)) + tail + (exact ? 0 : row->change);
+    return out[ESTIMATE * count] <= rule->tolerance && (fields == PLAIN_FIELDS || !isnan(out[D_X * count]));
 }
 
-/* (the eight numbers of a Rule, derivatives, other_side, sets, index, maturity, x, digital, table) */
+/* (the numbers of a Rule, derivatives, other_side, sets, index, maturity, x, digital, table):
+ * returns 1 unless every row has settled. */
 PyObject *integrate(PyObject *module, PyObject *items)
 {
     Arguments a;
@@ -235,7 +238,9 @@ PyObject *integrate(PyObject *module, PyObject *items)
     Rule rule;
     rule.angle = next_number(&a), rule.radius = next_number(&a), rule.farthest = next_number(&a);
     rule.halvings = next_number(&a), rule.gamma_tolerance = next_number(&a);
-    rule.wrong_side_growth = next_number(&a), rule.step = next_number(&a), rule.tolerance = next_number(&a);
+    rule.wrong_side_growth = next_number(&a), rule.negligible = next_number(&a);
+    rule.full_accuracy = next_number(&a), rule.least_kappa = next_number(&a);
+    rule.series_radius = next_number(&a), rule.step = next_number(&a), rule.tolerance = next_number(&a);
     int derivatives = (int)next_number(&a), other_side = (int)next_number(&a);
     require(&a, rule.step >= 1e-3 && rule.farthest <= 100 && rule.halvings <= 16, "the rule would not end");
     Py_ssize_t set_shape[] = {ANY, PARAMETERS}, count = ANY, fields = derivatives ? ALL_FIELDS : PLAIN_FIELDS;
@@ -250,6 +255,7 @@ PyObject *integrate(PyObject *module, PyObject *items)
     if (!rows)
         return close_arguments(&a, OUT_OF_MEMORY);
 
+    int settled = 1;
     Py_BEGIN_ALLOW_THREADS
     for (Size i = 0; i < count; i++) {
         rows[i].set = index[i], rows[i].row = i, rows[i].maturity = maturity[i], rows[i].x = x[i];
@@ -263,8 +269,8 @@ PyObject *integrate(PyObject *module, PyObject *items)
         integrate_group(&rule, sets + rows[first].set * PARAMETERS, rows + first, end - first, derivatives);
     }
     for (Size i = 0; i < count; i++)
-        write_row(rows + i, NEGLIGIBLE * rule.tolerance, fields, count, table + rows[i].row);
+        settled &= write_row(&rule, rows + i, fields, count, table + rows[i].row);
     Py_END_ALLOW_THREADS
     free(rows);
-    return close_arguments(&a, DONE);
+    return close_arguments(&a, !settled);
 }

@@ -17,13 +17,14 @@ enum { SOLVE, SOLVE_ABOVE_OBSTACLE, EXERCISE, REMAP };
 enum { SECOND, FIRST, ZEROTH, PRODUCTS };
 /* Of one cell, whose degree is the half band. */
 enum { MOST_NODES = 8 };
-static const double LEAST_GAIN = 1e-12;
 
 typedef struct {
     Size n, m, half_band, fields, steps, maps, map_points, records, kink_points;
     const double *bands, *couplings, *program, *obstacle, *map_weights, *map_offsets, *readout;
     const double *share_above, *kink_quadrature;
     const Py_ssize_t *map_first;
+    /* The constants of spectral/march.py, which passes them in. */
+    double least_gain, same_length;
     double *state, *history;
     /* Row i has the blocks of columns first[i] to last[i], from block number start[i] on. */
     Size *first, *last, *start;
@@ -188,7 +189,7 @@ static int has_kink(const March *p, Size first, Size point)
         least = here < least ? here : least;
         most = here > most ? here : most;
     }
-    return most > LEAST_GAIN && least < 0 && least > -INFINITY;
+    return most > p->least_gain && least < 0 && least > -INFINITY;
 }
 
 /* Adds to `changes` what the projection of the positive gain has over its nodal values. */
@@ -287,9 +288,9 @@ INLINE void load_step(const March *p, Size m, const double *step)
 }
 
 /* Lengths that differ by rounding alone share a factorisation. */
-INLINE int same_matrix(const double *step, const double *other)
+INLINE int same_matrix(const March *p, const double *step, const double *other)
 {
-    return other && fabs(step[LENGTH] - other[LENGTH]) <= 1e-9 * step[LENGTH] &&
+    return other && fabs(step[LENGTH] - other[LENGTH]) <= p->same_length * step[LENGTH] &&
            step[CARRY] == other[CARRY] && step[RATE] == other[RATE];
 }
 
@@ -314,7 +315,7 @@ INLINE void run(const March *p, Size m)
             remap(p, (Size)step[MAP]);
             continue;
         }
-        if (!same_matrix(step, factorised)) {
+        if (!same_matrix(p, step, factorised)) {
             factorise(p, m, step[LENGTH], step[CARRY], step[RATE]);
             factorised = step;
         }
@@ -387,13 +388,14 @@ static Size check_program(Arguments *arguments, const March *p)
     return records;
 }
 
-/* (bands, couplings, program, obstacle, share_above, kink_quadrature, map_first, map_weights,
- * map_offsets, readout, state, history) */
+/* (least_gain, same_length, bands, couplings, program, obstacle, share_above, kink_quadrature,
+ * map_first, map_weights, map_offsets, readout, state, history) */
 PyObject *march(PyObject *module, PyObject *items)
 {
     Arguments a;
     open_arguments(&a, items);
     March p;
+    p.least_gain = next_number(&a), p.same_length = next_number(&a);
     Py_ssize_t bands[] = {PRODUCTS, ANY, ANY}, couplings[] = {ANY, PRODUCTS, ANY, ANY};
     Py_ssize_t program[] = {ANY, STEP_COLUMNS};
     p.bands = next_array(&a, "bands", DOUBLES, 3, bands);

@@ -4,15 +4,15 @@
 
 #include <string.h>
 
-enum { INTERFACE = 2 };
+enum { INTERFACE = 3 };
 
 static const struct {
     const char *formats;
     Py_ssize_t size;
 } KINDS[] = {
     [DOUBLES] = {"d", sizeof(double)}, [OUTPUT] = {"d", sizeof(double)},
-    [INDICES] = {"ilqn", sizeof(Py_ssize_t)}, [SHORTS] = {"h", 2}, [BYTES] = {"b", 1},
-    [FLAGS] = {"?", 1},
+    [INDICES] = {"ilqn", sizeof(Py_ssize_t)}, [INDEX_OUTPUT] = {"ilqn", sizeof(Py_ssize_t)},
+    [SHORTS] = {"h", 2}, [BYTES] = {"b", 1}, [FLAGS] = {"?", 1},
 };
 
 void open_arguments(Arguments *arguments, PyObject *items)
@@ -49,7 +49,7 @@ void *next_array(Arguments *arguments, const char *name, Kind kind, int rank, Py
     require(arguments, arguments->count < MOST_ARRAYS, "too many arrays");
     PyObject *item = next_item(arguments);
     Py_buffer *view = arguments->views + arguments->count;
-    int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (kind == OUTPUT ? PyBUF_WRITABLE : 0);
+    int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (kind == OUTPUT || kind == INDEX_OUTPUT ? PyBUF_WRITABLE : 0);
     if (!item || PyObject_GetBuffer(item, view, flags)) {
         arguments->failed = 1;
         return NULL;
@@ -77,6 +77,12 @@ double next_number(Arguments *arguments)
     return number;
 }
 
+int next_is_float(const Arguments *arguments)
+{
+    PyObject *items = arguments->items;
+    return arguments->next < PyTuple_GET_SIZE(items) && PyFloat_Check(PyTuple_GET_ITEM(items, arguments->next));
+}
+
 PyObject *close_arguments(Arguments *arguments, int status)
 {
     while (arguments->count)
@@ -89,8 +95,10 @@ PyObject *close_arguments(Arguments *arguments, int status)
 static PyMethodDef functions[] = {
     {"evaluate_patch", evaluate_patch, METH_VARARGS, "See rb/kernel.py."},
     {"integrate", integrate, METH_VARARGS, "See fourier/contour.py."},
-    {"tabulate_parity", tabulate_parity, METH_VARARGS, "See pricing/plain.py."},
-    {"apply_parity", apply_parity, METH_VARARGS, "See pricing/plain.py."},
+    {"tabulate_parity", tabulate_parity, METH_VARARGS, "See rules/parity.py."},
+    {"apply_parity", apply_parity, METH_VARARGS, "See rules/parity.py."},
+    {"fill_table", fill_table, METH_VARARGS, "See pricing/plain.py."},
+    {"grade", grade, METH_VARARGS, "See pricing/ledger.py."},
     {"march", march, METH_VARARGS, "See spectral/march.py."},
     {"lagrange_weights", lagrange_weights, METH_VARARGS, "See spectral/readout.py."},
     {NULL, NULL, 0, NULL},

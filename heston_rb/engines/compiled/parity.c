@@ -1,78 +1,85 @@
-/* From calls and puts to the put of strike 1, and back. engines/rules/parity.py is the reference, and
- * pricing/plain.py the caller. */
+/* From European contracts to the put of strike 1, and back. rules/parity.py is the reference. */
 #include "arguments.h"
 #include "complex.h"
 #include "valuation.h"
 
-#include <float.h>
 #include <math.h>
 
-/* The rows of a table of terms, and of the table that is made from it. */
-enum { IS_CALL, SPOT, STRIKE, MATURITY, RATE, DIVIDEND, TERMS };
-enum { MONEYNESS, LEAST_PUT, CASH, ASSET, UNIT, PARITY_ROWS };
+/* The rows of a Parity's table, and the columns of the multiples of each type. */
+enum { MONEYNESS, FORWARD, LEAST_PUT, PUTS, CASH, ASSET, UNIT, LEAST_PRICE, MOST_PRICE, PARITY_ROWS };
+enum { OF_PUT, OF_CASH, OF_FORWARD, PER_STRIKE, MULTIPLES };
 
-VECTORISED static void fill(const double *restrict terms, double *restrict parity, Size n)
+typedef struct {
+    const double *spot, *strike, *maturity, *rate, *dividend;
+} Market;
+
+/* The rows PUTS, CASH, ASSET and UNIT come in with each contract's multiples. */
+VECTORISED static void fill(Market m, double *restrict table, Size n)
 {
     INDEPENDENT for (Size i = 0; i < n; i++) {
-        double strike = terms[STRIKE * n + i], maturity = terms[MATURITY * n + i], rate = terms[RATE * n + i];
-        double x = real_log(terms[SPOT * n + i] / strike) + (rate - terms[DIVIDEND * n + i]) * maturity;
-        double forward = real_exp(x), is_call = terms[IS_CALL * n + i];
-        parity[MONEYNESS * n + i] = x;
-        parity[LEAST_PUT * n + i] = forward < 1 ? 1 - forward : 0;
-        parity[CASH * n + i] = -is_call;
-        parity[ASSET * n + i] = is_call * forward;
-        parity[UNIT * n + i] = strike * real_exp(-rate * maturity);
+        double strike = m.strike[i], maturity = m.maturity[i];
+        double x = real_log(m.spot[i] / strike) + (m.rate[i] - m.dividend[i]) * maturity, forward = real_exp(x);
+        double per_strike = table[UNIT * n + i], has_put = fabs(table[PUTS * n + i]);
+        double unit = (per_strike ? strike : 1) * real_exp(-m.rate[i] * maturity);
+        double asset = table[ASSET * n + i] * forward, is_vanilla = has_put * per_strike;
+        double least_put = is_vanilla * (forward < 1 ? 1 - forward : 0);
+        double intrinsic = is_vanilla ? (least_put + table[CASH * n + i] + asset) * unit : 0;
+        table[MONEYNESS * n + i] = x, table[FORWARD * n + i] = forward, table[LEAST_PUT * n + i] = least_put;
+        table[ASSET * n + i] = asset, table[UNIT * n + i] = unit;
+        table[LEAST_PRICE * n + i] = maturity ? intrinsic : -INFINITY;
+        table[MOST_PRICE * n + i] = (has_put != is_vanilla) & (maturity != 0) ? unit : INFINITY;
     }
 }
 
-/* Widens ends[0] and ends[1] to hold the values. Returns 0 if one is NaN. */
-static int widen(const double *values, Size count, double *ends)
-{
-    double low = ends[0], high = ends[1];
-    int numbers = 1;
-    for (Size i = 0; i < count; i++) {
-        low = values[i] < low ? values[i] : low;
-        high = values[i] > high ? values[i] : high;
-        numbers &= values[i] == values[i];
-    }
-    ends[0] = low, ends[1] = high;
-    return numbers;
-}
-
-/* (terms, allowed, parity, extent): fills `parity`, and `extent` with the ends of the maturities
- * and of the moneyness. Returns 1 if a term lies outside its row of `allowed`. */
+/* (multiples, type, spot, strike, maturity, rate, dividend, table, extent): fills the last two. */
 PyObject *tabulate_parity(PyObject *module, PyObject *items)
 {
     Arguments a;
     open_arguments(&a, items);
-    Py_ssize_t shape[] = {TERMS, ANY};
-    const double *terms = next_array(&a, "terms", DOUBLES, 2, shape);
-    Size count = shape[1];
-    const double *allowed = next_array(&a, "allowed", DOUBLES, 2, SHAPE(TERMS, 2));
-    double *parity = next_array(&a, "parity", OUTPUT, 2, SHAPE(PARITY_ROWS, count));
-    double *extent = next_array(&a, "extent", OUTPUT, 1, SHAPE(4));
-    int valid = !a.failed;
-    for (int term = 0; valid && term < TERMS; term++)
-        for (const double *value = terms + term * count; value < terms + (term + 1) * count; value++)
-            valid &= (*value >= allowed[2 * term]) & (*value <= allowed[2 * term + 1]);
-    if (valid) {
-        fill(terms, parity, count);
-        extent[0] = extent[2] = INFINITY, extent[1] = extent[3] = -INFINITY;
-        valid = widen(terms + MATURITY * count, count, extent) && widen(parity + MONEYNESS * count, count, extent + 2);
+    Py_ssize_t types[] = {ANY, MULTIPLES}, n = ANY;
+    const double *multiples = next_array(&a, "multiples", DOUBLES, 2, types);
+    const signed char *type = next_array(&a, "type", BYTES, 1, &n);
+    Market m;
+    m.spot = next_array(&a, "spot", DOUBLES, 1, &n);
+    m.strike = next_array(&a, "strike", DOUBLES, 1, &n);
+    m.maturity = next_array(&a, "maturity", DOUBLES, 1, &n);
+    m.rate = next_array(&a, "rate", DOUBLES, 1, &n);
+    m.dividend = next_array(&a, "dividend", DOUBLES, 1, &n);
+    double *table = next_array(&a, "table", OUTPUT, 2, SHAPE(PARITY_ROWS, n));
+    double *extent = next_array(&a, "extent", OUTPUT, 1, SHAPE(3));
+    for (Size i = 0; !a.failed && i < n; i++)
+        if (type[i] < 0 || type[i] >= types[0])
+            require(&a, 0, "a type is out of range");
+    if (a.failed)
+        return close_arguments(&a, DONE);
+
+    for (Size i = 0; i < n; i++) {
+        const double *own = multiples + type[i] * MULTIPLES;
+        table[PUTS * n + i] = own[OF_PUT], table[CASH * n + i] = own[OF_CASH];
+        table[ASSET * n + i] = own[OF_FORWARD], table[UNIT * n + i] = own[PER_STRIKE];
     }
-    return close_arguments(&a, !valid);
+    fill(m, table, n);
+    double shortest = INFINITY, longest = 0, widest = 0;
+    for (Size i = 0; i < n; i++) {
+        double maturity = m.maturity[i], distance = fabs(table[MONEYNESS * n + i]);
+        shortest = maturity < shortest ? maturity : shortest;
+        longest = maturity > longest ? maturity : longest;
+        widest = distance > widest ? distance : widest;
+    }
+    extent[0] = shortest, extent[1] = longest, extent[2] = widest;
+    return close_arguments(&a, DONE);
 }
 
-/* (parity, table): turns the unit puts of a valuation into prices. Returns 1 unless all are finite. */
+/* (round_off, parity, table): turns the unit puts of a valuation without derivatives into prices. */
 PyObject *apply_parity(PyObject *module, PyObject *items)
 {
     Arguments a;
     open_arguments(&a, items);
+    double round_off = next_number(&a);
     Py_ssize_t shape[] = {PARITY_ROWS, ANY};
     const double *parity = next_array(&a, "parity", DOUBLES, 2, shape);
     Size n = shape[1];
     double *table = next_array(&a, "table", OUTPUT, 2, SHAPE(PLAIN_FIELDS, n));
-    int finite = 1;
     for (Size i = 0; !a.failed && i < n; i++) {
         double put = table[VALUE * n + i], least = parity[LEAST_PUT * n + i], unit = parity[UNIT * n + i];
         put = put < least ? least : put > 1 ? 1 : put;
@@ -80,12 +87,11 @@ PyObject *apply_parity(PyObject *module, PyObject *items)
         table[INDICATOR * n + i] += moved;
         table[BOUND * n + i] += moved;
         /* In this order, rounding cannot lift a call above the forward. */
-        double value = put + parity[CASH * n + i] + parity[ASSET * n + i];
+        double value = put * parity[PUTS * n + i] + parity[CASH * n + i] + parity[ASSET * n + i];
         table[VALUE * n + i] = value = value < 0 ? 0 : value;
-        table[ESTIMATE * n + i] += 4 * DBL_EPSILON * value;
+        table[ESTIMATE * n + i] += round_off * value;
         for (int field = 0; field < PLAIN_FIELDS; field++)
             table[field * n + i] *= unit;
-        finite &= table[VALUE * n + i] + table[ESTIMATE * n + i] <= DBL_MAX;
     }
-    return close_arguments(&a, !finite);
+    return close_arguments(&a, DONE);
 }

@@ -14,6 +14,8 @@
 
 /* Stencils have at most POINTS nodes, and their weights are padded with zeros to STENCIL. */
 enum { POINTS = 6, STENCIL = 8, ORDERS = 4, TILE = 32, SETS_PER_PASS = 8, MOST_TERMS = 7 };
+/* In bytes: see fetch_ahead. */
+enum { CORE_AHEAD = 4096 };
 
 typedef struct {
     Size count, points, rank;
@@ -199,15 +201,21 @@ VECTORISED static void contract(const Patch *p, const Work *w, Size vectors)
             /* A single vector uses each entry once, so it is widened in a register. */
             double sums[TILE] = {0};
             const double *y = w->scaled;
-            for (Size i = 0; i < wide_end; i += TILE, y++)
+            for (Size i = 0; i < wide_end; i += TILE, y++) {
+                fetch_ahead(wide + i, TILE * sizeof(*wide), CORE_AHEAD);
                 for (int j = 0; j < TILE; j++)
                     sums[j] += *y * wide[i + j];
-            for (Size i = 0; i < short_end - wide_end; i += TILE, y++)
+            }
+            for (Size i = 0; i < short_end - wide_end; i += TILE, y++) {
+                fetch_ahead(shorts + i, TILE * sizeof(*shorts), CORE_AHEAD);
                 for (int j = 0; j < TILE; j++)
                     sums[j] += *y * shorts[i + j];
-            for (Size i = 0; i < width * TILE - short_end; i += TILE, y++)
+            }
+            for (Size i = 0; i < width * TILE - short_end; i += TILE, y++) {
+                fetch_ahead(bytes + i, TILE * sizeof(*bytes), CORE_AHEAD);
                 for (int j = 0; j < TILE; j++)
                     sums[j] += *y * bytes[i + j];
+            }
             memcpy(w->cores + tile * TILE, sums, sizeof(sums));
         } else {
             double *restrict widened = w->tile;
@@ -278,7 +286,8 @@ VECTORISED static void read_rows(const Patch *p, const Query *q, const Work *w, 
             out[D_MATURITY * q->count] = dot(along, wx[0], STENCIL);
             for (Size field = 1; field <= 1 + DIRECTIONS; field++) {
                 along_x(p, w->tables + field * table_size, w->in_time, x_first, along);
-                out[(D_V0 + field - 1) * q->count] = dot(along, wx[0], STENCIL);
+                /* By v0, and then by the directions, of which the last is the rate. */
+                out[(field <= DIRECTIONS ? D_V0 + field - 1 : D_RATE) * q->count] = dot(along, wx[0], STENCIL);
             }
         }
 

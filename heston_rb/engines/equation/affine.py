@@ -26,7 +26,8 @@ class Operator(NamedTuple, Generic[Number]):
 
 NAMES = Operator._fields
 # Derivatives are by all of them but the dividend yield.
-DIRECTIONS = len(NAMES) - 1
+DIRECTION_NAMES = NAMES[:-1]
+DIRECTIONS = len(DIRECTION_NAMES)
 
 
 def named(operators: Array) -> Operator[Array]:

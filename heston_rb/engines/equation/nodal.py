@@ -6,6 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, Mask, groups
+from heston_rb.engines.equation.affine import DIRECTION_NAMES
+from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.interpolation import SPACE_POINTS, TIME_POINTS, Axis
 
@@ -49,12 +51,12 @@ def read_tables(tables: Array, place: Indices, at: Stencils) -> Valuation:
     fields, _, times, width = tables.shape
     rows = (at.t_nodes + place[:, None] * times) * width
     local = tables.reshape(fields, -1).take(rows[:, :, None] + at.x_nodes[:, None], axis=1)
-    result = Valuation.unproved(len(place), fields > 1)
+    result = Valuation.unproved(len(place), fields > 1, HESTON_NAMES)
     along_x = np.einsum("fntx,nt->fnx", local, at.t_weights[0])
     values = np.einsum("fnx,nx->fn", along_x, at.x_weights[0])
     result.value = values[0]
     if fields > 1:
-        result.d_v0, result.by_operator = values[1], values[2:]
+        result.set_by(("v0", *DIRECTION_NAMES), values[1:])
         result.d_x = np.vecdot(along_x[0], at.x_weights[1])
         result.d_xx = np.vecdot(along_x[0], at.x_weights[2])
         ageing = np.einsum("ntx,nt->nx", local[0], at.t_weights[1])
@@ -67,7 +69,7 @@ def read_nodal(
 ) -> Valuation:
     """Interpolate `fields[field, t, x, v]`: the value, and perhaps its five derivatives."""
     derivatives = len(fields) > 1
-    result = Valuation.unproved(len(x), derivatives)
+    result = Valuation.unproved(len(x), derivatives, HESTON_NAMES)
     for rows in groups(v):
         nodes, weights = grid.v.locate(v[rows[:1]], int(derivatives))
         near = fields[..., nodes[0]]

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array
-from heston_rb.finance.contracts import Contracts, Exercise, OptionType
+from heston_rb.finance.choices import Exercise, OptionType
+from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.finance.timeline import Timeline, timeline_of
 

@@ -9,31 +9,32 @@ from heston_rb.base.blas import one_thread
 from heston_rb.base.errors import SOLVE_FAILURES, HestonRBError, SolverError, one_line
 from heston_rb.engines.equation.unit_contract import UnitContract, contract_keys, has_no_dates
 from heston_rb.engines.fem.task import Task, estimated
-from heston_rb.engines.protocol import Request, wide_strike_range
+from heston_rb.engines.protocol import Engine, Policy, Request
 from heston_rb.engines.rules.deterministic import with_deterministic_limit
 from heston_rb.engines.rules.parity import Forwards, european_valuation
 from heston_rb.engines.rules.styles import by_style
-from heston_rb.finance.contracts import Batch, OptionType
-from heston_rb.finance.parameters import Heston, ParameterSets
-from heston_rb.finance.refusals import Refusals
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.features import STANDARD
+from heston_rb.finance.parameters import HESTON_NAMES, Heston, HestonLaw
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.truth.linear import PetscError
 from heston_rb.method.truth.parallel import MeshGroups
 
 
-class FiniteElementEngine:
+class FiniteElementEngine(Engine):
     """Collective over MPI_COMM_WORLD: `ranks_per_mesh` ranks share each solve."""
 
     name = "fem"
+    laws = (HestonLaw,)
+    features = STANDARD
+    policy = Policy(discretises=True)
     rows_at_once = 2000
-    strike_range = staticmethod(wide_strike_range)
 
     def __init__(self, ranks_per_mesh: int = 1) -> None:
         MeshGroups.require_divides(ranks_per_mesh)
         self._ranks_per_mesh = ranks_per_mesh
-
-    def refusals(self, batch: Batch) -> Refusals:
-        return Refusals(len(batch))
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
         european = partial(european_valuation, unit_put=self._unit_put)
@@ -45,16 +46,14 @@ class FiniteElementEngine:
                 partial(with_deterministic_limit, solve=self._in_spot),
             )
 
-    def _unit_put(
-        self, parameters: ParameterSets, forwards: Forwards, request: Request
-    ) -> Valuation:
+    def _unit_put(self, dynamics: Dynamics, forwards: Forwards, request: Request) -> Valuation:
         """One solve in forward moneyness serves every strike, maturity, rate and v0."""
-        v0, *operator = parameters.by_row
+        v0, *operator = dynamics.by_row
         shared = groups(*operator)
         tasks = [
             Task(
                 contract=UnitContract.plain(OptionType.PUT, forwards.maturity[rows].max()),
-                operator=_operator(parameters.at(rows[0])),
+                operator=_operator(dynamics.at(rows[0])),
                 v0=v0[rows],
                 maturity=forwards.maturity[rows],
                 x=forwards.x[rows],
@@ -66,13 +65,13 @@ class FiniteElementEngine:
         return self._run(tasks, shared, request)
 
     def _in_spot(self, batch: Batch, request: Request) -> Valuation:
-        c, (v0, *operator) = batch.contracts, batch.parameters.by_row
+        c, (v0, *operator) = batch.contracts, batch.dynamics.by_row
         own_terms = (np.where(has_no_dates(c), 0.0, c.maturity), c.pays_cash * c.strike)
         shared = groups(*operator, *contract_keys(c), *own_terms)
         tasks = [
             Task(
                 contract=UnitContract.of_row(c, int(rows[c.maturity[rows].argmax()])),
-                operator=_operator(batch.parameters.at(rows[0])),
+                operator=_operator(batch.dynamics.at(rows[0])),
                 v0=v0[rows],
                 maturity=c.maturity[rows],
                 x=np.log(c.spot / c.strike)[rows],
@@ -95,7 +94,7 @@ class FiniteElementEngine:
 
         solved = ranks.map(solve, tasks)
         ranks.free()
-        result = Valuation.zeros(sum(map(len, shared)), request.with_derivatives)
+        result = Valuation.zeros(sum(map(len, shared)), request.with_derivatives, HESTON_NAMES)
         for rows, part in zip(shared, solved, strict=True):
             if isinstance(part, HestonRBError):
                 raise part

@@ -11,7 +11,7 @@ from heston_rb.engines.equation import affine
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.fem.design import Scope
 from heston_rb.engines.fem.heston import Setup
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.method.spaces.mesh_lines import TensorMesh
 from heston_rb.method.truth.discretisation import Truth

@@ -4,23 +4,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from heston_rb.base.arrays import Array
-from heston_rb.finance.parameters import Heston
+from heston_rb.finance.parameters import LEAST_KAPPA, Heston
 
 Complex = NDArray[np.complex128]
-# Stands in for a kappa of 0, at which the root d would vanish along with sigma.
-LEAST_KAPPA = 1e-12
 # Below this size, three terms of the series of ln(1 + y) / y are exact to round-off.
-_SERIES_RADIUS = 1e-5
+SERIES_RADIUS = 1e-5
 
 
 def log_characteristic(
     u: Complex, maturity: Array, heston: Heston[Array], slopes: bool
 ) -> tuple[Complex, dict[str, Complex]]:
-    """ln phi(u - i/2) = kappa theta level + v0 b, and its derivatives by field of `Valuation`.
+    """ln phi(u - i/2) = kappa theta level + v0 b, and its derivatives by name.
 
     No step divides by sigma, so the limit sigma = 0 is exact.
     """
     v0, kappa, theta, sigma, rho = heston
+    # At a kappa of 0 the root d would vanish along with sigma.
     kappa = np.maximum(kappa, LEAST_KAPPA)
     a, spin = u * u + 0.25, 0.5 + 1j * u
     beta = kappa - rho * sigma * spin
@@ -48,18 +47,18 @@ def log_characteristic(
         return np.asarray(kappa * theta * d_level + v0 * d_b)
 
     return exponent, {
-        "d_v0": b,
-        "d_kappa": theta * level + through(1.0, 0.0),
-        "d_theta": kappa * level,
-        "d_sigma": through(-rho * spin, 1.0),
-        "d_rho": through(-sigma * spin, 0.0),
-        "d_maturity": kappa * theta * b - v0 * a * decay / (2 * (1 + y) ** 2),
+        "v0": b,
+        "kappa": theta * level + through(1.0, 0.0),
+        "theta": kappa * level,
+        "sigma": through(-rho * spin, 1.0),
+        "rho": through(-sigma * spin, 0.0),
+        "maturity": kappa * theta * b - v0 * a * decay / (2 * (1 + y) ** 2),
     }
 
 
 def _log_ratio(y: Complex, slope: bool) -> tuple[Complex, Complex | float]:
     """ln(1 + y) / y and its derivative, accurate for small y."""
-    tiny = np.abs(y) < _SERIES_RADIUS
+    tiny = np.abs(y) < SERIES_RADIUS
     safe = np.where(tiny, 1.0, y)
     shifted = 1 + safe
     # Dividing by the rounded 1 + y, less 1, cancels the rounding error of the logarithm.

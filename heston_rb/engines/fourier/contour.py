@@ -10,16 +10,18 @@ is refined until it has settled, so no cut-off or node count is fixed in advance
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask, distinct_columns, in_pieces
 from heston_rb.engines import compiled
-from heston_rb.engines.fourier.characteristic import log_characteristic
+from heston_rb.engines.fourier.characteristic import SERIES_RADIUS, log_characteristic
 from heston_rb.engines.protocol import Derivatives
 from heston_rb.engines.rules.parity import Forwards
-from heston_rb.finance.parameters import Heston, ParameterSets, total_variance
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.parameters import HESTON_NAMES, LEAST_KAPPA, Heston, total_variance
 from heston_rb.finance.valuation import Valuation
 
 # A change this small between two steps means that only round-off is left.
@@ -28,8 +30,6 @@ _EPSILON = float(np.finfo(float).eps)
 # The error is about exp(-2 pi strip / step), with the half-width `strip` of the integrand's
 # analytic strip in y. The first step aims at the tolerance, so one halving usually confirms it.
 _STRIP = 0.4
-# Terms below this share of the tolerance end the contour.
-_NEGLIGIBLE = 1e-4
 # numpy works on this many rows, and this many terms, at a time.
 _ROWS_AT_ONCE, _TERMS_AT_ONCE = 512, 200_000
 
@@ -47,41 +47,60 @@ class _Rule(NamedTuple):
     gamma_tolerance: float = 1e-7
     # On the other side e^(i u x) grows before phi wins, by about e^(this^2 / 2).
     wrong_side_growth: float = 2.0
+    # Terms below this share of the tolerance end the contour.
+    negligible: float = 1e-4
+    full_accuracy: float = FULL_ACCURACY
+    least_kappa: float = LEAST_KAPPA
+    series_radius: float = SERIES_RADIUS
     step: float = 0.0
     tolerance: float = FULL_ACCURACY
 
 
+@lru_cache(maxsize=16)
+def _rule_for(tolerance: float) -> _Rule:
+    return _Rule(step=2 * math.pi * _STRIP / math.log(10 / tolerance), tolerance=tolerance)
+
+
+class _Sums(NamedTuple):
+    """Trapezoidal sums. `magnitudes` sum the terms' sizes: of the value, and of `d_xx`."""
+
+    values: Valuation
+    magnitudes: Array
+
+
 def integrate(
-    parameters: ParameterSets,
+    dynamics: Dynamics,
     forwards: Forwards,
     derivatives: Derivatives,
     tolerance: float,
     other_side: bool = False,
-) -> Valuation:
-    """P, or the digital put P - P_x. Derivatives that have not settled are NaN."""
-    step = 2 * math.pi * _STRIP / math.log(10 / tolerance)
-    rule = _Rule(step=step, tolerance=tolerance)
-    result = Valuation.zeros(len(forwards.x), bool(derivatives))
+) -> tuple[Valuation, bool]:
+    """P, or the digital put P - P_x, and whether some row may not have settled.
+
+    Derivatives that have not settled are NaN.
+    """
+    rule = _rule_for(tolerance)
+    result = Valuation.zeros(len(forwards.x), bool(derivatives), HESTON_NAMES)
     if compiled.kernels is not None:
-        compiled.kernels.integrate(
+        is_doubtful = compiled.kernels.integrate(
             *rule,
             derivatives,
             other_side,
-            parameters.table,
-            parameters.index,
+            dynamics.table,
+            dynamics.index,
             *forwards,
             result.table,
         )
-        return result
+        return result, bool(is_doubtful)
     compiled.warn_of_fallback()
-    heston = parameters.by_row
+    heston = dynamics.by_row
     angles = _contour_angles(rule, heston, forwards, other_side)
     contours = np.array([angles, forwards.maturity, *heston])
     for rows in in_pieces(np.lexsort(contours), _ROWS_AT_ONCE):
         result.put(rows, _refined_sums(rule, contours[:, rows], forwards.take(rows), derivatives))
     result.value += 1.0
     result.indicator_and_bounds = np.nan
-    return result
+    return result, True
 
 
 def _contour_angles(
@@ -110,14 +129,15 @@ def _refined_sums(
     """The integral, from halving the step until each row has settled."""
     scan = np.arange(0.0, rule.farthest)
     sizes = np.abs(_Integrand(rule, contours, forwards, scan, False).terms)
-    alive = sizes * np.exp(2 * scan * bool(derivatives)) > _NEGLIGIBLE * rule.tolerance
+    alive = sizes * np.exp(2 * scan * bool(derivatives)) > rule.negligible * rule.tolerance
     reach = 1.0 + scan[alive.any(axis=0)].max(initial=0.0)
 
     step, count = rule.step, int(reach / rule.step) + 2
     weights = np.full(count, step)
     weights[0] /= 2
     nodes = step * np.arange(count, dtype=float)
-    sums = _Integrand(rule, contours, forwards, nodes, bool(derivatives)).sums(weights)
+    sums, magnitudes = _Integrand(rule, contours, forwards, nodes, bool(derivatives)).sums(weights)
+    magnitude, gamma_magnitude = magnitudes
     change = np.zeros(len(forwards.x))
     gamma_settled: Mask = np.ones(len(change), dtype=bool)
     rows = np.arange(len(change))
@@ -126,26 +146,29 @@ def _refined_sums(
         step, count = step / 2, count * 2
         coarse = sums.take(rows)
         fine = coarse.times(0.5)
+        magnitudes[:, rows] /= 2
         for nodes in np.array_split(midpoints, len(midpoints) * len(rows) // _TERMS_AT_ONCE + 1):
             integrand = _Integrand(
                 rule, contours[:, rows], forwards.take(rows), nodes, bool(derivatives)
             )
-            fine += integrand.sums(np.full(len(nodes), step))
+            added = integrand.sums(np.full(len(nodes), step))
+            fine += added.values
+            magnitudes[:, rows] += added.magnitudes
         sums.put(rows, fine)
         change[rows] = np.abs(fine.value - coarse.value)
         if derivatives == Derivatives.ALL:
             allowed = max(rule.gamma_tolerance, rule.tolerance) * (1 + np.abs(fine.d_xx))
-            noise = _EPSILON * fine.d_x_bound
+            noise = _EPSILON * gamma_magnitude[rows]
             gamma_settled[rows] = np.abs(fine.d_xx - coarse.d_xx) + noise <= allowed
-        value_settled = change[rows] <= rule.tolerance + FULL_ACCURACY * fine.estimate
+        value_settled = change[rows] <= rule.tolerance + rule.full_accuracy * magnitude[rows]
         rows = rows[~(value_settled & gamma_settled[rows])]
         if not len(rows):
             break
 
     # Halving the step squares the error, so a sum that has settled to round-off is left with that.
-    exact = change <= FULL_ACCURACY * (1 + sums.estimate)
-    round_off = 2 * _EPSILON * (1 + sums.estimate) * (2 + np.abs(forwards.x))
-    sums.estimate = round_off + _NEGLIGIBLE * rule.tolerance + np.where(exact, 0.0, change)
+    exact = change <= rule.full_accuracy * (1 + magnitude)
+    round_off = 2 * _EPSILON * (1 + magnitude) * (2 + np.abs(forwards.x))
+    sums.estimate = round_off + rule.negligible * rule.tolerance + np.where(exact, 0.0, change)
     sums.derivatives[:, ~gamma_settled] = np.nan
     return sums
 
@@ -166,15 +189,15 @@ class _Integrand:
         self.terms = np.exp(whole_exponent) * factor[self._place]
         self.terms[forwards.digital] *= 1 - self._by_x[forwards.digital]
 
-    def sums(self, weights: Array) -> Valuation:
-        """`estimate` holds the sum of the magnitudes, and `d_x_bound` the same for `d_xx`."""
-        sums = Valuation.zeros(len(self.terms), bool(self._slopes))
+    def sums(self, weights: Array) -> _Sums:
+        sums = Valuation.zeros(len(self.terms), bool(self._slopes), HESTON_NAMES)
         sums.value = self.terms.real @ weights
-        sums.estimate = np.abs(self.terms.real) @ weights
+        magnitude = np.abs(self.terms.real) @ weights
+        gamma_magnitude = np.zeros(len(magnitude))
         if self._slopes:
             sums.d_x = (self.terms * self._by_x).real @ weights
             sums.d_xx = (self.terms * self._by_x**2).real @ weights
-            sums.d_x_bound = np.abs(self.terms.real * self._by_x**2) @ weights
-            for field, slope in self._slopes.items():
-                setattr(sums, field, (self.terms * slope[self._place]).real @ weights)
-        return sums
+            gamma_magnitude = np.abs(self.terms.real * self._by_x**2) @ weights
+            for name, slope in self._slopes.items():
+                sums.by(name)[:] = (self.terms * slope[self._place]).real @ weights
+        return _Sums(sums, np.array([magnitude, gamma_magnitude]))

@@ -4,13 +4,13 @@ import numpy as np
 
 from heston_rb.base.arrays import Indices, in_pieces
 from heston_rb.base.threads import thread_map
-from heston_rb.engines.fourier.characteristic import LEAST_KAPPA
 from heston_rb.engines.fourier.contour import FULL_ACCURACY, integrate
-from heston_rb.engines.protocol import Request, wide_strike_range
+from heston_rb.engines.protocol import BEYOND_FEM, Cost, Engine, Policy, Request
 from heston_rb.engines.rules.parity import Forwards, european_valuation
 from heston_rb.finance.contracts import Batch
-from heston_rb.finance.parameters import HESTON_NAMES, ParameterSets
-from heston_rb.finance.refusals import Refusals
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.features import EUROPEAN
+from heston_rb.finance.parameters import HESTON_NAMES, LEAST_KAPPA, HestonLaw
 from heston_rb.finance.valuation import Valuation
 
 # About a millisecond of work, which is worth handing to another thread.
@@ -18,58 +18,58 @@ _ROWS_PER_THREAD = 1000
 _KAPPA = HESTON_NAMES.index("kappa")
 
 
-class FourierEngine:
-    """Prices European contracts without barriers or cash dividends."""
-
+class FourierEngine(Engine):
     name = "fourier"
+    laws = (HestonLaw,)
+    features = EUROPEAN
+    # Under `auto` it is there for the wings, which need far more digits than a usual tolerance.
+    policy = Policy(
+        aim=1e-10,
+        final_estimate=BEYOND_FEM,
+        is_exact=True,
+        cost=Cost(per_set=0, per_expiry=4.6, per_row=2.3),
+        cost_with_derivatives=Cost(per_set=3, per_expiry=8.7, per_row=3.2),
+    )
     rows_at_once = 50_000
-    strike_range = staticmethod(wide_strike_range)
-
-    def refusals(self, batch: Batch) -> Refusals:
-        c, refusals = batch.contracts, Refusals(len(batch))
-        if not c.all_plain:
-            refusals.add(c.early, "exercise must be european for the fourier engine")
-            refusals.add(c.barred, "lower and upper must be empty for the fourier engine")
-            refusals.add(c.pays_cash, "cash_dividends must be empty for the fourier engine")
-        return refusals
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
         return european_valuation(batch, request, unit_put)
 
 
-def unit_put(parameters: ParameterSets, forwards: Forwards, request: Request) -> Valuation:
+def unit_put(dynamics: Dynamics, forwards: Forwards, request: Request) -> Valuation:
     """The undiscounted put, or digital put, of strike 1."""
     if len(forwards.x) <= _ROWS_PER_THREAD:
-        return _on_the_better_contour(parameters, forwards, request)
+        return _on_the_better_contour(dynamics, forwards, request)
 
     def piece(rows: Indices) -> Valuation:
-        return _on_the_better_contour(parameters.take(rows), forwards.take(rows), request)
+        return _on_the_better_contour(dynamics.take(rows), forwards.take(rows), request)
 
-    pieces = in_pieces(np.lexsort([forwards.maturity, parameters.index]), _ROWS_PER_THREAD)
-    result = Valuation.zeros(len(forwards.x), request.with_derivatives)
+    pieces = in_pieces(np.lexsort([forwards.maturity, dynamics.index]), _ROWS_PER_THREAD)
+    result = Valuation.zeros(len(forwards.x), request.with_derivatives, HESTON_NAMES)
     for rows, part in zip(pieces, thread_map(piece, pieces), strict=True):
         result.put(rows, part)
     return result
 
 
-def _on_the_better_contour(
-    parameters: ParameterSets, forwards: Forwards, request: Request
-) -> Valuation:
+def _on_the_better_contour(dynamics: Dynamics, forwards: Forwards, request: Request) -> Valuation:
     """Rows that do not settle on the usual contour try the one on the other side."""
     tolerance = max(request.tolerance * request.stated, FULL_ACCURACY)
-    result = integrate(parameters, forwards, request.derivatives, tolerance)
-    settled = result.estimate <= tolerance
-    if request.with_derivatives:
-        settled &= ~np.isnan(result.d_x)
-    if np.count_nonzero(settled) < len(settled):
-        rows = np.flatnonzero(~settled)
-        unsettled = (parameters.take(rows), forwards.take(rows))
-        other = integrate(*unsettled, request.derivatives, tolerance, other_side=True)
+    result, is_doubtful = integrate(dynamics, forwards, request.derivatives, tolerance)
+    if is_doubtful and len(rows := _unsettled(result, tolerance)):
+        unsettled = (dynamics.take(rows), forwards.take(rows))
+        other, _ = integrate(*unsettled, request.derivatives, tolerance, other_side=True)
         better = other.estimate <= np.fmax(result.estimate[rows], tolerance)
         result.put(rows[better], other.take(better))
-    if parameters.table[:, _KAPPA].min(initial=1.0) < LEAST_KAPPA:
+    if min(dynamics.table[:, _KAPPA].tolist(), default=1.0) < LEAST_KAPPA:
         # The floor on kappa adds a trace of variance, which shows where there is no other.
-        p, maturity = parameters.by_row, forwards.maturity
+        p, maturity = dynamics.by_row, forwards.maturity
         added = (p.kappa < LEAST_KAPPA) * LEAST_KAPPA * p.theta * maturity**2 / 2
         result.estimate += np.sqrt(p.v0 * maturity + added) - np.sqrt(p.v0 * maturity)
     return result
+
+
+def _unsettled(values: Valuation, tolerance: float) -> Indices:
+    settled = values.estimate <= tolerance
+    return np.flatnonzero(
+        ~(settled & ~np.isnan(values.d_x) if values.with_derivatives else settled)
+    )

@@ -9,7 +9,9 @@ from heston_rb.engines.rb.certificate import Certificate
 from heston_rb.engines.rb.european import pieces
 from heston_rb.engines.rb.patch import Patch
 from heston_rb.engines.rb.query import Query
-from heston_rb.finance.contracts import Batch, Contracts, OptionType
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.valuation import Valuation
 
 
@@ -26,7 +28,7 @@ def in_currency(contracts: Contracts, values: Valuation) -> Valuation:
 
 def operators_of(batch: Batch) -> Array:
     """A row of `affine.NAMES` for each contract."""
-    heston, c = batch.parameters.by_row, batch.contracts
+    heston, c = batch.dynamics.by_row, batch.contracts
     return np.column_stack(
         [heston.kappa, heston.theta, heston.sigma, heston.rho, c.rate, c.dividend]
     )
@@ -49,8 +51,8 @@ def knock_out(archive: Archive, batch: Batch, with_derivatives: bool) -> Valuati
     misfits = np.array([family.misfit(*p, w) for p, w in zip(payoffs, weights, strict=True)])
 
     x = np.log(c.spot / unit)
-    parameters = np.vstack([batch.parameters.by_row.v0, operators_of(batch).T])
-    result = Valuation.zeros(len(c), with_derivatives)
+    parameters = np.vstack([batch.dynamics.by_row.v0, operators_of(batch).T])
+    result = Valuation.zeros(len(c), with_derivatives, HESTON_NAMES)
     rough_value, misfit_gains = np.zeros(len(c)), np.zeros((len(result.bounds), len(c)))
     in_use = (weights != 0) | (rough_weights != 0)
     for mode in np.flatnonzero(in_use.any(axis=0)):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.method.spaces.interpolation import Axis
 

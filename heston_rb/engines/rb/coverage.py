@@ -5,62 +5,65 @@ from typing import Any
 import numpy as np
 
 from heston_rb.engines.rb.barrier import barrier_unit
-from heston_rb.finance.contracts import Batch, Contracts, Exercise, OptionType
+from heston_rb.engines.rules.parity import Parity
+from heston_rb.finance import features
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.refusals import Refusals
 
 # With fewer knots, strikes between them cannot be interpolated well enough to estimate the error.
 _LEAST_KNOTS = 5
-_ELSEWHERE = "for this model: use --engine auto"
+ELSEWHERE = "this model: use --engine auto"
 
 
-def _extremes(c: Contracts) -> tuple[float, float, float]:
-    """The shortest and the longest maturity, and the largest absolute moneyness."""
-    shortest, longest = c.maturity.min(initial=np.inf), c.maturity.max(initial=0.0)
-    return float(shortest), float(longest), float(np.abs(c.moneyness).max(initial=0.0))
+def covered_features(coverage: dict[str, Any]) -> frozenset[str]:
+    covered = features.EUROPEAN
+    if "american" in coverage:
+        covered |= features.AMERICAN
+    if "barrier" in coverage:
+        covered |= features.CONTINUOUS_BARRIERS
+    return covered
 
 
-def find_refusals(coverage: dict[str, Any], batch: Batch) -> Refusals:
-    """Comparing extremes first is several times cheaper than comparing every row."""
-    c, refusals = batch.contracts, Refusals(len(batch))
+def refuse_uncovered(coverage: dict[str, Any], batch: Batch, refusals: Refusals) -> None:
+    """Add the rows whose numbers lie outside the model.
+
+    Comparing extremes first is several times cheaper than comparing every row.
+    """
+    c = batch.contracts
     if not c.all_plain:
         _refuse_path_dependent(coverage, c, refusals)
 
-    sets = batch.parameters.table
+    sets = batch.dynamics.table
     extreme_sets = sets if len(sets) <= 1 else np.array([sets.min(axis=0), sets.max(axis=0)])
     for values in extreme_sets.tolist():
         for name, value in zip(HESTON_NAMES, values, strict=True):
-            if not coverage[name][0] <= value <= coverage[name][1]:
-                refusals.outside(name, getattr(batch.parameters.by_row, name), coverage[name])
+            low, high = coverage[name]
+            if not low <= value <= high:
+                refusals.outside(name, getattr(batch.dynamics.by_row, name), coverage[name])
 
-    shortest, longest, widest = c.derived(_extremes)
+    shortest, longest, widest = c.derived(Parity).extent
     if shortest < coverage["maturity"][0] or longest > coverage["maturity"][1]:
         refusals.outside("maturity", c.maturity, coverage["maturity"])
-    if not widest <= coverage["moneyness"][1]:
+    if widest > coverage["moneyness"][1]:
         vanilla = c.struck & (~c.barred | c.knock_in)
         refusals.outside("ln(forward/strike)", c.moneyness, coverage["moneyness"], among=vanilla)
-    return refusals
 
 
 def _refuse_path_dependent(coverage: dict[str, Any], c: Contracts, refusals: Refusals) -> None:
     styled = c.early | c.barred
-    refusals.add(c.pays_cash, f"cash_dividends must be empty {_ELSEWHERE}")
-    _refuse_early(coverage.get("american"), c, refusals)
-    _refuse_barred(coverage.get("barrier"), c, refusals)
-    refusals.add(styled & c.curved, f"only Europeans may have curves {_ELSEWHERE}")
-    refusals.add(c.barred & c.discrete, f"monitoring_times must be empty {_ELSEWHERE}")
-    refusals.add(c.rebate > 0, f"rebate must be empty {_ELSEWHERE}")
+    if "american" in coverage:
+        _refuse_early(coverage["american"], c, refusals)
+    if "barrier" in coverage:
+        _refuse_barred(coverage["barrier"], c, refusals)
+    refusals.add(styled & c.curved, f"only Europeans may have curves for {ELSEWHERE}")
     if "rate" in coverage:
         refusals.outside("rate", c.rate, coverage["rate"], among=styled)
         refusals.outside("dividend", c.dividend, coverage["dividend"], among=styled)
 
 
-def _refuse_early(american: dict[str, Any] | None, c: Contracts, refusals: Refusals) -> None:
-    if american is None:
-        refusals.add(c.early, f"exercise must be european {_ELSEWHERE}")
-        return
-    bermudan = c.exercise == Exercise.BERMUDAN
-    refusals.add(bermudan, f"exercise must be european or american {_ELSEWHERE}")
+def _refuse_early(american: dict[str, Any], c: Contracts, refusals: Refusals) -> None:
     for kind in (OptionType.PUT, OptionType.CALL):
         if kind.word not in american["types"]:
             wrong = c.early & (c.type == kind)
@@ -69,10 +72,7 @@ def _refuse_early(american: dict[str, Any] | None, c: Contracts, refusals: Refus
     refusals.outside("ln(spot/strike)", log_spot, american["moneyness"], among=c.early)
 
 
-def _refuse_barred(barrier: dict[str, Any] | None, c: Contracts, refusals: Refusals) -> None:
-    if barrier is None:
-        refusals.add(c.barred, f"lower and upper must be empty {_ELSEWHERE}")
-        return
+def _refuse_barred(barrier: dict[str, Any], c: Contracts, refusals: Refusals) -> None:
     side = "upper" if barrier["upper"] else "lower"
     unit = np.where(c.barred, barrier_unit(c), 1.0)
     same_shape = np.isclose(c.lower / unit, barrier["lower"] or 0.0, rtol=1e-9, atol=0.0)

@@ -12,10 +12,11 @@ from heston_rb.engines.rb.patch import Patch
 from heston_rb.engines.rb.query import Query
 from heston_rb.finance.parameters import Heston, total_variance
 from heston_rb.finance.valuation import Valuation
+from heston_rb.method.spaces.interpolation import lagrange_weights
 
 _OFFSETS = np.arange(-3.0, 4.0)
 # Rows: the first three derivatives at 0 of the polynomial through the offsets.
-_WEIGHTS = np.linalg.inv(np.vander(_OFFSETS, increasing=True))[1:4] * [[1.0], [2.0], [6.0]]
+_WEIGHTS = lagrange_weights(_OFFSETS[None], np.zeros(1), 4)[1:, 0]
 # The spacing as a share of the solution's scale: wider smooths the noise, but blurs the peak.
 _SHARE = 0.2
 

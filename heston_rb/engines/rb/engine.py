@@ -5,15 +5,16 @@ import numpy as np
 from heston_rb.base.archive import Archive
 from heston_rb.base.arrays import Array, groups
 from heston_rb.base.blas import one_thread
-from heston_rb.engines.protocol import Request
+from heston_rb.engines.protocol import Cost, Engine, Policy, Request
 from heston_rb.engines.rb.barrier import barrier_unit, knock_out, operators_of
-from heston_rb.engines.rb.coverage import find_refusals
+from heston_rb.engines.rb.coverage import ELSEWHERE, covered_features, refuse_uncovered
 from heston_rb.engines.rb.european import EuropeanPatches
 from heston_rb.engines.rb.premium import Premium
 from heston_rb.engines.rules.parity import european_valuation
 from heston_rb.engines.rules.styles import by_style
-from heston_rb.finance.contracts import Batch, OptionType
-from heston_rb.finance.parameters import HESTON_NAMES, Heston
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.parameters import HestonLaw
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation
 
@@ -21,31 +22,34 @@ from heston_rb.finance.valuation import Valuation
 _INSIDE = 0.9999
 
 
-class ReducedEngine:
+class ReducedEngine(Engine):
     """Never extrapolates, and never calls on another engine."""
 
     name = "rb"
+    laws = (HestonLaw,)
+    # An estimate above this share of the time value spoils implied vols and the signs of Greeks.
+    policy = Policy(
+        time_value_share=0.01,
+        cost=Cost(per_set=70, per_expiry=0, per_row=0.6),
+        cost_with_derivatives=Cost(per_set=410, per_expiry=7.5, per_row=1.6),
+    )
     rows_at_once = 50_000
 
     def __init__(self, archive: Archive) -> None:
         self.archive = archive
         self.coverage = archive.header["coverage"]
+        self.features = covered_features(self.coverage)
         self.european = EuropeanPatches(archive)
 
-    def refusals(self, batch: Batch) -> Refusals:
-        return find_refusals(self.coverage, batch)
+    @property
+    def title(self) -> str:
+        return ELSEWHERE
 
-    def covers(
-        self, heston: Heston[float], shortest: float, longest: float, least_x: float, most_x: float
-    ) -> bool:
-        """True only if no European within these maturities and this moneyness is refused."""
-        coverage = self.coverage
-        for name, value in zip(HESTON_NAMES, heston, strict=True):
-            low, high = coverage[name]
-            if not low <= value <= high:
-                return False
-        (first, last), (left, right) = coverage["maturity"], coverage["moneyness"]
-        return bool(first <= shortest and longest <= last and left <= least_x and most_x <= right)
+    def refusals(self, batch: Batch) -> Refusals:
+        refusals = super().refusals(batch)
+        if not refusals.refuses_all:
+            refuse_uncovered(self.coverage, batch, refusals)
+        return refusals
 
     def strike_range(self, batch: Batch) -> Array:
         c, reach = batch.contracts, _INSIDE * np.array(self.coverage["moneyness"])[:, None]
@@ -64,7 +68,7 @@ class ReducedEngine:
     def _path_dependent(self, batch: Batch, request: Request) -> Valuation:
         barred, result = (
             batch.contracts.barred,
-            Valuation.zeros(len(batch), request.with_derivatives),
+            request.zeros(batch),
         )
         with one_thread():
             if barred.any():
@@ -79,13 +83,13 @@ class ReducedEngine:
 
     def _premium(self, batch: Batch, request: Request) -> Valuation:
         """American less European, in currency. A type that is never exercised early has no part."""
-        c, result = batch.contracts, Valuation.zeros(len(batch), request.with_derivatives)
+        c, result = batch.contracts, request.zeros(batch)
         x, operators = np.log(c.spot / c.strike), operators_of(batch)
-        for rows in groups(batch.parameters.index, c.rate, c.dividend, c.type):
+        for rows in groups(batch.dynamics.index, c.rate, c.dividend, c.type):
             name = f"premium/{OptionType(c.type[rows[0]]).word}"
             if name in self.archive:
                 model: Premium = self.archive[name]
-                where = (batch.parameters.at(rows[0]).v0, c.maturity[rows], x[rows])
+                where = (batch.dynamics.at(rows[0]).v0, c.maturity[rows], x[rows])
                 result.put(
                     rows, model.evaluate(operators[rows[0]], *where, request.with_derivatives)
                 )

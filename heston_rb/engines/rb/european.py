@@ -1,5 +1,7 @@
 """The European part of a model: local patches, perhaps in time-scaled variables."""
 
+import math
+from bisect import bisect
 from collections.abc import Iterator
 from operator import lt
 from typing import NamedTuple
@@ -16,7 +18,8 @@ from heston_rb.engines.rb.curvature import steady_curvature
 from heston_rb.engines.rb.patch import Patch
 from heston_rb.engines.rb.query import Query
 from heston_rb.engines.rules.parity import Forwards
-from heston_rb.finance.parameters import Heston, ParameterSets
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.parameters import HESTON_NAMES, Heston
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.box import nearest_box
 
@@ -62,7 +65,13 @@ class EuropeanPatches:
         self._scaled: bool = archive.header["config"]["reduction"]["time_scaling"]
         # The boxes have no rates, and time scaling leaves no kappa either.
         self._axes = slice(int(self._scaled), affine.NAMES.index("rate"))
-        self._boxes: list[list[list[float]]] = self._ends.tolist()
+        # The boxes between each two neighbouring ends on the last axis, which is rho.
+        self._rho_ends: list[float] = np.unique(self._ends[..., -1]).tolist()
+        boxes = list(enumerate(self._ends.tolist()))
+        self._boxes_by_rho = [
+            [(number, low, high) for number, (low, high) in boxes if low[-1] < rho <= high[-1]]
+            for rho in (*self._rho_ends, math.inf)
+        ]
         self._opened: dict[int, tuple[Patch, Certificate]] = {}
 
     def locate(self, heston: Heston[Array]) -> Located:
@@ -76,14 +85,12 @@ class EuropeanPatches:
         points = operators[:, self._axes]
         return Located(nearest_box(self._ends, points), points, operators, scale)
 
-    def unit_put(
-        self, parameters: ParameterSets, forwards: Forwards, request: Request
-    ) -> Valuation:
-        if len(parameters.table) == 1:
-            return self._one_set(parameters, forwards, request)
-        heston = parameters.by_set
+    def unit_put(self, dynamics: Dynamics, forwards: Forwards, request: Request) -> Valuation:
+        if len(dynamics.table) == 1:
+            return self._one_set(dynamics, forwards, request)
+        heston = dynamics.by_set
         located = self.locate(heston)
-        v0, scale = heston.v0 / located.time_scale, located.time_scale.take(parameters.index)
+        v0, scale = heston.v0 / located.time_scale, located.time_scale.take(dynamics.index)
         scaled = Forwards(forwards.maturity * scale, forwards.x, forwards.digital)
 
         def price(piece: Piece) -> Valuation:
@@ -91,38 +98,30 @@ class EuropeanPatches:
             where = (located.points[sets], located.operators[sets], v0[sets], piece.place)
             return self._on_patch(number, *where, scaled.take(piece.rows), request)
 
-        result = Valuation.zeros(len(scale), request.with_derivatives)
-        work = list(pieces(parameters.index, located.patches))
+        result = Valuation.zeros(len(scale), request.with_derivatives, HESTON_NAMES)
+        work = list(pieces(dynamics.index, located.patches))
         for piece, part in zip(work, thread_map(price, work), strict=True):
             result.put(piece.rows, part)
         if request.with_derivatives and self._scaled:
-            _unscale(result, parameters.by_row, scaled.maturity, scale)
+            _unscale(result, dynamics.by_row, scaled.maturity, scale)
         return result
 
-    def _one_set(
-        self, parameters: ParameterSets, forwards: Forwards, request: Request
-    ) -> Valuation:
+    def _one_set(self, dynamics: Dynamics, forwards: Forwards, request: Request) -> Valuation:
         """The same in plain floats: on arrays of one entry, numpy costs more than the solve."""
-        ((v0, kappa, theta, sigma, rho),) = parameters.table.tolist()
+        ((v0, kappa, theta, sigma, rho),) = dynamics.table.tolist()
         scale = sigma + affine.KAPPA_SHARE * kappa if self._scaled else 1.0
         operator = [kappa / scale, theta / scale, sigma / scale, rho, 0.0, 0.0]
         number, operators = self._box_of(operator[self._axes]), np.array([operator])
         scaled = Forwards(forwards.maturity * scale, forwards.x, forwards.digital)
-        where = (operators[:, self._axes], operators, np.array([v0 / scale]), parameters.index)
+        where = (operators[:, self._axes], operators, np.array([v0 / scale]), dynamics.index)
         result = self._on_patch(number, *where, scaled, request)
         if result.with_derivatives and self._scaled:
             _unscale(result, Heston(v0, kappa, theta, sigma, rho), scaled.maturity, scale)
         return result
 
     def _box_of(self, point: list[float]) -> int:
-        """Most boxes fail on rho, the last axis, so that is tried first."""
-        rho = point[-1]
-        for number, (lower, upper) in enumerate(self._boxes):
-            if (
-                lower[-1] < rho < upper[-1]
-                and all(map(lt, lower, point))
-                and all(map(lt, point, upper))
-            ):
+        for number, lower, upper in self._boxes_by_rho[bisect(self._rho_ends, point[-1])]:
+            if all(map(lt, lower, point)) and all(map(lt, point, upper)):
                 return number
         return int(nearest_box(self._ends, np.array([point]))[0])
 
@@ -157,10 +156,10 @@ def _unscale(
     """The chain rule for (v0, kappa, theta, sigma) / c and c T, with c = sigma + kappa / 5."""
     by_c = values.d_maturity * scaled_maturity
     for name in ("v0", "kappa", "theta", "sigma"):
-        slope = getattr(values, f"d_{name}")
+        slope = values.by(name)
         slope /= c
         by_c -= slope * getattr(heston, name)
     by_c /= c
-    values.d_kappa += affine.KAPPA_SHARE * by_c
-    values.d_sigma += by_c
+    values.by("kappa")[:] += affine.KAPPA_SHARE * by_c
+    values.by("sigma")[:] += by_c
     values.d_maturity *= c

@@ -10,7 +10,8 @@ from heston_rb.base.errors import SolverError
 from heston_rb.engines import compiled
 from heston_rb.engines.rb.query import Query, Reading
 from heston_rb.engines.rb.readout import ErrorTable, PointConstants, Readout
-from heston_rb.finance.valuation import ALL_FIELDS, PLAIN_FIELDS, Valuation
+from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.valuation import Valuation
 from heston_rb.method.online.system import SINGULAR, ReducedSystem
 from heston_rb.method.spaces.interpolation import SPACE_POINTS
 
@@ -86,12 +87,13 @@ class CompiledPatch:
         self._patch: tuple[Any, ...] = (
             system.round_off,
             usual_residual,
-            *map(np.ascontiguousarray, arrays),
+            # numpy describes an array anew on each call, and a view does so once.
+            *(np.ascontiguousarray(array).data for array in arrays),
         )
 
     def evaluate(self, query: Query, thetas: Array, slopes: Array | None) -> Reading:
         sets, count = len(thetas), len(query.t)
-        table = np.empty((PLAIN_FIELDS if slopes is None else ALL_FIELDS, count))
+        values = Valuation.zeros(count, slopes is not None, HESTON_NAMES)
         gains, residuals, defects = np.empty(count), np.empty(sets), np.empty(sets)
         singular = compiled.kernels.evaluate_patch(
             *self._patch,
@@ -103,11 +105,11 @@ class CompiledPatch:
             query.t,
             query.x,
             query.digital,
-            table,
+            values.table,
             gains,
             residuals,
             defects,
         )
         if singular:
             raise SolverError(SINGULAR)
-        return Reading(Valuation(table), gains, residuals, defects)
+        return Reading(values, gains, residuals, defects)

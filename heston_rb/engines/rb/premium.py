@@ -13,8 +13,10 @@ import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.engines.equation import affine
+from heston_rb.engines.equation.affine import DIRECTION_NAMES
 from heston_rb.engines.equation.nodal import Grid
 from heston_rb.engines.rb.readout import ErrorTable, middle
+from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.box import Box
 
@@ -122,7 +124,7 @@ class Premium:
         local = tables[:, t_nodes[:, :, None], x_nodes[:, None]]
         fields = with_ageing(np.vecdot(local, x_weights[0][:, None]))
 
-        result = Valuation.unproved(len(x), derivatives)
+        result = Valuation.unproved(len(x), derivatives, HESTON_NAMES)
         result.value = fields[0]
         bins = self.errors.at(middle(t_nodes), middle(x_nodes), middle(v_nodes))
         result.estimate = bins * weights[0, 0]
@@ -132,7 +134,7 @@ class Premium:
             result.d_x, result.d_xx = slope * rate, bend * rate**2
             # The stretch moves with each parameter, and carries the premium along.
             moved = fields[1:] - slope * xi * log_stretch[1:]
-            result.d_v0, result.by_operator, result.d_maturity = moved[0], moved[1:-1], moved[-1]
+            result.set_by(("v0", *DIRECTION_NAMES, "maturity"), moved)
             if self.side > 0:
                 result.d_xx += 2 * result.d_x + result.value
                 result.d_x += result.value

@@ -9,9 +9,10 @@ import numpy as np
 
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.protocol import Request
-from heston_rb.engines.rules.styles import Pricer
-from heston_rb.finance.contracts import Batch, OptionType
-from heston_rb.finance.parameters import Heston, memory, total_variance
+from heston_rb.engines.rules.styles import Evaluate
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.parameters import HESTON_NAMES, Heston, memory, total_variance
 from heston_rb.finance.valuation import Valuation
 
 # Below this standard deviation of the log-spot, the limit is within 1e-4 of a call or a put.
@@ -30,19 +31,19 @@ class _Payment(NamedTuple):
     bend: float = 0.0
 
 
-def with_deterministic_limit(batch: Batch, request: Request, solve: Pricer) -> Valuation:
+def with_deterministic_limit(batch: Batch, request: Request, solve: Evaluate) -> Valuation:
     """`solve` for the rows that have any variance to speak of, and the limit for the others."""
-    variance = total_variance(batch.parameters.by_row, batch.contracts.maturity)
+    variance = total_variance(batch.dynamics.by_row, batch.contracts.maturity)
     still = variance < LEAST_DEVIATION**2
-    if not still.any():
+    if not np.count_nonzero(still):
         return solve(batch, request)
-    result = Valuation.unproved(len(batch), request.with_derivatives)
+    result = request.zeros(batch)
     if not still.all():
         result.put(~still, solve(batch.take(~still), request))
     c = batch.contracts
     for row in np.flatnonzero(still).tolist():
         contract, spot = UnitContract.of_row(c, row), c.spot[row] / c.strike[row]
-        limit = _limit(contract, batch.parameters.at(row), spot, request.with_derivatives)
+        limit = _limit(contract, batch.dynamics.at(row), spot, request.with_derivatives)
         result.put(slice(row, row + 1), limit.times(c.scale[row]))
     return result
 
@@ -53,7 +54,7 @@ def _limit(
     maturity = contract.timeline.maturity
     deviation = math.sqrt(total_variance(heston, maturity))
     payment = _follow(contract, spot)
-    result = Valuation.unproved(1, with_derivatives)
+    result = Valuation.unproved(1, with_derivatives, HESTON_NAMES)
     result.value = value = payment.value.real
     moved = (spot * (1 + side * _DEVIATIONS * deviation) for side in (-1, 1))
     kink = abs(sum(_follow(contract, other).value.real - value for other in moved))
@@ -65,8 +66,8 @@ def _limit(
         convexity = payment.bend * slope**2
         result.d_xx = slope + convexity
         weight = float(memory(heston.kappa, payment.time))
-        result.d_v0 = convexity / 2 * weight
-        result.d_theta = convexity / 2 * (payment.time - weight)
+        result.by("v0")[:] = convexity / 2 * weight
+        result.by("theta")[:] = convexity / 2 * (payment.time - weight)
         result.d_rate = _follow(contract, spot, rate_shift=_STEP).value.imag / _STEP.imag
         result.d_maturity = _follow(contract, spot, delay=_STEP).value.imag / _STEP.imag
     return result

@@ -1,27 +1,44 @@
 """European prices in currency, from the undiscounted put of strike 1."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask, Rows
+from heston_rb.engines import compiled
 from heston_rb.engines.protocol import Derivatives, Request
-from heston_rb.finance.contracts import Batch, Contracts, OptionType
-from heston_rb.finance.parameters import ParameterSets
+from heston_rb.finance import features
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.valuation import Valuation
 
 _ROUND_OFF = 4 * float(np.finfo(float).eps)
-# The undiscounted price of each type, as multiples of the unit put, of 1 and of F / K.
-_PARITY = {
-    OptionType.PUT: (1.0, 0.0, 0.0),
-    OptionType.CALL: (1.0, -1.0, 1.0),
-    OptionType.DIGITAL_PUT: (1.0, 0.0, 0.0),
-    OptionType.DIGITAL_CALL: (-1.0, 1.0, 0.0),
-    OptionType.CASH: (0.0, 1.0, 0.0),
-    OptionType.ASSET: (0.0, 0.0, 1.0),
+
+
+class _Multiples(NamedTuple):
+    """A type's undiscounted price as multiples of the unit put, of 1 and of F / K.
+
+    That is in units of the strike if `per_strike`. compiled/parity.c has the same order.
+    """
+
+    put: float = 0.0
+    cash: float = 0.0
+    forward: float = 0.0
+    per_strike: bool = False
+
+
+_OF_TYPE = {
+    OptionType.PUT: _Multiples(put=1, per_strike=True),
+    OptionType.CALL: _Multiples(put=1, cash=-1, forward=1, per_strike=True),
+    OptionType.DIGITAL_PUT: _Multiples(put=1),
+    OptionType.DIGITAL_CALL: _Multiples(put=-1, cash=1),
+    OptionType.CASH: _Multiples(cash=1),
+    OptionType.ASSET: _Multiples(forward=1, per_strike=True),
 }
-_MULTIPLES = np.array([_PARITY[kind] for kind in OptionType]).T
+_MULTIPLES = np.array([_OF_TYPE.get(kind, _Multiples()) for kind in OptionType], dtype=float)
 
 
 class Forwards(NamedTuple):
@@ -36,20 +53,65 @@ class Forwards(NamedTuple):
 
 
 # Gives the put P of strike 1, or for a digital the digital put P - P_x.
-UnitPut = Callable[[ParameterSets, Forwards, Request], Valuation]
+UnitPut = Callable[[Dynamics, Forwards, Request], Valuation]
+
+
+class _Rows(NamedTuple):
+    """The rows of a `Parity.table`. A limit that a price does not have is infinite."""
+
+    moneyness: Array
+    forward: Array
+    least_put: Array
+    puts: Array
+    cash: Array
+    asset: Array
+    unit: Array
+    least_price: Array
+    most_price: Array
+
+
+class Extent(NamedTuple):
+    """The ends of the maturities, and the largest absolute moneyness."""
+
+    shortest: float
+    longest: float
+    widest: float
 
 
 class Parity:
     """What does not depend on the model: price = unit (puts P + cash + asset)."""
 
     def __init__(self, c: Contracts) -> None:
-        self.forwards = Forwards(np.ascontiguousarray(c.maturity), c.moneyness, c.digital)
-        self.all_struck = bool(c.struck.all())
-        self.forward = np.exp(c.moneyness)
-        self.puts, self.cash, asset = _MULTIPLES.take(c.type, axis=1)
-        self.asset = asset * self.forward
-        self.least_put = np.where(c.call_or_put, np.maximum(1 - self.forward, 0.0), 0.0)
-        self.unit = c.scale * np.exp(-c.rate * c.maturity)
+        if compiled.kernels is None:
+            self.table = np.array(_tabulated(c))
+            widest = np.fmax.reduce(np.abs(c.moneyness), initial=0.0)
+            self.extent = Extent(c.maturity.min(initial=np.inf), c.maturity.max(initial=0), widest)
+        else:
+            self.table, extent = np.empty((len(_Rows._fields), len(c))), np.empty(3)
+            market = (c.spot, c.strike, c.maturity, c.rate, c.dividend)
+            compiled.kernels.tabulate_parity(_MULTIPLES, c.type, *market, self.table, extent)
+            self.extent = Extent(*extent.tolist())
+        self.forwards = Forwards(c.maturity, self.table[0], c.digital)
+        self.all_struck = features.UNSTRUCK.isdisjoint(c.features) or bool(c.struck.all())
+
+    @cached_property
+    def rows(self) -> _Rows:
+        return _Rows(*self.table)
+
+    @property
+    def price_limits(self) -> tuple[Array, Array]:
+        return self.table[-2], self.table[-1]
+
+
+def _tabulated(c: Contracts) -> _Rows:
+    forward, unit = np.exp(c.moneyness), c.scale * np.exp(-c.rate * c.maturity)
+    puts, cash, forwards, _ = _MULTIPLES.take(c.type, axis=0).T
+    asset, is_alive = forwards * forward, c.maturity != 0
+    least_put = np.where(c.call_or_put, np.maximum(1 - forward, 0.0), 0.0)
+    intrinsic = np.where(c.call_or_put, (least_put + cash + asset) * unit, 0.0)
+    least_price = np.where(is_alive, intrinsic, -np.inf)
+    most_price = np.where(is_alive & c.digital, unit, np.inf)
+    return _Rows(c.moneyness, forward, least_put, puts, cash, asset, unit, least_price, most_price)
 
 
 def european_valuation(
@@ -59,13 +121,22 @@ def european_valuation(
     c = batch.contracts
     parity = c.derived(Parity)
     if parity.all_struck:
-        result = unit_put(batch.parameters, parity.forwards, request)
+        result = unit_put(batch.dynamics, parity.forwards, request)
     else:
-        result = Valuation.zeros(len(c), request.with_derivatives)
+        result = request.zeros(batch)
         if c.struck.any():
-            options = (batch.parameters.take(c.struck), parity.forwards.take(c.struck))
+            options = (batch.dynamics.take(c.struck), parity.forwards.take(c.struck))
             result.put(c.struck, unit_put(*options, request))
+    if clip and not request.derivatives and compiled.kernels is not None:
+        compiled.kernels.apply_parity(_ROUND_OFF, parity.table, result.table)
+    else:
+        _apply_parity(c, parity.rows, result, request, clip)
+    return result
 
+
+def _apply_parity(
+    c: Contracts, parity: _Rows, result: Valuation, request: Request, clip: bool
+) -> None:
     if clip:
         result.clip_value(parity.least_put, 1.0)
     value = result.value
@@ -86,7 +157,6 @@ def european_valuation(
         rate, dividend = c.short_rates
         result.d_maturity += (rate - dividend) * result.d_x - rate * value
     result.table *= parity.unit
-    return result
 
 
 def _clip_spot_derivatives(put: Valuation, forward: Array, vanilla: Mask) -> None:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, distinct_columns, members
-from heston_rb.engines.protocol import Engine, Request
-from heston_rb.finance.contracts import Batch, OptionType
+from heston_rb.engines.protocol import Pricer, Request
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch
 from heston_rb.finance.payoffs import Payoff, replicate
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation
@@ -32,12 +33,12 @@ class _Portfolio(NamedTuple):
 class PayoffEngine:
     """Prices `payoff` on `engine`, in place of each contract's type and strike."""
 
-    engine: Engine
+    engine: Pricer
     payoff: Payoff | Function
 
     @property
-    def name(self) -> str:
-        return self.engine.name
+    def legs_per_row(self) -> int:
+        return len(self.payoff.spots) if isinstance(self.payoff, Payoff) else _TYPICAL_LEGS
 
     @property
     def rows_at_once(self) -> int:
@@ -96,4 +97,5 @@ class PayoffEngine:
         if not isinstance(self.payoff, Payoff):
             # A function is known only through samples, so nothing about it is proved.
             weighted.indicator_and_bounds = np.nan
-        return Valuation(np.array([np.bincount(owner, row, len(batch)) for row in weighted.table]))
+        sums = np.array([np.bincount(owner, row, len(batch)) for row in weighted.table])
+        return Valuation(sums, weighted.parameters)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
-from heston_rb.engines.protocol import Engine, Request
-from heston_rb.finance.contracts import Batch, Contracts, OptionType
+from heston_rb.engines.protocol import Pricer, Request
+from heston_rb.finance import features
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation
@@ -14,19 +16,21 @@ from heston_rb.finance.valuation import Valuation
 
 def settled_rows(c: Contracts) -> Mask | None:
     """None if there is no such row. A knock-in that is knocked in must be a vanilla by now."""
-    settled = c.maturity == 0 if c.all_plain else (c.maturity == 0) | c.knocked
-    return settled if settled.any() else None
+    has_barriers = not features.BARRIERS.isdisjoint(c.features)
+    if np.count_nonzero(c.maturity) == len(c) and not (
+        has_barriers and np.count_nonzero(c.knocked)
+    ):
+        return None
+    settled = (c.maturity == 0) | c.knocked
+    # What another kind of contract pays is not known here.
+    return np.asarray(settled & ~c.rows_beyond(features.STANDARD))
 
 
 @dataclass(frozen=True)
 class SettlingEngine:
     """Pays settled rows their payoff or rebate, and leaves the others to `engine`."""
 
-    engine: Engine
-
-    @property
-    def name(self) -> str:
-        return self.engine.name
+    engine: Pricer
 
     @property
     def rows_at_once(self) -> int:
@@ -45,15 +49,16 @@ class SettlingEngine:
         settled = batch.contracts.derived(settled_rows)
         if settled is None:
             return self.engine.evaluate(batch, request)
-        result = Valuation.zeros(len(batch), request.with_derivatives)
-        result.put(settled, _settlement(batch.contracts.take(settled), request))
+        result = request.zeros(batch)
+        result.put(settled, _settlement(batch.take(settled), request))
         if not settled.all():
             result.put(~settled, self.engine.evaluate(batch.take(~settled), request))
         return result
 
 
-def _settlement(c: Contracts, request: Request) -> Valuation:
-    result = Valuation.unproved(len(c), request.with_derivatives)
+def _settlement(batch: Batch, request: Request) -> Valuation:
+    c, result = batch.contracts, request.zeros(batch)
+    result.indicator_and_bounds = np.nan
     payoffs = [unit_payoff(kind, c.spot, c.strike) for kind in OptionType]
     gets_rebate = c.knocked | c.knock_in
     result.value = np.where(gets_rebate, c.rebate, np.choose(c.type, payoffs))

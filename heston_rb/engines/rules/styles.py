@@ -5,20 +5,25 @@ from collections.abc import Callable
 import numpy as np
 
 from heston_rb.engines.protocol import Request
-from heston_rb.finance.contracts import Batch, Contracts, Exercise, OptionType
+from heston_rb.finance import features
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.valuation import Valuation
 
-Pricer = Callable[[Batch, Request], Valuation]
+Evaluate = Callable[[Batch, Request], Valuation]
 
 
-def by_style(batch: Batch, request: Request, european: Pricer, path_dependent: Pricer) -> Valuation:
+def by_style(
+    batch: Batch, request: Request, european: Evaluate, path_dependent: Evaluate
+) -> Valuation:
     """`combine_styles`, within the limits that every option keeps."""
-    result = combine_styles(batch, request, european, path_dependent)
-    return result if batch.contracts.all_plain else _within_limits(batch.contracts, result)
+    if batch.contracts.all_plain:
+        return european(batch, request)
+    return _within_limits(batch.contracts, combine_styles(batch, request, european, path_dependent))
 
 
 def combine_styles(
-    batch: Batch, request: Request, european: Pricer, path_dependent: Pricer
+    batch: Batch, request: Request, european: Evaluate, path_dependent: Evaluate
 ) -> Valuation:
     """Send each row to its pricer.
 
@@ -28,10 +33,10 @@ def combine_styles(
     c = batch.contracts
     if c.all_plain:
         return european(batch, request)
-    if c.path_dependent.all() and not c.knock_in.any():
+    if np.count_nonzero(c.path_dependent) == len(c) and "knock = in" not in c.features:
         return path_dependent(batch, request)
 
-    result = Valuation.zeros(len(c), request.with_derivatives)
+    result = request.zeros(batch)
     if (plain := ~c.path_dependent).any():
         result.put(plain, european(batch.take(plain), request))
     if (direct := c.path_dependent & ~c.knock_in).any():
@@ -46,10 +51,12 @@ def combine_styles(
 def _within_limits(c: Contracts, result: Valuation) -> Valuation:
     """No option is worth less than 0, and an American no less than its payoff."""
     result.clip_value(0.0, np.inf)
-    side = np.where(c.type == OptionType.CALL, 1.0, -1.0)
+    if features.AMERICAN.isdisjoint(c.features):
+        return result
+    side = np.where(c.type == OptionType.CALL.value, 1.0, -1.0)
     intrinsic = side * (c.spot - c.strike)
-    exercised = (c.exercise == Exercise.AMERICAN) & (result.value < intrinsic)
-    if exercised.any():
+    exercised = c.rows_with("exercise = american") & (result.value < intrinsic)
+    if np.count_nonzero(exercised):
         result.value[exercised] = intrinsic[exercised]
         if result.with_derivatives:
             result.derivatives[:, exercised] = 0.0

@@ -30,7 +30,7 @@ def critical_spots(batch: Batch) -> Array:
     c = batch.contracts
 
     def of_row(row: int) -> float:
-        return _critical_spot(UnitContract.of_row(c, row), batch.parameters.at(row))
+        return _critical_spot(UnitContract.of_row(c, row), batch.dynamics.at(row))
 
     return np.asarray(c.strike * thread_map(of_row, range(len(c))))
 

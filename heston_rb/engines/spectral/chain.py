@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from heston_rb.base.arrays import Array
+from heston_rb.method.spaces.interpolation import lagrange_weights
 
 # Chebyshev points. Every solve is made at the ends and the middle, and one at all five.
 _POINTS = np.array([-1.0, -math.sqrt(0.5), 0.0, math.sqrt(0.5), 1.0])
@@ -29,7 +30,7 @@ class Chain:
         half_width = factors.max() - 1
         self._factors: list[float] = (1 + half_width * _POINTS).tolist()
         self._at = at = (factors - 1) / half_width
-        self._parabola = np.array([at * (at - 1) / 2, 1 - at**2, at * (at + 1) / 2])
+        self._parabola = lagrange_weights(_POINTS[None, ::2], at)[0].T
 
     def by_parabola(self, solve_at: SolveAt) -> Array:
         solved = np.stack([solve_at(factor) for factor in self._factors[::2]], axis=-2)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from heston_rb.base.errors import SolverError
 from heston_rb.engines.spectral.problem import Problem
 from heston_rb.engines.spectral.tails import sharpest_tail
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 
 # Each end may cost this share of the tolerance.
 _CUT_SHARE = 0.005
@@ -52,9 +52,10 @@ def choose_domain(problem: Problem, tolerance: float) -> Domain:
 
 def _require_representable(problem: Problem) -> None:
     contract = problem.contract
-    sizes = [problem.spots.max(), problem.deviation, problem.total_cash, contract.rebate]
+    lowest, highest = problem.spot_range
+    sizes = [highest, problem.deviation, problem.total_cash, contract.rebate]
     sizes += [contract.forgone, contract.lower]
-    if not (all(size < _LARGEST for size in sizes) and problem.spots.min() > 1 / _LARGEST):
+    if not (all(size < _LARGEST for size in sizes) and lowest > 1 / _LARGEST):
         raise SolverError("the inputs are too extreme for a mesh in the spot")
 
 

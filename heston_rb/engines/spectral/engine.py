@@ -4,13 +4,14 @@ from functools import partial
 
 from heston_rb.base.arrays import Indices
 from heston_rb.base.threads import thread_map
-from heston_rb.engines.protocol import Request, wide_strike_range
+from heston_rb.engines.protocol import BEYOND_FEM, Engine, Policy, Request
 from heston_rb.engines.rules.deterministic import with_deterministic_limit
 from heston_rb.engines.rules.styles import by_style
 from heston_rb.engines.spectral.refinement import solve
 from heston_rb.engines.spectral.sharing import halves, problem_of, shared_groups
 from heston_rb.finance.contracts import Batch
-from heston_rb.finance.refusals import Refusals
+from heston_rb.finance.features import STANDARD
+from heston_rb.finance.parameters import HestonLaw
 from heston_rb.finance.valuation import Valuation
 
 # A tolerance is out of reach if the easiest row that misses it also does so alone: by this factor,
@@ -18,15 +19,12 @@ from heston_rb.finance.valuation import Valuation
 _HOPELESS, _FEW_ROWS = 10.0, 32
 
 
-class SpectralEngine:
-    """Prices every valid contract."""
-
+class SpectralEngine(Engine):
     name = "spectral"
-    rows_at_once = 1000
-    strike_range = staticmethod(wide_strike_range)
-
-    def refusals(self, batch: Batch) -> Refusals:
-        return Refusals(len(batch))
+    laws = (HestonLaw,)
+    features = STANDARD
+    # In a fit, an at-the-money vol is then good to 0.01 points.
+    policy = Policy(discretises=True, tolerance_in_fits=4e-5, final_estimate=BEYOND_FEM)
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
         pricer = partial(with_deterministic_limit, solve=_solve_rows)
@@ -35,7 +33,7 @@ class SpectralEngine:
 
 def _solve_rows(batch: Batch, request: Request) -> Valuation:
     work = shared_groups(batch)
-    result = Valuation.zeros(len(batch), request.with_derivatives)
+    result = request.zeros(batch)
     solved = thread_map(partial(_solve_group, batch, request), work)
     for rows, part in zip(work, solved, strict=True):
         result.put(rows, part)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.engines.spectral.problem import Problem
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.finance.parameters import total_variance
 
 # Scales of the foci, in standard deviations of the log-spot over the time that they have to smooth.

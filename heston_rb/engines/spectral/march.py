@@ -25,6 +25,8 @@ from heston_rb.engines.spectral.variance import FIRST, ZEROTH
 
 # A gain from exercise below this is rounding.
 _LEAST_GAIN = 1e-12
+# Steps whose lengths differ by this share, through rounding alone, share a factorisation.
+_SAME_LENGTH = 1e-9
 
 
 class Exercise(NamedTuple):
@@ -62,7 +64,8 @@ def march(system: Discretisation, final_value: Array, records: int) -> Array:
             return _ScipyMarch(system, state).run()
     history = np.empty((records, fields + 1 + (fields > 1), len(final_value)))
     bands, couplings, steps, exercise, remaps, readout = system
-    compiled.kernels.march(bands, couplings, steps, *exercise, *remaps, readout, state, history)
+    arrays = (bands, couplings, steps, *exercise, *remaps, readout, state, history)
+    compiled.kernels.march(_LEAST_GAIN, _SAME_LENGTH, *arrays)
     return history
 
 
@@ -135,7 +138,9 @@ class _ScipyMarch:
         if step[SAVE]:
             self._saved = self._state
         loads = right + length * self._multiplier * constrained
-        if not np.allclose(step[[LENGTH, CARRY, RATE]], self._factorised, rtol=1e-9, atol=0):
+        if not np.allclose(
+            step[[LENGTH, CARRY, RATE]], self._factorised, rtol=_SAME_LENGTH, atol=0
+        ):
             self._factorise(length, step[CARRY], step[RATE])
         self._state = self._solve(loads[:1])
         if len(loads) > 1:

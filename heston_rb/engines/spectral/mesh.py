@@ -12,7 +12,7 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices, Mask
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.spectral.mesh_design import MeshDesign
-from heston_rb.engines.spectral.readout import lagrange_weights
+from heston_rb.engines.spectral.readout import weights_from
 from heston_rb.engines.spectral.variance import FIRST, SECOND, ZEROTH
 from heston_rb.method.spaces.interpolation import Axis
 from heston_rb.method.spaces.mesh_lines import lobatto_points
@@ -177,7 +177,7 @@ class SpotMesh:
         """By each cell's own polynomial, and linearly towards the ghosts."""
         nodes, points = self.nodes, self.degree + 1
         first = 1 + self.degree * self.lines[1:-1].searchsorted(spots)
-        weights = lagrange_weights(nodes, spots, first, points, 1)[0]
+        weights = weights_from(nodes, spots, first, points, 1)[0]
         below, above = spots < nodes[1], spots > nodes[-2]
         weights[below | above] = 0.0
         first[below], first[above] = 0, len(nodes) - points

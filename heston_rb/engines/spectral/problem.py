@@ -49,7 +49,7 @@ class Problem:
 
     @cached_property
     def shortest(self) -> float:
-        return float(self.maturities.min())
+        return float(min(self.maturities.tolist()))
 
     @cached_property
     def deviations(self) -> Array:
@@ -59,7 +59,7 @@ class Problem:
     @cached_property
     def deviation(self) -> float:
         """The same at the horizon."""
-        return float(self.deviations.max())
+        return float(max(self.deviations.tolist()))
 
     @cached_property
     def mean_variance(self) -> float:
@@ -87,9 +87,16 @@ class Problem:
         return math.sqrt(total_variance(self.heston, self.first_date))
 
     @cached_property
+    def spot_range(self) -> tuple[float, float]:
+        # Most problems have few rows, on which numpy's reductions are slow.
+        spots = self.spots.tolist()
+        return min(spots), max(spots)
+
+    @cached_property
     def reads(self) -> tuple[float, float]:
         """The least and the greatest log-spot of the rows."""
-        return math.log(self.spots.min()), math.log(self.spots.max())
+        low, high = self.spot_range
+        return math.log(low), math.log(high)
 
     @cached_property
     def drift(self) -> tuple[float, float]:
@@ -106,7 +113,7 @@ class Problem:
     @cached_property
     def total_cash(self) -> float:
         """The most that any row's spot drops by."""
-        return float(self.contract.cash.sum()) * self.factor_range[1]
+        return math.fsum(self.contract.cash.tolist()) * self.factor_range[1]
 
     @cached_property
     def exercise_edge(self) -> float:

@@ -37,6 +37,8 @@ _STEPS_PER_WIDTH, _MOST_STEPS = 1.5, 50
 _STEPS_PER_BLOCK, _BLOCKS, _BLOCK_GROWTH = 12, 2, 2.0
 # The steps of a later period with early exercise, if it were the whole life.
 _LATER_STEPS = 16
+# Programs of up to this many periods are small enough to keep.
+_FEW_PERIODS = 16
 
 
 class Program(NamedTuple):
@@ -105,51 +107,86 @@ def _event(action: Action, map_number: int = 0) -> Array:
 _EXERCISE = _event(Action.EXERCISE)
 
 
-def _widths_moved(problem: Problem, period: int) -> float:
-    """How far the carry moves a kink in this period, over the width to which the kink spreads."""
-    line = problem.contract.timeline
-    carry = abs(line.rates[period] - line.yields[period])
-    return float(carry * math.sqrt(line.lengths[period] / problem.mean_variance))
+class _Period(NamedTuple):
+    """The steps through a period, and the events at its end. Linear steps have no `blocks`."""
+
+    length: float
+    rate: float
+    carry: float
+    steps: int
+    blocks: int
+    exercises_after: bool = False
+    cash: float = 0.0
+    monitored: bool = False
+    exercises_before: bool = False
 
 
 def build_program(problem: Problem, level: int) -> Program:
+    """Its arrays may be shared with other problems, and must not be written to."""
     contract, line = problem.contract, problem.contract.timeline
-    cash, monitored = contract.cash.tolist(), line.monitored.tolist()
-    maps: dict[tuple[float, bool], int] = {}
     several_maturities = problem.shortest < problem.horizon
-    pieces, solves, factorisations = [], 0, 0
-
-    for period, length in reversed(list(enumerate(line.lengths.tolist()))):
-        is_last = period == len(line) - 1
-        if not is_last:
-            if cash[period] and contract.american:
-                pieces.append(_EXERCISE)
-            if any(event := (cash[period], monitored[period])):
-                pieces.append(_event(Action.REMAP, maps.setdefault(event, len(maps))))
-            if line.exercisable[period]:
-                pieces.append(_EXERCISE)
-
-        share, blocks = math.sqrt(length / problem.horizon), 1
-        if not (contract.exercise_may_pay(period) or several_maturities):
+    columns = (
+        line.lengths,
+        line.rates,
+        line.yields,
+        contract.cash,
+        line.monitored,
+        line.exercisable,
+    )
+    periods = []
+    for number, terms in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+        length, rate, dividend, cash, monitored, exercisable = terms
+        share, is_last = math.sqrt(length / problem.horizon), number == len(line) - 1
+        if not (contract.exercise_may_pay(number) or several_maturities):
+            # The carry moves a kink by this many of the widths to which it spreads.
+            widths = abs(rate - dividend) * math.sqrt(length / problem.mean_variance)
             # The first period is read at its end, where the kinks of its event must have smoothed.
-            count = _LINEAR_STEPS * (share if period else 1.0)
-            count = max(count, min(_STEPS_PER_WIDTH * _widths_moved(problem, period), _MOST_STEPS))
-            template, times = _linear_period(math.ceil(count) * 2**level)
+            count = _LINEAR_STEPS * (share if number else 1.0)
+            count, blocks = max(count, min(_STEPS_PER_WIDTH * widths, _MOST_STEPS)), 0
         elif is_last:
+            count = _STEPS_PER_BLOCK * share
             blocks = _BLOCKS + round(math.log(problem.horizon / problem.shortest, _BLOCK_GROWTH))
-            template, times = _exercise_period(
-                math.ceil(_STEPS_PER_BLOCK * share) * 2**level, blocks
-            )
         else:
-            template, times = _exercise_period(math.ceil(_LATER_STEPS * share) * 2**level, blocks)
-        steps = template.copy()
-        steps[:, LENGTH] *= length
-        steps[:, CARRY] = line.rates[period] - line.yields[period]
-        steps[:, RATE] = line.rates[period]
-        pieces.append(steps)
-        solves, factorisations = solves + len(steps), factorisations + blocks
+            count, blocks = _LATER_STEPS * share, 1
+        period = _Period(length, rate, rate - dividend, math.ceil(count) * 2**level, blocks)
+        # The events at maturity are in the final value.
+        if not is_last:
+            period = period._replace(
+                exercises_after=bool(cash) and contract.american,
+                cash=cash,
+                monitored=monitored,
+                exercises_before=exercisable,
+            )
+        periods.append(period)
+    assemble = _assembled_once if len(periods) <= _FEW_PERIODS else _assembled
+    return assemble(tuple(periods), problem.horizon, several_maturities)
 
-    times = problem.horizon * (times if several_maturities else times[-1:])
+
+def _assembled(periods: tuple[_Period, ...], horizon: float, records_all: bool) -> Program:
+    maps: dict[tuple[float, bool], int] = {}
+    pieces, solves, factorisations = [], 0, 0
+    for period in reversed(periods):
+        if period.exercises_after:
+            pieces.append(_EXERCISE)
+        if any(event := (period.cash, period.monitored)):
+            pieces.append(_event(Action.REMAP, maps.setdefault(event, len(maps))))
+        if period.exercises_before:
+            pieces.append(_EXERCISE)
+        if period.blocks:
+            template, times = _exercise_period(period.steps, period.blocks)
+        else:
+            template, times = _linear_period(period.steps)
+        steps = template.copy()
+        steps[:, LENGTH] *= period.length
+        steps[:, CARRY], steps[:, RATE] = period.carry, period.rate
+        pieces.append(steps)
+        solves, factorisations = solves + len(steps), factorisations + max(period.blocks, 1)
+
+    times = horizon * (times if records_all else times[-1:])
     pieces[-1][-len(times) :, RECORD] = 1.0
     drops, flags = np.array(list(maps)).reshape(-1, 2).T
     return Program(np.concatenate(pieces), times, drops, flags > 0, solves, factorisations)
+
+
+# The parameters matter only through the counts of steps, so one contract's programs recur.
+_assembled_once = lru_cache(maxsize=64)(_assembled)

@@ -15,6 +15,7 @@ from heston_rb.engines.spectral import probes
 from heston_rb.engines.spectral.foci import Focus
 from heston_rb.engines.spectral.problem import Levels, Problem
 from heston_rb.engines.spectral.solver import Solver
+from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.valuation import Valuation
 
 _DIRECTIONS = Levels._fields
@@ -67,7 +68,7 @@ def solve(problem: Problem, request: Request) -> Valuation:
     """The rows in units of their scale, within the tolerance if the cap on work allows."""
     is_chain = problem.cash_factors is not None
     solver, best = _refine_and_focus(problem, request.tolerance * (1 - _CHAIN_SHARE * is_chain))
-    result = Valuation.unproved(len(problem.spots), request.with_derivatives)
+    result = Valuation.unproved(len(problem.spots), request.with_derivatives, HESTON_NAMES)
     result.value = best.values
     round_off = _ROUND_OFF * (1 + np.abs(best.values))
     result.estimate = best.parts.sum(axis=0) + solver.cut_off + round_off

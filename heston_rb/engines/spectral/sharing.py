@@ -8,7 +8,8 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices, groups, members
 from heston_rb.engines.equation.unit_contract import UnitContract, contract_keys, has_no_dates
 from heston_rb.engines.spectral.problem import Problem
-from heston_rb.finance.contracts import Batch, Exercise
+from heston_rb.finance.choices import Exercise
+from heston_rb.finance.contracts import Batch
 from heston_rb.finance.parameters import total_variance
 from heston_rb.finance.timeline import timeline_of
 
@@ -27,7 +28,7 @@ def shared_groups(batch: Batch) -> list[Indices]:
     if len(c) == 1:
         return [np.zeros(1, dtype=np.intp)]
     any_maturity = has_no_dates(c) & (c.exercise == Exercise.AMERICAN)
-    alike = groups(batch.parameters.index, *contract_keys(c), np.where(any_maturity, 0, c.maturity))
+    alike = groups(batch.dynamics.index, *contract_keys(c), np.where(any_maturity, 0, c.maturity))
     found = []
     for shared in alike:
         for near in _within(np.log(c.maturity[shared]), math.log(_MATURITY_RATIO)):
@@ -55,7 +56,7 @@ def problem_of(batch: Batch, rows: Indices) -> Problem:
         factors = c.strike[longest] / strikes
         centre = (factors.min() + factors.max()) / 2
         contract, own_factors = replace(contract, cash=contract.cash * centre), factors / centre
-    heston = batch.parameters.at(longest)
+    heston = batch.dynamics.at(longest)
     return Problem(contract, heston, c.spot[rows] / strikes, maturities, own_factors)
 
 
@@ -78,7 +79,7 @@ def _by_strike(batch: Batch, rows: Indices) -> list[Indices]:
     # A drop at maturity or next to a barrier makes a kink that needs a mesh line of its own.
     if cash[-1] or c.barred[first]:
         return groups(strikes)
-    deviation = math.sqrt(total_variance(batch.parameters.at(first), c.maturity[first]))
+    deviation = math.sqrt(total_variance(batch.dynamics.at(first), c.maturity[first]))
     found = []
     for part in _within(cash.sum() / strikes, _CASH_SPREAD * deviation):
         apart = groups(strikes[part])

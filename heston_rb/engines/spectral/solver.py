@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.engines.equation.affine import DIRECTION_NAMES
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral import probes
 from heston_rb.engines.spectral.chain import Chain, SolveAt
@@ -18,6 +19,7 @@ from heston_rb.engines.spectral.problem import Levels, Problem
 from heston_rb.engines.spectral.program import Program, build_program
 from heston_rb.engines.spectral.readout import stencils
 from heston_rb.engines.spectral.variance import POINTS, VarianceGrid
+from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.interpolation import SPACE_POINTS, TIME_POINTS
 
@@ -157,28 +159,27 @@ class Solver:
     def _solve_and_read(self, levels: Levels, cash_factor: float) -> Array:
         spots = self.on_spots(levels.spot)
         nodes, weights = spots.nodes, spots.weights
-        value, slope = self.lines(levels, False, cash_factor).swapaxes(0, 1)
-        reading = np.empty((probes.SLOPE + 1, len(self.problem.spots)))
-        reading[probes.ALL_SPOTS] = np.vecdot(self._at_maturities(value, nodes, levels), weights)
-        slopes = self._at_maturities(slope, nodes[probes.SPOT], levels)
-        reading[probes.SLOPE] = np.vecdot(slopes, weights[probes.SPOT])
-        return reading
+        lines = self.lines(levels, False, cash_factor)
+        values_and_slopes = np.vecdot(self._at_maturities(lines, nodes, levels), weights)
+        # The values at all spots, and then the slope at the first: the row's own.
+        return np.asarray(values_and_slopes.reshape(-1, nodes.shape[1])[: probes.SLOPE + 1])
 
     def _derivatives_at(self, levels: Levels, cash_factor: float) -> Array:
         spots, mesh = self.problem.spots, self.on_spots(levels.spot).mesh
         nodes, (at_spot, slope, bend) = stencils(mesh.nodes[1:-1], spots, SPACE_POINTS, 3)
-        lines = self.lines(levels, True, cash_factor).swapaxes(0, 1)
-        value, *others = (self._at_maturities(line, nodes + 1, levels) for line in lines)
-        result = Valuation.zeros(len(spots), with_derivatives=True)
-        *by_operator, result.d_v0, result.d_maturity = np.vecdot(others, at_spot)
-        result.by_operator = np.array(by_operator)
+        lines = self.lines(levels, True, cash_factor)
+        value, *others = self._at_maturities(lines, nodes + 1, levels)
+        result = Valuation.zeros(len(spots), with_derivatives=True, parameters=HESTON_NAMES)
+        result.set_by((*DIRECTION_NAMES, "v0", "maturity"), np.vecdot(others, at_spot))
         result.d_x = spots * np.vecdot(value, slope)
         result.d_xx = result.d_x + spots**2 * np.vecdot(value, bend)
         return result.derivatives
 
-    def _at_maturities(self, line: Array, nodes: Indices, levels: Levels) -> Array:
-        """`line[record, node]` at `nodes[..., row, :]`, each row at its own maturity."""
+    def _at_maturities(self, lines: Array, nodes: Indices, levels: Levels) -> Array:
+        """Each of `lines[record, line, node]` at `nodes[..., row, :]`, at the row's maturity."""
         _, records, weights = self._in_time(levels.time)
         if records is None or weights is None:
-            return np.asarray(line[0][nodes])
-        return np.asarray(np.vecdot(line[records[:, None, :], nodes[..., None]], weights[:, None]))
+            return np.asarray(lines[0].take(nodes, axis=1))
+        places = records[:, None, :] * lines.shape[2] + nodes[..., None]
+        near = lines.swapaxes(0, 1).reshape(lines.shape[1], -1).take(places, axis=1)
+        return np.asarray(np.vecdot(near, weights[:, None]))

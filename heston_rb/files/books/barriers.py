@@ -8,7 +8,7 @@ from heston_rb.base.arrays import Array
 from heston_rb.files.books.numbers import TermReader
 from heston_rb.files.books.styles import Styles
 from heston_rb.files.tables import Table
-from heston_rb.finance.contracts import Knock
+from heston_rb.finance.choices import Knock
 from heston_rb.finance.terms import UNSTATED, Coded
 
 

@@ -1,7 +1,6 @@
 """A book's own columns, as the output repeats them."""
 
 import datetime as dt
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,21 @@ from heston_rb.files.books import layout
 from heston_rb.files.books.reader import BookFile
 from heston_rb.files.columns import Column
 from heston_rb.files.descriptions import describe
-from heston_rb.finance.contracts import Exercise, Knock, OptionType
+from heston_rb.finance.choices import CHOICE_TERMS, OptionType
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.faults import NUMBER_TERMS
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.terms import ABSENT
 
 _FLAG_ORDER = ("type", "spot", "strike", "maturity", "rate", "dividend", *HESTON_NAMES)
-_ENUMS = {"type": OptionType, "exercise": Exercise, "knock": Knock}
 
 
-def echoed_columns(book: BookFile, flags: Mapping[str, Any]) -> dict[str, Any]:
+def echoed_columns(book: BookFile) -> dict[str, Any]:
     """A term's first column comes under our name and as it was read; all others as they came.
 
     Terms that follow from other columns or from flags are added, to show what was priced.
     """
-    table, columns = book.table, {}
+    table, flags, columns = book.table, book.flags, {}
     unread = layout.unread_places(table)
     for place, (header, column) in enumerate(zip(table.headers, table.columns, strict=True)):
         name = table.name_of(place)
@@ -49,9 +47,8 @@ def echoed_columns(book: BookFile, flags: Mapping[str, Any]) -> dict[str, Any]:
         "knock": c.knock_in.any(),
     }
     implied |= {"lower": c.lower.any(), "upper": np.isfinite(c.upper).any()}
-    implied |= dict.fromkeys(
-        HESTON_NAMES, book.parameters is not None and not _is_stock(book).all()
-    )
+    if book.dynamics and not _is_stock(book).all():
+        implied |= dict.fromkeys(book.dynamics.names, True)
     for name in dict.fromkeys((*_FLAG_ORDER, *flags, *implied)):
         if name not in columns and (name in flags or implied.get(name)):
             values = _as_read(book, name)
@@ -90,12 +87,12 @@ def _own_place(book: BookFile, name: str) -> int:
 
 
 def _as_read(book: BookFile, name: str) -> Column | np.ndarray | None:
-    if name in _ENUMS:
-        words = np.array([choice.word for choice in _ENUMS[name]], dtype=object)
+    if name in CHOICE_TERMS:
+        words = np.array([choice.word for choice in CHOICE_TERMS[name]], dtype=object)
         return Column(words, getattr(book.contracts, name))
     stock = _is_stock(book)
-    if name in HESTON_NAMES and book.parameters is not None:
-        column = Column(getattr(book.parameters.by_set, name), book.parameters.index)
+    if book.dynamics and name in book.dynamics.names:
+        column = Column(getattr(book.dynamics.by_set, name), book.dynamics.index)
         return np.where(stock, np.nan, column[:]) if stock.any() else column
     if name == "multiplier" and "multiplier" not in book.table.places and book.sizes:
         return book.sizes.multiplier
@@ -115,7 +112,7 @@ def _with_bad_cells(book: BookFile, name: str, original: Column) -> Any:
         return values
     cells = values[:].astype(object)
     for row, message in book.faults.items():
-        is_unread = name in _ENUMS and (original[row] != "" or book.unstyled[row])
+        is_unread = name in CHOICE_TERMS and (original[row] != "" or book.unstyled[row])
         if is_unread or cells[row] != cells[row] or (message.startswith(f"{name} = '")):
             cells[row] = original[row]
     return cells

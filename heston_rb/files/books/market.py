@@ -14,10 +14,11 @@ from heston_rb.files.books.names import nothing
 from heston_rb.files.books.numbers import TermReader, ordinals
 from heston_rb.files.books.opening import OpenBook
 from heston_rb.files.markets import NO_FIT, Assignment, Fitted, Rows, assign_fits, silent_exercise
-from heston_rb.finance.contracts import Exercise
+from heston_rb.finance.choices import Exercise
+from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.faults import complaint
 from heston_rb.finance.limits import ALLOWED
-from heston_rb.finance.parameters import HESTON_NAMES, Heston, ParameterSets
+from heston_rb.finance.parameters import HESTON, HESTON_NAMES
 from heston_rb.finance.terms import UNSTATED, Coded
 from heston_rb.finance.underlyings import underlying_key
 
@@ -210,26 +211,45 @@ def exercise_styles(
     return Coded([*Exercise, UNSTATED], np.where(codes == UNSTATED, len(Exercise), codes))
 
 
-def read_parameters(
-    book: OpenBook, terms: TermReader, flags: Mapping[str, Any], assignment: Assignment
-) -> ParameterSets | None:
-    """None unless the book, the flags and the fits give all five."""
+def read_dynamics(
+    book: OpenBook,
+    terms: TermReader,
+    flags: Mapping[str, Any],
+    assignment: Assignment,
+    parameters: object,
+) -> Dynamics | None:
+    """Those of `parameters`, else of each row's fit, with the book's and flags' numbers.
+
+    None unless they give all parameters together.
+    """
     table, stock = book.table, book.positions.stock
     fitted = [fit.parameters for fit in assignment.fits]
-    has_fitted = bool(fitted) and None not in fitted
-    if not (has_fitted or all(name in table.places or name in flags for name in HESTON_NAMES)):
-        return ParameterSets.shared(np.zeros(5), table.count) if stock.all() else None
-    if not table.places.keys() & HESTON_NAMES and len(fitted) <= 1:
-        given = {**(vars(fitted[0]) if has_fitted else {}), **flags}
-        return ParameterSets.shared(Heston(*(given[name] for name in HESTON_NAMES)), table.count)
-    columns = np.empty((len(HESTON_NAMES), table.count))
-    for name, values in zip(HESTON_NAMES, columns, strict=True):
-        values[:], allowed = terms.number(name), ALLOWED[name]
-        if has_fitted:
-            of_fits = assignment.numbers(getattr(parameters, name) for parameters in fitted)
-            np.copyto(values, of_fits, where=np.isnan(values))
-        terms.fault(np.isnan(values), f"{name} is empty: it must be {allowed.wording}")
-        terms.fault(allowed.excludes(values), complaint(name, values))
+    is_stated = [name in table.places or name in flags for name in HESTON_NAMES]
+    unfitted = np.zeros(table.count, dtype=bool)
+    if parameters is not None:
+        dynamics = Dynamics.chosen([parameters], np.zeros(table.count, dtype=np.intp))
+    elif fitted and None not in fitted:
+        unfitted = assignment.index == NO_FIT
+        dynamics = Dynamics.chosen(fitted, np.maximum(assignment.index, 0))
+    elif all(is_stated):
+        dynamics = Dynamics.shared(HESTON, np.full(len(HESTON_NAMES), np.nan), table.count)
+    elif stock.all():
+        return Dynamics.shared(HESTON, np.zeros(len(HESTON_NAMES)), table.count)
+    else:
+        return None
+
+    for name in flags.keys() & dynamics.names:
+        getattr(dynamics.by_set, name)[:] = flags[name]
+    if not (table.places.keys() & dynamics.names or unfitted.any()):
+        return dynamics
+    columns = np.array(dynamics.by_row)
+    columns[:, unfitted] = np.nan
+    for name, values in zip(dynamics.names, columns, strict=True):
+        if name in table.places:
+            own, allowed = terms.own_number(name), ALLOWED[name]
+            np.copyto(values, own, where=~np.isnan(own))
+            terms.fault(np.isnan(values), f"{name} is empty: it must be {allowed.wording}")
+            terms.fault(allowed.excludes(values), complaint(name, values))
         # A stock's price does not depend on them.
         values[stock] = 0.0
-    return ParameterSets.of_columns(columns)
+    return dynamics.with_columns(columns)

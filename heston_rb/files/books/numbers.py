@@ -222,9 +222,9 @@ class TermReader:
             try:
                 parsed.append(self._times.schedule(name, cell) or default)
                 complaints.append("")
+            except cells.DateOrderError:
+                raise
             except InputError as error:
-                if "--date-order" in str(error):
-                    raise
                 parsed.append(None)
                 complaints.append(str(error))
         wrong = np.array([bool(text) for text in complaints])[column.index]

@@ -21,9 +21,11 @@ from heston_rb.files.books.styles import read_styles
 from heston_rb.files.descriptions import describe, mentions
 from heston_rb.files.markets import Fitted
 from heston_rb.files.tables import ReadOptions, Table
-from heston_rb.finance.contracts import Contracts, OptionType
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Contracts
+from heston_rb.finance.dynamics import Dynamics, unpack
 from heston_rb.finance.limits import ALLOWED
-from heston_rb.finance.parameters import HESTON_NAMES, ParameterSets
+from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.schedules import SCHEDULE_TERMS, has_dates
 from heston_rb.finance.terms import ABSENT, Coded, build_contracts
 
@@ -33,14 +35,15 @@ _STRIKE_FACTOR = 8.0
 
 @dataclass(kw_only=True)
 class BookFile:
-    """A book as read. `parameters` is None unless the book, the flags and the fits give all five.
+    """A book as read. `dynamics` is None unless the book, the flags and the fits give it all.
 
     `underlying` and `currency` are "" where unknown. `labels` is a DataFrame's index of the rows.
     """
 
     table: Table
+    flags: Mapping[str, Any]
     contracts: Contracts
-    parameters: ParameterSets | None
+    dynamics: Dynamics | None
     sizes: Sizes | None
     underlying: Coded
     currency: Coded
@@ -57,13 +60,16 @@ def read_book_file(
     options: ReadOptions,
     *,
     fits: Sequence[Fitted] = (),
+    parameters: object = None,
     has_payoff: bool = False,
     needs_parameters: bool = True,
 ) -> BookFile:
-    """The flags, then the fits, fill what the book lacks. Without a source there is one contract.
+    """The flags, the `parameters` and the fits, in this order, fill what the book lacks.
 
-    The flags are those of `flags.parse_flags`.
+    The flags are those of `flags.parse_flags`. Without a source there is one contract.
     """
+    if parameters is not None:
+        flags = {**_single_numbers(parameters), **flags}
     book = open_book(source, {**flags, "payoff": True} if has_payoff else flags, options, fits)
     table, positions, notes = book.table, book.positions, book.remarks.notes
     if has_payoff and {"type", "strike"} & {*table.places, *flags}:
@@ -106,7 +112,7 @@ def read_book_file(
     )
     if "rebate" in flags and "rebate" not in table.places:
         values["rebate"] = float(flags["rebate"])
-    parameters = market.read_parameters(book, terms, flags, markets.assignment)
+    dynamics = market.read_dynamics(book, terms, flags, markets.assignment, parameters)
 
     today = markets.today if any(markets.today.values) else None
     contracts, _, schedule_faults = build_contracts({**values, "date": today})
@@ -115,8 +121,9 @@ def read_book_file(
         notes.append(f"passed through unread: {shown:.300}")
     return BookFile(
         table=table,
+        flags=flags,
         contracts=contracts,
-        parameters=parameters,
+        dynamics=dynamics,
         sizes=sizes,
         underlying=underlying,
         currency=_currencies(table),
@@ -125,6 +132,13 @@ def read_book_file(
         unstyled=~styles.are("fault", ""),
         remarks=book.remarks,
     )
+
+
+def _single_numbers(parameters: object) -> dict[str, float]:
+    _, values = unpack(parameters)
+    if any(map(np.ndim, values)):
+        raise InputError("parameters must be single values: columns give some for each row")
+    return {name: float(value) for name, value in values._asdict().items()}
 
 
 def _underlyings(book: OpenBook, flags: Mapping[str, Any]) -> Coded:

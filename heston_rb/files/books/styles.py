@@ -15,7 +15,7 @@ from heston_rb.files.books.rows import Positions
 from heston_rb.files.columns import Cell, Column
 from heston_rb.files.descriptions import UNSUPPORTED, Description, asset_class, describe, mentions
 from heston_rb.files.tables import Table
-from heston_rb.finance.contracts import Knock, OptionType
+from heston_rb.finance.choices import Knock, OptionType
 from heston_rb.finance.terms import CHOICES, UNSTATED, Coded, choice_of
 
 _EXAMPLES = {"side": ("buy", "sell"), **CHOICES}

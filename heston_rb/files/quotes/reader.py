@@ -20,7 +20,7 @@ from heston_rb.files.quotes.pages import joined_pages
 from heston_rb.files.sources import Sheet, read_sheet
 from heston_rb.files.tables import ReadOptions
 from heston_rb.files.times import TimeReader
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 from heston_rb.finance.dates import DAYS_PER_YEAR, Time
 
 QUOTES_LIMIT = 50 * 10**6

@@ -4,7 +4,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, groups
 from heston_rb.base.errors import InputError
-from heston_rb.finance.contracts import OptionType
+from heston_rb.finance.choices import OptionType
 
 # Median vols between these could be fractions or percentages.
 _HIGHEST_FRACTION, _LOWEST_PERCENTAGE = 1.5, 5.0

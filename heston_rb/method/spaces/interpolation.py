@@ -10,6 +10,23 @@ SPACE_POINTS = 6
 TIME_POINTS = 4
 
 
+def lagrange_weights(stencils: Array, at: Array, orders: int = 1) -> Array:
+    """weights[d, i, j] is the share of the node stencils[i, j] in the d-th derivative at at[i]."""
+    points = stencils.shape[1]
+    weights = np.zeros((orders, len(at), points))
+    weights[0] = 1.0
+    order = np.arange(1, orders)[:, None, None]
+    for k in range(points):
+        # Multiply every other node's polynomial by the linear factor that vanishes at node k.
+        others = np.arange(points) != k
+        gaps = stencils[:, others] - stencils[:, k : k + 1]
+        before = weights[:, :, others]
+        after = before * (at - stencils[:, k])[:, None]
+        after[1:] += order * before[:-1]
+        weights[:, :, others] = after / gaps
+    return weights
+
+
 class Axis:
     """Interpolates on the `points` nodes around each interval, one-sided at the ends.
 
@@ -23,10 +40,10 @@ class Axis:
         first = np.clip(np.arange(len(nodes) - 1) - (points // 2 - 1), 0, len(nodes) - points)
         self.stencils = first[:, None] + np.arange(points)
         self._inner = nodes[1:-1]
-        width = np.diff(nodes)[:, None]
-        local = (nodes[self.stencils] - nodes[:-1, None]) / width
+        # An axis is read many times, so it keeps the Taylor series at each interval's left end.
         powers = np.arange(points)
-        table = np.linalg.inv(local[:, :, None] ** powers) / (width**powers)[:, :, None]
+        at_left_ends = lagrange_weights(nodes[self.stencils], nodes[:-1], points)
+        table = at_left_ends.swapaxes(0, 1) / np.cumprod(np.maximum(powers, 1))[:, None]
         # polynomials[d, interval, power, node]: the d-th derivative of each Lagrange polynomial.
         self.polynomials = np.zeros((4, *table.shape))
         self.polynomials[0] = table

@@ -1,0 +1,44 @@
+"""The terms of a contract that take one of a few values."""
+
+from enum import IntEnum
+
+
+class Choice(IntEnum):
+    """A term with a few possible values. Columns hold their codes."""
+
+    @property
+    def word(self) -> str:
+        """As users write it."""
+        return self.name.lower().replace("_", "-")
+
+
+class OptionType(Choice):
+    """A digital pays 1. CASH pays 1 and ASSET the spot: they are the legs of a payoff.
+
+    A stock is an ASSET that matures today.
+    """
+
+    PUT = 0
+    CALL = 1
+    DIGITAL_PUT = 2
+    DIGITAL_CALL = 3
+    CASH = 4
+    ASSET = 5
+
+    @property
+    def word(self) -> str:
+        return "stock" if self == OptionType.ASSET else super().word
+
+
+class Exercise(Choice):
+    EUROPEAN = 0
+    AMERICAN = 1
+    BERMUDAN = 2
+
+
+class Knock(Choice):
+    OUT = 0
+    IN = 1
+
+
+CHOICE_TERMS: dict[str, type[Choice]] = {"type": OptionType, "exercise": Exercise, "knock": Knock}
