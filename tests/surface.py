@@ -1,4 +1,4 @@
-"""The public surface as plain data. data/surface-3237c70.json is its record of that release."""
+"""The public surface as plain data. data/surface-COMMIT.json is its record of each release."""
 
 import dataclasses
 import inspect
@@ -18,7 +18,7 @@ def _arguments(function):
     except ValueError:
         return {}
     return {
-        p.name: ["keyword" if p.kind == p.KEYWORD_ONLY else place, p.default is p.empty]
+        p.name: ["keyword" if p.kind >= p.KEYWORD_ONLY else place, p.default is p.empty]
         for place, p in enumerate(listed)
     }
 

@@ -15,13 +15,19 @@ from surface import COMMANDS, command_surface, field_names, python_surface
 import heston_rb as hr
 from heston_rb import method
 
-RELEASED = json.loads((DATA / "surface-3237c70.json").read_text())
+RELEASES = {
+    commit: json.loads((DATA / f"surface-{commit}.json").read_text())
+    for commit in ("3237c70", "574f358")
+}
+FIRST = RELEASES["3237c70"]
+EACH_RELEASE = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in (hr, method) for name in m.__all__}
 
 
-def test_names_and_arguments_remain():
+@EACH_RELEASE
+def test_names_and_arguments_remain(release):
     today = python_surface()
-    for name, released in RELEASED["python"].items():
+    for name, released in release["python"].items():
         assert name in today
         for argument, (place, required) in released.items():
             assert today[name][argument][0] == place, (name, argument)
@@ -31,9 +37,10 @@ def test_names_and_arguments_remain():
         ] == []
 
 
-def test_flags_and_their_choices_remain():
+@EACH_RELEASE
+def test_flags_and_their_choices_remain(release):
     today = command_surface()
-    for command, flags in RELEASED["commands"].items():
+    for command, flags in release["commands"].items():
         for flag, choices in flags.items():
             assert set(choices) <= set(today[command][flag]), (command, flag)
 
@@ -42,9 +49,19 @@ def test_flags_and_their_choices_remain():
 def test_output_fields_remain(cli, monkeypatch, command):
     monkeypatch.chdir(ROOT)
     today = field_names(cli(*COMMANDS[command].split()).json)
-    assert [name for name in today if name in RELEASED["outputs"][command]] == RELEASED["outputs"][
-        command
-    ]
+    for release in RELEASES.values():
+        released = release["outputs"][command]
+        assert [name for name in today if name in released] == released
+
+
+def test_the_example_book_keeps_its_columns_and_prices(cli):
+    """Those of `spectral` have been mended since, within their estimates."""
+    rows = cli("price", EXAMPLES / "book.csv", "--greeks", "--format", "json").json
+    columns, numbers = (RELEASES["574f358"][part]["book"] for part in ("outputs", "numbers"))
+    assert [name for name in field_names(rows) if name in columns] == columns
+    for row, engine, price, estimate in zip(rows, *numbers.values(), strict=True):
+        allowed = estimate if engine == "spectral" else 1e-9 * price
+        assert (row["engine"], row["price"]) == (engine, pytest.approx(price, abs=allowed))
 
 
 def assert_as_released(found, released):
@@ -58,7 +75,7 @@ def test_stored_models_give_their_released_numbers(cli, stored_model):
     rows = cli(
         "price", DATA / "europeans.csv", "--engine", "rb", "--greeks", "--format", "json"
     ).json
-    assert_as_released(lambda field: [row[field] for row in rows], RELEASED["numbers"]["europeans"])
+    assert_as_released(lambda field: [row[field] for row in rows], FIRST["numbers"]["europeans"])
     result = stored_model.price(
         EQUITY,
         type=["call", "call", "put", "call"],
@@ -69,12 +86,12 @@ def test_stored_models_give_their_released_numbers(cli, stored_model):
         greeks=True,
         **MARKET,
     )
-    assert_as_released(lambda field: getattr(result, field), RELEASED["numbers"]["model-v1"])
+    assert_as_released(lambda field: getattr(result, field), FIRST["numbers"]["model-v1"])
 
 
 def test_the_example_gives_its_released_fit():
     fit = hr.calibrate(EXAMPLES / "quotes.csv", engine="rb", min_delta=0)
-    assert vars(fit.parameters) == pytest.approx(RELEASED["numbers"]["fit"], rel=1e-6)
+    assert vars(fit.parameters) == pytest.approx(FIRST["numbers"]["fit"], rel=1e-6)
 
 
 def test_importing_the_method_first_still_loads_mpi_ahead_of_dolfinx():
