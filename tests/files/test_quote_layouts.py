@@ -1,47 +1,17 @@
-"""Fits to real chains, and to synthetic surfaces made by the Fourier engine."""
+"""Every layout of one chain gives its fit, or a message that names the flag to set."""
 
-import datetime as dt
 import io
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EQUITY, EXAMPLES, MARKET, NAMES, flags, shared
+from helpers import EQUITY, EXAMPLES, MARKET, flags
+from index_chain import CHAIN, PRICES, SETTING, TODAY, VOLS, assert_recovers
 
 import heston_rb as hr
-from heston_rb.building.accuracy import CORE_BOX
 from heston_rb.files.quotes.reader import QUOTES_LIMIT
 
-TODAY = dt.date(2026, 3, 4)
-DAYS, STRIKES = np.array([30, 91, 182, 365, 730]), np.array([1700, 1850, 2000, 2150, 2300])
-SETTING = {"spot": 2000.0, "rate": 0.03}
-
-
-def synthetic(parameters=EQUITY, strikes=STRIKES, dividend=0.01):
-    frame = pd.MultiIndex.from_product(
-        [DAYS, strikes, ["call", "put"]], names=["days", "strike", "type"]
-    ).to_frame(index=False)
-    contract = {
-        "type": frame.type,
-        "strike": frame.strike,
-        "maturity": frame.days / 365,
-        "dividend": dividend,
-    }
-    result = hr.price(parameters, engine="fourier", implied_vol=True, **contract, **SETTING)
-    expiry = [TODAY + dt.timedelta(int(days)) for days in frame.days]
-    return frame.assign(
-        expiry=expiry,
-        mid=result.price,
-        bid=0.99 * result.price,
-        ask=1.01 * result.price,
-        iv=result.implied_vol,
-    )
-
-
-CHAIN = synthetic()
-PRICES = CHAIN[["days", "strike", "type", "bid", "ask"]]
-VOLS = synthetic(dividend=0.0).query("type == 'put'")[["days", "strike", "iv"]]
 MATRIX = VOLS.pivot(index="strike", columns="days", values="iv")
 DATED = CHAIN[["expiry", "strike", "type", "bid", "ask"]]
 SYMBOLS = [
@@ -121,11 +91,6 @@ LAYOUTS = {
     "transposed matrix": MATRIX.T.to_csv(),
     "matrix in years": MATRIX.rename(columns=lambda days: days / 365).to_csv(sep=";", decimal=","),
 }
-
-
-def assert_recovers(fit, parameters=EQUITY):
-    assert fit.rmse_vol_fourier < 1e-4
-    assert vars(fit.parameters) == pytest.approx(vars(parameters), rel=0.01)
 
 
 @pytest.fixture
@@ -222,148 +187,6 @@ def test_bad_quotes_are_dropped_and_counted(fitted):
         "unreadable": 1,
     }
     assert fit.quotes_dropped == {**reasons, "in_the_money": 25}
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"residual": "price"},
-        {"residual": "relative"},
-        {"weights": "spread"},
-        {"starts": 3},
-        {"start": EQUITY},
-        {"engine": "fourier"},
-        {"fixed": {"kappa": 2.0}},
-    ],
-)
-def test_fit_options_recover_the_parameters(options):
-    fit = hr.calibrate(PRICES, **SETTING, **options)
-    assert_recovers(fit)
-    assert fit.parameters == hr.calibrate(PRICES, **SETTING, **options).parameters
-
-
-def test_a_robust_loss_ignores_an_outlier():
-    spoilt = VOLS.assign(iv=VOLS.iv + 0.03 * (np.arange(25) == 12))
-    plain, robust = (
-        hr.calibrate(spoilt, **SETTING, loss=loss).parameters for loss in ("linear", "cauchy")
-    )
-    assert abs(robust.v0 - EQUITY.v0) < abs(plain.v0 - EQUITY.v0) / 10
-
-
-def test_feller_constraint_binds():
-    wild = synthetic(hr.HestonParameters(**{**vars(EQUITY), "sigma": 0.8}))[PRICES.columns]
-    p = hr.calibrate(wild, **SETTING, feller=True).parameters
-    assert 0.99 < p.sigma**2 / (2 * p.kappa * p.theta) <= 1
-    with pytest.raises(hr.InputError, match="Feller"):
-        hr.calibrate(wild, **SETTING, feller=True, fixed={"kappa": 1, "theta": 0.04, "sigma": 0.8})
-
-
-def test_bounds_and_poorly_determined_parameters_are_reported():
-    steep = synthetic(hr.HestonParameters(**{**vars(EQUITY), "rho": 0.6}))[PRICES.columns]
-    assert any(
-        "rho ended on its upper bound" in warning
-        for warning in hr.calibrate(steep, engine="rb", **SETTING).warnings
-    )
-    one_expiry = hr.calibrate(PRICES.query("days == 91"), **SETTING)
-    assert any("poorly determined" in warning for warning in one_expiry.warnings)
-
-
-def test_standard_errors_match_the_scatter_under_noise():
-    random = np.random.default_rng(0)
-    fits = [
-        hr.calibrate(VOLS.assign(iv=VOLS.iv + 1e-3 * random.standard_normal(25)), **SETTING)
-        for _ in range(40)
-    ]
-    for name in NAMES:
-        scatter = np.std([getattr(fit.parameters, name) for fit in fits])
-        assert 0.6 < np.mean([fit.standard_errors[name] for fit in fits]) / scatter < 1.6
-
-
-def test_random_surfaces_are_refitted_from_the_default_start():
-    random, refitted = np.random.default_rng(1), 0
-    for _ in range(100):
-        parameters = hr.HestonParameters(
-            **{name: random.uniform(*CORE_BOX[name]) for name in NAMES}
-        )
-        surface = synthetic(parameters, np.linspace(1600, 2400, 9), 0.0).query("type == 'put'")
-        fit = hr.calibrate(surface[["days", "strike", "iv"]], **SETTING)
-        refitted += max(fit.rmse_vol, fit.rmse_vol_fourier) <= 5e-4
-    assert refitted >= 98
-
-
-def test_dax(cli, tmp_path):
-    outcome = cli(
-        "calibrate",
-        shared("quotes/dax_2002-07-05.csv"),
-        *flags(format="json", output=tmp_path / "fit.json", plot=tmp_path / "fit.png"),
-    )
-    fit = outcome.json
-    assert (fit["engine"], fit["quotes_used"], fit["quotes_dropped"], fit["warnings"]) == (
-        "rb",
-        104,
-        {},
-        [],
-    )
-    quotes = fit["quotes"]
-    contract = {
-        name: quotes[name] for name in ("type", "spot", "strike", "maturity", "rate", "dividend")
-    }
-    vols = hr.price(
-        hr.load_fit(tmp_path / "fit.json").parameters,
-        engine="fourier",
-        implied_vol=True,
-        **contract,
-    ).implied_vol
-    assert np.sqrt(np.mean((vols - quotes["market_vol"]) ** 2)) == pytest.approx(
-        fit["rmse_vol_fourier"]
-    )
-    assert 0.01321 <= fit["rmse_vol_fourier"] <= 0.01325
-    assert (tmp_path / "fit.png").exists()
-    matrix = cli(
-        "calibrate", shared("quotes/dax_2002-07-05_matrix.csv"), "--spot", 4468.17, "--rate", 0.036
-    )
-    assert "104 european quotes used" in matrix.out
-
-
-def test_the_rb_engine_builds_a_local_american_model_once(tmp_path, monkeypatch):
-    heard, quotes = [], PRICES.query("180 < days < 400")
-    monkeypatch.setattr("heston_rb.calibration.local_model.cache_directory", lambda _: tmp_path)
-    options = {"exercise": "american", "engine": "rb", "progress": heard.append, **SETTING}
-    fit = hr.calibrate(quotes, fixed={"kappa": 2.0}, **options)
-    assert (fit.engine, bool(heard), fit.rmse_vol < 0.005) == ("rb", True, True)
-    terms = ("type", "spot", "strike", "maturity", "rate", "dividend")
-    contracts = {name: fit.quotes[name] for name in terms}
-    exact = hr.price(fit.parameters, exercise="american", engine="fem", **contracts).price
-    assert (np.abs(exact - fit.quotes["model_price"]) <= fit.quotes["error_estimate"]).all()
-    heard.clear()
-    assert hr.calibrate(quotes, fixed={"kappa": 2.0}, **options).parameters == fit.parameters
-    assert not heard
-
-
-def test_american_quotes_recover_their_parameters(stored_model):
-    grid = pd.MultiIndex.from_product(
-        [[190, 270, 360], range(80, 125, 5), ["call", "put"]], names=["days", "strike", "type"]
-    ).to_frame(index=False)
-    market = {"spot": 100.0, "rate": 0.04, "dividend": 0.02}
-    mids = hr.price(
-        EQUITY,
-        type=grid.type,
-        strike=grid.strike,
-        maturity=grid.days / 365,
-        exercise="american",
-        engine="fem",
-        **market,
-    ).price
-    american, european = (
-        hr.calibrate(grid.assign(mid=mids), **market, **options)
-        for options in ({"exercise": "american", "model": stored_model}, {})
-    )
-    assert american.rmse_vol < min(2e-4, european.rmse_vol)
-    assert vars(american.parameters) == pytest.approx(vars(EQUITY), rel=0.03)
-    forwards = [
-        (expiry["forward"], 100 * np.exp(0.02 * expiry["maturity"])) for expiry in american.expiries
-    ]
-    np.testing.assert_allclose(*np.transpose(forwards), rtol=1e-4)
 
 
 def test_a_total_row_is_dropped_and_a_bare_header_refused(cli, tmp_path):
