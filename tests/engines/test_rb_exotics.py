@@ -4,11 +4,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import EQUITY, MARKET, assert_greeks, bumped_greeks, first_derivatives
+from helpers import DATA, EQUITY, MARKET, assert_greeks, bumped_greeks, first_derivatives
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import heston_rb as hr
+from heston_rb.pricing.book import order_of
+from heston_rb.pricing.model import engine_of
 
 fem = partial(hr.price, engine="fem")
 parameters = st.builds(
@@ -115,6 +117,9 @@ def test_reduced_american_chain_is_within_its_estimates(stored_model, kind):
         ({"upper": 130, "strike": 120}, "strike/upper"),
         ({"upper": 130, "lower": 60}, "upper alone"),
         ({"upper": 130, "rate": 0.1}, "rate = 0.1"),
+        ({"upper": 130, "dividend": 0.1}, "dividend = 0.1"),
+        ({"upper": 130, "rate": None, "rate_curve": {0.5: 0.02, 1: 0.03}}, "curves"),
+        ({"exercise": "american", "rate": None, "rate_curve": {0.5: 0.02, 1: 0.03}}, "curves"),
         ({"exercise": "bermudan", "dates": 4}, "exercise"),
         ({"exercise": "american", "strike": 70}, "spot/strike"),
     ],
@@ -124,6 +129,20 @@ def test_rows_outside_an_exotic_model_are_refused(stored_model, changes, words):
         stored_model.price(
             EQUITY, **{"type": "put", "strike": 100, "maturity": 1, **MARKET, **changes}
         )
+
+
+def test_a_model_of_puts_with_few_knots_prices_nothing_else():
+    engine = engine_of(hr.load_model(DATA / "model-v1.hrb"))
+    engine.coverage["american"]["types"] = ["put"]
+    del engine.coverage["barrier"]["knots"][1::2]
+
+    def refused(**terms):
+        order = order_of(hr.Book(maturity=1, **MARKET, **terms), EQUITY)
+        return engine.refusals(order.batch).mask.tolist()
+
+    assert refused(type=["put", "call"], strike=100, exercise="american") == [False, True]
+    kinds = ["call", "call", "digital-call"]
+    assert refused(type=kinds, strike=[100, 98, 100], upper=130) == [False, True, True]
 
 
 @pytest.mark.parametrize("engine", ["rb", "fem"])
