@@ -1,6 +1,7 @@
 """scripts/run, with a stand-in for pip so that nothing is downloaded."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -61,16 +62,19 @@ def test_an_installed_dolfinx_is_used_and_an_interrupted_set_up_recovers(run, tm
     )
 
 
-def test_fenicsx_is_added_when_a_command_first_needs_it(run, tmp_path):
+def test_extras_are_added_when_a_command_first_needs_them(run, tmp_path):
     plain = tmp_path / "plain"
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", plain], check=True)
     if subprocess.run([plain / "bin/python", "-c", "import dolfinx"], env={}).returncode == 0:
         pytest.skip("every Python here has DOLFINx")
-    for command in ("price", "calibrate", "build", "price", "validate"):
-        assert run(command, "file", HESTON_RB_PYTHON=str(plain / "bin/python")).returncode == 0
-    assert ["[fenicsx]" in call for call in (tmp_path / "calls").read_text().splitlines()] == [
-        False,
-        True,
+    commands = ["price a.csv", "calibrate a.csv", "price a.parquet", "build a", "price a.parquet"]
+    for command in [*commands, "validate a"]:
+        assert run(*command.split(), HESTON_RB_PYTHON=str(plain / "bin/python")).returncode == 0
+    calls = (tmp_path / "calls").read_text().splitlines()
+    assert [re.findall(r"checkout\[(.*)\]", call) for call in calls] == [
+        [],
+        ["parquet"],
+        ["fenicsx,parquet"],
     ]
 
 

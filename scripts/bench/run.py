@@ -12,7 +12,7 @@ from common import DOCS, Table
 from heston_rb.base.files import replacing
 
 PARTS = (
-    *("european", "calibration", "exotics", "command_line", "error_against_time"),
+    *("european", "costs", "calibration", "exotics", "command_line", "error_against_time"),
     *("accuracy", "spectral", "built_models", "bounds", "parallel"),
 )
 
