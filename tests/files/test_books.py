@@ -79,6 +79,14 @@ def test_a_frame_is_read_like_its_file():
     np.testing.assert_allclose(from_frame.price, from_file.price)
 
 
+def test_parameters_that_replace_a_books_own_are_used_and_named():
+    own = {"v0": 0.2, "kappa": 1, "theta": 0.2, "sigma": 0.5, "rho": 0}
+    book = hr.read_book(pd.DataFrame([BASE | own]))
+    with pytest.warns(UserWarning, match="replace the book's own columns"):
+        replaced = book.price(EQUITY)
+    assert replaced.price == pytest.approx([hr.price(EQUITY, **BASE).price])
+
+
 def test_the_example_needs_no_fenicsx():
     outcome = without_fenicsx("price", EXAMPLES / "book.csv")
     assert (outcome.returncode, "spectral" in outcome.stdout) == (0, True)

@@ -8,6 +8,7 @@ from helpers import EQUITY, MARKET, on
 
 import heston_rb as hr
 from heston_rb.engines.protocol import Engine, Policy
+from heston_rb.engines.rules.styles import by_style
 from heston_rb.finance.features import STANDARD
 from heston_rb.finance.parameters import HestonLaw
 from heston_rb.pricing import choice
@@ -88,6 +89,21 @@ def test_a_rebate_can_make_a_barrier_dearer_than_its_vanilla(price_by):
 def test_a_barrier_whose_solve_diverges_lies_between_zero_and_its_vanilla(price_by):
     result = price_by(Told("mesh", 1e9, np.inf, discretises=True), lower=20)
     assert (result.price, result.error_estimate) == pytest.approx((VANILLA / 2, VANILLA / 2))
+
+
+def test_the_two_parts_of_a_knock_in_share_its_tolerance(price_by):
+    class JustGoodEnough(Told):
+        def part(self, batch, request):
+            values = super().evaluate(batch, request)
+            values.value = np.where(batch.contracts.barred, 2.0, VANILLA)
+            values.estimate = request.tolerance * batch.contracts.scale
+            return values
+
+        def evaluate(self, batch, request):
+            return by_style(batch, request, self.part, self.part)
+
+    result = price_by(JustGoodEnough("mesh", 0, 0), lower=80, knock="in", tolerance=1e-3)
+    assert (result.price, result.error_estimate) == pytest.approx((VANILLA - 2, 1e-3 * 100))
 
 
 @pytest.mark.parametrize(
