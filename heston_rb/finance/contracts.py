@@ -1,6 +1,6 @@
 """Contracts with their market data, one entry per row: what every engine takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 from typing import Any, Self, TypeVar
@@ -22,7 +22,7 @@ Derived = TypeVar("Derived")
 MARKET_TERMS = ("spot", "strike", "maturity", "rate", "dividend")
 # The cached properties that follow from the choices alone, and those that need no market.
 _OF_THE_CHOICES = ("early", "knock_in", "digital", "struck", "call_or_put")
-_OF_THE_STYLE = ("barred", "path_dependent", "all_plain", "_rows_with")
+_OF_THE_STYLE = ("barred", "path_dependent", "all_plain")
 # These count only in the rows that have this property.
 _ONLY_WHERE = {
     "dates": "early",
@@ -80,13 +80,19 @@ class Contracts:
         columns = {name: own[name][rows] for name in self._columns()}
         return self._of(columns, self.schedules, self.features)
 
-    def with_numbers(self, numbers: dict[str, Array]) -> Self:
-        """A copy with other columns, which add no feature. It keeps what they cannot change."""
-        own, kept = vars(self), self._columns() + _OF_THE_CHOICES
-        if not (self.scheduled or numbers.keys() - MARKET_TERMS):
+    def template(self, varying: tuple[str, ...]) -> dict[str, Any]:
+        """All that stays the same with other `varying` numbers that add no feature nor expire."""
+        kept = (*self._columns(), "schedules", "features", "any_expired", *_OF_THE_CHOICES)
+        if not self.scheduled and set(varying) <= set(MARKET_TERMS):
             kept += _OF_THE_STYLE
-        columns = {name: own[name] for name in kept if name in own}
-        return self._of(columns | numbers, self.schedules, self.features)
+        return {name: getattr(self, name) for name in kept if name not in varying}
+
+    @classmethod
+    def of_template(cls, template: dict[str, Any], numbers: Iterable[tuple[str, Array]]) -> Self:
+        contracts = object.__new__(cls)
+        contracts.__dict__.update(template)
+        contracts.__dict__.update(numbers)
+        return contracts
 
     def changed(self, **values: Any) -> Self:
         """A copy with other columns. A single value stands for a whole column."""
@@ -201,6 +207,10 @@ class Contracts:
         return np.where(np.isnan(rate), self.rate, rate), np.where(
             np.isnan(carry), self.dividend, carry
         )
+
+    @cached_property
+    def any_expired(self) -> bool:
+        return bool(np.count_nonzero(self.maturity == 0))
 
     @cached_property
     def early(self) -> Mask:

@@ -11,17 +11,24 @@ _ROUNDING = 1e-12
 
 
 class Refusals:
-    """`mask` marks the refused rows. A row keeps the first reason given."""
+    """A row keeps the first reason given."""
 
     def __init__(self, count: int) -> None:
-        self.mask = np.zeros(count, dtype=bool)
+        self._count = count
         self._reasons: list[tuple[Mask, str | Callable[[int], str]]] = []
 
     def add(self, rows: Mask, reason: str | Callable[[int], str]) -> None:
         """Refuse `rows`. A function of the row is called only if the message is wanted."""
         if np.count_nonzero(rows):
             self._reasons.append((rows, reason))
-            self.mask |= rows
+
+    @property
+    def mask(self) -> Mask:
+        """The refused rows."""
+        refused = np.zeros(self._count, dtype=bool)
+        for rows, _ in self._reasons:
+            refused |= rows
+        return refused
 
     def outside(
         self, name: str, values: Array, ends: Sequence[float], among: Mask | bool = True
@@ -39,7 +46,6 @@ class Refusals:
 
     def excuse(self, rows: Mask) -> None:
         """Take back the refusals of `rows`."""
-        self.mask &= ~rows
         kept = ((refused & ~rows, reason) for refused, reason in self._reasons)
         self._reasons = [(refused, reason) for refused, reason in kept if refused.any()]
 
@@ -48,7 +54,7 @@ class Refusals:
 
     @property
     def refuses_all(self) -> bool:
-        return bool(self._reasons) and np.count_nonzero(self.mask) == len(self.mask)
+        return bool(self._reasons) and np.count_nonzero(self.mask) == self._count
 
     def messages(self) -> dict[int, str]:
         found: dict[int, str] = {}

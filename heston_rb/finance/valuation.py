@@ -107,7 +107,9 @@ class Valuation:
         return Valuation(self.table[:, rows], self.parameters)
 
     def put(self, rows: Rows, other: "Valuation") -> None:
-        self.table[:, rows] = other.table
+        # Field by field is numpy's fast way of indexing.
+        for field in range(len(self.table)):
+            self.table[field][rows] = other.table[field]
 
     def add(self, rows: Rows, other: "Valuation") -> None:
         self.table[:, rows] += other.table

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Mask
+from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.engines import compiled
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Policy, Request
 from heston_rb.engines.rules.parity import Parity
@@ -12,34 +13,47 @@ from heston_rb.finance.valuation import Valuation
 
 # With these features a contract's vanilla is a plain European.
 _LIMITED = features.STANDARD - features.CASH_DIVIDENDS
+_NO_LIMITS = np.zeros((0, 0))
 
 
-def is_good_enough(
+def poor_rows(
     c: Contracts, values: Valuation, request: Request, policy: Policy, has_payoff: bool
-) -> Mask:
-    """The rows that `auto` does not pass on to another engine."""
-    if has_payoff and policy.is_exact:
-        good: Mask = np.isfinite(values.value)
-    else:
-        allowed = max(request.tolerance, policy.final_estimate) * c.scale
-        if policy.time_value_share and not has_payoff:
-            np.minimum(allowed, policy.time_value_share * _time_value(c, values.value), out=allowed)
-        good = values.estimate <= allowed
-    return good & ~np.isnan(values.d_x) if request.derivatives else good
+) -> Indices:
+    """The rows that `auto` passes on to another engine."""
+    share = max(request.tolerance, policy.final_estimate)
+    if has_payoff:
+        return _poor_rows(values, np.inf if policy.is_exact else share, c.scale)
+    if policy.time_value_share:
+        return _poor_rows(values, share, c.scale, policy.time_value_share, c.derived(_price_limits))
+    return _poor_rows(values, share, c.scale)
 
 
-def _price_limits(c: Contracts) -> tuple[Array, Array]:
-    """The least price of each plain European, and for a digital the greatest."""
-    least, most = c.derived(Parity).price_limits
-    if c.all_plain:
-        return least, most
-    return np.where(c.path_dependent, -np.inf, least), np.where(c.path_dependent, np.inf, most)
+def _poor_rows(
+    values: Valuation,
+    share: float,
+    scale: Array,
+    time_value_share: float = 0.0,
+    limits: Array = _NO_LIMITS,
+) -> Indices:
+    """Those that lack a number, or whose estimate exceeds a share of the scale or the time value.
+
+    The time value is the price's distance from the nearer of its `limits`.
+    """
+    if compiled.kernels is not None:
+        rows = np.empty(len(scale), dtype=np.intp)
+        arguments = (values.table, share, scale, time_value_share, limits, rows)
+        return rows[: compiled.kernels.list_poor_rows(*arguments)]
+    good = np.isfinite(values.value) & (values.estimate <= share * scale)
+    if len(limits):
+        time_value = np.minimum(values.value - limits[0], limits[1] - values.value)
+        good &= values.estimate <= time_value_share * time_value
+    return np.flatnonzero(~good | np.isnan(values.d_x) if values.with_derivatives else ~good)
 
 
-def _time_value(c: Contracts, price: Array) -> Array:
-    """The distance from the nearer limit. Infinite for all but plain Europeans."""
-    least, most = c.derived(_price_limits)
-    return np.minimum(price - least, most - price)
+def _price_limits(c: Contracts) -> Array:
+    """Two rows: a plain European's least price, and a digital's greatest. Others are infinite."""
+    limits = c.derived(Parity).price_limits
+    return limits if c.all_plain else np.where(c.path_dependent, [[-np.inf], [np.inf]], limits)
 
 
 def _with_vanilla(c: Contracts) -> tuple[Mask, Contracts]:

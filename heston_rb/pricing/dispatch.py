@@ -144,12 +144,11 @@ class _Run:
 
         poor = _NO_ROWS
         if options.pass_on:
-            good = acceptance.is_good_enough(batch.contracts, values, request, policy, has_payoff)
-            (poor,) = (~good).nonzero()
+            poor = acceptance.poor_rows(batch.contracts, values, request, policy, has_payoff)
         self.ledger.enter(rows, values, engine.name)
         if options.progress:
             options.progress(len(batch) - len(poor))
-        return poor if rows is None else rows[poor]
+        return poor if rows is None or not len(poor) else rows[poor]
 
     def _evaluate(
         self, name: str, pricer: Pricer, batch: Batch, request: Request, rows: Indices | None

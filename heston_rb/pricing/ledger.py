@@ -64,7 +64,7 @@ class Ledger:
         if np.count_nonzero(better) < len(rows):
             rows, values = rows[better], values.take(better)
         best.put(rows, values)
-        engines[rows] = engine
+        engines[rows] = _word(engine)
 
     def fail(self, row: int, error: HestonRBError) -> None:
         self._failures.setdefault(row, error)

@@ -6,6 +6,7 @@ they are checked and priced like any others.
 """
 
 import math
+import sys
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -29,14 +30,14 @@ _MOST_ROWS = 20_000
 class _Style(NamedTuple):
     """Contracts that wait for their own numbers, which must lie within `limits`."""
 
-    contracts: Contracts
+    template: dict[str, Any]
     limits: Array
 
 
 def plain_contracts(terms: dict[str, Any]) -> tuple[Contracts, tuple[int, ...]] | None:
     """The contracts and their shape, as `build_contracts` makes them. None for anything unusual.
 
-    A number that is not allowed is unusual.
+    A number that is not allowed is unusual, and so is a maturity of 0.
     """
     kind, exercise = terms.get("type"), terms.get("exercise", "european")
     if not (compiled.kernels and _TERMS.issuperset(terms) and type(kind) is type(exercise) is str):
@@ -53,7 +54,8 @@ def plain_contracts(terms: dict[str, Any]) -> tuple[Contracts, tuple[int, ...]] 
     table = np.empty((len(given), count))
     if compiled.kernels.fill_table(style.limits, table, *values):
         return None
-    return style.contracts.with_numbers(dict(zip(given, table, strict=True))), shape
+    # A strict zip would make the table raise an IndexError, which is slow.
+    return Contracts.of_template(style.template, zip(given, table, strict=False)), shape
 
 
 @lru_cache(maxsize=8)
@@ -62,9 +64,10 @@ def _style(kind: str, exercise: str, given: tuple[str, ...], count: int) -> _Sty
     if one is None:
         return None
     contracts = one.take(np.zeros(count, dtype=np.intp))
-    # Computed here, they serve every call.
-    _ = contracts.all_plain, contracts.digital, contracts.early, contracts.barred
-    return _Style(contracts, limits_of(given))
+    limits = limits_of(given)
+    if "maturity" in given:
+        limits[given.index("maturity"), 0] = sys.float_info.min
+    return _Style(contracts.template(given), limits)
 
 
 @lru_cache(maxsize=64)

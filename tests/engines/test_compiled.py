@@ -9,7 +9,9 @@ import heston_rb as hr
 from heston_rb.building.accuracy import european_cases
 from heston_rb.engines import compiled
 from heston_rb.engines.fourier.engine import FourierEngine
-from heston_rb.engines.protocol import Derivatives, Request
+from heston_rb.engines.protocol import Derivatives, Policy, Request
+from heston_rb.pricing.acceptance import poor_rows
+from heston_rb.pricing.book import order_of
 
 WIDE = {
     **{"v0": (0.005, 0.5), "kappa": (0.1, 16), "theta": (0.01, 0.3), "sigma": (0.05, 3)},
@@ -57,7 +59,7 @@ class Spy:
     "function",
     [
         *("evaluate_patch", "integrate", "march", "lagrange_weights"),
-        *("tabulate_parity", "apply_parity", "fill_table", "grade"),
+        *("tabulate_parity", "apply_parity", "fill_table", "list_poor_rows", "grade"),
     ],
 )
 def test_wrong_shapes_types_and_indices_are_refused(monkeypatch, function):
@@ -77,7 +79,11 @@ def test_wrong_shapes_types_and_indices_are_refused(monkeypatch, function):
             wrong = [np.zeros(array.shape, np.float32), array[None]]
             if array.size and array is not arguments[-1]:
                 wrong.append(np.ascontiguousarray(array[..., :0]))
-            if array.size and array.dtype == np.intp and function != "grade":
+            if (
+                array.size
+                and array.dtype == np.intp
+                and function not in ("list_poor_rows", "grade")
+            ):
                 wrong += [array + 10**6, array - 10**6]
             for other in wrong:
                 with pytest.raises(ValueError):
@@ -101,3 +107,20 @@ def test_a_module_that_does_not_load_leaves_numpy(monkeypatch):
 
     monkeypatch.setattr(compiled.importlib, "import_module", broken)
     assert compiled._load() == (None, "does not load (undefined symbol)")
+
+
+@pytest.mark.parametrize("derivatives", [Derivatives.NONE, Derivatives.ALL])
+@pytest.mark.parametrize("policy", [Policy(), Policy(time_value_share=0.01)])
+def test_the_same_rows_are_poor(monkeypatch, policy, derivatives):
+    random, request = np.random.default_rng(0), Request(derivatives)
+    kinds = random.choice(["put", "call", "digital-put"], 400)
+    terms = {"type": kinds, "strike": random.uniform(60, 140, 400), "maturity": 0.2, **MARKET}
+    batch = order_of(hr.Book(**terms), EQUITY).batch
+    values = FourierEngine().evaluate(batch, request)
+    values.estimate = batch.contracts.scale * 10 ** random.uniform(-8, -3, 400)
+    values.table[random.random(values.table.shape) < 0.05] = np.nan
+    fast = poor_rows(batch.contracts, values, request, policy, has_payoff=False)
+    monkeypatch.setattr(compiled, "kernels", None)
+    slow = poor_rows(batch.contracts, values, request, policy, has_payoff=False)
+    assert fast.tolist() == slow.tolist()
+    assert 80 < len(fast) < 320

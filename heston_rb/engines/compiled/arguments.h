@@ -39,6 +39,7 @@ PyObject *evaluate_patch(PyObject *module, PyObject *items);
 PyObject *tabulate_parity(PyObject *module, PyObject *items);
 PyObject *apply_parity(PyObject *module, PyObject *items);
 PyObject *fill_table(PyObject *module, PyObject *items);
+PyObject *list_poor_rows(PyObject *module, PyObject *items);
 PyObject *grade(PyObject *module, PyObject *items);
 PyObject *march(PyObject *module, PyObject *items);
 PyObject *integrate(PyObject *module, PyObject *items);

@@ -42,6 +42,39 @@ PyObject *fill_table(PyObject *module, PyObject *items)
     return close_arguments(&a, !inside);
 }
 
+/* (table, share, scale, time_value_share, limits, rows): see _poor_rows in pricing/acceptance.py.
+ * Writes them to the start of `rows`, and returns their number. */
+PyObject *list_poor_rows(PyObject *module, PyObject *items)
+{
+    Arguments a;
+    open_arguments(&a, items);
+    Py_ssize_t shape[] = {ANY, ANY}, limit_shape[] = {ANY, ANY};
+    const double *table = next_array(&a, "table", DOUBLES, 2, shape);
+    require(&a, shape[0] == PLAIN_FIELDS || shape[0] > D_X, "the table is no valuation");
+    Size n = shape[1], count = 0;
+    double share = next_number(&a);
+    const double *scale = next_array(&a, "scale", DOUBLES, 1, SHAPE(n));
+    double time_value_share = next_number(&a);
+    const double *limits = next_array(&a, "limits", DOUBLES, 2, limit_shape);
+    int has_limits = limit_shape[0] > 0;
+    require(&a, !has_limits || (limit_shape[0] == 2 && limit_shape[1] == n), "the limits do not fit the table");
+    Py_ssize_t *rows = next_array(&a, "rows", INDEX_OUTPUT, 1, SHAPE(n));
+    for (Size i = 0; !a.failed && i < n; i++) {
+        double value = table[VALUE * n + i], estimate = table[ESTIMATE * n + i];
+        int good = isfinite(value) && estimate <= share * scale[i];
+        if (has_limits)
+            good &= estimate <= time_value_share * (value - limits[i]) &&
+                    estimate <= time_value_share * (limits[n + i] - value);
+        if (!good || (shape[0] > D_X && isnan(table[D_X * n + i])))
+            rows[count++] = i;
+    }
+    PyObject *status = close_arguments(&a, DONE);
+    if (!status)
+        return NULL;
+    Py_DECREF(status);
+    return PyLong_FromSsize_t(count);
+}
+
 /* (table, grades): see grade in pricing/ledger.py. Returns 1 if a number is missing. */
 PyObject *grade(PyObject *module, PyObject *items)
 {

@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-enum { INTERFACE = 3 };
+enum { INTERFACE = 4 };
 
 static const struct {
     const char *formats;
@@ -98,6 +98,7 @@ static PyMethodDef functions[] = {
     {"tabulate_parity", tabulate_parity, METH_VARARGS, "See rules/parity.py."},
     {"apply_parity", apply_parity, METH_VARARGS, "See rules/parity.py."},
     {"fill_table", fill_table, METH_VARARGS, "See pricing/plain.py."},
+    {"list_poor_rows", list_poor_rows, METH_VARARGS, "See pricing/acceptance.py."},
     {"grade", grade, METH_VARARGS, "See pricing/ledger.py."},
     {"march", march, METH_VARARGS, "See spectral/march.py."},
     {"lagrange_weights", lagrange_weights, METH_VARARGS, "See spectral/readout.py."},

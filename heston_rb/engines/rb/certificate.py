@@ -37,7 +37,7 @@ class Certificate:
         values, energy_gains, residuals, defects = patch.evaluate(query)
         if self._duals is None:
             if self.stability.kind != "rigorous":
-                values.bounds = np.nan
+                values.bounds.fill(np.nan)
             if not with_misfit:
                 return Certified(values, None)
             # |e|_X <= R_0 / beta and |e(0)|_H = R_0.

@@ -99,8 +99,9 @@ class Parity:
         return _Rows(*self.table)
 
     @property
-    def price_limits(self) -> tuple[Array, Array]:
-        return self.table[-2], self.table[-1]
+    def price_limits(self) -> Array:
+        """The rows `least_price` and `most_price`."""
+        return self.table[-2:]
 
 
 def _tabulated(c: Contracts) -> _Rows:

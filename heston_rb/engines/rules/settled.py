@@ -17,9 +17,7 @@ from heston_rb.finance.valuation import Valuation
 def settled_rows(c: Contracts) -> Mask | None:
     """None if there is no such row. A knock-in that is knocked in must be a vanilla by now."""
     has_barriers = not features.BARRIERS.isdisjoint(c.features)
-    if np.count_nonzero(c.maturity) == len(c) and not (
-        has_barriers and np.count_nonzero(c.knocked)
-    ):
+    if not (c.any_expired or (has_barriers and np.count_nonzero(c.knocked))):
         return None
     settled = (c.maturity == 0) | c.knocked
     # What another kind of contract pays is not known here.
