@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, distinct_columns
+from heston_rb.base.arrays import Array
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dynamics import Law
 from heston_rb.finance.features import objection
@@ -62,8 +62,9 @@ class Cost(NamedTuple):
     def by_set(self, batch: Batch, legs: int = 1) -> Array:
         """The time for the rows of each parameter set, if each row has this many `legs`."""
         index, sets = batch.dynamics.index, len(batch.dynamics.table)
-        expiries, _ = distinct_columns(np.array([batch.contracts.maturity, index]))
-        expiry_counts = np.bincount(expiries[1].astype(np.intp), minlength=sets)
+        # One key sorts many times faster than two: its whole part is the set.
+        expiries = np.unique(index + np.arctan(batch.contracts.maturity) / np.pi)
+        expiry_counts = np.bincount(expiries.astype(np.intp), minlength=sets)
         row_counts = legs * np.bincount(index, minlength=sets)
         times: Array = self.per_set + self.per_expiry * expiry_counts + self.per_row * row_counts
         return times

@@ -112,7 +112,8 @@ class _Run:
                 skipped = skipped | self._is_cheaper(rival, engine, batch)
             if skipped.all():
                 return
-            passed, rows, batch = rows[skipped], rows[~skipped], batch.take(~skipped)
+            if skipped.any():
+                passed, rows, batch = rows[skipped], rows[~skipped], batch.take(~skipped)
 
         if len(batch) <= pricer.rows_at_once:
             poor = [self._price(engine, pricer, batch, rows)]

@@ -8,6 +8,7 @@ from helpers import EQUITY, MARKET, on
 
 import heston_rb as hr
 from heston_rb.engines.protocol import Engine, Policy
+from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.engines.rules.styles import by_style
 from heston_rb.finance.features import STANDARD
 from heston_rb.finance.parameters import HestonLaw
@@ -117,3 +118,13 @@ def test_the_two_parts_of_a_knock_in_share_its_tolerance(price_by):
 def test_arguments_that_make_no_sense_are_refused(changes, words):
     with pytest.raises(hr.InputError, match=words):
         hr.price(replace(EQUITY, v0=np.array([0.04, 0.05])), **PUT | changes)
+
+
+@pytest.mark.parametrize("rows_at_once", [2, 100])
+@pytest.mark.parametrize("outside", [{"strike": 30}, {"maturity": 0.01}, {"maturity": 5}])
+def test_a_model_refuses_the_same_rows_in_a_book_of_any_size(monkeypatch, rows_at_once, outside):
+    monkeypatch.setattr(ReducedEngine, "rows_at_once", rows_at_once)
+    inside = {"strike": 100, "maturity": 1}
+    terms = {name: [usual, usual, outside.get(name, usual)] for name, usual in inside.items()}
+    result = hr.Book(type="put", **terms, **MARKET).price(EQUITY, engine="rb", errors="mark")
+    assert result.engine.tolist() == ["rb", "rb", ""]

@@ -27,8 +27,8 @@ class FourierEngine(Engine):
         aim=1e-10,
         final_estimate=BEYOND_FEM,
         is_exact=True,
-        cost=Cost(per_set=0, per_expiry=4.6, per_row=2.3),
-        cost_with_derivatives=Cost(per_set=3, per_expiry=8.7, per_row=3.2),
+        cost=Cost(per_set=0, per_expiry=4.2, per_row=1.3),
+        cost_with_derivatives=Cost(per_set=0, per_expiry=7, per_row=2.3),
     )
     rows_at_once = 50_000
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from heston_rb.engines.rb.barrier import barrier_unit
-from heston_rb.engines.rules.parity import Parity
+from heston_rb.engines.rules.parity import Extent
 from heston_rb.finance import features
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch, Contracts
@@ -26,7 +26,9 @@ def covered_features(coverage: dict[str, Any]) -> frozenset[str]:
     return covered
 
 
-def refuse_uncovered(coverage: dict[str, Any], batch: Batch, refusals: Refusals) -> None:
+def refuse_uncovered(
+    coverage: dict[str, Any], batch: Batch, extent: Extent, refusals: Refusals
+) -> None:
     """Add the rows whose numbers lie outside the model.
 
     Comparing extremes first is several times cheaper than comparing every row.
@@ -43,7 +45,7 @@ def refuse_uncovered(coverage: dict[str, Any], batch: Batch, refusals: Refusals)
             if not low <= value <= high:
                 refusals.outside(name, getattr(batch.dynamics.by_row, name), coverage[name])
 
-    shortest, longest, widest = c.derived(Parity).extent
+    shortest, longest, widest = extent
     if shortest < coverage["maturity"][0] or longest > coverage["maturity"][1]:
         refusals.outside("maturity", c.maturity, coverage["maturity"])
     if widest > coverage["moneyness"][1]:

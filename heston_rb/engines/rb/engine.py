@@ -10,7 +10,7 @@ from heston_rb.engines.rb.barrier import barrier_unit, knock_out, operators_of
 from heston_rb.engines.rb.coverage import ELSEWHERE, covered_features, refuse_uncovered
 from heston_rb.engines.rb.european import EuropeanPatches
 from heston_rb.engines.rb.premium import Premium
-from heston_rb.engines.rules.parity import european_valuation
+from heston_rb.engines.rules.parity import Extent, Parity, european_valuation
 from heston_rb.engines.rules.styles import by_style
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch
@@ -30,8 +30,8 @@ class ReducedEngine(Engine):
     # An estimate above this share of the time value spoils implied vols and the signs of Greeks.
     policy = Policy(
         time_value_share=0.01,
-        cost=Cost(per_set=70, per_expiry=0, per_row=0.6),
-        cost_with_derivatives=Cost(per_set=410, per_expiry=7.5, per_row=1.6),
+        cost=Cost(per_set=50, per_expiry=0, per_row=0.26),
+        cost_with_derivatives=Cost(per_set=290, per_expiry=1.3, per_row=1.2),
     )
     rows_at_once = 50_000
 
@@ -48,7 +48,10 @@ class ReducedEngine(Engine):
     def refusals(self, batch: Batch) -> Refusals:
         refusals = super().refusals(batch)
         if not refusals.refuses_all:
-            refuse_uncovered(self.coverage, batch, refusals)
+            # Rows that go in one call need their parity anyway. For more it would waste memory.
+            c = batch.contracts
+            extent = c.derived(Parity).extent if len(c.spot) <= self.rows_at_once else Extent.of(c)
+            refuse_uncovered(self.coverage, batch, extent, refusals)
         return refusals
 
     def strike_range(self, batch: Batch) -> Array:
@@ -66,10 +69,7 @@ class ReducedEngine(Engine):
         return european_valuation(batch, request, self.european.unit_put)
 
     def _path_dependent(self, batch: Batch, request: Request) -> Valuation:
-        barred, result = (
-            batch.contracts.barred,
-            request.zeros(batch),
-        )
+        barred, result = batch.contracts.barred, request.zeros(batch)
         with one_thread():
             if barred.any():
                 result.put(

@@ -77,15 +77,18 @@ class Extent(NamedTuple):
     longest: float
     widest: float
 
+    @classmethod
+    def of(cls, c: Contracts) -> "Extent":
+        widest = np.fmax.reduce(np.abs(c.moneyness), initial=0.0)
+        return cls(c.maturity.min(initial=np.inf), c.maturity.max(initial=0), widest)
+
 
 class Parity:
     """What does not depend on the model: price = unit (puts P + cash + asset)."""
 
     def __init__(self, c: Contracts) -> None:
         if compiled.kernels is None:
-            self.table = np.array(_tabulated(c))
-            widest = np.fmax.reduce(np.abs(c.moneyness), initial=0.0)
-            self.extent = Extent(c.maturity.min(initial=np.inf), c.maturity.max(initial=0), widest)
+            self.table, self.extent = np.array(_tabulated(c)), Extent.of(c)
         else:
             self.table, extent = np.empty((len(_Rows._fields), len(c))), np.empty(3)
             market = (c.spot, c.strike, c.maturity, c.rate, c.dividend)
