@@ -23,7 +23,7 @@ from heston_rb.finance.results import PriceResult
 if TYPE_CHECKING:
     from heston_rb.calibration.api import calibrate, calibrate_each
     from heston_rb.files.fits import Fit, load_fit
-    from heston_rb.files.tables import ReadOptions
+    from heston_rb.files.options import ReadOptions
     from heston_rb.pricing.api import exercise_boundary, price
     from heston_rb.pricing.book import Book, read_book
     from heston_rb.pricing.model import Model, load_model
@@ -58,7 +58,7 @@ _HOMES = {
     "Book": "pricing.book",
     "Fit": "files.fits",
     "Model": "pricing.model",
-    "ReadOptions": "files.tables",
+    "ReadOptions": "files.options",
     "calibrate": "calibration.api",
     "calibrate_each": "calibration.api",
     "exercise_boundary": "pricing.api",

@@ -14,8 +14,8 @@ from heston_rb.calibration.run import Calibration
 from heston_rb.calibration.styled_search import Say
 from heston_rb.files.books.flags import parse_flags
 from heston_rb.files.fits import Fit
+from heston_rb.files.options import ReadOptions
 from heston_rb.files.quotes.reader import Facts, Part, Quotes, read_parts, read_quotes
-from heston_rb.files.tables import ReadOptions
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.schedules import SCHEDULE_TERMS, Schedule, resolve_term

@@ -7,7 +7,7 @@ from typer import Context, Option
 
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import require_writable
-from heston_rb.files.tables import CHOICE_OPTIONS, AtmConvention, DeltaConvention, ReadOptions
+from heston_rb.files.options import CHOICE_OPTIONS, AtmConvention, DeltaConvention, ReadOptions
 
 _READING = "Reading files"
 RATE_CURVE = "Zero rates, as in '0.5:0.04 1:0.038', or a file of two columns."

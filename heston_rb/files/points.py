@@ -10,8 +10,9 @@ from heston_rb.base.errors import InputError
 from heston_rb.files import cells, vocabulary
 from heston_rb.files.columns import Column
 from heston_rb.files.headers import Synonyms
+from heston_rb.files.options import ReadOptions
 from heston_rb.files.sources import Sheet, read_sheet
-from heston_rb.files.tables import ReadOptions, Table, header_row
+from heston_rb.files.tables import Table, header_row
 from heston_rb.files.times import TimeReader
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.schedules import Parsed, parse_term

@@ -10,7 +10,7 @@ from typing import Any
 from heston_rb.base.errors import InputError
 from heston_rb.files import cells
 from heston_rb.files.columns import Cell
-from heston_rb.files.tables import ReadOptions
+from heston_rb.files.options import ReadOptions
 from heston_rb.finance.dates import Time, in_years, tenor
 from heston_rb.finance.schedules import Parsed, parse_term, split_entries
 

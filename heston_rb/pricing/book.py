@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from heston_rb.base.errors import InputError, warn_user
-from heston_rb.files.tables import ReadOptions
+from heston_rb.files.options import ReadOptions
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.labels import Labelled
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters

@@ -16,7 +16,8 @@ def test_importing_and_pricing_load_no_heavy_library():
         "import sys, heston_rb as hr;"
         "p = hr.HestonParameters(v0=.04, kappa=2, theta=.04, sigma=.5, rho=-.7);"
         "hr.price(p, type='put', spot=1, strike=1, maturity=[1, 9], rate=0);"
-        "print(*{'dolfinx', 'ufl', 'petsc4py', 'mpi4py', 'matplotlib', 'forms'} & set(sys.modules))"
+        "heavy = {'dolfinx', 'ufl', 'petsc4py', 'mpi4py', 'matplotlib', 'forms'};"
+        "print(*(heavy | {'heston_rb.files.tables'}) & set(sys.modules))"
     )
     assert (
         subprocess.run(

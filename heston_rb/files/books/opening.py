@@ -12,8 +12,9 @@ from heston_rb.files.books.remarks import Remarks
 from heston_rb.files.books.rows import Positions, sort_rows
 from heston_rb.files.books.sections import positions_of
 from heston_rb.files.markets import Fitted
+from heston_rb.files.options import ReadOptions
 from heston_rb.files.sources import Sheet, read_sheet
-from heston_rb.files.tables import ReadOptions, Table, header_row
+from heston_rb.files.tables import Table, header_row
 from heston_rb.files.titles import row_text, stated_date
 from heston_rb.finance.parameters import HESTON_NAMES
 

@@ -20,7 +20,8 @@ from heston_rb.files.books.sizes import Sizes, read_sizes
 from heston_rb.files.books.styles import read_styles
 from heston_rb.files.descriptions import describe, mentions
 from heston_rb.files.markets import Fitted
-from heston_rb.files.tables import ReadOptions, Table
+from heston_rb.files.options import ReadOptions
+from heston_rb.files.tables import Table
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.dynamics import Dynamics, unpack

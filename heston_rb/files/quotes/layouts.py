@@ -8,13 +8,14 @@ from heston_rb.base.errors import InputError
 from heston_rb.files import cells, vocabulary
 from heston_rb.files.columns import Cell, Column
 from heston_rb.files.headers import read_header
+from heston_rb.files.options import ReadOptions
 from heston_rb.files.quotes import by_delta, matrix
 from heston_rb.files.quotes.listing import NUMERIC, SYNONYMS, Listing
 from heston_rb.files.quotes.meanings import settle_by_cells
 from heston_rb.files.quotes.shared import add_shared_columns, has_unit
 from heston_rb.files.quotes.vendors import VENDORS, Vendor
 from heston_rb.files.sources import Sheet
-from heston_rb.files.tables import ReadOptions, Table, header_row
+from heston_rb.files.tables import Table, header_row
 from heston_rb.files.titles import dates_in, lone_rows, row_text, stated_date
 
 _VALUES = ("bid", "ask", "price", "vol")

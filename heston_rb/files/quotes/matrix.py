@@ -9,10 +9,11 @@ from heston_rb.base.errors import InputError
 from heston_rb.files import cells, vocabulary
 from heston_rb.files.columns import Cell, Column
 from heston_rb.files.headers import read_header
+from heston_rb.files.options import ReadOptions
 from heston_rb.files.quotes.listing import SYNONYMS, Listing
 from heston_rb.files.quotes.shared import add_shared_columns
 from heston_rb.files.sources import Sheet
-from heston_rb.files.tables import ReadOptions, Table, mark_of, numbers_of
+from heston_rb.files.tables import Table, mark_of, numbers_of
 from heston_rb.finance.dates import tenor
 
 # Labels are strikes if their median is within this range of the spot, and none is below the least.

@@ -3,10 +3,11 @@
 import datetime as dt
 
 from heston_rb.files.headers import read_header
+from heston_rb.files.options import ReadOptions
 from heston_rb.files.quotes import matrix
 from heston_rb.files.quotes.listing import SYNONYMS
 from heston_rb.files.sources import Sheet
-from heston_rb.files.tables import ReadOptions, header_row
+from heston_rb.files.tables import header_row
 from heston_rb.files.titles import dates_in
 from heston_rb.finance.dates import tenor
 

@@ -14,11 +14,11 @@ from heston_rb.base.errors import InputError
 from heston_rb.files import cells
 from heston_rb.files.columns import Cell, Column
 from heston_rb.files.descriptions import describe
+from heston_rb.files.options import ReadOptions
 from heston_rb.files.quotes import layouts, selection, units
 from heston_rb.files.quotes.listing import NUMERIC, Listing
 from heston_rb.files.quotes.pages import joined_pages
 from heston_rb.files.sources import Sheet, read_sheet
-from heston_rb.files.tables import ReadOptions
 from heston_rb.files.times import TimeReader
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.dates import DAYS_PER_YEAR, Time
