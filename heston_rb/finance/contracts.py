@@ -81,7 +81,10 @@ class Contracts:
         return self._of(columns, self.schedules, self.features)
 
     def template(self, varying: tuple[str, ...]) -> dict[str, Any]:
-        """All that stays the same with other `varying` numbers that add no feature nor expire."""
+        """All that stays the same when the `varying` columns change.
+
+        The new numbers must add no feature, and no maturity of 0.
+        """
         kept = (*self._columns(), "schedules", "features", "any_expired", *_OF_THE_CHOICES)
         if not self.scheduled and set(varying) <= set(MARKET_TERMS):
             kept += _OF_THE_STYLE

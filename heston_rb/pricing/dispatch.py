@@ -140,6 +140,8 @@ class _Run:
         if options.pass_on and policy.aim < request.tolerance:
             asked = Request(request.derivatives, policy.aim, request.stated)
         values = self._evaluate(engine.name, pricer, batch, asked, rows)
+        # The compiled passes need this, whatever layout the engine chose.
+        values.table = np.ascontiguousarray(values.table)
         if policy.discretises and not has_payoff:
             acceptance.keep_within_vanilla(batch, values, request)
 

@@ -128,3 +128,12 @@ def test_a_model_refuses_the_same_rows_in_a_book_of_any_size(monkeypatch, rows_a
     terms = {name: [usual, usual, outside.get(name, usual)] for name, usual in inside.items()}
     result = hr.Book(type="put", **terms, **MARKET).price(EQUITY, engine="rb", errors="mark")
     assert result.engine.tolist() == ["rb", "rb", ""]
+
+
+def test_an_engine_may_lay_out_its_table_by_rows(price_by):
+    class ByRows(Told):
+        def evaluate(self, batch, request):
+            values = super().evaluate(batch, request)
+            return replace(values, table=np.asfortranarray(values.table))
+
+    assert price_by(ByRows("by rows", 8, 0), strike=[90, 100]).price.tolist() == [8, 8]
