@@ -56,12 +56,11 @@ class Contracts:
     schedules: tuple[Schedule, ...] = (NO_SCHEDULE,)
 
     @classmethod
-    def _of(
-        cls, columns: dict[str, Any], schedules: tuple[Schedule, ...], known: tuple[str, ...]
-    ) -> Self:
-        """With its `features` known, and without the slow constructor of a frozen class."""
+    def of_template(cls, template: dict[str, Any], columns: Iterable[tuple[str, Any]]) -> Self:
+        """With what is known already, and without the slow constructor of a frozen class."""
         contracts = object.__new__(cls)
-        vars(contracts).update(columns, schedules=schedules, features=known)
+        contracts.__dict__.update(template)
+        contracts.__dict__.update(columns)
         return contracts
 
     @classmethod
@@ -77,8 +76,8 @@ class Contracts:
 
     def take(self, rows: Rows) -> Self:
         own = vars(self)
-        columns = {name: own[name][rows] for name in self._columns()}
-        return self._of(columns, self.schedules, self.features)
+        columns = [(name, own[name][rows]) for name in self._columns()]
+        return self.of_template({"schedules": self.schedules, "features": self.features}, columns)
 
     def template(self, varying: tuple[str, ...]) -> dict[str, Any]:
         """All that stays the same when the `varying` columns change.
@@ -89,13 +88,6 @@ class Contracts:
         if not self.scheduled and set(varying) <= set(MARKET_TERMS):
             kept += _OF_THE_STYLE
         return {name: getattr(self, name) for name in kept if name not in varying}
-
-    @classmethod
-    def of_template(cls, template: dict[str, Any], numbers: Iterable[tuple[str, Array]]) -> Self:
-        contracts = object.__new__(cls)
-        contracts.__dict__.update(template)
-        contracts.__dict__.update(numbers)
-        return contracts
 
     def changed(self, **values: Any) -> Self:
         """A copy with other columns. A single value stands for a whole column."""
@@ -125,7 +117,7 @@ class Contracts:
         columns |= {"lower": zeros, "upper": zeros + np.inf, "rebate": zeros, "dates": zeros}
         columns |= {"exercise": usual, "knock": usual}
         kept = tuple(name for name in self.features if name not in features.STYLES)
-        return self._of(columns, self.schedules, kept)
+        return self.of_template({"schedules": self.schedules, "features": kept}, columns.items())
 
     def derived(self, function: Callable[[Self], Derived]) -> Derived:
         """`function(self)`, computed once. This is how a book is prepared once for many prices."""

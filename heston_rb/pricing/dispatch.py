@@ -151,7 +151,7 @@ class _Run:
         self.ledger.enter(rows, values, engine.name)
         if options.progress:
             options.progress(len(batch) - len(poor))
-        return poor if rows is None or not len(poor) else rows[poor]
+        return poor if rows is None else rows[poor]
 
     def _evaluate(
         self, name: str, pricer: Pricer, batch: Batch, request: Request, rows: Indices | None
