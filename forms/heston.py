@@ -2,8 +2,10 @@
 
 With t the time to maturity, prices solve
 
-    u_t = v/2 (u_xx - u_x) + rho sigma v u_xv + sigma^2 v/2 u_vv
-          + kappa (theta - v) u_v + (r - q) u_x - r u.
+    u_t = L^2 v/2 (u_xx - u_x) + rho sigma L v u_xv + sigma^2 v/2 u_vv
+          + kappa (theta - v) u_v + (r - q) u_x - r u,
+
+where the leverage L(x) is 1 in Heston's own model.
 
 Each term takes the trial function `u` and the test function `z`, which may carry a weight.
 `dx` integrates over the domain and `edge` over v = 0, where the equation degenerates to
@@ -21,14 +23,14 @@ def mass(u: Expr, z: Expr, dx: Measure, edge: Measure, edge_weight: Expr) -> For
     return u * z * dx + edge_weight * u * z * edge
 
 
-def spot_diffusion(u: Expr, z: Expr, v: Expr, dx: Measure) -> Form:
+def spot_diffusion(u: Expr, z: Expr, v: Expr, dx: Measure, leverage: Expr | int = 1) -> Form:
     """Coefficient 1."""
-    return v / 2 * u.dx(0) * (z.dx(0) + z) * dx
+    return v / 2 * u.dx(0) * ((leverage**2 * z).dx(0) + leverage**2 * z) * dx
 
 
-def correlation(u: Expr, z: Expr, v: Expr, dx: Measure) -> Form:
+def correlation(u: Expr, z: Expr, v: Expr, dx: Measure, leverage: Expr | int = 1) -> Form:
     """Coefficient rho sigma. By parts in x only, so the natural condition at the top is u_v = 0."""
-    return v * u.dx(1) * z.dx(0) * dx
+    return v * u.dx(1) * (leverage * z).dx(0) * dx
 
 
 def variance_diffusion(u: Expr, z: Expr, v: Expr, dx: Measure) -> Form:

@@ -16,6 +16,7 @@ from heston_rb.base.errors import (
 from heston_rb.base.lazy import load_name
 from heston_rb.base.threads import set_threads
 from heston_rb.finance.curves import Curve
+from heston_rb.finance.leverage import HestonSLV, Leverage
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.results import PriceResult
@@ -35,7 +36,9 @@ __all__ = [
     "Fit",
     "HestonParameters",
     "HestonRBError",
+    "HestonSLV",
     "InputError",
+    "Leverage",
     "MissingDependencyError",
     "Model",
     "ModelFileError",

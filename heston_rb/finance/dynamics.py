@@ -44,7 +44,7 @@ class UserParameters:
 
 def unpack(given: object) -> tuple[Law, Any]:
     if not isinstance(given, UserParameters):
-        raise InputError("the first argument must be a HestonParameters")
+        raise InputError("the first argument must be a HestonParameters or a HestonSLV")
     return given._unpacked()
 
 
@@ -105,7 +105,12 @@ class Dynamics:
         return self.index if len(self.laws) > 1 else np.zeros_like(self.index)
 
     def typical_variance(self) -> Array:
-        return self.laws[0].typical_variance(self.by_row)
+        if len(self.laws) == 1:
+            return self.laws[0].typical_variance(self.by_row)
+        of_sets = zip(self.laws, self.table, strict=True)
+        return np.array([law.typical_variance(law.Parameters(*s)) for law, s in of_sets])[
+            self.index
+        ]
 
     def vega(self, values: Valuation) -> Array:
         return self.laws[0].vega(self.by_row, values)

@@ -27,7 +27,7 @@ class PriceResult:
         price: NaN for a row that was not priced.
         engine: The engine that priced the row: "rb", "fourier", "spectral" or "fem". A stock
             needs none, and has "spot".
-        error_estimate: Estimates the distance from the true Heston price.
+        error_estimate: Estimates the distance from the model's true price.
         error_bound: Proved, against the model's own finite element solution; else NaN.
         error_indicator: The same formula with a sampled stability constant. It proves nothing.
         stability: Which of those two a row has: "rigorous", "sampled" or "".

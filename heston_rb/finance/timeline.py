@@ -56,11 +56,11 @@ class Timeline:
         return float(self.ends[-1])
 
 
-def timeline_of(contracts: Contracts, row: int) -> Timeline:
-    """The timeline of one contract with a maturity greater than 0."""
+def timeline_of(contracts: Contracts, row: int, breaks: Array | tuple[()] = ()) -> Timeline:
+    """The timeline of one contract with a maturity greater than 0. `breaks` end periods too."""
     c, schedule = contracts, contracts.schedules[contracts.schedule[row]]
     maturity, exercise = float(c.maturity[row]), c.exercise[row]
-    if not c.scheduled and exercise != Exercise.BERMUDAN:
+    if not (c.scheduled or len(breaks)) and exercise != Exercise.BERMUDAN:
         american = exercise == Exercise.AMERICAN
         return Timeline.without_events(maturity, c.rate[row], c.dividend[row], american)
 
@@ -74,7 +74,7 @@ def timeline_of(contracts: Contracts, row: int) -> Timeline:
     # The last forward rate continues, so a curve's last node changes nothing.
     nodes = [curve.times[:-1] for curve in curves if curve]
 
-    times = np.sort(np.concatenate([dividend_times, monitoring, exercising, *nodes]))
+    times = np.sort(np.concatenate([dividend_times, monitoring, exercising, breaks, *nodes]))
     times = np.append(times[times < maturity - SAME_TIME], maturity)
     ends = times[np.append(times[1:] - times[:-1] > SAME_TIME, True)]
 

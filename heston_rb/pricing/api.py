@@ -8,6 +8,7 @@ from heston_rb.base.arrays import Array
 from heston_rb.base.errors import CoverageError, InputError
 from heston_rb.engines.spectral.boundary import critical_spots
 from heston_rb.engines.spectral.engine import SpectralEngine
+from heston_rb.finance.leverage import HestonSLV
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.results import PriceResult
 from heston_rb.pricing.book import Book
@@ -24,7 +25,7 @@ _NOT_OF_A_BOUNDARY = (
 
 @takes_terms()
 def price(
-    parameters: HestonParameters | None = None,
+    parameters: HestonParameters | HestonSLV | None = None,
     *,
     market: Any = None,
     underlying: Any = None,
@@ -39,7 +40,7 @@ def price(
     """Price contracts: `Book(**terms).price(parameters, ...)` in one call.
 
     Args:
-        parameters: The Heston parameters. Arrays broadcast against the contracts. Without them,
+        parameters: The model's parameters. Arrays broadcast against the contracts. Without them,
             those of the `market` are used.
         market, underlying: As for `Book`.
         greeks, implied_vol, errors, engine, model, tolerance: As for `Book.price`.
@@ -72,13 +73,13 @@ def price(
 
 
 @takes_terms(*_NOT_OF_A_BOUNDARY)
-def exercise_boundary(parameters: HestonParameters, **terms: Any) -> Array:
+def exercise_boundary(parameters: HestonParameters | HestonSLV, **terms: Any) -> Array:
     """The spot at which an American option should be exercised today, by the spectral engine.
 
     Under negative rates exercise can pay only between two spots. This is the one nearer the strike.
 
     Args:
-        parameters: The Heston parameters. The boundary is that at the variance v0.
+        parameters: The model's parameters. The boundary is that at the variance v0.
         **terms: `type`, `strike`, `maturity`, `rate`, and perhaps `dividend`, `cash_dividends`,
             curves and `date`, as `Book` takes them.
 

@@ -10,6 +10,7 @@ from heston_rb.base.errors import InputError, warn_user
 from heston_rb.files.options import ReadOptions
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.labels import Labelled
+from heston_rb.finance.leverage import HestonSLV
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
 from heston_rb.finance.results import PriceResult
 from heston_rb.pricing.choice import (
@@ -96,7 +97,7 @@ class Book:
 
     def price(
         self,
-        parameters: HestonParameters | None = None,
+        parameters: HestonParameters | HestonSLV | None = None,
         *,
         greeks: bool = False,
         implied_vol: bool = False,
@@ -110,7 +111,7 @@ class Book:
         """Price the book.
 
         Args:
-            parameters: The Heston parameters. Arrays broadcast against the contracts. Without
+            parameters: The model's parameters. Arrays broadcast against the contracts. Without
                 them, those in the book's own columns are used, or those of its `market`.
             greeks: Add the Greeks.
             implied_vol: Add the Black-Scholes vols of calls and puts. With early exercise or cash
@@ -187,7 +188,7 @@ def read_book(
         source: The path of a CSV, JSON, Parquet or xlsx file, "-" for standard input, or a
             DataFrame.
         market: As for `Book`. Each row takes the fit of its underlying.
-        parameters: Heston parameters, a `Fit` or its file. They fill what the book lacks.
+        parameters: The model's parameters, a `Fit` or its file. They fill what the book lacks.
         read: Settles what the file leaves open.
         **terms: Single values for arguments of `Book`, for Heston parameters, or for `quantity`
             and `multiplier`. Each fills a column that the book lacks, and the empty cells of one

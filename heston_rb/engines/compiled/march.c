@@ -1,7 +1,7 @@
 /* Runs the spectral engine's program of steps. spectral/march.py explains it, and is the reference.
  *
  * The state has one row of m values, over the variance, for each of n spots. Blocks multiply such
- * a row from the right. The matrix I - length L is block banded, and is factorised without
+ * a row from the right. The matrix I - length A is block banded, and is factorised without
  * pivoting as (lower) (unit upper), with the diagonal blocks kept inverted. */
 #include "arguments.h"
 #include "dense.h"
@@ -11,15 +11,21 @@
 #include <string.h>
 
 /* The columns of a step, and the actions, as in spectral/program.py. */
-enum { ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, STEP_COLUMNS };
+enum { ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, ROW, STEP_COLUMNS };
 enum { SOLVE, SOLVE_ABOVE_OBSTACLE, EXERCISE, REMAP };
-/* The three Kronecker products of L, by their order of derivative in the spot. */
-enum { SECOND, FIRST, ZEROTH, PRODUCTS };
+/* The bands, by their order of derivative in the spot, and the four Kronecker products of the
+ * operator, as in spectral/variance.py. */
+enum { SECOND, FIRST, ZEROTH, ORDERS };
+enum { DIFFUSION, MIXED, DRIFT, VARIANCE, PRODUCTS };
 /* Of one cell, whose degree is the half band. */
 enum { MOST_NODES = 8 };
 
 typedef struct {
-    Size n, m, half_band, fields, steps, maps, map_points, records, kink_points;
+    Size n, m, half_band, fields, steps, maps, map_points, records, kink_points, rows;
+    /* The first fields have couplings, and the others have slopes of the leverage's logarithm. */
+    Size coupled;
+    const double *leverage, *leverage_slopes;
+    int is_transposed;
     const double *bands, *couplings, *program, *obstacle, *map_weights, *map_offsets, *readout;
     const double *share_above, *kink_quadrature;
     const Py_ssize_t *map_first;
@@ -28,13 +34,16 @@ typedef struct {
     double *state, *history;
     /* Row i has the blocks of columns first[i] to last[i], from block number start[i] on. */
     Size *first, *last, *start;
-    double *factors, *saved, *right, *multiplier, *shifted, *scratch, *images, *changes;
+    double *factors, *saved, *right, *multiplier, *scratch, *images, *changes;
 } March;
 
-INLINE double band(const March *p, int product, Size i, Size j)
+INLINE double band(const March *p, int order, Size i, Size j)
 {
-    return p->bands[(product * p->n + i) * (2 * p->half_band + 1) + j - i + p->half_band];
+    return p->bands[(order * p->n + i) * (2 * p->half_band + 1) + j - i + p->half_band];
 }
+
+/* The node whose leverage scales the entry (i, j). */
+INLINE Size scaling_node(const March *p, Size i, Size j) { return p->is_transposed ? j : i; }
 
 INLINE double *block(const March *p, Size m, Size i, Size j)
 {
@@ -80,27 +89,24 @@ INLINE void invert(Size m, double *matrix, double *other, const double *identity
     }
 }
 
-INLINE void factorise(const March *p, Size m, double length, double carry, double rate)
+INLINE void factorise(const March *p, Size m, const double *step)
 {
     Size area = m * m;
-    double *second = p->shifted, *first = second + area, *zeroth = first + area;
-    double *identity = zeroth + area;
-    memcpy(second, p->couplings, PRODUCTS * area * sizeof(double));
-    memset(identity, 0, area * sizeof(double));
-    for (Size k = 0; k < m; k++) {
-        first[k * m + k] += carry;
-        zeroth[k * m + k] -= rate;
-        identity[k * m + k] = 1;
-    }
+    double length = step[LENGTH];
+    const double *leverage = p->leverage + (Size)step[ROW] * p->n;
+    const double *diffusion = p->couplings + DIFFUSION * area, *mixed = p->couplings + MIXED * area;
+    /* The value's own coupling of the drift is the identity. */
+    const double *identity = p->couplings + DRIFT * area, *variance = p->couplings + VARIANCE * area;
     for (Size i = 0; i < p->n; i++) {
         for (Size j = p->first[i]; j <= p->last[i]; j++) {
-            double *restrict target = block(p, m, i, j);
-            double of_second = -length * band(p, SECOND, i, j), of_first = -length * band(p, FIRST, i, j);
-            double of_zeroth = -length * band(p, ZEROTH, i, i);
+            double *restrict target = block(p, m, i, j), scale = leverage[scaling_node(p, i, j)];
+            double of_first = -length * band(p, FIRST, i, j), of_variance = -length * band(p, ZEROTH, i, i);
+            double of_diffusion = -length * band(p, SECOND, i, j) * scale * scale, of_mixed = of_first * scale;
+            double of_identity = of_first * step[CARRY] + (i == j ? 1 - of_variance * step[RATE] : 0);
             for (Size k = 0; k < area; k++)
-                target[k] = of_second * second[k] + of_first * first[k];
+                target[k] = of_diffusion * diffusion[k] + of_mixed * mixed[k] + of_identity * identity[k];
             for (Size k = 0; i == j && k < area; k++)
-                target[k] += of_zeroth * zeroth[k] + identity[k];
+                target[k] += of_variance * variance[k];
         }
         for (Size k = p->first[i]; k < i; k++)
             multiply_inline((p->last[k] - k) * m, m, m, block(p, m, k, k + 1), m, block(p, m, i, k), m,
@@ -130,22 +136,63 @@ INLINE void solve(const March *p, Size m, Size count, double *u)
                         u + i * m, size, SUBTRACT);
 }
 
-/* Adds length L' u to each tangent, where u is the value just solved for. */
-INLINE void add_tangent_loads(const March *p, Size m, double length)
+static int is_zero(const double *values, Size count)
 {
+    for (Size k = 0; k < count; k++)
+        if (values[k] != 0)
+            return 0;
+    return 1;
+}
+
+/* Adds length A' u to each tangent that has couplings, where u is the value just solved for. */
+INLINE void add_coupling_loads(const March *p, Size m, const double *step)
+{
+    Size size = p->n * m;
+    const double *leverage = p->leverage + (Size)step[ROW] * p->n;
+    memset(p->images, 0, PRODUCTS * size * sizeof(double));
     for (Size i = 0; i < p->n; i++) {
-        double *image = p->images + 2 * i * m;
-        for (Size k = 0; k < m; k++) {
-            image[k] = 0;
-            image[m + k] = length * band(p, ZEROTH, i, i) * p->state[i * m + k];
+        double *restrict image = p->images + i * m;
+        for (Size k = 0; k < m; k++)
+            image[VARIANCE * size + k] = step[LENGTH] * band(p, ZEROTH, i, i) * p->state[i * m + k];
+        for (Size j = p->first[i]; j <= p->last[i]; j++) {
+            double of_drift = step[LENGTH] * band(p, FIRST, i, j);
+            double of_mixed = of_drift * leverage[scaling_node(p, i, j)];
+            for (Size k = 0; k < m; k++) {
+                image[MIXED * size + k] += of_mixed * p->state[j * m + k];
+                image[DRIFT * size + k] += of_drift * p->state[j * m + k];
+            }
         }
-        for (Size j = p->first[i]; j <= p->last[i]; j++)
-            for (Size k = 0; k < m; k++)
-                image[k] += length * band(p, FIRST, i, j) * p->state[j * m + k];
     }
-    for (Size field = 1; field < p->fields; field++)
-        multiply(p->n, m, 2 * m, p->images, 2 * m, p->couplings + (field * PRODUCTS + FIRST) * m * m, m,
-                 p->state + field * p->n * m, m, ADD);
+    /* No parameter moves the diffusion in the spot. */
+    for (Size field = 1; field < p->coupled; field++)
+        for (int product = MIXED; product < PRODUCTS; product++) {
+            const double *coupling = p->couplings + (field * PRODUCTS + product) * m * m;
+            if (!is_zero(coupling, m * m))
+                multiply(p->n, m, m, p->images + product * size, m, coupling, m, p->state + field * size, m, ADD);
+        }
+}
+
+/* The same for the tangents by the leverage, whose slopes vanish at most nodes. */
+INLINE void add_leverage_loads(const March *p, Size m, const double *step)
+{
+    Size size = p->n * m, tangents = p->fields - p->coupled;
+    const double *leverage = p->leverage + (Size)step[ROW] * p->n;
+    double *diffused = p->images, *mixed = diffused + size;
+    multiply(p->n, m, m, p->state, m, p->couplings + DIFFUSION * m * m, m, diffused, m, ASSIGN);
+    multiply(p->n, m, m, p->state, m, p->couplings + MIXED * m * m, m, mixed, m, ASSIGN);
+    for (Size i = 0; i < p->n; i++)
+        for (Size j = p->first[i]; j <= p->last[i]; j++) {
+            Size node = scaling_node(p, i, j);
+            double of_mixed = step[LENGTH] * leverage[node] * band(p, FIRST, i, j);
+            double of_diffused = 2 * step[LENGTH] * leverage[node] * leverage[node] * band(p, SECOND, i, j);
+            const Lanes *one = (const Lanes *)(diffused + j * m), *other = (const Lanes *)(mixed + j * m);
+            for (Size tangent = 0; tangent < tangents; tangent++) {
+                double slope = p->leverage_slopes[node * tangents + tangent];
+                Lanes *load = (Lanes *)(p->state + (p->coupled + tangent) * size + i * m);
+                for (Size k = 0; slope != 0 && k < m / LANES; k++)
+                    load[k] += slope * of_diffused * one[k] + slope * of_mixed * other[k];
+            }
+        }
 }
 
 /* The splitting of Ikonen and Toivanen. `multiplier` is the rate at which exercise adds value. */
@@ -253,13 +300,15 @@ static void remap(const March *p, Size map)
     memset(p->multiplier, 0, p->fields * size * sizeof(double));
 }
 
-INLINE Size line_count(const March *p) { return p->fields + 1 + (p->fields > 1); }
+INLINE Size line_count(const March *p) { return p->is_transposed ? p->fields : p->fields + 1 + (p->fields > 1); }
 
-/* Reads each field at v0, then the value's slope in v0, and with tangents its slope in time. */
+/* Reads each field. Backwards, the value's slope in v0 follows, and with tangents that in time. */
 INLINE void record(const March *p, Size m, double length, double *lines)
 {
     for (Size i = 0; i < p->fields * p->n; i++)
         lines[i] = dot(p->state + i * m, p->readout, m);
+    if (p->is_transposed)
+        return;
     for (Size i = 0; i < p->n; i++)
         lines[p->fields * p->n + i] = dot(p->state + i * m, p->readout + m, m);
     for (Size i = 0; p->fields > 1 && i < p->n; i++)
@@ -291,42 +340,48 @@ INLINE void load_step(const March *p, Size m, const double *step)
 INLINE int same_matrix(const March *p, const double *step, const double *other)
 {
     return other && fabs(step[LENGTH] - other[LENGTH]) <= p->same_length * step[LENGTH] &&
-           step[CARRY] == other[CARRY] && step[RATE] == other[RATE];
+           step[CARRY] == other[CARRY] && step[RATE] == other[RATE] && step[ROW] == other[ROW];
 }
 
-VECTORISED static void solve_tangents(const March *p)
+/* Four tangents at a time fill the registers. */
+INLINE void advance_tangents(const March *p, Size m, const double *step)
 {
-    Size size = p->n * p->m;
-    solve(p, p->m, 4, p->state + size);
-    for (Size field = 5; field < p->fields; field++)
-        solve(p, p->m, 1, p->state + field * size);
+    if (p->coupled > 1)
+        add_coupling_loads(p, m, step);
+    if (p->fields > p->coupled)
+        add_leverage_loads(p, m, step);
+    for (Size field = 1; field < p->fields; field += field + 4 <= p->fields ? 4 : 1)
+        if (field + 4 <= p->fields)
+            solve(p, m, 4, p->state + field * p->n * m);
+        else
+            solve(p, m, 1, p->state + field * p->n * m);
 }
+
+VECTORISED static void advance_tangents_8(const March *p, const double *step) { advance_tangents(p, 8, step); }
+VECTORISED static void advance_tangents_12(const March *p, const double *step) { advance_tangents(p, 12, step); }
+VECTORISED static void advance_any_tangents(const March *p, const double *step) { advance_tangents(p, p->m, step); }
 
 INLINE void run(const March *p, Size m)
 {
     const double *factorised = NULL;
     double *lines = p->history;
     for (const double *step = p->program; step < p->program + p->steps * STEP_COLUMNS; step += STEP_COLUMNS) {
-        if (step[ACTION] == EXERCISE) {
+        if (step[ACTION] == EXERCISE)
             exercise(p);
-            continue;
-        }
-        if (step[ACTION] == REMAP) {
+        else if (step[ACTION] == REMAP)
             remap(p, (Size)step[MAP]);
-            continue;
+        else {
+            if (!same_matrix(p, step, factorised)) {
+                factorise(p, m, step);
+                factorised = step;
+            }
+            load_step(p, m, step);
+            solve(p, m, 1, p->state);
+            if (p->fields > 1)
+                (m == 8 ? advance_tangents_8 : m == 12 ? advance_tangents_12 : advance_any_tangents)(p, step);
+            if (step[ACTION] == SOLVE_ABOVE_OBSTACLE)
+                project(p, m, step[LENGTH]);
         }
-        if (!same_matrix(p, step, factorised)) {
-            factorise(p, m, step[LENGTH], step[CARRY], step[RATE]);
-            factorised = step;
-        }
-        load_step(p, m, step);
-        solve(p, m, 1, p->state);
-        if (p->fields > 1) {
-            add_tangent_loads(p, m, step[LENGTH]);
-            solve_tangents(p);
-        }
-        if (step[ACTION] == SOLVE_ABOVE_OBSTACLE)
-            project(p, m, step[LENGTH]);
         if (step[RECORD]) {
             record(p, m, step[LENGTH], lines);
             lines += line_count(p) * p->n;
@@ -347,8 +402,7 @@ static void lay_out(March *p, Workspace *space, Size blocks)
     p->multiplier = reserve(space, p->fields * size);
     p->changes = reserve(space, p->fields * size);
     p->right = reserve(space, size);
-    p->images = reserve(space, 2 * size);
-    p->shifted = reserve(space, (PRODUCTS + 1) * area);
+    p->images = reserve(space, PRODUCTS * size);
     p->scratch = reserve(space, (p->half_band + 1) * area);
 }
 
@@ -374,7 +428,7 @@ static int allocate_and_run(March *p)
     return status;
 }
 
-/* Checks the maps that the program names, and returns how many of its steps record. */
+/* Checks the maps and rows that the program names, and returns how many of its steps record. */
 static Size check_program(Arguments *arguments, const March *p)
 {
     Size records = 0;
@@ -382,31 +436,34 @@ static Size check_program(Arguments *arguments, const March *p)
         const double *step = p->program + k * STEP_COLUMNS;
         if (step[ACTION] == REMAP)
             require(arguments, step[MAP] >= 0 && step[MAP] < p->maps, "a step names an unknown map");
-        else if (step[ACTION] != EXERCISE)
-            records += step[RECORD] != 0;
+        require(arguments, step[ROW] >= 0 && step[ROW] < p->rows, "a step names an unknown row of the leverage");
+        records += step[RECORD] != 0;
     }
     return records;
 }
 
-/* (least_gain, same_length, bands, couplings, program, obstacle, share_above, kink_quadrature,
- * map_first, map_weights, map_offsets, readout, state, history) */
+/* (least_gain, same_length, is_transposed, bands, couplings, program, leverage, leverage_slopes,
+ * obstacle, share_above, kink_quadrature, map_first, map_weights, map_offsets, readout, state, history) */
 PyObject *march(PyObject *module, PyObject *items)
 {
     Arguments a;
     open_arguments(&a, items);
     March p;
-    p.least_gain = next_number(&a), p.same_length = next_number(&a);
-    Py_ssize_t bands[] = {PRODUCTS, ANY, ANY}, couplings[] = {ANY, PRODUCTS, ANY, ANY};
+    p.least_gain = next_number(&a), p.same_length = next_number(&a), p.is_transposed = next_number(&a) != 0;
+    Py_ssize_t bands[] = {ORDERS, ANY, ANY}, couplings[] = {ANY, PRODUCTS, ANY, ANY};
     Py_ssize_t program[] = {ANY, STEP_COLUMNS};
     p.bands = next_array(&a, "bands", DOUBLES, 3, bands);
     p.couplings = next_array(&a, "couplings", DOUBLES, 4, couplings);
     p.program = next_array(&a, "program", DOUBLES, 2, program);
     p.n = bands[1], p.half_band = bands[2] / 2, p.steps = program[0];
-    p.fields = couplings[0], p.m = couplings[2];
+    Py_ssize_t leverage[] = {ANY, p.n}, slopes[] = {p.n, ANY};
+    p.leverage = next_array(&a, "leverage", DOUBLES, 2, leverage);
+    p.leverage_slopes = next_array(&a, "leverage_slopes", DOUBLES, 2, slopes);
+    p.rows = leverage[0], p.coupled = couplings[0], p.fields = p.coupled + slopes[1], p.m = couplings[2];
     require(&a, p.n >= 1 && bands[2] % 2 == 1, "the bands must have an odd width");
     require(&a, p.m >= ALIGNED && p.m % ALIGNED == 0 && p.m == couplings[3],
             "the couplings must be square, with a multiple of 4 rows");
-    require(&a, p.fields == 1 || p.fields >= 5, "there must be no tangents, or at least four");
+    require(&a, p.coupled >= 1, "the value needs its couplings");
     p.obstacle = next_array(&a, "obstacle", DOUBLES, 1, SHAPE(p.n));
     p.share_above = next_array(&a, "share_above", DOUBLES, 1, SHAPE(p.n));
     require(&a, p.half_band >= 1 && p.half_band < MOST_NODES, "the degree is out of range");

@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-enum { INTERFACE = 4 };
+enum { INTERFACE = 5 };
 
 static const struct {
     const char *formats;

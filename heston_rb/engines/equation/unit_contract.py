@@ -7,9 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from heston_rb.base.arrays import AnyArray, Array
+from heston_rb.base.arrays import AnyArray, Array, Indices
+from heston_rb.engines.equation.unit_leverage import UnitLeverage
 from heston_rb.finance.choices import Exercise, OptionType
-from heston_rb.finance.contracts import Contracts
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.leverage import highest_leverage, leverage_at
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.finance.timeline import Timeline, timeline_of
 
@@ -23,7 +25,8 @@ class UnitContract:
     `Contracts.scale`.
 
     It is always a knock-out: at a hit it pays `rebate`, and at maturity its payoff less `forgone`.
-    The barriers count at all times if `continuous`, else where the timeline says.
+    The barriers count at all times if `continuous`, else where the timeline says. A `leverage` is
+    part of it, because it depends on the strike and on the periods.
     """
 
     type: OptionType
@@ -35,6 +38,7 @@ class UnitContract:
     continuous: bool = True
     rebate: float = 0.0
     forgone: float = 0.0
+    leverage: UnitLeverage | None = None
 
     @classmethod
     def plain(
@@ -50,8 +54,9 @@ class UnitContract:
         return cls(type=kind, timeline=timeline, cash=timeline.cash, american=american)
 
     @classmethod
-    def of_row(cls, c: Contracts, row: int) -> Self:
-        strike, timeline = float(c.strike[row]), timeline_of(c, row)
+    def of_row(cls, batch: Batch, row: int) -> Self:
+        c, law = batch.contracts, leverage_at(batch.dynamics, row)
+        strike, timeline = float(c.strike[row]), timeline_of(c, row, law.switches if law else ())
         rebate = float(c.rebate[row] / c.scale[row])
         return cls(
             type=OptionType(c.type[row]),
@@ -63,7 +68,12 @@ class UnitContract:
             continuous=c.schedules[c.schedule[row]].monitoring_times is None,
             rebate=0.0 if c.knock_in[row] else rebate,
             forgone=rebate if c.knock_in[row] else 0.0,
+            leverage=UnitLeverage.of(law, timeline.ends, strike) if law else None,
         )
+
+    @property
+    def leverage_rows(self) -> Indices:
+        return self.leverage.rows if self.leverage else np.zeros(len(self.timeline), dtype=np.intp)
 
     @property
     def barred(self) -> bool:
@@ -116,14 +126,20 @@ class UnitContract:
         return self.american and bool(earned > 0 or forgone < earned)
 
 
-def has_no_dates(c: Contracts) -> AnyArray:
+def has_no_dates(batch: Batch) -> AnyArray:
     """The rows whose equation is the same at all times, so that one solve gives every maturity."""
+    c, leverage = batch.contracts, highest_leverage(batch.dynamics)
     timeless: AnyArray = c.exercise != Exercise.BERMUDAN
+    if leverage is not None:
+        timeless &= leverage == 0
     return timeless & ~(c.pays_cash | c.curved | c.discrete) if c.scheduled else timeless
 
 
-def contract_keys(c: Contracts) -> list[AnyArray]:
+def contract_keys(batch: Batch) -> list[AnyArray]:
     """Rows that agree in these, their maturity and their cash over the strike are one problem."""
+    c, leverage = batch.contracts, highest_leverage(batch.dynamics)
     barriers = np.round([c.lower / c.strike, c.upper / c.strike], _DIGITS)
     styles: list[AnyArray] = [c.type, c.exercise, c.knock, c.dates, c.schedule]
-    return [c.rate, c.dividend, *barriers, c.rebate / c.scale, *styles]
+    # A leverage breaks the scaling of a price with its strike.
+    strikes = [] if leverage is None else [np.where(leverage > 0, c.strike, 0.0)]
+    return [c.rate, c.dividend, *barriers, c.rebate / c.scale, *styles, *strikes]

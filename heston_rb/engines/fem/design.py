@@ -38,6 +38,7 @@ class Scope:
     `exercise_side` is the sign of x where early exercise happens, or 0.
     `total_variance` caps variance times maturity, if their extremes never meet.
     `foci` are further pairs of an x and the scale on which to resolve it.
+    `leverage` has the factors on the vol that set the finest features, and the tails.
     """
 
     operators: Array
@@ -51,6 +52,7 @@ class Scope:
     exercise_side: int = 0
     total_variance: float = np.inf
     foci: tuple[tuple[float, float], ...] = ()
+    leverage: Interval = (1.0, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,17 +108,18 @@ class _Scales:
         self.spread = sigma**2 * weight
         deviation = np.sqrt((self.level + self.spread / 2) * horizon)
         drift = 0.0 if scope.forward else float(np.abs(rate - dividend).max()) * horizon
-        self.tail = float((6 * deviation + self.level * horizon).max()) + drift
+        narrow, wide = scope.leverage
+        self.tail = float((6 * wide * deviation + wide**2 * self.level * horizon).max()) + drift
 
         # The narrowest feature: the diffusion's width, or vol-of-vol's spike near v = 0.
         self.low_level = (
             least_v0 + float((kappa * theta).min()) * min(shortest, float(weight.min())) / 2
         )
-        self.width = max(np.sqrt(self.low_level * shortest), 1e-4)
-        spike = max(0.8 * self.low_level / max(float(sigma.max()), 1e-9), _FINEST)
+        self.width = max(narrow * np.sqrt(self.low_level * shortest), 1e-4)
+        spike = max(0.8 * narrow * self.low_level / max(float(sigma.max()), 1e-9), _FINEST)
         self.finest = min(0.4 * self.width, spike, 0.1)
         variance = min(float(self.level.max()) * horizon, scope.total_variance)
-        self.bulk = max(float(np.sqrt(variance)), 4 * self.finest)
+        self.bulk = max(narrow * float(np.sqrt(variance)), 4 * self.finest)
         # Correlation squeezes the distribution against an edge on one side of the kink.
         self.open_left, self.open_right = np.sqrt(
             1 - np.clip([rho.min(), rho.max()], [-1, 0], [0, 1]) ** 2

@@ -17,6 +17,7 @@ from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.features import STANDARD
+from heston_rb.finance.leverage import LeveragedLaw, highest_leverage
 from heston_rb.finance.parameters import HESTON_NAMES, Heston, HestonLaw
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.truth.linear import PetscError
@@ -27,7 +28,7 @@ class FiniteElementEngine(Engine):
     """Collective over MPI_COMM_WORLD: `ranks_per_mesh` ranks share each solve."""
 
     name = "fem"
-    laws = (HestonLaw,)
+    laws = (HestonLaw, LeveragedLaw)
     features = STANDARD
     policy = Policy(discretises=True)
     rows_at_once = 2000
@@ -37,14 +38,24 @@ class FiniteElementEngine(Engine):
         self._ranks_per_mesh = ranks_per_mesh
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
-        european = partial(european_valuation, unit_put=self._unit_put)
         with one_thread():
             return by_style(
                 batch,
                 request,
-                partial(with_deterministic_limit, solve=european),
+                partial(with_deterministic_limit, solve=self._european),
                 partial(with_deterministic_limit, solve=self._in_spot),
             )
+
+    def _european(self, batch: Batch, request: Request) -> Valuation:
+        """A leverage depends on the spot, so forward moneyness cannot serve its rows."""
+        leverage = highest_leverage(batch.dynamics)
+        if leverage is None:
+            return european_valuation(batch, request, self._unit_put)
+        result = request.zeros(batch)
+        for rows, solve in ((leverage > 0, self._in_spot), (leverage == 0, self._european)):
+            if rows.any():
+                result.put(rows, solve(batch.take(rows), request))
+        return result
 
     def _unit_put(self, dynamics: Dynamics, forwards: Forwards, request: Request) -> Valuation:
         """One solve in forward moneyness serves every strike, maturity, rate and v0."""
@@ -66,11 +77,11 @@ class FiniteElementEngine(Engine):
 
     def _in_spot(self, batch: Batch, request: Request) -> Valuation:
         c, (v0, *operator) = batch.contracts, batch.dynamics.by_row
-        own_terms = (np.where(has_no_dates(c), 0.0, c.maturity), c.pays_cash * c.strike)
-        shared = groups(*operator, *contract_keys(c), *own_terms)
+        own_terms = (np.where(has_no_dates(batch), 0.0, c.maturity), c.pays_cash * c.strike)
+        shared = groups(*operator, batch.dynamics.law_index, *contract_keys(batch), *own_terms)
         tasks = [
             Task(
-                contract=UnitContract.of_row(c, int(rows[c.maturity[rows].argmax()])),
+                contract=UnitContract.of_row(batch, int(rows[c.maturity[rows].argmax()])),
                 operator=_operator(batch.dynamics.at(rows[0])),
                 v0=v0[rows],
                 maturity=c.maturity[rows],

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.engines.equation import affine
+from heston_rb.engines.fem.leverage import LeverageCoefficient
 from heston_rb.forms import heston as forms
 from heston_rb.forms import norms
 from heston_rb.method.spaces.box import Point
@@ -86,7 +87,9 @@ def function_space(lines: TensorMesh, comm: Any) -> Any:
     return fem.functionspace(domain, ("Lagrange", lines.degree))
 
 
-def heston_problem(setup: Setup, comm: Any = MPI.COMM_WORLD) -> ParabolicProblem:
+def heston_problem(
+    setup: Setup, comm: Any = MPI.COMM_WORLD, leverage: LeverageCoefficient | None = None
+) -> ParabolicProblem:
     """The problem whose parameters are kappa, theta, sigma, rho and perhaps rate and dividend."""
     lines, shape = setup.mesh, setup.norms
     space = function_space(lines, comm)
@@ -107,11 +110,12 @@ def heston_problem(setup: Setup, comm: Any = MPI.COMM_WORLD) -> ParabolicProblem
     )
     u, test = ufl.TrialFunction(space), ufl.TestFunction(space)
     z = weight * test
+    factor = leverage.on(space) if leverage else 1
 
     mass = forms.mass(u, z, dx, *edge)
     operators = [
-        forms.spot_diffusion(u, z, v, dx),
-        forms.correlation(u, z, v, dx),
+        forms.spot_diffusion(u, z, v, dx, factor),
+        forms.correlation(u, z, v, dx, factor),
         forms.variance_diffusion(u, z, v, dx),
         forms.mean_reversion(u, z, v, dx),
         forms.variance_drift(u, z, dx, *edge),

@@ -11,6 +11,7 @@ from heston_rb.engines.equation import affine
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.fem.design import Scope
 from heston_rb.engines.fem.heston import Setup
+from heston_rb.engines.fem.leverage import LeverageCoefficient
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.method.spaces.mesh_lines import TensorMesh
@@ -88,7 +89,7 @@ class March:
     """Takes a contract from maturity back to today, on the time grid of `truth`.
 
     `steps[i]` are the steps of period i. A field is the value, or with `tangents` its derivative
-    by one of the operator's parameters.
+    by one of the operator's parameters. `leverage` is the contract's, in the forms of `truth`.
     """
 
     def __init__(
@@ -99,9 +100,10 @@ class March:
         operator: Array,
         steps: Sequence[range],
         tangents: bool = False,
+        leverage: LeverageCoefficient | None = None,
     ) -> None:
         self._truth, self._mesh, self._contract = truth, mesh, contract
-        self._operator, self._steps = operator, steps
+        self._operator, self._steps, self._leverage = operator, steps, leverage
         self._spots, self._x_node = np.exp(mesh.x), truth.natural // len(mesh.v)
         self._end_of = 1 * (self._x_node > 0)
         self._payoff = contract.exercise_value(self._spots)[self._x_node]
@@ -118,13 +120,17 @@ class March:
 
     def run(self) -> Array:
         """The fields at the time nodes of the first period: shape (field, time node, node)."""
-        line = self._contract.timeline
+        line, rows = self._contract.timeline, [*self._contract.leverage_rows.tolist(), -1]
         history: deque[Array] = deque(maxlen=len(self._steps[0]) + 1)
         with ExitStack() as stack:
             propagators: dict[tuple[float, ...], Propagator] = {}
             for period in reversed(range(len(line))):
                 if period < len(line) - 1:
                     self._apply_events(period)
+                if self._leverage and rows[period] != rows[period + 1]:
+                    self._leverage.select(rows[period], self._truth)
+                    while propagators:
+                        propagators.popitem()[1].close()
                 operator = self._operator.copy()
                 mu = affine.named(operator[None])
                 mu.rate[:], mu.dividend[:] = line.rates[period], line.yields[period]

@@ -14,6 +14,7 @@ from heston_rb.engines.equation.nodal import Grid, read_nodal
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.fem.design import Resolution, Scope, design
 from heston_rb.engines.fem.heston import heston_problem
+from heston_rb.engines.fem.leverage import LeverageCoefficient
 from heston_rb.engines.fem.march import March
 from heston_rb.engines.protocol import Request
 from heston_rb.finance.valuation import Valuation
@@ -64,7 +65,8 @@ class Task:
         lowest = math.log(
             max(math.exp(self.x.min()) - contract.cash.sum(), 0.05 * math.exp(self.x.min()))
         )
-        width = math.sqrt(max(self.v0.max(), 1e-4) * line.ends[0])
+        leverage = self._leverage_range()
+        width = leverage[0] * math.sqrt(max(self.v0.max(), 1e-4) * line.ends[0])
         foci = [(float(self.x.mean()), max(2 * width, np.ptp(self.x) / 2))] * (len(line) > 1)
         return Scope(
             operators=operators,
@@ -76,7 +78,19 @@ class Task:
             forward=self.forward,
             exercise_side=contract.exercise_side,
             foci=tuple(foci),
+            leverage=leverage,
         )
+
+    def _leverage_range(self) -> tuple[float, float]:
+        """Of its root mean square over time: the least at the rows, and the greatest anywhere."""
+        leverage, line = self.contract.leverage, self.contract.timeline
+        if leverage is None:
+            return 1.0, 1.0
+        at_rows, anywhere = (
+            np.sqrt(line.lengths @ leverage.at(x) ** 2 / line.maturity)
+            for x in (self.x, leverage.knots)
+        )
+        return float(at_rows.min()), float(anywhere.max())
 
 
 def estimated(task: Task, request: Request, comm: Any) -> Valuation:
@@ -133,8 +147,10 @@ def solve_task(task: Task, resolution: Resolution, tangents: bool, comm: Any) ->
         raise SolverError("the contract has too many dates for finite elements: use spectral")
     steps = [range(*ends) for ends in pairwise(starts)][::-1]
     setup = replace(setup, time=TimeGrid.joined(grids))
-    with Truth(heston_problem(setup, comm)) as truth:
-        run = March(truth, setup.mesh, task.contract, task.operator, steps, tangents)
+    given = task.contract.leverage
+    leverage = LeverageCoefficient(given, setup.mesh) if given else None
+    with Truth(heston_problem(setup, comm, leverage)) as truth:
+        run = March(truth, setup.mesh, task.contract, task.operator, steps, tangents, leverage)
         fields = truth.gather(run.run())
     grid = Grid(setup.time.nodes[starts[-2] :], setup.mesh.x, setup.mesh.v)
     return grid, fields.reshape(*fields.shape[:2], len(setup.mesh.x), -1)

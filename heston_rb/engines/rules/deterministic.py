@@ -12,6 +12,7 @@ from heston_rb.engines.protocol import Request
 from heston_rb.engines.rules.styles import Evaluate
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch
+from heston_rb.finance.leverage import highest_leverage
 from heston_rb.finance.parameters import HESTON_NAMES, Heston, memory, total_variance
 from heston_rb.finance.valuation import Valuation
 
@@ -34,6 +35,8 @@ class _Payment(NamedTuple):
 def with_deterministic_limit(batch: Batch, request: Request, solve: Evaluate) -> Valuation:
     """`solve` for the rows that have any variance to speak of, and the limit for the others."""
     variance = total_variance(batch.dynamics.by_row, batch.contracts.maturity)
+    if (leverage := highest_leverage(batch.dynamics)) is not None:
+        variance = variance * np.where(leverage > 0, leverage**2, 1.0)
     still = variance < LEAST_DEVIATION**2
     if not np.count_nonzero(still):
         return solve(batch, request)
@@ -42,7 +45,7 @@ def with_deterministic_limit(batch: Batch, request: Request, solve: Evaluate) ->
         result.put(~still, solve(batch.take(~still), request))
     c = batch.contracts
     for row in np.flatnonzero(still).tolist():
-        contract, spot = UnitContract.of_row(c, row), c.spot[row] / c.strike[row]
+        contract, spot = UnitContract.of_row(batch, row), c.spot[row] / c.strike[row]
         limit = _limit(contract, batch.dynamics.at(row), spot, request.with_derivatives)
         result.put(slice(row, row + 1), limit.times(c.scale[row]))
     return result
@@ -53,6 +56,8 @@ def _limit(
 ) -> Valuation:
     maturity = contract.timeline.maturity
     deviation = math.sqrt(total_variance(heston, maturity))
+    if contract.leverage:
+        deviation *= math.exp(contract.leverage.log_values.max())
     payment = _follow(contract, spot)
     result = Valuation.unproved(1, with_derivatives, HESTON_NAMES)
     result.value = value = payment.value.real
@@ -70,6 +75,9 @@ def _limit(
         result.by("theta")[:] = convexity / 2 * (payment.time - weight)
         result.d_rate = _follow(contract, spot, rate_shift=_STEP).value.imag / _STEP.imag
         result.d_maturity = _follow(contract, spot, delay=_STEP).value.imag / _STEP.imag
+        if contract.leverage and convexity:
+            # Those by the variance would need L along the path.
+            result.derivatives = np.nan
     return result
 
 

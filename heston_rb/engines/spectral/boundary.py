@@ -12,7 +12,7 @@ from heston_rb.engines.spectral.foci import Focus
 from heston_rb.engines.spectral.problem import Levels, Problem
 from heston_rb.engines.spectral.solver import Solver
 from heston_rb.finance.contracts import Batch
-from heston_rb.finance.parameters import Heston, total_variance
+from heston_rb.finance.parameters import Heston
 
 # The search needs a fine mesh, but the boundary hardly moves beyond these levels.
 _LEVELS = Levels(spot=2, variance=3, time=3)
@@ -30,7 +30,7 @@ def critical_spots(batch: Batch) -> Array:
     c = batch.contracts
 
     def of_row(row: int) -> float:
-        return _critical_spot(UnitContract.of_row(c, row), batch.dynamics.at(row))
+        return _critical_spot(UnitContract.of_row(batch, row), batch.dynamics.at(row))
 
     return np.asarray(c.strike * thread_map(of_row, range(len(c))))
 
@@ -39,10 +39,13 @@ def _critical_spot(contract: UnitContract, heston: Heston[float]) -> float:
     if not contract.exercise_may_pay(0):
         return math.nan
     line, side = contract.timeline, contract.exercise_side
-    deviation = math.sqrt(total_variance(heston, line.maturity))
+    deviation = Problem(contract, heston, np.ones(1), line.ends[-1:]).deviation
     if deviation < _LEAST_DEVIATION:
         deviation, variance = _LEAST_DEVIATION, _LEAST_DEVIATION**2 / line.maturity
-        heston = Heston(variance, 0.0, variance, 0.0, 0.0)
+        heston, contract = (
+            Heston(variance, 0.0, variance, 0.0, 0.0),
+            replace(contract, leverage=None),
+        )
 
     # Exercise cannot pay before the spot where the two yields balance.
     earned, forgone = (line.yields[0], line.rates[0])[::side]

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from heston_rb.base.errors import SolverError
 from heston_rb.engines.spectral.problem import Problem
-from heston_rb.engines.spectral.tails import sharpest_tail
+from heston_rb.engines.spectral.tails import Tail, sharpest_tail
 from heston_rb.finance.choices import OptionType
+from heston_rb.finance.parameters import Heston
 
 # Each end may cost this share of the tolerance.
 _CUT_SHARE = 0.005
@@ -59,13 +60,21 @@ def _require_representable(problem: Problem) -> None:
         raise SolverError("the inputs are too extreme for a mesh in the spot")
 
 
+def _tail(problem: Problem, side: int, log_allowed: float) -> Tail:
+    """A constant leverage c makes the model Heston's with c^2 v0, c^2 theta and c sigma."""
+    (v0, kappa, theta, sigma, rho), c = problem.heston, problem.outer_leverage(side)
+    heston = Heston(c * c * v0, kappa, c * c * theta, c * sigma, rho)
+    deviation = c * math.sqrt(problem.mean_v * problem.horizon)
+    return sharpest_tail(heston, problem.horizon, deviation, side, log_allowed)
+
+
 def _upper_end(problem: Problem, log_allowed: float) -> float:
     """A payoff that grows with the spot has as much at stake as the level at which it stops."""
     contract = problem.contract
     if contract.type in (OptionType.CALL, OptionType.ASSET):
         barrier = math.log(contract.upper) if contract.upper < math.inf else 0.0
         log_allowed -= min(max(barrier, problem.exercise_edge, 0.0), _MOST_STAKE)
-    tail = sharpest_tail(problem.heston, problem.horizon, problem.deviation, 1, log_allowed)
+    tail = _tail(problem, 1, log_allowed)
     return problem.reads[1] + problem.drift[1] + tail.reach(log_allowed)
 
 
@@ -75,10 +84,10 @@ def _lower_end(problem: Problem, log_allowed: float) -> float:
     A martingale at S returns to a level B with a probability of at most S / B.
     """
     contract, start = problem.contract, problem.reads[0] + problem.drift[0]
-    tail = sharpest_tail(problem.heston, problem.horizon, problem.deviation, -1, log_allowed)
+    tail = _tail(problem, -1, log_allowed)
     seldom_reached = math.exp(start - tail.reach(log_allowed)) - problem.total_cash
 
-    lowest_level = math.log(min(contract.lower or 1.0, contract.upper, 1.0))
+    lowest_level = math.log(min(contract.lower or 1.0, contract.upper, problem.least_strike))
     lowest_level -= problem.drift[1] - problem.drift[0]
     fall = (tail.log_moment - log_allowed + start - lowest_level) / (tail.power + 1)
     # Cash dividends shorten the way down.

@@ -1,16 +1,21 @@
 """The spectral engine: solves each group of rows that share their solves, on threads."""
 
+import operator
 from functools import partial
+
+import numpy as np
 
 from heston_rb.base.arrays import Indices
 from heston_rb.base.threads import thread_map
 from heston_rb.engines.protocol import BEYOND_FEM, Engine, Policy, Request
 from heston_rb.engines.rules.deterministic import with_deterministic_limit
 from heston_rb.engines.rules.styles import by_style
-from heston_rb.engines.spectral.refinement import solve
-from heston_rb.engines.spectral.sharing import halves, problem_of, shared_groups
+from heston_rb.engines.spectral.refinement import solve, solve_surface
+from heston_rb.engines.spectral.sharing import halves, problem_of, shared_groups, surface_groups
+from heston_rb.engines.spectral.surface import Surface
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.features import STANDARD
+from heston_rb.finance.leverage import LeveragedLaw
 from heston_rb.finance.parameters import HestonLaw
 from heston_rb.finance.valuation import Valuation
 
@@ -21,7 +26,7 @@ _HOPELESS, _FEW_ROWS = 10.0, 32
 
 class SpectralEngine(Engine):
     name = "spectral"
-    laws = (HestonLaw,)
+    laws = (HestonLaw, LeveragedLaw)
     features = STANDARD
     # In a fit, an at-the-money vol is then good to 0.01 points.
     policy = Policy(discretises=True, tolerance_in_fits=4e-5, final_estimate=BEYOND_FEM)
@@ -32,12 +37,21 @@ class SpectralEngine(Engine):
 
 
 def _solve_rows(batch: Batch, request: Request) -> Valuation:
-    work = shared_groups(batch)
+    if surfaces := surface_groups(batch):
+        others = np.delete(np.arange(len(batch)), np.concatenate(surfaces))
+        backwards = [others[rows] for rows in shared_groups(batch.take(others))]
+    else:
+        backwards = shared_groups(batch)
+    jobs = [partial(_solve_surface, batch, request, rows) for rows in surfaces]
+    jobs += [partial(_solve_group, batch, request, rows) for rows in backwards]
     result = request.zeros(batch)
-    solved = thread_map(partial(_solve_group, batch, request), work)
-    for rows, part in zip(work, solved, strict=True):
+    for rows, part in zip(surfaces + backwards, thread_map(operator.call, jobs), strict=True):
         result.put(rows, part)
     return result.times(batch.contracts.scale)
+
+
+def _solve_surface(batch: Batch, request: Request, rows: Indices) -> Valuation:
+    return solve_surface(Surface.of(batch.take(rows)), request)
 
 
 def _solve_group(batch: Batch, request: Request, rows: Indices) -> Valuation:

@@ -8,11 +8,13 @@ import numpy as np
 
 from heston_rb.engines.spectral.problem import Problem
 from heston_rb.finance.choices import OptionType
-from heston_rb.finance.parameters import total_variance
 
 # Scales of the foci, in standard deviations of the log-spot over the time that they have to smooth.
 _KINK_SCALE, _BARRIER_SCALE, _EXERCISE_SCALE, _READ_SCALE = 0.5, 0.15, 0.5, 2.0
 _SINGULAR_TAIL = 3.0
+_DENSITY_SCALE = 0.7
+# Cash dividends are followed down to this share of the forward.
+_LOWEST_CENTRE = 0.05
 # No date is resolved more finely than this share of the standard deviation at maturity.
 _FINEST_SHARE = 0.01
 # Only so many dividends at each end of the life get foci of their own, and so many that fall on
@@ -57,15 +59,28 @@ def find_foci(problem: Problem) -> list[Focus]:
     return [*foci, _at_the_rows(problem)]
 
 
+def density_foci(problem: Problem) -> list[Focus]:
+    """Forwards in time the density starts as a point at the spot, and drifts as it widens."""
+    line, first = problem.contract.timeline, problem.shortest
+    foci = [Focus.at(0.0, _DENSITY_SCALE * _sharpness(problem, first), pinned=True)]
+    growth = np.cumsum((line.rates - line.yields) * line.lengths)
+    centres = growth + np.log(np.maximum(1 - problem.contract.cash.cumsum(), _LOWEST_CENTRE))
+    widths = np.maximum(np.sqrt(problem.total_variance(line.ends)), problem.deviations.min())
+    moved = np.flatnonzero(np.abs(centres) > widths / 2)
+    for period in moved[:: max(len(moved) // _MOST_JUMPS, 1)].tolist():
+        foci.append(Focus.between(0.0, centres[period], _DENSITY_SCALE * widths[period]))
+    return foci
+
+
 def _sharpness(problem: Problem, time: float) -> float:
     """The width over which a kink spreads from `time` back to today.
 
     Vol-of-vol leaves much of the probability near v = 0, where a kink stays sharp.
     """
     heston = problem.heston
-    width = math.sqrt(total_variance(heston, time))
+    width = math.sqrt(problem.total_variance(time))
     spike = (heston.v0 + heston.kappa * heston.theta * time) / max(heston.sigma, 1e-9)
-    return min(width, max(2 * spike, width / 10))
+    return min(width, max(2 * spike * problem.typical_leverage(time), width / 10))
 
 
 def _barriers(problem: Problem) -> list[float]:
@@ -150,7 +165,7 @@ def _at_dividends(problem: Problem) -> Iterator[Focus]:
 
 def _moved(problem: Problem, level: float, drop: float, time: float, made: float) -> Focus:
     """A kink or jump that is `made` at `level` has spread by `time`, when the spot drops."""
-    before, after = total_variance(problem.heston, np.array([time, made])).tolist()
+    before, after = problem.total_variance(np.array([time, made])).tolist()
     width = max(math.sqrt(max(after - before, 0.0)), _FINEST_SHARE * problem.deviation)
     least, most = problem.factor_range
     ends = math.log(level + least * drop), math.log(level + most * drop)

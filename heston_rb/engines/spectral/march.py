@@ -18,15 +18,24 @@ from heston_rb.engines.spectral.program import (
     OF_SAVED,
     RATE,
     RECORD,
+    ROW,
     SAVE,
     Action,
 )
-from heston_rb.engines.spectral.variance import FIRST, ZEROTH
+from heston_rb.engines.spectral.variance import (
+    DIFFUSION,
+    DRIFT,
+    FIRST,
+    SECOND,
+    VARIANCE,
+    ZEROTH,
+)
 
 # A gain from exercise below this is rounding.
 _LEAST_GAIN = 1e-12
 # Steps whose lengths differ by this share, through rounding alone, share a factorisation.
 _SAME_LENGTH = 1e-9
+_OF_THE_MATRIX = [LENGTH, CARRY, RATE, ROW]
 
 
 class Exercise(NamedTuple):
@@ -37,35 +46,55 @@ class Exercise(NamedTuple):
     kink_quadrature: Array
 
 
-class Discretisation(NamedTuple):
-    """In the order that compiled/march.c reads."""
+class Scaling(NamedTuple):
+    """The leverage: `values[row, node]`, and for each tangent by it `log_slopes[node, tangent]`."""
 
+    values: Array
+    log_slopes: Array
+
+    @classmethod
+    def fixed(cls, values: Array) -> "Scaling":
+        return cls(values, np.empty((values.shape[1], 0)))
+
+
+class Discretisation(NamedTuple):
+    """In the order that compiled/march.c reads.
+
+    The leverage scales the rows of the bands, or their columns if the operator `is_transposed`.
+    """
+
+    is_transposed: bool
     bands: Array
     couplings: Array
     steps: Array
+    leverage: Scaling
     exercise: Exercise
     remaps: Remaps
     readout: Array
 
+    @property
+    def fields(self) -> int:
+        """The value, the tangents that have couplings, and those by the leverage."""
+        return len(self.couplings) + len(self.leverage.log_slopes.T)
 
-def march(system: Discretisation, final_value: Array, records: int) -> Array:
-    """The solution at v0, for each step that records: shape (record, line, node).
 
-    The first line is the value. Those of any tangents in the couplings follow, then the value's
-    derivative by v0, and with tangents that by the time to maturity.
+def march(system: Discretisation, state: Array, records: int) -> Array:
+    """Advances `state[field, node, point]` in place, and reads it at each step that records.
+
+    The result has the shape (record, line, node), and a line for each field. Backwards, the value's
+    derivative by v0 follows, and with tangents that by the time to maturity.
     """
     stop_if_abandoned()
-    fields, points = len(system.couplings), system.readout.shape[1]
-    state = np.zeros((fields, len(final_value), points))
-    state[0] = final_value[:, None]
     if compiled.kernels is None:
         compiled.warn_of_fallback()
         with one_thread():
-            return _ScipyMarch(system, state).run()
-    history = np.empty((records, fields + 1 + (fields > 1), len(final_value)))
-    bands, couplings, steps, exercise, remaps, readout = system
-    arrays = (bands, couplings, steps, *exercise, *remaps, readout, state, history)
-    compiled.kernels.march(_LEAST_GAIN, _SAME_LENGTH, *arrays)
+            history, state[:] = _ScipyMarch(system, state.copy()).run()
+        return history
+    is_transposed, bands, couplings, steps, leverage, exercise, remaps, readout = system
+    fields, nodes, _ = state.shape
+    history = np.empty((records, fields if is_transposed else fields + 1 + (fields > 1), nodes))
+    arrays = (bands, couplings, steps, *leverage, *exercise, *remaps, readout, state, history)
+    compiled.kernels.march(_LEAST_GAIN, _SAME_LENGTH, is_transposed, *arrays)
     return history
 
 
@@ -80,10 +109,14 @@ class _ScipyMarch:
         half_band = system.bands.shape[2] // 2
         self._offsets = np.arange(-half_band, half_band + 1)
         self._neighbours = np.clip(np.arange(nodes)[:, None] + self._offsets, 0, nodes - 1)
+        self._scaling_nodes = (
+            self._neighbours if system.is_transposed else np.arange(nodes)[:, None]
+        )
         self._diagonals = (half_band + 1) * points - 1
-        self._factorised = np.full(3, np.nan)
+        self._factorised = np.full(len(_OF_THE_MATRIX), np.nan)
 
-    def run(self) -> Array:
+    def run(self) -> tuple[Array, Array]:
+        """The lines, and the last state."""
         history = []
         for step in self._system.steps:
             stop_if_abandoned()
@@ -92,10 +125,10 @@ class _ScipyMarch:
             elif step[ACTION] == Action.REMAP:
                 self._remap(int(step[MAP]))
             else:
-                right = self._step(step)
-                if step[RECORD]:
-                    history.append(self._lines((self._state[0] - right) / step[LENGTH]))
-        return np.array(history)
+                self._step(step)
+            if step[RECORD]:
+                history.append(self._lines())
+        return np.array(history), self._state
 
     def _lift_to_obstacle(self) -> None:
         binds = self._state[0] < self._obstacle
@@ -131,17 +164,14 @@ class _ScipyMarch:
         self._state[0] += offsets[:, None]
         self._multiplier[:] = 0.0
 
-    def _step(self, step: Array) -> Array:
-        """Solve, and return the value's right-hand side."""
+    def _step(self, step: Array) -> None:
         length, constrained = step[LENGTH], step[ACTION] == Action.SOLVE_ABOVE_OBSTACLE
         right: Array = step[OF_CURRENT] * self._state + step[OF_SAVED] * self._saved
         if step[SAVE]:
             self._saved = self._state
         loads = right + length * self._multiplier * constrained
-        if not np.allclose(
-            step[[LENGTH, CARRY, RATE]], self._factorised, rtol=_SAME_LENGTH, atol=0
-        ):
-            self._factorise(length, step[CARRY], step[RATE])
+        if not np.allclose(step[_OF_THE_MATRIX], self._factorised, rtol=_SAME_LENGTH, atol=0):
+            self._factorise(step)
         self._state = self._solve(loads[:1])
         if len(loads) > 1:
             tangents = self._solve(loads[1:] + length * self._operator_slopes(self._state[0]))
@@ -152,21 +182,31 @@ class _ScipyMarch:
             self._state = held.copy()
             self._lift_to_obstacle()
             self._multiplier = (self._state - held) / length
-        return np.asarray(right[0])
+        self._rate_of_change = (self._state[0] - right[0]) / length
 
     def _operator_slopes(self, value: Array) -> Array:
-        images = np.einsum("oik,ikp->oip", self._system.bands, value[self._neighbours])
-        return np.asarray((images @ self._system.couplings[1:]).sum(axis=1))
+        system, near = self._system, value[self._neighbours]
+        images = np.einsum("oik,ikp->oip", self._bands, near)
+        by_couplings = (images @ system.couplings[1:]).sum(axis=1)
+        slopes = system.leverage.log_slopes[self._scaling_nodes]
+        # The diffusion has L^2, and the mixed derivative L.
+        scaled = np.array([2, 1])[:, None, None] * self._bands[DIFFUSION:DRIFT]
+        entries = np.einsum("oik,ikq,oqp->ikp", scaled, near, system.couplings[0, DIFFUSION:DRIFT])
+        by_leverage = (slopes[..., None] * entries[:, :, None]).sum(axis=1).swapaxes(0, 1)
+        return np.concatenate([by_couplings, by_leverage])
 
-    def _factorise(self, length: float, carry: float, rate: float) -> None:
+    def _factorise(self, step: Array) -> None:
         from scipy.linalg import lapack
 
         _, nodes, points = self._state.shape
+        leverage = self._system.leverage.values[int(step[ROW]), self._scaling_nodes]
+        second, first, zeroth = self._system.bands[[SECOND, FIRST, ZEROTH]]
+        self._bands = np.array([leverage**2 * second, leverage * first, first, zeroth])
         couplings = self._system.couplings[0].copy()
-        couplings[FIRST] += carry * np.eye(points)
-        couplings[ZEROTH] -= rate * np.eye(points)
+        couplings[DRIFT] *= step[CARRY]
+        couplings[VARIANCE] -= step[RATE] * np.eye(points)
         # Entry (i, p; i + k, q) of the matrix, into LAPACK's band storage.
-        entries = -length * np.einsum("oik,oqp->ikpq", self._system.bands, couplings)
+        entries = -step[LENGTH] * np.einsum("oik,oqp->ikpq", self._bands, couplings)
         i, k, p, q = np.ix_(np.arange(nodes), self._offsets, np.arange(points), np.arange(points))
         rows, columns = np.broadcast_arrays(i * points + p, (i + k) * points + q)
         inside = (columns >= 0) & (columns < nodes * points)
@@ -174,7 +214,7 @@ class _ScipyMarch:
         matrix[(2 * self._diagonals + rows - columns)[inside], columns[inside]] = entries[inside]
         matrix[2 * self._diagonals] += 1.0
         self._factors, self._pivots, _ = lapack.dgbtrf(matrix, self._diagonals, self._diagonals)
-        self._factorised = np.array([length, carry, rate])
+        self._factorised = step[_OF_THE_MATRIX]
 
     def _solve(self, loads: Array) -> Array:
         from scipy.linalg import lapack
@@ -185,7 +225,9 @@ class _ScipyMarch:
         )
         return np.asarray(solved.T.reshape(loads.shape))
 
-    def _lines(self, rate_of_change: Array) -> Array:
+    def _lines(self) -> Array:
         at_v0, slope_at_v0 = self._system.readout
+        if self._system.is_transposed:
+            return np.asarray(self._state @ at_v0)
         lines = [*self._state @ at_v0, self._state[0] @ slope_at_v0]
-        return np.array(lines + [rate_of_change @ at_v0] * (len(self._state) > 1))
+        return np.array(lines + [self._rate_of_change @ at_v0] * (len(self._state) > 1))

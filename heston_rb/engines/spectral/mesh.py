@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.engines.equation.projection import from_knots, quadrature
 from heston_rb.engines.equation.unit_contract import UnitContract
+from heston_rb.engines.equation.unit_leverage import UnitLeverage
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.readout import weights_from
 from heston_rb.engines.spectral.variance import FIRST, SECOND, ZEROTH
@@ -104,6 +106,7 @@ class SpotMesh:
 
     An end and its ghost take the secant between them for d_S, and have no d_SS. So they follow the
     solution that is linear in S, through every event. At a continuous barrier both stand still.
+    `mass` is that of the nodes without the ghosts.
     """
 
     def __init__(self, design: MeshDesign, level: int) -> None:
@@ -117,6 +120,7 @@ class SpotMesh:
 
         mass_above = template.above.mass * above
         mass = template.below.mass * below + mass_above
+        self.mass = mass
         self.share_above = np.concatenate([[1.0], mass_above / mass, [1.0]])
         stiffness = (
             template.below.stiffness / below[:, None] + template.above.stiffness / above[:, None]
@@ -137,6 +141,19 @@ class SpotMesh:
             self.bands[FIRST, -2, degree : degree + 2] = -1.0, 1.0
             self.bands[FIRST, -1, degree - 1 : degree + 1] = -2.0, 2.0
         self.bands[ZEROTH, self._walls] = 0.0
+
+    def leverage(self, leverage: UnitLeverage | None) -> Array:
+        """Shape (row, node)."""
+        if leverage is None:
+            return np.ones((1, len(self.nodes)))
+        return np.exp(leverage.log_values @ self.from_knots(leverage.knots))
+
+    def from_knots(self, knots: Array) -> Array:
+        """Takes a line's values at these log-spots to the nodes: shape (knot, node)."""
+        rule = quadrature(self.lines, self.degree, np.exp(knots))
+        matrix = np.zeros((len(knots), len(self.nodes)))
+        matrix[:, 1:-1] = from_knots(rule, np.log(rule.points), knots)
+        return matrix
 
     def final_value(self, contract: UnitContract) -> Array:
         jumps = contract.barred or contract.type.name.startswith("DIGITAL")
@@ -163,7 +180,7 @@ class SpotMesh:
             return _no_remaps(count, points)
         dropped = np.maximum(self.nodes - drops[:, None], 0.0)
         dropped[:, self._walls] = self.nodes[self._walls]
-        first, weights = self._interpolation(dropped.ravel())
+        first, weights = self.interpolation(dropped.ravel())
         alive = np.ones(dropped.shape)
         if monitored.any():
             alive[monitored] = contract.share_alive(
@@ -173,7 +190,7 @@ class SpotMesh:
         weights = weights.reshape(-1, count, points) * alive[:, :, None]
         return Remaps(first.reshape(-1, count), weights, (1 - alive) * contract.rebate)
 
-    def _interpolation(self, spots: Array) -> tuple[Indices, Array]:
+    def interpolation(self, spots: Array) -> tuple[Indices, Array]:
         """By each cell's own polynomial, and linearly towards the ghosts."""
         nodes, points = self.nodes, self.degree + 1
         first = 1 + self.degree * self.lines[1:-1].searchsorted(spots)

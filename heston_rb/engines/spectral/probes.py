@@ -17,11 +17,16 @@ _FIRST_DEVIATIONS = 4.0
 _NO_TIME_VALUE = 1e-5
 
 
+def around(levels: Array, deviations: Array) -> Array:
+    """Each spot or strike with its neighbours: shape (offset, row)."""
+    return np.asarray(levels * np.exp(_OFFSETS * deviations))
+
+
 def probe_spots(problem: Problem, domain: Domain) -> Array:
     """Shape (offset, row). They stay between continuous barriers."""
     unit = np.minimum(problem.deviations, min(_FIRST_DEVIATIONS * problem.first_deviation, 1.0))
     low, high = np.exp([domain.low, domain.high])
-    return np.asarray(np.minimum(np.maximum(problem.spots * np.exp(_OFFSETS * unit), low), high))
+    return np.asarray(np.minimum(np.maximum(around(problem.spots, unit), low), high))
 
 
 def any_exercised(payoffs: Array, reading: Array) -> Mask:

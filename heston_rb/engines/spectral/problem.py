@@ -35,6 +35,7 @@ class Problem:
 
     `spots` are in units of the strike. Only an American without dates may have `maturities` below
     the contract's. Each row's cash dividends are the contract's times its `cash_factors`.
+    A march forwards reads other strikes than 1, down to `least_strike`.
     """
 
     contract: UnitContract
@@ -42,6 +43,7 @@ class Problem:
     spots: Array
     maturities: Array
     cash_factors: Array | None = None
+    least_strike: float = 1.0
 
     @cached_property
     def horizon(self) -> float:
@@ -52,9 +54,48 @@ class Problem:
         return float(min(self.maturities.tolist()))
 
     @cached_property
+    def _variance_steps(self) -> Array:
+        """The integral of the expected v over each period."""
+        return np.diff(total_variance(self.heston, self.contract.timeline.ends), prepend=0.0)
+
+    @cached_property
+    def _leveraged_totals(self) -> Array:
+        """Two rows, from 0 to each period's end: the integrals of v and L^2 v, around the rows."""
+        assert self.contract.leverage
+        squares = self.contract.leverage.at(np.linspace(*self.reads, 3)) ** 2
+        totals = np.zeros((2, len(squares) + 1))
+        totals[:, 1:] = self._variance_steps, squares.mean(axis=1) * self._variance_steps
+        return totals.cumsum(axis=1)
+
+    def total_variance(self, time: Array | float) -> Array:
+        """Of the log-spot from today to `time`: expected, or with a leverage roughly."""
+        plain = total_variance(self.heston, time)
+        if not self.contract.leverage:
+            return plain
+        return np.asarray(np.interp(plain, *self._leveraged_totals))
+
+    def typical_leverage(self, time: float) -> float:
+        if not self.contract.leverage:
+            return 1.0
+        plain = float(total_variance(self.heston, time))
+        return math.sqrt(self.total_variance(time) / plain) if plain else 1.0
+
+    def outer_leverage(self, side: int) -> float:
+        """A constant L whose tail, upwards for a `side` of 1, is about as long at most.
+
+        That is the largest beyond the rows of the means of L^4 over time, to the power 1/4.
+        """
+        if not (leverage := self.contract.leverage):
+            return 1.0
+        start = self.reads[side > 0]
+        x = np.append(leverage.knots[side * (leverage.knots - start) > 0], start)
+        means = self._variance_steps @ leverage.at(x) ** 4 / self._variance_steps.sum()
+        return float(means.max() ** 0.25)
+
+    @cached_property
     def deviations(self) -> Array:
         """The standard deviation of the log-spot at each row's maturity."""
-        return np.sqrt(total_variance(self.heston, self.maturities))
+        return np.sqrt(self.total_variance(self.maturities))
 
     @cached_property
     def deviation(self) -> float:
@@ -63,13 +104,18 @@ class Problem:
 
     @cached_property
     def mean_variance(self) -> float:
+        """Of the log-spot, per year."""
         return self.deviation**2 / self.horizon
+
+    @cached_property
+    def mean_v(self) -> float:
+        return self.mean_variance / self.typical_leverage(self.horizon) ** 2
 
     @cached_property
     def fat_tail(self) -> float:
         """Twice the scale of the variance's exponential tail, over its mean."""
         heston = self.heston
-        return heston.sigma**2 * float(memory(heston.kappa, self.horizon)) / self.mean_variance
+        return heston.sigma**2 * float(memory(heston.kappa, self.horizon)) / self.mean_v
 
     @cached_property
     def has_free_boundary(self) -> bool:
@@ -84,7 +130,7 @@ class Problem:
 
     @cached_property
     def first_deviation(self) -> float:
-        return math.sqrt(total_variance(self.heston, self.first_date))
+        return math.sqrt(self.total_variance(self.first_date))
 
     @cached_property
     def spot_range(self) -> tuple[float, float]:

@@ -1,7 +1,8 @@
 """The steps that take a contract's value from maturity back to today, as rows of a table.
 
-A solve sets u to the w in (I - LENGTH L) w = OF_CURRENT u + OF_SAVED saved, after copying u to
-`saved` if SAVE is set. Both time-stepping schemes are sequences of such solves.
+A solve sets u to the w in (I - LENGTH A) w = OF_CURRENT u + OF_SAVED saved, after copying u to
+`saved` if SAVE is set. The operator A has the step's CARRY, RATE and ROW of the leverage. Both
+time-stepping schemes are sequences of such solves.
 """
 
 import math
@@ -11,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Mask
+from heston_rb.base.arrays import Array, Indices, Mask
 from heston_rb.engines.spectral.problem import Problem
 
-ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP = range(9)
-_COLUMNS = 9
+ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, ROW = range(10)
+_COLUMNS = 10
 
 
 class Action(IntEnum):
@@ -25,8 +26,8 @@ class Action(IntEnum):
     REMAP = 3
 
 
-# A linear step of length h applies a polynomial of degree 5 in Z = (I - pole h L)^-1. With this
-# pole it matches exp(h L) to order 5, and is L-stable (Hairer and Wanner II, table IV.6.4).
+# A linear step of length h applies a polynomial of degree 5 in Z = (I - pole h A)^-1. With this
+# pole it matches exp(h A) to order 5, and is L-stable (Hairer and Wanner II, table IV.6.4).
 _STAGES, _POLE = 5, 0.2780538411364523
 # Steps on level 0 for a contract without events. Each level doubles them.
 _LINEAR_STEPS = 3
@@ -113,6 +114,7 @@ class _Period(NamedTuple):
     length: float
     rate: float
     carry: float
+    row: int
     steps: int
     blocks: int
     exercises_after: bool = False
@@ -132,10 +134,11 @@ def build_program(problem: Problem, level: int) -> Program:
         contract.cash,
         line.monitored,
         line.exercisable,
+        contract.leverage_rows,
     )
     periods = []
     for number, terms in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        length, rate, dividend, cash, monitored, exercisable = terms
+        length, rate, dividend, cash, monitored, exercisable, row = terms
         share, is_last = math.sqrt(length / problem.horizon), number == len(line) - 1
         if not (contract.exercise_may_pay(number) or several_maturities):
             # The carry moves a kink by this many of the widths to which it spreads.
@@ -148,7 +151,7 @@ def build_program(problem: Problem, level: int) -> Program:
             blocks = _BLOCKS + round(math.log(problem.horizon / problem.shortest, _BLOCK_GROWTH))
         else:
             count, blocks = _LATER_STEPS * share, 1
-        period = _Period(length, rate, rate - dividend, math.ceil(count) * 2**level, blocks)
+        period = _Period(length, rate, rate - dividend, row, math.ceil(count) * 2**level, blocks)
         # The events at maturity are in the final value.
         if not is_last:
             period = period._replace(
@@ -178,7 +181,7 @@ def _assembled(periods: tuple[_Period, ...], horizon: float, records_all: bool) 
             template, times = _linear_period(period.steps)
         steps = template.copy()
         steps[:, LENGTH] *= period.length
-        steps[:, CARRY], steps[:, RATE] = period.carry, period.rate
+        steps[:, CARRY], steps[:, RATE], steps[:, ROW] = period.carry, period.rate, period.row
         pieces.append(steps)
         solves, factorisations = solves + len(steps), factorisations + max(period.blocks, 1)
 
@@ -190,3 +193,31 @@ def _assembled(periods: tuple[_Period, ...], horizon: float, records_all: bool) 
 
 # The parameters matter only through the counts of steps, so one contract's programs recur.
 _assembled_once = lru_cache(maxsize=64)(_assembled)
+
+
+def forward_program(problem: Problem, expiries: Indices, level: int) -> Program:
+    """From today on, for the transposed march. It records at the ends of the periods `expiries`.
+
+    The density has been smoothed by all the time that has passed, so later periods take few steps.
+    """
+    contract, line = problem.contract, problem.contract.timeline
+    lengths, carries = line.lengths, line.rates - line.yields
+    widths = np.abs(carries) * lengths / np.sqrt(problem.total_variance(line.ends))
+    counts = np.maximum(
+        _LINEAR_STEPS * lengths / line.ends, np.minimum(_STEPS_PER_WIDTH * widths, _MOST_STEPS)
+    )
+    counts = np.ceil(counts).astype(np.intp) * 2**level
+    period = np.arange(len(line)).repeat(_STAGES * counts)
+    steps = np.tile(_linear_step(), (counts.sum(), 1))
+    steps[:, LENGTH] *= (lengths / counts)[period]
+    steps[:, CARRY], steps[:, RATE] = carries[period], line.rates[period]
+    steps[:, ROW] = contract.leverage_rows[period]
+
+    paying, after = np.flatnonzero(contract.cash), _STAGES * counts.cumsum()
+    drops, maps = np.unique(contract.cash[paying], return_inverse=True)
+    events = np.repeat(_event(Action.REMAP), len(paying), axis=0)
+    events[:, MAP], events[:, ROW] = maps, contract.leverage_rows[paying]
+    steps = np.insert(steps, after[paying], events, axis=0)
+    steps[(after + (contract.cash > 0).cumsum() - 1)[expiries], RECORD] = 1.0
+    unmonitored = np.zeros(len(drops), dtype=bool)
+    return Program(steps, line.ends[expiries], drops, unmonitored, len(steps), len(line))

@@ -14,7 +14,8 @@ from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Derivatives, Request
 from heston_rb.engines.spectral import probes
 from heston_rb.engines.spectral.foci import Focus
 from heston_rb.engines.spectral.problem import Levels, Problem
-from heston_rb.engines.spectral.solver import Solver
+from heston_rb.engines.spectral.solver import BaseSolver, Solver
+from heston_rb.engines.spectral.surface import Surface, SurfaceSolver
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.valuation import Valuation
 
@@ -68,14 +69,24 @@ def solve(problem: Problem, request: Request) -> Valuation:
     """The rows in units of their scale, within the tolerance if the cap on work allows."""
     is_chain = problem.cash_factors is not None
     solver, best = _refine_and_focus(problem, request.tolerance * (1 - _CHAIN_SHARE * is_chain))
-    result = Valuation.unproved(len(problem.spots), request.with_derivatives, HESTON_NAMES)
+    if is_chain:
+        change, error = solver.beyond_parabola(best.base)
+        best = best._replace(values=best.values + change, parts=np.vstack([best.parts, error]))
+    return _valuation(solver, best, request)
+
+
+def solve_surface(surface: Surface, request: Request) -> Valuation:
+    """The same for the rows of one transposed march."""
+    solver = SurfaceSolver(surface, request.tolerance)
+    start = _first_levels(surface.problem, request.tolerance)
+    return _valuation(solver, _refine(solver, request.tolerance - solver.cut_off, start), request)
+
+
+def _valuation(solver: BaseSolver, best: _Round, request: Request) -> Valuation:
+    result = Valuation.unproved(len(best.values), request.with_derivatives, HESTON_NAMES)
     result.value = best.values
     round_off = _ROUND_OFF * (1 + np.abs(best.values))
     result.estimate = best.parts.sum(axis=0) + solver.cut_off + round_off
-    if is_chain:
-        change, error = solver.beyond_parabola(best.base)
-        result.value += change
-        result.estimate += error
     result.estimate[np.isnan(result.estimate)] = math.inf
     result.estimate[result.estimate > max(request.tolerance, _UNCONVERGED)] *= _UNCONVERGED_SAFETY
     if request.with_derivatives:
@@ -103,7 +114,7 @@ def _refine_and_focus(problem: Problem, tolerance: float) -> tuple[Solver, _Roun
 
 
 def _refine(
-    solver: Solver, tolerance: float, start: Levels, most_spot_level: float = math.inf
+    solver: BaseSolver, tolerance: float, start: Levels, most_spot_level: float = math.inf
 ) -> _Round:
     def affordable(base: Levels) -> bool:
         return all(solver.affordable(base.finer(name)) for name in _DIRECTIONS)
@@ -130,14 +141,14 @@ def _convergence(problem: Problem) -> _Convergence:
     return _EXERCISE_DATES if problem.contract.exercise_side else _LINEAR
 
 
-def _combine(solver: Solver, base: Levels) -> _Round:
+def _combine(solver: BaseSolver, base: Levels) -> _Round:
     convergence = _convergence(solver.problem)
     coarse = solver.values(base)
     changes = np.array([solver.values(base.finer(name)) for name in _DIRECTIONS]) - coarse
     values = coarse[probes.SPOT] + (1 + convergence.remainder) @ changes[:, probes.SPOT]
 
     sizes = np.abs(changes)
-    sizes[:, probes.SLOPE] *= convergence.slope_share * solver.variance_spacing(base.variance)
+    sizes[:, probes.SLOPE] *= convergence.slope_share * solver.on_variances(base.variance).spacing
     if solver.problem.has_free_boundary:
         sizes[:, probes.NEAR] *= np.where(solver.is_near_exercise(base), _NEAR_EXERCISE, 1.0)
     parts = convergence.error[:, None] * sizes.max(axis=1)
@@ -151,7 +162,7 @@ def _first_levels(problem: Problem, tolerance: float) -> Levels:
     return Levels(level, level + sum(problem.fat_tail > limit for limit in _FAT_TAILS), level)
 
 
-def _for_greeks(solver: Solver, base: Levels) -> Levels:
+def _for_greeks(solver: BaseSolver, base: Levels) -> Levels:
     """Gamma needs a finer mesh than the price does."""
     finer = base.finer(*_DIRECTIONS)
     return next(

@@ -10,6 +10,7 @@ from heston_rb.engines.equation.unit_contract import UnitContract, contract_keys
 from heston_rb.engines.spectral.problem import Problem
 from heston_rb.finance.choices import Exercise
 from heston_rb.finance.contracts import Batch
+from heston_rb.finance.leverage import highest_leverage
 from heston_rb.finance.parameters import total_variance
 from heston_rb.finance.timeline import timeline_of
 
@@ -20,6 +21,8 @@ _MATURITY_RATIO = 16.0
 _CASH_SPREAD = 0.3
 # Interpolating between strikes costs as much as solving this many apart.
 _FEW_STRIKES = 3
+# A timeline merges times within `SAME_TIME`, which would move the price of a shorter European.
+_SHORTEST_SHARED = 1e-3
 
 
 def shared_groups(batch: Batch) -> list[Indices]:
@@ -27,14 +30,37 @@ def shared_groups(batch: Batch) -> list[Indices]:
     c = batch.contracts
     if len(c) == 1:
         return [np.zeros(1, dtype=np.intp)]
-    any_maturity = has_no_dates(c) & (c.exercise == Exercise.AMERICAN)
-    alike = groups(batch.dynamics.index, *contract_keys(c), np.where(any_maturity, 0, c.maturity))
+    any_maturity = has_no_dates(batch) & (c.exercise == Exercise.AMERICAN)
+    maturities = np.where(any_maturity, 0, c.maturity)
+    alike = groups(batch.dynamics.index, *contract_keys(batch), maturities)
     found = []
     for shared in alike:
         for near in _within(np.log(c.maturity[shared]), math.log(_MATURITY_RATIO)):
             rows = shared[near]
             found += [rows[part] for part in _by_strike(batch, rows)]
     return found
+
+
+def surface_groups(batch: Batch) -> list[Indices]:
+    """The Europeans under a leverage that share a spot and a market, and so a transposed march.
+
+    There are none if marching backwards takes fewer solves, as for many spots of one contract.
+    """
+    c, leverage = batch.contracts, highest_leverage(batch.dynamics)
+    if leverage is None:
+        return []
+    rows = np.flatnonzero((leverage > 0) & ~(c.early | c.barred) & (c.maturity > _SHORTEST_SHARED))
+    if not len(rows):
+        return []
+    c, sets = c.take(rows), batch.dynamics.index[rows]
+    # Beside a curve, the column holds its zero rate to each maturity.
+    rate = c.rate * c.of_schedule(lambda schedule: schedule.rate_curve is None)
+    dividend = c.dividend * c.of_schedule(lambda schedule: schedule.dividend_curve is None)
+    market = (sets, c.schedule, rate, dividend)
+    forwards = groups(*market, c.spot)
+    if len(forwards) > 1 and len(groups(*market, c.type, c.strike, c.maturity)) < len(forwards):
+        return []
+    return [rows[group] for group in forwards]
 
 
 def halves(batch: Batch, rows: Indices) -> list[Indices]:
@@ -51,7 +77,7 @@ def problem_of(batch: Batch, rows: Indices) -> Problem:
     c = batch.contracts
     strikes, maturities = c.strike[rows], c.maturity[rows]
     longest = int(rows[maturities.argmax()])
-    contract, own_factors = UnitContract.of_row(c, longest), None
+    contract, own_factors = UnitContract.of_row(batch, longest), None
     if len(rows) > 1 and c.pays_cash[longest] and np.ptp(strikes) > 1e-12 * strikes[0]:
         factors = c.strike[longest] / strikes
         centre = (factors.min() + factors.max()) / 2

@@ -1,5 +1,6 @@
 """Solves one problem on any levels, and keeps what the levels share."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral import probes
 from heston_rb.engines.spectral.chain import Chain, SolveAt
 from heston_rb.engines.spectral.foci import Focus
-from heston_rb.engines.spectral.march import Discretisation, Exercise, march
+from heston_rb.engines.spectral.march import Discretisation, Exercise, Scaling, march
 from heston_rb.engines.spectral.mesh import Remaps, SpotMesh, kink_quadrature
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.problem import Levels, Problem
@@ -33,6 +34,7 @@ class _SpotLevel(NamedTuple):
     mesh: SpotMesh
     final_value: Array
     obstacle: Array
+    leverage: Scaling
     nodes: Indices
     weights: Array
 
@@ -45,19 +47,55 @@ class _TimeLevel(NamedTuple):
     weights: Array | None
 
 
-class Solver:
+class BaseSolver(ABC):
+    """What the refinement asks of a march in either direction."""
+
+    def __init__(self, problem: Problem, design: MeshDesign) -> None:
+        self.problem, self.design, self.cut_off = problem, design, design.domain.cut_off
+        self._grids: dict[int, VarianceGrid] = {}
+
+    @abstractmethod
+    def program(self, level: int) -> Program: ...
+
+    @abstractmethod
+    def values(self, levels: Levels) -> Array:
+        """The reading that `probes` describes: shape (line, row)."""
+
+    @abstractmethod
+    def derivatives(self, levels: Levels) -> Array:
+        """The `derivatives` of a valuation, from a solve with tangents."""
+
+    def is_near_exercise(self, levels: Levels) -> Mask:
+        return np.zeros(self.values(levels).shape[1], dtype=bool)
+
+    def on_variances(self, level: int) -> VarianceGrid:
+        if level not in self._grids:
+            self._grids[level] = VarianceGrid(self.problem, level)
+        return self._grids[level]
+
+    def affordable(self, levels: Levels) -> bool:
+        """Whether a solve on these levels stays within the cap on work and memory."""
+        if levels.variance >= len(POINTS):
+            return False
+        points, degree = POINTS[levels.variance], self.design.degree
+        entries = degree * (len(self.design.lines(levels.spot)) - 1) * (degree + 2) * points**2
+        program = self.program(0)
+        work = entries * (program.solves * 2.0**levels.time + program.factorisations * points / 2)
+        return bool(entries <= _MOST_ENTRIES and work <= _MOST_WORK)
+
+
+class Solver(BaseSolver):
+    """Marches backwards."""
+
     def __init__(
         self,
         problem: Problem,
         tolerance: float = DEFAULT_TOLERANCE,
         extra_foci: Sequence[Focus] = (),
     ) -> None:
-        self.problem = problem
-        self._design = MeshDesign(problem, tolerance, extra_foci)
-        self.cut_off = self._design.domain.cut_off
-        self._probes = probes.probe_spots(problem, self._design.domain)
+        super().__init__(problem, MeshDesign(problem, tolerance, extra_foci))
+        self._probes = probes.probe_spots(problem, self.design.domain)
         self._spot_levels: dict[int, _SpotLevel] = {}
-        self._variance_levels: dict[int, tuple[VarianceGrid, Array]] = {}
         self._time_levels: dict[int, _TimeLevel] = {}
         self._remaps: dict[tuple[int, float], Remaps] = {}
         self._values: dict[tuple[Levels, float], Array] = {}
@@ -65,7 +103,7 @@ class Solver:
 
     def on_spots(self, level: int) -> _SpotLevel:
         if level not in self._spot_levels:
-            contract, mesh = self.problem.contract, SpotMesh(self._design, level)
+            contract, mesh = self.problem.contract, SpotMesh(self.design, level)
             gain = contract.exercise_side * (mesh.nodes - 1)
             nodes, weights = stencils(mesh.nodes[1:-1], self._probes.ravel(), SPACE_POINTS)
             shape = (*self._probes.shape, -1)
@@ -73,16 +111,14 @@ class Solver:
                 mesh,
                 mesh.final_value(contract),
                 np.where(gain >= 0, gain, -np.inf),
+                Scaling.fixed(mesh.leverage(contract.leverage)),
                 nodes.reshape(shape) + 1,
                 weights.reshape(shape),
             )
         return self._spot_levels[level]
 
-    def _on_variances(self, level: int) -> tuple[VarianceGrid, Array]:
-        if level not in self._variance_levels:
-            grid = VarianceGrid(self.problem, level)
-            self._variance_levels[level] = grid, grid.couplings(tangents=False)
-        return self._variance_levels[level]
+    def program(self, level: int) -> Program:
+        return self._in_time(level).program
 
     def _in_time(self, level: int) -> _TimeLevel:
         if level not in self._time_levels:
@@ -95,43 +131,33 @@ class Solver:
                 self._time_levels[level] = _TimeLevel(program, records, weights[0])
         return self._time_levels[level]
 
-    def affordable(self, levels: Levels) -> bool:
-        """Whether a solve on these levels stays within the cap on work and memory."""
-        if levels.variance >= len(POINTS):
-            return False
-        points, degree = POINTS[levels.variance], self._design.degree
-        entries = degree * (len(self._design.lines(levels.spot)) - 1) * (degree + 2) * points**2
-        known = min(self._time_levels, key=lambda level: abs(level - levels.time), default=0)
-        program = self._in_time(known).program
-        solves = program.solves * 2.0 ** (levels.time - known)
-        work = entries * (solves + program.factorisations * points / 2)
-        return bool(entries <= _MOST_ENTRIES and work <= _MOST_WORK)
-
     def lines(self, levels: Levels, tangents: bool = False, cash_factor: float = 1.0) -> Array:
         """The result of `march`, with the cash dividends times `cash_factor`."""
         spots, program = self.on_spots(levels.spot), self._in_time(levels.time).program
-        grid, couplings = self._on_variances(levels.variance)
+        grid = self.on_variances(levels.variance)
         key = (levels.spot, cash_factor)
         if key not in self._remaps:
             self._remaps[key] = spots.mesh.remaps(
                 self.problem.contract, program.drops * cash_factor, program.monitored
             )
         system = Discretisation(
+            False,
             spots.mesh.bands,
-            grid.couplings(tangents) if tangents else couplings,
+            grid.couplings(tangents),
             program.steps,
+            spots.leverage,
             Exercise(spots.obstacle, spots.mesh.share_above, kink_quadrature(spots.mesh.degree)),
             self._remaps[key],
             grid.readout,
         )
-        return march(system, spots.final_value, len(program.times))
+        state = np.zeros((system.fields, len(spots.final_value), len(grid.points)))
+        state[0] = spots.final_value[:, None]
+        return march(system, state, len(program.times))
 
     def values(self, levels: Levels) -> Array:
-        """The reading that `probes` describes: shape (line, row)."""
         return self._for_each_row(partial(self._values_at, levels))
 
     def derivatives(self, levels: Levels) -> Array:
-        """The `derivatives` of a valuation, from a solve with tangents."""
         return self._for_each_row(partial(self._derivatives_at, levels))
 
     def beyond_parabola(self, levels: Levels) -> tuple[Array, Array]:
@@ -140,9 +166,6 @@ class Solver:
         return self._chain.beyond_parabola(
             lambda factor: self._values_at(levels, factor)[probes.ALL_SPOTS]
         )
-
-    def variance_spacing(self, level: int) -> float:
-        return self._on_variances(level)[0].spacing
 
     def is_near_exercise(self, levels: Levels) -> Mask:
         payoffs = self.problem.contract.exercise_value(self._probes)

@@ -27,8 +27,10 @@ _RANGE_GROWTH = 0.2
 _THIN_TAIL = 0.3
 # A bottom above this share of v0 is clear of 0.
 _CLEAR_OF_ZERO = 0.1
-# The matrices of one Kronecker product, by the order of its derivative in the spot.
+# The bands of a mesh in the spot, by the order of their derivative.
 SECOND, FIRST, ZEROTH = range(3)
+# The Kronecker products of the operator.
+DIFFUSION, MIXED, DRIFT, VARIANCE = range(4)
 
 
 class _Reference(NamedTuple):
@@ -60,6 +62,7 @@ class VarianceGrid:
 
     def __init__(self, problem: Problem, level: int) -> None:
         self._heston = heston = problem.heston
+        self._couplings: dict[bool, Array] = {}
         reference = _reference(POINTS[level])
         bottom, top = _ends(problem, level)
         crowding = _crowding(problem, level, bottom, top)
@@ -86,26 +89,32 @@ class VarianceGrid:
         self.readout = np.array([weights, weights @ self._first])
 
     def couplings(self, tangents: bool) -> Array:
-        """The right factors P of L = S^2 d_SS (x) P[SECOND] + S d_S (x) P[FIRST] + 1 (x) P[ZEROTH].
+        """The right factors P of the operator, with the leverage L:
 
-        They are transposed, and lack the rates. With `tangents`, their derivatives by the
-        operator's parameters follow.
+            A = L^2 S^2 d_SS (x) P[DIFFUSION] + L S d_S (x) P[MIXED]
+                + (r - q) S d_S (x) P[DRIFT] + 1 (x) P[VARIANCE] - r.
+
+        They are transposed. With `tangents`, the derivatives by the operator's parameters follow.
         """
         _, kappa, theta, sigma, rho = self._heston
+        if tangents in self._couplings:
+            return self._couplings[tangents]
         count = len(self.points)
-        stored = np.zeros((1 + affine.DIRECTIONS * tangents, 3, count, count))
+        stored = np.zeros((1 + affine.DIRECTIONS * tangents, 4, count, count))
         value, *slopes = stored.swapaxes(2, 3)
         reversion = theta * self._first - self._v_first
-        stored[0, SECOND].flat[:: count + 1] = self.points / 2
-        value[FIRST] = rho * sigma * self._v_first
-        value[ZEROTH] = sigma**2 / 2 * self._v_second + kappa * reversion
+        stored[0, DIFFUSION].flat[:: count + 1] = self.points / 2
+        value[MIXED] = rho * sigma * self._v_first
+        stored[0, DRIFT].flat[:: count + 1] = 1.0
+        value[VARIANCE] = sigma**2 / 2 * self._v_second + kappa * reversion
         if tangents:
             by_kappa, by_theta, by_sigma, by_rho, by_rate = slopes
-            by_kappa[ZEROTH] = reversion
-            by_theta[ZEROTH] = kappa * self._first
-            by_sigma[FIRST], by_sigma[ZEROTH] = rho * self._v_first, sigma * self._v_second
-            by_rho[FIRST] = sigma * self._v_first
-            by_rate[FIRST], by_rate[ZEROTH] = np.eye(count), -np.eye(count)
+            by_kappa[VARIANCE] = reversion
+            by_theta[VARIANCE] = kappa * self._first
+            by_sigma[MIXED], by_sigma[VARIANCE] = rho * self._v_first, sigma * self._v_second
+            by_rho[MIXED] = sigma * self._v_first
+            by_rate[DRIFT], by_rate[VARIANCE] = np.eye(count), -np.eye(count)
+        self._couplings[tangents] = stored
         return stored
 
 
@@ -114,7 +123,7 @@ def _ends(problem: Problem, level: int) -> tuple[float, float]:
     heston, growth = problem.heston, 1 + _RANGE_GROWTH * level
     lowest, highest = sorted([heston.v0, heston.theta])
     # The variance has about the deviation sqrt(highest spread), and a tail of scale spread / 2.
-    spread = problem.fat_tail * problem.mean_variance
+    spread = problem.fat_tail * problem.mean_v
     top = _MARGIN * highest + _TOP_DEVIATIONS * math.sqrt(highest * spread) + _TOP_SPREADS * spread
     # Its root is nearly normal.
     root_deviation = heston.sigma * math.sqrt(memory(2 * heston.kappa, problem.horizon)) / 2
@@ -124,7 +133,7 @@ def _ends(problem: Problem, level: int) -> tuple[float, float]:
 
 def _crowding(problem: Problem, level: int, bottom: float, top: float) -> float:
     v0 = problem.heston.v0
-    crowding = _CROWDING * problem.mean_variance / (1 + _CROWDING_FALL * level)
+    crowding = _CROWDING * problem.mean_v / (1 + _CROWDING_FALL * level)
     if bottom:
         # The price is singular at v = 0. Well away from there, points that are geometric suit it.
         crowding = min(crowding, bottom + crowding * math.exp(-bottom / (_CLEAR_OF_ZERO * v0)))

@@ -17,6 +17,7 @@ from heston_rb.base.files import replacing
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.fem.design import Resolution, Scope
 from heston_rb.engines.fem.task import Task, solve_task
+from heston_rb.finance.contracts import Batch
 from heston_rb.finance.parameters import Heston, total_variance
 from heston_rb.pricing.prepared import Prepared
 
@@ -239,12 +240,13 @@ def two_solves(parameters: hr.HestonParameters, terms: Terms) -> Verdict:
     """By finite elements: the finer solve, and its change as the doubt. Not for knock-ins."""
     from mpi4py import MPI
 
-    contracts = Prepared.of_terms(terms).stated
-    contract = UnitContract.of_row(contracts, 0)
+    prepared = Prepared.of_terms(terms)
+    contracts, dynamics = prepared.stated, prepared.with_parameters(parameters).batch.dynamics
+    contract, heston = UnitContract.of_row(Batch(contracts, dynamics), 0), dynamics.at(0)
     task = _CarefulTask(
         contract=contract,
-        operator=np.array([*list(vars(parameters).values())[1:], 0.0, 0.0]),
-        v0=np.full(len(contracts), parameters.v0),
+        operator=np.array([*heston[1:], 0.0, 0.0]),
+        v0=np.full(len(contracts), heston.v0),
         maturity=contracts.maturity,
         x=np.log(contracts.spot),
     )

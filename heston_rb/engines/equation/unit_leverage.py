@@ -1,0 +1,36 @@
+"""A leverage function as a solver sees it: by period, and over the spot in units of the strike."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices
+from heston_rb.finance.leverage import LeveragedLaw
+from heston_rb.finance.schedules import SAME_TIME
+
+
+@dataclass(frozen=True)
+class UnitLeverage:
+    """In period i of a timeline, ln L is the line through (`knots`, `log_values[rows[i]]`).
+
+    The knots are log-spots, and the line is flat beyond them.
+    """
+
+    knots: Array
+    log_values: Array
+    rows: Indices
+
+    @classmethod
+    def of(cls, law: LeveragedLaw, ends: Array, strike: float) -> Self:
+        """For periods with these `ends`, of which each of the law's switches must be one."""
+        rows = law.switches.searchsorted(ends - SAME_TIME)
+        return cls(law.log_spots - math.log(strike), law.log_values[: rows[-1] + 1], rows)
+
+    def at(self, x: Array) -> Array:
+        """L at these log-spots: shape (period, spot)."""
+        place = np.interp(x, self.knots, np.arange(len(self.knots)))
+        below, above = np.floor(place).astype(np.intp), np.ceil(place).astype(np.intp)
+        low, high = self.log_values[:, below], self.log_values[:, above]
+        return np.asarray(np.exp(low + (place - below) * (high - low))[self.rows])

@@ -1,0 +1,79 @@
+"""European prices from the weights of the transposed march.
+
+A node's weight over its mass is the density there. That is integrated exactly across a strike,
+which needs no mesh line. The two ends and their ghosts collect what reaches them, as point masses.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from heston_rb.base.arrays import AnyArray, Array, Indices
+from heston_rb.engines.equation.projection import nodal_polynomials
+from heston_rb.engines.spectral.mesh import SpotMesh
+from heston_rb.finance.choices import OptionType
+
+# In units of its scale, a payoff is a + b S / K below the strike, and c + d S / K from it on.
+_LINES = {
+    OptionType.PUT: (1, -1, 0, 0),
+    OptionType.CALL: (0, 0, -1, 1),
+    OptionType.DIGITAL_PUT: (1, 0, 0, 0),
+    OptionType.DIGITAL_CALL: (0, 0, 1, 0),
+    OptionType.CASH: (1, 0, 1, 0),
+    OptionType.ASSET: (0, 1, 0, 1),
+}
+_COEFFICIENTS = np.array([_LINES[kind] for kind in OptionType], dtype=float)
+
+
+@cache
+def _integrals(degree: int) -> Array:
+    """Of each nodal polynomial p and of t p, from 0 to t: shape (2, power of t, node)."""
+    table, powers = np.zeros((2, degree + 3, degree + 1)), np.arange(degree + 1)[:, None]
+    table[0, 1:-1] = nodal_polynomials(degree) / (powers + 1)
+    table[1, 2:] = nodal_polynomials(degree) / (powers + 2)
+    return table
+
+
+class Payoffs:
+    """Payoffs on a mesh. The strikes are in its unit, and payoff i is paid at `records[i]`."""
+
+    def __init__(self, mesh: SpotMesh, types: AnyArray, strikes: Array, records: Indices) -> None:
+        lines, degree, self._nodes = mesh.lines, mesh.degree, mesh.nodes
+        cash_below, asset_below, self._cash, asset = _COEFFICIENTS[types].T
+        # Below the strike, the payoff exceeds the line that it follows above by this line.
+        self._asset = asset / strikes
+        self._more_cash, self._more_asset = cash_below - self._cash, (asset_below - asset) / strikes
+
+        cell = lines[1:-1].searchsorted(strikes)
+        start, length = lines[cell], lines[cell + 1] - lines[cell]
+        inner = degree * cell[:, None] + np.arange(degree + 1)
+        powers = np.vander(((strikes - start) / length).clip(0, 1), degree + 3, increasing=True)
+        masses, moments = powers @ _integrals(degree)
+        at_start = self._more_cash + self._more_asset * start
+        shares = at_start[:, None] * masses + (self._more_asset * length)[:, None] * moments
+        shares *= length[:, None] / mesh.mass[inner]
+        shares[:, 0] += at_start * (1 - mesh.share_above[inner[:, 0] + 1])
+
+        # In the first and last cell, all that is there counts as point masses.
+        spots = self._nodes[inner + 1]
+        sampled = self._more_cash[:, None] + self._more_asset[:, None] * spots
+        at_an_end = (cell == 0) | (cell == len(lines) - 2)
+        self._shares = np.where(at_an_end[:, None], sampled * (spots < strikes[:, None]), shares)
+        count = len(self._nodes)
+        self._near = records[:, None] * count + inner + 1
+        self._last = records * count + count - 1
+        # A strike beyond the upper ghost has all of the weights below it.
+        self._below = np.where(strikes > self._nodes[-1], self._last, self._near[:, 0] - 1)
+        self._shares[strikes > self._nodes[-1]] = 0.0
+
+    def prices(self, weights: Array) -> Array:
+        """From `weights[record, field, node]`, in units of each payoff's scale: (field, payoff)."""
+        by_field = weights.swapaxes(0, 1)
+        mass, moment = (
+            part.cumsum(axis=2).reshape(len(part), -1)
+            for part in (by_field, by_field * self._nodes)
+        )
+        prices = self._cash * mass[:, self._last] + self._asset * moment[:, self._last]
+        prices += self._more_cash * mass[:, self._below] + self._more_asset * moment[:, self._below]
+        near = by_field.reshape(len(by_field), -1)[:, self._near]
+        return np.asarray(prices + np.vecdot(near, self._shares))

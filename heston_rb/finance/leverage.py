@@ -1,0 +1,169 @@
+"""Stochastic local volatility: Heston's vol times a leverage function of time and spot."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.errors import InputError
+from heston_rb.finance.dynamics import Dynamics, Law, UserParameters, unpack
+from heston_rb.finance.limits import ALLOWED, MOST_EVENTS, Allowed, as_numbers
+from heston_rb.finance.parameters import Heston, HestonLaw, HestonParameters
+from heston_rb.finance.schedules import SAME_TIME
+
+_TIMES = Allowed(SAME_TIME, 1000.0, f"in years, from {SAME_TIME:g} to 1000")
+_VALUES = Allowed(1e-3, 1e3, "a factor on the vol, from 0.001 to 1000")
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Leverage:
+    """The factor L(t, S) on Heston's vol, as a table. `calibrate(..., leverage=True)` fits one.
+
+    Row k of `values` applies up to `times[k]`, and the last continues. ln L is linear in ln S
+    between the spots, and flat beyond them.
+
+    Args:
+        times: Increasing, in years from today.
+        spots: Increasing, in currency.
+        values: A row for each time, with a factor for each spot.
+
+    Raises:
+        InputError: If the times or spots are out of order, the table has another shape, or a
+            value is not in [0.001, 1000].
+
+    Example:
+        >>> hr.Leverage(times=[0.25, 1], spots=[70, 130], values=[[1.3, 0.9], [1.2, 0.9]])
+        Leverage(2 times to 1, 2 spots from 70 to 130, values from 0.9 to 1.3)
+    """
+
+    times: tuple[float, ...]
+    spots: tuple[float, ...]
+    values: tuple[tuple[float, ...], ...]
+
+    def __init__(self, times: Any, spots: Any, values: Any) -> None:
+        times, spots = _axis("times", times, _TIMES), _axis("spots", spots, ALLOWED["spot"])
+        shape = f"a row for each of its {len(times)} times, each with {len(spots)} numbers"
+        try:
+            table = as_numbers("the leverage's values", values)
+        except InputError:
+            raise InputError(f"the leverage's values must be {shape}") from None
+        if table.shape != (len(times), len(spots)):
+            raise InputError(f"the leverage's values must be {shape}, not of shape {table.shape}")
+        for row, column in np.argwhere(_VALUES.excludes(table)):
+            name = f"the leverage at time {times[row]:g} and spot {spots[column]:g}"
+            raise InputError(_VALUES.complaint(name, table[row, column]))
+        object.__setattr__(self, "times", tuple(times.tolist()))
+        object.__setattr__(self, "spots", tuple(spots.tolist()))
+        object.__setattr__(self, "values", tuple(map(tuple, table.tolist())))
+
+    def __repr__(self) -> str:
+        return (
+            f"Leverage({len(self.times)} times to {self.times[-1]:.3g}, "
+            f"{len(self.spots)} spots from {self.spots[0]:.5g} to {self.spots[-1]:.5g}, "
+            f"values from {np.min(self.values):.3g} to {np.max(self.values):.3g})"
+        )
+
+
+def _axis(name: str, given: Any, allowed: Allowed) -> Array:
+    name = f"the leverage's {name}"
+    points = as_numbers(name, given)
+    if points.ndim != 1 or not 1 <= len(points) <= MOST_EVENTS:
+        raise InputError(f"{name} must be a list of 1 to {MOST_EVENTS} numbers")
+    for point in points[allowed.excludes(points)]:
+        raise InputError(allowed.complaint(f"one of {name}", point))
+    for place in np.flatnonzero(np.diff(np.log(points)) <= 0):
+        raise InputError(f"{name} must increase: {points[place + 1]:g} follows {points[place]:g}")
+    return points
+
+
+@dataclass(frozen=True, kw_only=True)
+class HestonSLV(UserParameters):
+    """The model dS = (r - q) S dt + L(t, S) sqrt(v) S dW, with Heston's variance v.
+
+    It is taken wherever `HestonParameters` are. The spectral and fem engines price it, and their
+    Greeks hold L fixed.
+
+    Args:
+        heston: The parameters of the variance. Arrays share the one leverage.
+        leverage: The function L.
+
+    Raises:
+        InputError: If either is of another type.
+
+    Example:
+        >>> leverage = hr.Leverage(times=[1], spots=[70, 100, 130], values=[[1.3, 1, 0.9]])
+        >>> model = hr.HestonSLV(heston=params, leverage=leverage)
+        >>> put = hr.price(model, type="put", spot=100, strike=90, maturity=1, rate=0.03)
+        >>> print(put.engine, f"{put.price:.1f}")
+        spectral 3.5
+    """
+
+    heston: HestonParameters
+    leverage: Leverage
+
+    def __post_init__(self) -> None:
+        for name, kind in (("heston", HestonParameters), ("leverage", Leverage)):
+            if not isinstance(given := getattr(self, name), kind):
+                raise InputError(f"{name} = {given!r:.60} is invalid: it must be a {kind.__name__}")
+
+    def _unpacked(self) -> tuple[Law, Any]:
+        return LeveragedLaw(self.leverage), unpack(self.heston)[1]
+
+
+Parameters = HestonParameters | HestonSLV
+
+
+def heston_of(parameters: Parameters) -> HestonParameters:
+    return parameters.heston if isinstance(parameters, HestonSLV) else parameters
+
+
+def aged(parameters: Parameters, years: float) -> Parameters:
+    """As seen so many years later: each row of a leverage keeps its dates."""
+    if not isinstance(parameters, HestonSLV) or not years:
+        return parameters
+    leverage = parameters.leverage
+    times = np.array(leverage.times) - years
+    first = min(int(times.searchsorted(SAME_TIME)), len(times) - 1)
+    times = times[first:].clip(_TIMES.low, _TIMES.high)
+    return replace(parameters, leverage=Leverage(times, leverage.spots, leverage.values[first:]))
+
+
+@dataclass(frozen=True)
+class LeveragedLaw(HestonLaw):
+    name = "Heston with leverage"
+    leverage: Leverage
+
+    @cached_property
+    def switches(self) -> Array:
+        """The times at which the next row takes over."""
+        return np.array(self.leverage.times[:-1])
+
+    @cached_property
+    def log_spots(self) -> Array:
+        return np.log(self.leverage.spots)
+
+    @cached_property
+    def log_values(self) -> Array:
+        return np.log(self.leverage.values)
+
+    def typical_variance(self, parameters: Heston[Array]) -> Array:
+        level = np.exp(np.median(self.log_values))
+        return np.asarray(level**2 * super().typical_variance(parameters))
+
+
+def leverage_at(dynamics: Dynamics, row: int) -> LeveragedLaw | None:
+    law = dynamics.laws[dynamics.index[row] if len(dynamics.laws) > 1 else 0]
+    return law if isinstance(law, LeveragedLaw) else None
+
+
+def highest_leverage(dynamics: Dynamics) -> Array | None:
+    """Each row's greatest L, and 0 for a row without. None if no row has any."""
+    if not any(isinstance(law, LeveragedLaw) for law in dynamics.laws):
+        return None
+    highest = [
+        np.exp(law.log_values.max()) if isinstance(law, LeveragedLaw) else 0.0
+        for law in dynamics.laws
+    ]
+    return np.array(highest)[dynamics.law_index]
