@@ -1,4 +1,4 @@
-"""Calibration of the five Heston parameters to a file of quotes."""
+"""Calibration of the Heston parameters, and perhaps a leverage, to a file of quotes."""
 
 import datetime as dt
 import inspect
@@ -17,6 +17,7 @@ from heston_rb.files.fits import Fit
 from heston_rb.files.options import ReadOptions
 from heston_rb.files.quotes.reader import Facts, Part, Quotes, read_parts, read_quotes
 from heston_rb.finance.curves import Curve
+from heston_rb.finance.leverage import HestonSLV
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.schedules import SCHEDULE_TERMS, Schedule, resolve_term
 from heston_rb.pricing.choice import EngineName, require_engine_name
@@ -45,9 +46,11 @@ def calibrate(
     weights: Weights = "equal",
     loss: Loss = "linear",
     fixed: Mapping[str, float] | None = None,
-    start: HestonParameters | None = None,
+    start: HestonParameters | HestonSLV | None = None,
     starts: int = 1,
     feller: bool = False,
+    leverage: bool = False,
+    mixing: float = 1.0,
     min_maturity: float | None = None,
     max_maturity: float | None = None,
     min_delta: float | None = None,
@@ -57,7 +60,7 @@ def calibrate(
     read: ReadOptions | None = None,
     progress: Say | None = None,
 ) -> Fit:
-    """Fit the five Heston parameters to option quotes. Give only what the file cannot.
+    """Fit Heston's model to option quotes. Give only what the file cannot.
 
     Args:
         quotes: The path of a CSV, JSON, Parquet or xlsx file, which may be zipped; "-" for
@@ -79,7 +82,12 @@ def calibrate(
         start: Where to start, in place of a guess from the at-the-money vols.
         starts: The number of deterministic starts.
         feller: Keep sigma^2 <= 2 kappa theta.
-        min_maturity, max_maturity: In years. The defaults are 10 days and 2.5 years.
+        leverage: Then fit a leverage function too, to all expiries and by the spreads. The
+            parameters are a `HestonSLV`. The options above steer the Heston fit before it.
+        mixing: From 0 to 1: multiplies the fitted sigma before the leverage is fitted. 0 is pure
+            local volatility.
+        min_maturity, max_maturity: In years. The defaults are 10 days and 2.5 years. A leverage
+            has none.
         min_delta: Drops far wings. The default is 0.005.
         max_delta: Drops quotes deep in the money. The default is 0.998.
         max_spread: The widest bid-ask spread in vol, as a share of the vol. The default is 0.5.
@@ -164,6 +172,8 @@ class _Request:
         settings = {field.name: arguments[field.name] for field in fields(FitOptions)}
         settings["fixed"] = settings["fixed"] or {}
         self._options = FitOptions(**settings)
+        if self._options.leverage and (engine := arguments["engine"]) not in ("auto", "spectral"):
+            raise InputError(f"the {engine} engine cannot fit a leverage: use --engine auto")
         self._filters = Filters(**{field.name: arguments[field.name] for field in fields(Filters)})
         self.read: ReadOptions = arguments["read"] or ReadOptions()
         market = {name: arguments[name] for name in (*_CONSTANTS, *_CURVES)}

@@ -1,7 +1,7 @@
 """Which quotes count. This is a decision about the market, the same for every engine."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -117,7 +117,27 @@ def flag_of(reason: str, is_short: bool) -> str | None:
 
 
 def apply_filters(chain: Chain, filters: Filters, is_surface: bool, warnings: list[str]) -> Chain:
-    for name, (reason, rule) in _RULES.items():
+    chain = _by_rules(chain, _RULES, filters, is_surface, warnings)
+    chain = chain.without(chain.value < _LEAST_VALUE, "below_resolution")
+    return chain if is_surface else chain.without(spread_arbitrage(chain), "arbitrage")
+
+
+def with_every_maturity(filters: Filters) -> Filters:
+    """Without the default limits on maturity. Those that the user has stated remain."""
+    longest = np.inf if filters.max_maturity is None else filters.max_maturity
+    return replace(filters, min_maturity=filters.min_maturity or 0.0, max_maturity=longest)
+
+
+def usual_maturities(chain: Chain, filters: Filters, is_surface: bool) -> Chain:
+    """What is left when a chain that was filtered `with_every_maturity` gets those limits too."""
+    return _by_rules(chain, ("min_maturity", "max_maturity"), filters, is_surface, [])
+
+
+def _by_rules(
+    chain: Chain, names: Iterable[str], filters: Filters, is_surface: bool, warnings: list[str]
+) -> Chain:
+    for name in names:
+        reason, rule = _RULES[name]
         stated = getattr(filters, name)
         if stated is None and is_surface:
             continue
@@ -130,8 +150,7 @@ def apply_filters(chain: Chain, filters: Filters, is_surface: bool, warnings: li
             )
         else:
             chain = chain.without(failed, reason)
-    chain = chain.without(chain.value < _LEAST_VALUE, "below_resolution")
-    return chain if is_surface else chain.without(spread_arbitrage(chain), "arbitrage")
+    return chain
 
 
 def spread_arbitrage(chain: Chain) -> Mask:

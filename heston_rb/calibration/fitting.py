@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Literal, get_args
 
 import numpy as np
@@ -13,7 +14,8 @@ from heston_rb.base.errors import InputError
 from heston_rb.calibration.chain import Chain
 from heston_rb.calibration.quote_pricer import Evaluation, QuotePricer
 from heston_rb.finance import black
-from heston_rb.finance.parameters import HESTON_NAMES, Heston, HestonParameters
+from heston_rb.finance.leverage import Parameters, heston_of
+from heston_rb.finance.parameters import HESTON_NAMES, Heston
 from heston_rb.method.spaces.box import Box
 
 Residual = Literal["vol", "price", "relative"]
@@ -41,9 +43,11 @@ class FitOptions:
     weights: Weights = "equal"
     loss: Loss = "linear"
     fixed: Mapping[str, float] = field(default_factory=dict)
-    start: HestonParameters | None = None
+    start: Parameters | None = None
     starts: int = 1
     feller: bool = False
+    leverage: bool = False
+    mixing: float = 1.0
 
     def __post_init__(self) -> None:
         for name, choices in (("residual", Residual), ("weights", Weights), ("loss", Loss)):
@@ -58,6 +62,14 @@ class FitOptions:
             raise InputError("all five parameters are fixed: there is nothing to fit")
         if not 1 <= self.starts <= 1000:
             raise InputError(f"starts = {self.starts} is invalid: it must be in [1, 1000]")
+        if not isinstance(self.leverage, bool | np.bool_):
+            raise InputError(
+                f"leverage = {self.leverage!r:.60} is invalid: it must be True or False"
+            )
+        if not (isinstance(self.mixing, Real) and 0 <= self.mixing <= 1):
+            raise InputError(f"mixing = {self.mixing!r:.60} is invalid: it must be in [0, 1]")
+        if self.mixing != 1 and not self.leverage:
+            raise InputError("--mixing needs --leverage: only a leverage makes up for less sigma")
 
 
 @dataclass(frozen=True)
@@ -215,7 +227,9 @@ def fit(
 def _starting_points(objective: Objective) -> list[Array]:
     options, start = objective.options, default_start(objective.chain)
     if options.start is not None:
-        start = np.array([getattr(options.start, name) for name in HESTON_NAMES], dtype=float)
+        start = np.array(
+            [getattr(heston_of(options.start), name) for name in HESTON_NAMES], dtype=float
+        )
     points = [objective.coordinates(start)]
     if options.starts > 1:
         free = Box(tuple(np.array(HESTON_NAMES)[objective.free]), *objective.bounds)

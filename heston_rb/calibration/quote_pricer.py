@@ -55,7 +55,6 @@ class QuotePricer:
         self._last: tuple[bytes, Evaluation] | None = None
 
     def __call__(self, values: Array) -> Evaluation:
-        """Where the time value drowns in the engine's error, the vol is continued linearly."""
         if self._last is not None and self._last[0] == values.tobytes():
             return self._last[1]
         request = Request(Derivatives.FIRST, self._tolerance, stated=True)
@@ -63,6 +62,14 @@ class QuotePricer:
         if self._correction is not None:
             priced.value += self._correction.value
             priced.estimate += self._correction.estimate
+        evaluation = self.in_vols(priced)
+        if not np.isfinite(evaluation.vol).all():
+            raise SolverError(f"the engine returned no price at {values.tolist()}")
+        self._last = values.tobytes(), evaluation
+        return evaluation
+
+    def in_vols(self, priced: Valuation) -> Evaluation:
+        """Where the time value drowns in the engine's error, the vol is continued linearly."""
         priced.table /= self.chain.unit
         value = priced.value - self._intrinsic
 
@@ -74,8 +81,4 @@ class QuotePricer:
             self._deviation / self._root
             + np.minimum(np.maximum(value - held, -floor), floor) / vega
         )
-        if not np.isfinite(vol).all():
-            raise SolverError(f"the engine returned no price at {values.tolist()}")
-        evaluation = Evaluation(value, priced.estimate, priced.by_parameters, vol, vega)
-        self._last = values.tobytes(), evaluation
-        return evaluation
+        return Evaluation(value, priced.estimate, priced.by_parameters, vol, vega)

@@ -16,13 +16,24 @@ from heston_rb.finance import black
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.curves import Curve, ZeroRates
+from heston_rb.finance.leverage import HestonSLV, Leverage, Parameters
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.market import Market
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
 
 # A parameter is poorly determined with a standard error above this share of it; rho, above this.
 _POOR_SHARE, _POOR_RHO = 0.5, 0.25
+# Below this share of prices inside their spreads, a plain fit points to the leverage.
+_FEW_INSIDE = 0.7
 _WORDS = np.array([kind.word for kind in OptionType])
+
+
+class Leveraged(NamedTuple):
+    """`heston_vol` are the quotes' vols under the plain fit, before `mixing` scales its sigma."""
+
+    leverage: Leverage
+    mixing: float
+    heston_vol: Array
 
 
 class Outcome(NamedTuple):
@@ -34,6 +45,7 @@ class Outcome(NamedTuple):
     optimum: Optimum
     model: Evaluation
     fourier_vol: Array
+    leveraged: Leveraged | None = None
 
 
 def rms(values: Array) -> float:
@@ -69,25 +81,53 @@ def make_fit(
         }
         for rows in chain.expiries
     ]
+    parameters, standard_errors = _parameters(outcome)
+    inside, doubts = _share_inside(chain, outcome.model), _doubts(optimum, hint)
+    if inside is not None and inside < _FEW_INSIDE and not outcome.leveraged:
+        doubts.append(
+            f"only {inside:.0%} of the prices lie between bid and ask: --leverage fits them closely"
+        )
     return Fit(
-        parameters=HestonParameters(
-            **dict(zip(HESTON_NAMES, optimum.values.tolist(), strict=True))
-        ),
-        standard_errors=dict(zip(HESTON_NAMES, optimum.errors.tolist(), strict=True)),
+        parameters=parameters,
+        standard_errors=standard_errors,
         rmse_vol=rms(gaps),
         rmse_vol_fourier=rms(outcome.fourier_vol - chain.vol),
         quotes_used=len(chain),
         quotes_dropped=dict(chain.counts),
         engine=outcome.engine,
         exercise=setting.quotes.exercise or "european",
-        warnings=list(dict.fromkeys(warnings + _doubts(optimum, hint))),
+        warnings=list(dict.fromkeys(warnings + doubts)),
         expiries=expiries,
         quotes=_quote_columns(outcome),
-        market=_market(chain, setting),
+        market=fitted_market(chain, setting),
         dropped=_dropped_columns(chain),
         underlying=setting.quotes.underlying,
+        inside_spread=inside,
+        mixing=outcome.leveraged and outcome.leveraged.mixing,
         seconds=seconds(),
     )
+
+
+def _parameters(outcome: Outcome) -> tuple[Parameters, dict[str, float]]:
+    """With their standard errors."""
+    values, errors = (
+        dict(zip(HESTON_NAMES, numbers.tolist(), strict=True))
+        for numbers in (outcome.optimum.values, outcome.optimum.errors)
+    )
+    if outcome.leveraged is None:
+        return HestonParameters(**values), errors
+    leverage, mixing, _ = outcome.leveraged
+    values["sigma"] *= mixing
+    errors["sigma"] *= mixing
+    return HestonSLV(heston=HestonParameters(**values), leverage=leverage), errors
+
+
+def _share_inside(chain: Chain, model: Evaluation) -> float | None:
+    """Of the quotes that have a bid and an ask, those that are priced between the two."""
+    if not (chain.spread > 0).any():
+        return None
+    is_inside = np.abs(model.value - chain.value) <= chain.spread / 2
+    return float(is_inside[np.isfinite(chain.spread)].mean())
 
 
 def _listed(values: Array) -> list[float | None]:
@@ -109,6 +149,8 @@ def _quote_columns(outcome: Outcome) -> dict[str, list[Any]]:
         "market_vol": chain.vol,
         "model_vol": model.vol,
     }
+    if outcome.leveraged:
+        columns["heston_vol"] = outcome.leveraged.heston_vol
     listed: dict[str, list[Any]] = {name: column.tolist() for name, column in columns.items()}
     for name, side in (("bid_vol", -0.5), ("ask_vol", 0.5)):
         listed[name] = [None] * len(chain)
@@ -133,7 +175,7 @@ def _dropped_columns(chain: Chain) -> dict[str, list[Any]]:
     return columns
 
 
-def _market(chain: Chain, setting: Setting) -> Market:
+def fitted_market(chain: Chain, setting: Setting) -> Market:
     """Curves that give each fitted expiry its discount factor and its forward."""
     c, schedule = chain.contracts, setting.schedule
     rows = [expiry[0] for expiry in chain.expiries]

@@ -9,11 +9,18 @@ from heston_rb.calibration.chain import Chain, build_chain, require_enough, usab
 from heston_rb.calibration.deltas import with_strikes
 from heston_rb.calibration.diagnosis import dropped_expiries, far_fit
 from heston_rb.calibration.european_search import EuropeanSearch
-from heston_rb.calibration.filters import Filters, apply_filters
+from heston_rb.calibration.filters import (
+    Filters,
+    apply_filters,
+    usual_maturities,
+    with_every_maturity,
+)
 from heston_rb.calibration.fitting import FitOptions
 from heston_rb.calibration.forwards import Setting
+from heston_rb.calibration.leverage.doubts import leverage_doubts
+from heston_rb.calibration.leverage.search import fit_leverage
 from heston_rb.calibration.readings import settle_readings
-from heston_rb.calibration.report import make_fit
+from heston_rb.calibration.report import Outcome, fitted_market, make_fit
 from heston_rb.calibration.styled import Style
 from heston_rb.calibration.styled_search import Say, StyledSearch
 from heston_rb.files.fits import Fit
@@ -35,6 +42,7 @@ class Calibration:
         self._started = time.perf_counter()
         self._options, self._filters = options, filters or Filters()
         self._warnings = list(quotes.notes)
+        self._whole_chain: Chain
         quotes = with_strikes(quotes, schedule, self._warnings)
         live, self._counts = usable(quotes)
         if others := self._counts["other_underlying"]:
@@ -52,23 +60,41 @@ class Calibration:
             )
 
     def run(self, engine: str, model: Model | None, say: Say = lambda _: None) -> Fit:
-        chain = self._chain()
-        style = Style.of(self._setting, chain)
-        european = EuropeanSearch(self._options, self._warnings)
+        options = self._options
         with one_thread():
-            if style.is_plain and engine in ("auto", "rb", "fourier"):
-                outcome = european.run(chain, engine, model)
-            else:
-                outcome = StyledSearch(european, self._chain, say).run(chain, style, engine, model)
+            outcome = self._heston("auto" if options.leverage else engine, model, say)
+            if options.leverage:
+                outcome = self._with_leverage(outcome)
         gaps = outcome.model.vol - outcome.chain.vol
-        is_restricted = bool(self._options.fixed) or self._options.feller or engine == "rb"
+        is_restricted = bool(options.fixed) or options.feller or engine == "rb"
         self._warnings += dropped_expiries(outcome.chain, self._filters)
         self._warnings += far_fit(outcome.chain, gaps, self._setting.quotes, is_restricted)
         return make_fit(
             outcome, self._setting, self._warnings, lambda: time.perf_counter() - self._started
         )
 
+    def _heston(self, engine: str, model: Model | None, say: Say) -> Outcome:
+        chain = self._chain()
+        style = Style.of(self._setting, chain)
+        european = EuropeanSearch(self._options, self._warnings)
+        if style.is_plain and engine in ("auto", "rb", "fourier"):
+            return european.run(chain, engine, model)
+        return StyledSearch(european, self._chain, say).run(chain, style, engine, model)
+
+    def _with_leverage(self, heston: Outcome) -> Outcome:
+        chain = self._whole_chain
+        market, style = fitted_market(chain, self._setting), Style.of(self._setting, heston.chain)
+        outcome = fit_leverage(chain, market, style, heston.optimum, float(self._options.mixing))
+        assert outcome.leveraged
+        self._warnings += leverage_doubts(chain, outcome.model.vol, outcome.leveraged.leverage)
+        return outcome
+
     def _chain(self, premiums: Array | float = 0.0) -> Chain:
-        chain = build_chain(self._setting, self._counts, premiums)
+        """The quotes for Heston's parameters. A leverage gets every expiry of the last call."""
+        chain, filters = build_chain(self._setting, self._counts, premiums), self._filters
         is_surface = self._setting.quotes.are_vols and not self._setting.quotes.per_contract
-        return require_enough(apply_filters(chain, self._filters, is_surface, self._warnings))
+        if not self._options.leverage:
+            return require_enough(apply_filters(chain, filters, is_surface, self._warnings))
+        lifted = with_every_maturity(filters)
+        self._whole_chain = apply_filters(chain, lifted, is_surface, self._warnings)
+        return require_enough(usual_maturities(self._whole_chain, filters, is_surface))

@@ -90,6 +90,11 @@ def _config_around(given: dict[str, Any]) -> tuple["Config", float]:
     values, reach = {}, around.Reach()
     if "around" in given:
         fit = load_fit(given["around"])
+        if not isinstance(fit.parameters, HestonParameters):
+            raise InputError(
+                f"{given['around']} has a leverage, which the rb engine cannot price: build around "
+                "a fit made without --leverage"
+            )
         values, reach = dict(vars(fit.parameters)), around.Reach.of_quotes(fit.quotes)
     values |= {name: given[name] for name in HESTON_NAMES if name in given}
     if missing := [f"--{name}" for name in HESTON_NAMES if name not in values]:

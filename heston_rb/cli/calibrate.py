@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Context, Option
 
+from heston_rb.base.errors import InputError
 from heston_rb.base.threads import set_threads
 from heston_rb.cli import options
 from heston_rb.cli.console import is_leader, say, show, show_columns
@@ -15,20 +16,12 @@ from heston_rb.files.writers import format_of, require_output
 from heston_rb.pricing.model import load_model
 
 _MARKET, _FILTERS, _FIT = "Market (only what the file cannot give)", "Which quotes count", "The fit"
+_TABLES = ("csv", "parquet", "xlsx")
 # These options go to `calibration.api.calibrate` as they are.
 _PASSED_ON = (
     *("spot", "date", "rate", "dividend", "rate_curve", "dividend_curve", "cash_dividends"),
-    *(
-        "exercise",
-        "expiry",
-        "underlying",
-        "engine",
-        "residual",
-        "weights",
-        "loss",
-        "starts",
-        "feller",
-    ),
+    *("exercise", "expiry", "underlying", "engine"),
+    *("residual", "weights", "loss", "starts", "feller", "leverage", "mixing"),
     *("min_maturity", "max_maturity", "min_delta", "max_delta", "max_spread", "max_outlier"),
 )
 
@@ -114,6 +107,15 @@ def calibrate(
     feller: Annotated[
         bool, Option("--feller", help="Keep sigma^2 <= 2 kappa theta.", rich_help_panel=_FIT)
     ] = False,
+    leverage: Annotated[
+        bool,
+        Option(
+            "--leverage", help="Add a leverage function, to match the quotes.", rich_help_panel=_FIT
+        ),
+    ] = False,
+    mixing: Annotated[
+        float, _option(_FIT, "With --leverage: the share of sigma to keep. 0 is local vol.")
+    ] = 1.0,
     column: options.Columns = None,
     ignore: options.Ignore = None,
     encoding: options.Encoding = None,
@@ -125,11 +127,14 @@ def calibrate(
     delta_convention: options.Deltas = None,
     atm_convention: options.AtTheMoney = None,
 ) -> None:
-    """Fit the five Heston parameters to option quotes."""
+    """Fit the five Heston parameters, and perhaps a leverage function, to option quotes."""
     from heston_rb.calibration import api
 
     options.require_plot_path(plot)
     require_output(None if each else output)
+    is_table = output is not None and not each and format_of(None, output) in _TABLES
+    if is_table and leverage:
+        raise InputError(f"-o {output} cannot hold a leverage: it must end in .json")
     set_threads(threads)
     arguments: dict[str, Any] = {
         **{name: context.params[name] for name in _PASSED_ON},
@@ -144,12 +149,12 @@ def calibrate(
         return
     fit = api.calibrate(quotes, **arguments)
     if output is not None and is_leader():
-        if (saved := format_of(None, output)) in ("csv", "parquet", "xlsx"):
-            show_columns(fit_columns([fit]), saved, output)
+        if is_table:
+            show_columns(fit_columns([fit]), format_of(None, output), output)
         else:
             fit.save(output)
     if plot is not None and is_leader():
-        from heston_rb.cli.plots import plot_fit
+        from heston_rb.cli.fit_plot import plot_fit
 
         plot_fit(plot, fit)
     if style == "json":

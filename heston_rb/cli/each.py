@@ -17,7 +17,10 @@ from heston_rb.finance.parameters import HESTON_NAMES
 if TYPE_CHECKING:
     from heston_rb.files.quotes.reader import Part
 
-_IN_A_TABLE = ("underlying", "date", *HESTON_NAMES, "rmse_vol", "quotes_used", "engine")
+_IN_A_TABLE = (
+    *("underlying", "date", *HESTON_NAMES),
+    *("rmse_vol", "quotes_used", "engine", "inside_spread", "mixing"),
+)
 _LONGEST_NAME = 60
 
 
@@ -46,8 +49,8 @@ def fit_each(
         show("[" + ",\n".join(fit.to_json() for fit in fits) + "]")
     elif fits:
         columns = _columns(fits)
-        shown = columns if style == "csv" else {name: columns[name] for name in _IN_A_TABLE}
-        show_columns(shown, style or "table")
+        in_a_table = {name: columns[name] for name in _IN_A_TABLE if name in columns}
+        show_columns(columns if style == "csv" else in_a_table, style or "table")
     if failed:
         raise Exit(1)
 
@@ -80,7 +83,7 @@ def _store(fit: Fit, stem: str, folder: Path | None, plot: Path | None) -> None:
             raise InputError(f"cannot make the folder {folder}: {system_reason(error)}") from error
         fit.save(folder / f"{stem}.json")
     if plot is not None:
-        from heston_rb.cli.plots import plot_fit
+        from heston_rb.cli.fit_plot import plot_fit
 
         plot_fit(plot.with_stem(f"{plot.stem}_{stem}"), fit)
 

@@ -1,4 +1,4 @@
-"""The figures of price, calibrate and validate."""
+"""The figures of price and validate."""
 
 import math
 from collections.abc import Callable
@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.axes import Axes
 
 from heston_rb.base.figures import drawing
-from heston_rb.files.fits import Fit
 from heston_rb.finance import black
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch, Contracts
-from heston_rb.finance.dynamics import unpack
+from heston_rb.finance.leverage import leverage_at
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.results import PriceResult
 from heston_rb.finance.schedules import NO_SCHEDULE
@@ -26,10 +24,8 @@ from heston_rb.pricing.prepared import Prepared
 if TYPE_CHECKING:
     from heston_rb.building.checks import Report
 
-_MOST_PANELS = 48
 
-
-def _parameters(values: Any) -> str:
+def in_words(values: Any) -> str:
     return ", ".join(f"{name} {value:.3g}" for name, value in values._asdict().items())
 
 
@@ -95,71 +91,8 @@ def plot_prices(
             if payoff
             else f"{OptionType(contract.type[0]).word}, strike {contract.strike[0]:g}"
         )
-        figure.suptitle(f"{what}; {_parameters(row.dynamics.at(0))}; engine {used}")
-
-
-def plot_fit(path: Path, fit: Fit) -> None:
-    """For each expiry: the quotes with the model's smile, and the residuals below."""
-    expiries = fit.expiries[:: math.ceil(len(fit.expiries) / _MOST_PANELS)]
-    across = min(math.ceil(math.sqrt(1.6 * len(expiries))), len(expiries))
-    down = math.ceil(len(expiries) / across)
-    with drawing(path, max(2.8 * across, 9), 2.7 * down + 1.2) as figure:
-        grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1] * down)
-        for index, expiry in enumerate(expiries):
-            row, column = divmod(index, across)
-            smile = figure.add_subplot(grid[2 * row, column])
-            residuals = figure.add_subplot(grid[2 * row + 1, column], sharex=smile)
-            _draw_expiry(smile, residuals, fit, expiry)
-            if column == 0:
-                smile.set_ylabel("implied vol (%)")
-                residuals.set_ylabel("model less\nmarket", fontsize=8)
-        figure.axes[0].legend(fontsize=8)
-        figure.supxlabel("strike")
-        whose = f"{fit.underlying:.30}: " if fit.underlying else ""
-        parameters = _parameters(unpack(fit.parameters)[1])
-        title = f"{whose}{parameters}; RMSE {100 * fit.rmse_vol:.3f} vol points"
-        figure.suptitle(title, parse_math=False)
-
-
-def _of_expiry(columns: dict[str, list[Any]], maturity: float) -> dict[str, Any]:
-    """The strikes in order, and their vols in percent."""
-    strikes = np.array(columns["strike"])
-    rows = np.flatnonzero(np.array(columns["maturity"]) == maturity)
-    rows = rows[np.argsort(strikes[rows])]
-    vols = {
-        name: 100 * np.array(c, dtype=float)[rows]
-        for name, c in columns.items()
-        if name.endswith("_vol")
-    }
-    return {"strike": strikes[rows], **vols}
-
-
-def _draw_expiry(smile: Axes, residuals: Axes, fit: Fit, expiry: dict[str, float]) -> None:
-    used, dropped = (
-        _of_expiry(columns, expiry["maturity"]) for columns in (fit.quotes, fit.dropped)
-    )
-    strikes, market = used["strike"], used["market_vol"]
-    if np.isfinite(used["ask_vol"]).any():
-        smile.vlines(
-            strikes, used["bid_vol"], used["ask_vol"], linewidth=0.8, alpha=0.6, label="bid to ask"
-        )
-    smile.plot(strikes, market, ".", color="C0", markersize=4, label="market")
-    smile.plot(strikes, used["model_vol"], color="C1", label=f"model ({fit.engine})")
-    # Dropped quotes may widen the view, but a wild one must not flatten the smile.
-    low, high = smile.get_ylim()
-    smile.plot(
-        dropped["strike"], dropped["market_vol"], "x", color="0.6", markersize=4, label="dropped"
-    )
-    bottom, top = smile.get_ylim()
-    smile.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
-    smile.set_title(
-        f"{365 * expiry['maturity']:.0f} days, RMSE {100 * expiry['rmse_vol']:.2f}", fontsize=10
-    )
-    smile.tick_params(labelbottom=False)
-    smile.locator_params(nbins=4)
-    residuals.axhline(0, color="0.6", linewidth=0.8)
-    residuals.plot(strikes, used["model_vol"] - market, ".", color="C1", markersize=3)
-    residuals.locator_params(axis="y", nbins=3)
+        model = in_words(row.dynamics.at(0)) + " with leverage" * bool(leverage_at(row.dynamics, 0))
+        figure.suptitle(f"{what}; {model}; engine {used}")
 
 
 def plot_validation(path: Path, report: "Report") -> None:

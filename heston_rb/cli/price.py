@@ -51,7 +51,7 @@ def price(
         Path | None, Option("--output", "-o", help="A .csv, .json, .parquet or .xlsx file.")
     ] = None,
     plot: options.Plot = None,
-    parameters: Annotated[Path | None, Option(help="A fit that supplies v0 to rho.")] = None,
+    parameters: Annotated[Path | None, Option(help="A fit that supplies the model.")] = None,
     market: Annotated[
         list[str] | None,
         Option(

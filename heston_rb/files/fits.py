@@ -3,7 +3,8 @@
 import json
 import math
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,17 @@ from heston_rb.base.errors import InputError, system_reason
 from heston_rb.base.files import PathLike, replacing
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import require_date
+from heston_rb.finance.leverage import HestonSLV, Leverage, Parameters, heston_of
 from heston_rb.finance.limits import require_allowed
 from heston_rb.finance.market import Market
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
 from heston_rb.finance.schedules import parse_term, resolve_term
 
-FIT_VERSION = 3
+FIT_VERSION = 4
 _LIMIT = 200 * 10**6
 # The fields that each version added.
-_ADDED = {2: ("market", "dropped"), 3: ("underlying",)}
+_ADDED = {2: ("market", "dropped"), 3: ("underlying",), 4: ("inside_spread", "mixing")}
+_LEVERAGE_FIELDS = ("times", "spots", "values")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,10 +30,11 @@ class Fit:
     """The result of `calibrate`. Vols are fractions: an RMSE of 0.01 is one vol point.
 
     Attributes:
-        parameters: The fitted Heston parameters.
+        parameters: The fitted Heston parameters; with a leverage, a `HestonSLV`.
         standard_errors: By parameter, as if the residuals were independent; 0 if it was fixed.
         rmse_vol: The root mean square of model vol less market vol, by `engine`.
-        rmse_vol_fourier: The same by Fourier, plus what early exercise or cash dividends add.
+        rmse_vol_fourier: The same by Fourier, plus what early exercise, cash dividends or a
+            leverage add.
         quotes_used: How many quotes were fitted.
         quotes_dropped: How many were not, by reason.
         engine: The engine that produced the result.
@@ -38,10 +42,14 @@ class Fit:
         seconds: The time taken, without reading the file.
         warnings: What had to be assumed, and what is doubtful about the result.
         expiries: For each: `maturity`, `forward`, `quotes`, `rmse_vol` and `worst_vol`.
-        quotes: The fitted contracts as columns, with market and model prices and vols.
+        quotes: The fitted contracts as columns, with market and model prices and vols. With a
+            leverage, `heston_vol` has the vols of the plain fit.
         market: The spot, date, curves and dividends. None in a fit of format 1.
         dropped: The dropped quotes that have a vol, as columns, with their reasons.
         underlying: Its name, if the file or the user gave one. `market=` matches rows by it.
+        inside_spread: The share of the quotes that are priced between their bid and ask. None if
+            they have none.
+        mixing: The factor on the fitted sigma under a leverage; else None.
 
     Example:
         >>> fit = hr.calibrate("docs/examples/quotes.csv")
@@ -49,7 +57,7 @@ class Fit:
         european -0.65 100.0
     """
 
-    parameters: HestonParameters
+    parameters: HestonParameters | HestonSLV
     standard_errors: dict[str, float]
     rmse_vol: float
     rmse_vol_fourier: float
@@ -64,20 +72,27 @@ class Fit:
     market: Market | None = None
     dropped: dict[str, list[Any]] = field(default_factory=dict)
     underlying: str | None = None
+    inside_spread: float | None = None
+    mixing: float | None = None
+
+    # No field: `load_fit` sets it, so that a fit that is only opened and saved keeps its format.
+    _version = FIT_VERSION
 
     def to_json(self) -> str:
-        """The fit as the text that `save` writes, in the oldest format that holds all of it.
+        """The fit as the text that `save` writes. One that was opened keeps its format.
 
         Example:
             >>> hr.calibrate("docs/examples/quotes.csv").to_json()[:21]
-            '{"format_version": 2,'
+            '{"format_version": 4,'
         """
-        document, version = asdict(self), FIT_VERSION
-        while version > 1 and not any(document[name] for name in _ADDED[version]):
+        document = asdict(replace(self, parameters=heston_of(self.parameters)))
+        if isinstance(self.parameters, HestonSLV):
+            document["parameters"]["leverage"] = vars(self.parameters.leverage)
+        for version in range(self._version + 1, FIT_VERSION + 1):
             for name in _ADDED[version]:
                 del document[name]
-            version -= 1
-        return json.dumps({"format_version": version, **document}, allow_nan=False, default=str)
+        document = {"format_version": self._version, **document}
+        return json.dumps(document, allow_nan=False, default=str)
 
     def save(self, path: PathLike) -> None:
         """Write the fit as JSON, atomically. `load_fit` opens it again.
@@ -107,7 +122,7 @@ def _document(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{path} is not valid JSON: {error!s:.100}") from None
     if not isinstance(document, dict):
         raise InputError(f"{path} is not a fit: it must hold one JSON object")
-    version = document.pop("format_version", FIT_VERSION)
+    version = document.get("format_version", FIT_VERSION)
     if not _is_number(version):
         raise InputError(f"{path}: format_version is invalid: it must be a number")
     if version > FIT_VERSION:
@@ -119,17 +134,36 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and abs(value) < 1e300
 
 
-def _parameters(path: PathLike, values: Any) -> HestonParameters:
+def _parameters(path: PathLike, values: Any, document: dict[str, Any]) -> Parameters:
+    """From the `values` in a `document`."""
     for name in HESTON_NAMES:
         if not isinstance(values, dict) or not _is_number(values.get(name)):
             raise InputError(f"{path} has no number for {name}: it needs {', '.join(HESTON_NAMES)}")
-    return HestonParameters(**{name: float(values[name]) for name in HESTON_NAMES})
+    heston = HestonParameters(**{name: float(values[name]) for name in HESTON_NAMES})
+    if "leverage" in values:
+        return HestonSLV(heston=heston, leverage=_leverage(path, values["leverage"]))
+    if "leverage" in document or document.get("mixing") is not None:
+        raise InputError(f"{path} is damaged: the leverage is missing from its parameters")
+    return heston
 
 
-def read_parameters(path: PathLike) -> HestonParameters:
-    """From a fit, or from a JSON object of just the five parameters."""
+def _leverage(path: PathLike, stored: Any) -> Leverage:
+    try:
+        if not isinstance(stored, dict) or stored.keys() != set(_LEVERAGE_FIELDS):
+            raise InputError(f"it must have just {', '.join(_LEVERAGE_FIELDS)}")
+        leverage = Leverage(**stored)
+        # numpy has also taken texts and flags for numbers.
+        if not all(map(_is_number, chain(stored["times"], stored["spots"], *stored["values"]))):
+            raise InputError("it must hold only numbers")
+    except InputError as error:
+        raise InputError(f"{path} has a damaged leverage: {error}") from None
+    return leverage
+
+
+def read_parameters(path: PathLike) -> Parameters:
+    """From a fit, or from a JSON object of just the five parameters and perhaps a leverage."""
     document = _document(path)
-    return _parameters(path, document.get("parameters", document))
+    return _parameters(path, document.get("parameters", document), document)
 
 
 def as_parameters(given: Any) -> Any:
@@ -158,6 +192,7 @@ def _is_consistent(fit: Fit) -> bool:
     numbers: tuple[Any, ...] = (fit.rmse_vol, fit.rmse_vol_fourier, fit.quotes_used, fit.seconds)
     numbers += (*fit.standard_errors.values(), *fit.quotes_dropped.values())
     numbers += tuple(value for expiry in fit.expiries for value in expiry.values())
+    numbers += tuple(value for value in (fit.inside_spread, fit.mixing) if value is not None)
     columns = [fit.quotes[name] for name in ("spot", "strike", "maturity", "rate", "dividend")]
     numbers += tuple(value for column in columns for value in column)
     texts = (fit.engine, fit.exercise, *fit.warnings)
@@ -172,6 +207,20 @@ def _is_consistent(fit: Fit) -> bool:
     )
 
 
+def _in_its_format(fit: Fit, document: dict[str, Any]) -> Fit:
+    """Formats before 4 lack `inside_spread`, which their quotes give."""
+    version = max((v for v, names in _ADDED.items() if document.keys() & names), default=1)
+    if isinstance(fit.parameters, HestonSLV):
+        version = FIT_VERSION
+    if "inside_spread" not in document:
+        vols = (fit.quotes.get(name, ()) for name in ("bid_vol", "model_vol", "ask_vol"))
+        quoted = [row for row in zip(*vols, strict=False) if all(map(_is_number, row[1:]))]
+        inside = [(bid if _is_number(bid) else 0) <= model <= ask for bid, model, ask in quoted]
+        fit = replace(fit, inside_spread=sum(inside) / len(inside) if inside else None)
+    object.__setattr__(fit, "_version", version)
+    return fit
+
+
 def load_fit(path: PathLike) -> Fit:
     """Open a file written by `Fit.save` or `heston-rb calibrate`, of any format version so far.
 
@@ -184,12 +233,13 @@ def load_fit(path: PathLike) -> Fit:
         'european'
     """
     document = _document(path)
-    document["parameters"] = _parameters(path, document.get("parameters"))
+    document.pop("format_version", None)
+    document["parameters"] = _parameters(path, document.get("parameters"), document)
     try:
         if document.get("market") is not None:
             document["market"] = _market(document["market"])
         if _is_consistent(fit := Fit(**document)):
-            return fit
+            return _in_its_format(fit, document)
     except (TypeError, ValueError, LookupError, AttributeError, ArithmeticError, RecursionError):
         pass
     raise InputError(f"{path} is not a fit written by heston-rb calibrate, or is damaged")

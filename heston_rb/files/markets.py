@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Mask, groups
+from heston_rb.base.arrays import Array, Indices, Mask, distinct_columns, groups
 from heston_rb.base.errors import InputError
 from heston_rb.base.text import listed
 from heston_rb.files.fits import Fit, load_fit, market_of
+from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.leverage import HestonSLV, Parameters, aged
 from heston_rb.finance.market import Market
-from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.terms import Coded
 from heston_rb.finance.underlyings import is_ticker, underlying_key
 
@@ -27,10 +29,21 @@ class Fitted:
     """What pricing takes from a fit. `name` is its underlying, or "". `path` is its file."""
 
     market: Market
-    parameters: HestonParameters | None = None
+    parameters: Parameters | None = None
     exercise: str = "european"
     name: str = ""
     path: Path | None = None
+
+    @property
+    def depends_on_the_day(self) -> bool:
+        """Its cash dividends and its leverage come nearer as days pass."""
+        is_dated = self.market.cash_dividends or isinstance(self.parameters, HestonSLV)
+        return bool(self.market.date and is_dated)
+
+    def parameters_on(self, day: dt.date | None) -> Parameters | None:
+        if self.parameters is None or day is None or self.market.date is None:
+            return self.parameters
+        return aged(self.parameters, (day - self.market.date).days / DAYS_PER_YEAR)
 
 
 def load_markets(given: Any) -> list[Fitted]:
@@ -101,6 +114,17 @@ class Assignment:
         return self.coded(fit.exercise for fit in self.fits).where(
             lambda style: style == "american"
         )
+
+    def dynamics(self, days: Coded) -> Dynamics | None:
+        """Each row's on its day. A row without a fit gets the first. None if a fit has none."""
+        if not self.fits or any(fit.parameters is None for fit in self.fits):
+            return None
+        index = np.maximum(self.index, 0)
+        if not any(isinstance(fit.parameters, HestonSLV) for fit in self.fits) or not len(index):
+            return Dynamics.chosen([fit.parameters for fit in self.fits], index)
+        pairs, index = distinct_columns(np.array([index, days.index], dtype=float))
+        on_days = [self.fits[int(f)].parameters_on(days.values[int(day)]) for f, day in pairs.T]
+        return Dynamics.chosen(on_days, index)
 
     def lacking(self, name: str) -> str:
         """The complaint about a row without a fit."""

@@ -28,7 +28,7 @@ def prepare_in_market(
     terms = {name: value for name, value in terms.items() if value is not None}
     labels = shared_labels({"underlying": underlying}, labels_of(terms))
     said: list[str] = []
-    assignment, shape = _assignment(terms, market, underlying, said)
+    assignment, days, shape = _assignment(terms, market, underlying, said)
     prepared = Prepared.of_terms(_market_terms(terms, assignment, shape) | terms, labels)
 
     if "exercise" not in terms:
@@ -37,7 +37,9 @@ def prepare_in_market(
             said.append(silent_exercise(int(silent.sum()), int(silent.argmax())))
     for text in said:
         warn_user(text)
-    return prepared, _dynamics(assignment, shape), said
+    if dynamics := assignment.dynamics(days):
+        dynamics.index = dynamics.index.reshape(shape)
+    return prepared, dynamics, said
 
 
 def _could_be_american(c: Contracts) -> Any:
@@ -46,8 +48,8 @@ def _could_be_american(c: Contracts) -> Any:
 
 def _assignment(
     terms: dict[str, Any], market: Any, underlying: Any, said: list[str]
-) -> tuple[Assignment, tuple[int, ...]]:
-    """The fit of each entry of `underlying` and `date`, and the shape of those together."""
+) -> tuple[Assignment, Coded, tuple[int, ...]]:
+    """The fit and day of each entry of `underlying` and `date`, and the shape of those together."""
     names = np.asarray("" if underlying is None else underlying, dtype=str)
     try:
         names, days = np.broadcast_arrays(names, np.asarray(terms.get("date")))
@@ -62,7 +64,7 @@ def _assignment(
     assignment = assign_fits(load_markets(market), rows, said)
     for row in np.flatnonzero(assignment.index == NO_FIT):
         raise InputError(assignment.lacking(names.flat[row]))
-    return assignment, names.shape
+    return assignment, rows.day, names.shape
 
 
 def _market_terms(
@@ -81,8 +83,3 @@ def _market_terms(
         cash = [m.dated_dividends() if is_dated else m.cash_dividends for m in markets]
         found["cash_dividends"] = Coded([dividends or None for dividends in cash], index)
     return found
-
-
-def _dynamics(assignment: Assignment, shape: tuple[int, ...]) -> Dynamics | None:
-    fitted = [fit.parameters for fit in assignment.fits]
-    return None if None in fitted else Dynamics.chosen(fitted, assignment.index.reshape(shape))

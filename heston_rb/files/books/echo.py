@@ -7,12 +7,14 @@ import numpy as np
 
 from heston_rb.base.arrays import Mask
 from heston_rb.files.books import layout
+from heston_rb.files.books.market import DYNAMICS_COLUMN
 from heston_rb.files.books.reader import BookFile
 from heston_rb.files.columns import Column
 from heston_rb.files.descriptions import describe
 from heston_rb.finance.choices import CHOICE_TERMS, OptionType
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.faults import NUMBER_TERMS
+from heston_rb.finance.leverage import LeveragedLaw, highest_leverage
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.terms import ABSENT
 
@@ -57,7 +59,18 @@ def echoed_columns(book: BookFile) -> dict[str, Any]:
             columns[name] = (
                 Column.repeated(_as_text(flags[name]), len(c)) if values is None else values
             )
+    if book.dynamics and highest_leverage(book.dynamics) is not None:
+        names = np.array([law.name for law in book.dynamics.laws], dtype=object)
+        key = DYNAMICS_COLUMN
+        while key in columns and not _names_laws(columns[key]):
+            key += "_"
+        columns[key] = Column(names, book.dynamics.law_index)
     return columns | _implied_by_names(book, columns)
+
+
+def _names_laws(column: Any) -> bool:
+    """As in an earlier output."""
+    return isinstance(column, Column) and LeveragedLaw.name in column.values.tolist()
 
 
 def _implied_by_names(book: BookFile, columns: dict[str, Any]) -> dict[str, Any]:

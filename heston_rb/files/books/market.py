@@ -17,6 +17,7 @@ from heston_rb.files.markets import NO_FIT, Assignment, Fitted, Rows, assign_fit
 from heston_rb.finance.choices import Exercise
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.faults import complaint
+from heston_rb.finance.leverage import LeveragedLaw, highest_leverage
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.parameters import HESTON, HESTON_NAMES
 from heston_rb.finance.terms import UNSTATED, Coded
@@ -24,6 +25,8 @@ from heston_rb.finance.underlyings import underlying_key
 
 # Of the options listed in America, these are European. Those on stocks and funds are American.
 _EUROPEAN_INDICES = ("SPX", "XSP", "NDX", "XND", "RUT", "MRUT", "DJX", "XEO", "VIX")
+# The header under which an output names the law, if any row has a leverage.
+DYNAMICS_COLUMN = "dynamics"
 
 
 @dataclass(frozen=True)
@@ -215,7 +218,7 @@ def read_dynamics(
     book: OpenBook,
     terms: TermReader,
     flags: Mapping[str, Any],
-    assignment: Assignment,
+    markets: RowMarkets,
     parameters: object,
 ) -> Dynamics | None:
     """Those of `parameters`, else of each row's fit, with the book's and flags' numbers.
@@ -223,14 +226,12 @@ def read_dynamics(
     None unless they give all parameters together.
     """
     table, stock = book.table, book.positions.stock
-    fitted = [fit.parameters for fit in assignment.fits]
     is_stated = [name in table.places or name in flags for name in HESTON_NAMES]
     unfitted = np.zeros(table.count, dtype=bool)
     if parameters is not None:
         dynamics = Dynamics.chosen([parameters], np.zeros(table.count, dtype=np.intp))
-    elif fitted and None not in fitted:
-        unfitted = assignment.index == NO_FIT
-        dynamics = Dynamics.chosen(fitted, np.maximum(assignment.index, 0))
+    elif fitted := markets.assignment.dynamics(markets.today):
+        dynamics, unfitted = fitted, markets.assignment.index == NO_FIT
     elif all(is_stated):
         dynamics = Dynamics.shared(HESTON, np.full(len(HESTON_NAMES), np.nan), table.count)
     elif stock.all():
@@ -238,6 +239,7 @@ def read_dynamics(
     else:
         return None
 
+    _require_stated_leverage(book, terms, dynamics)
     for name in flags.keys() & dynamics.names:
         getattr(dynamics.by_set, name)[:] = flags[name]
     if not (table.places.keys() & dynamics.names or unfitted.any()):
@@ -253,3 +255,16 @@ def read_dynamics(
         # A stock's price does not depend on them.
         values[stock] = 0.0
     return dynamics.with_columns(columns)
+
+
+def _require_stated_leverage(book: OpenBook, terms: TermReader, dynamics: Dynamics) -> None:
+    """Our own output has columns for the five parameters, but can only mention a leverage."""
+    table, leverage = book.table, highest_leverage(dynamics)
+    for place in table.unassigned():
+        if table.headers[place].text == DYNAMICS_COLUMN:
+            stated = table.columns[place].map(lambda cell: cell == LeveragedLaw.name, bool)
+            terms.fault(
+                stated if leverage is None else stated & (leverage == 0),
+                f"the row is under {LeveragedLaw.name}: give its fit by --market or --parameters, "
+                f"or set --ignore {DYNAMICS_COLUMN}",
+            )

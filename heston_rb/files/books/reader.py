@@ -113,7 +113,7 @@ def read_book_file(
     )
     if "rebate" in flags and "rebate" not in table.places:
         values["rebate"] = float(flags["rebate"])
-    dynamics = market.read_dynamics(book, terms, flags, markets.assignment, parameters)
+    dynamics = market.read_dynamics(book, terms, flags, markets, parameters)
 
     today = markets.today if any(markets.today.values) else None
     contracts, _, schedule_faults = build_contracts({**values, "date": today})
@@ -163,7 +163,7 @@ def _currencies(table: Table) -> Coded:
 def _needs_date(terms: TermReader, flags: Mapping[str, Any], fits: Sequence[Fitted]) -> bool:
     in_book = any(map(terms.has_dates, ("maturity", "ex_date", *SCHEDULE_TERMS)))
     in_flags = any(has_dates(flags.get(name)) for name in ("maturity", *SCHEDULE_TERMS))
-    in_fits = any(fit.market.date and fit.market.cash_dividends for fit in fits)
+    in_fits = any(fit.depends_on_the_day for fit in fits)
     return in_book or in_flags or in_fits or len({fit.market.date for fit in fits}) > 1
 
 

@@ -1,0 +1,104 @@
+"""What the leverage is fitted to: smoothed European vols, and guides beyond the quotes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices
+from heston_rb.calibration.chain import Chain
+from heston_rb.calibration.leverage.noise import noise_of
+from heston_rb.calibration.leverage.smoothing import smoothed
+from heston_rb.calibration.quote_pricer import with_parameters
+from heston_rb.engines.fourier.engine import FourierEngine
+from heston_rb.engines.protocol import Request
+from heston_rb.finance import black
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Contracts
+
+# Guides stand at these numbers of deviations from the forward, if they are this far beyond the
+# quotes and worth this share of their deviation.
+_GUIDES = np.array([-4.0, -3.0, -2.2, -1.5, -0.9, -0.4, 0.4, 0.9, 1.5, 2.2, 3.0])
+_CLEARANCE, _LEAST_GUIDE = 0.35, 2e-3
+# A guide's noise, as a share of its vol, for each deviation that it lies beyond the quotes.
+_GUIDE_NOISE = 0.01
+# Expiries within this ratio are neighbours. Beyond all their quotes the gap from Heston's smile
+# follows its trend for this far in z.
+_NEIGHBOURHOOD, _FOLLOWED = 1.6, 0.25
+# The share of its noise that is left in a smoothed vol.
+_NOISE_LEFT = 0.35
+# A premium of early exercise leaves at least this share of a quote's time value.
+_LEAST_EUROPEAN = 0.05
+# Heston's time value is held above this share of the strike, where Fourier still gives its vol.
+_LEAST_VALUE = 1e-10
+
+
+class Targets(NamedTuple):
+    """European `contracts`, with their vols, the `noise` of those, and plain Heston's vols."""
+
+    contracts: Contracts
+    vol: Array
+    noise: Array
+    heston_vol: Array
+
+
+class Smiles:
+    """A chain and its guides, under the plain `heston` parameters."""
+
+    def __init__(self, chain: Chain, heston: Array) -> None:
+        self._chain, self._order = chain, np.concatenate(chain.expiries)
+        c, counts = chain.contracts.take(self._order), np.array(list(map(len, chain.expiries)))
+        firsts, lasts = counts.cumsum() - counts, counts.cumsum() - 1
+        expiry, self._maturities = np.arange(len(counts)).repeat(counts), c.maturity[firsts]
+        x = -chain.contracts.moneyness
+        at_the_money = [np.interp(0.0, x[rows], chain.vol[rows]) for rows in chain.expiries]
+        deviation = np.array(at_the_money) * np.sqrt(self._maturities)
+
+        # Each guide starts from the outermost quote on its side.
+        outermost = np.where(_GUIDES < 0, firsts[:, None], lasts[:, None])
+        beyond = np.sign(_GUIDES) * (_GUIDES + c.moneyness[outermost] / deviation[:, None])
+        is_clear = beyond > _CLEARANCE
+        nearest, moves = outermost[is_clear], (_GUIDES * deviation[:, None])[is_clear]
+        rows: Indices = np.append(np.arange(len(c)), nearest)
+        self._contracts = c.take(rows).changed(
+            strike=np.append(c.strike, c.strike[nearest] * np.exp(c.moneyness[nearest] + moves)),
+            type=np.append(c.type, np.where(moves < 0, OptionType.PUT, OptionType.CALL)),
+        )
+        self._expiry, self._noise = expiry[rows], noise_of(chain)[self._order][rows]
+        self._beyond = np.append(np.zeros(len(c)), beyond[is_clear])
+        z = np.arcsinh(-self._contracts.moneyness / deviation[self._expiry])
+        self._z = self._held_near_quotes(z, firsts, lasts)
+        self._heston_vol = _vols(self._contracts, heston)
+
+    def _held_near_quotes(self, z: Array, firsts: Indices, lasts: Indices) -> Array:
+        """Beyond the strikes that an expiry and its neighbours quote, the gap soon levels off."""
+        logs = np.log(self._maturities)
+        is_near = np.abs(logs[:, None] - logs) < math.log(_NEIGHBOURHOOD)
+        low = np.where(is_near, z[firsts], np.inf).min(axis=1)
+        high = np.where(is_near, z[lasts], -np.inf).max(axis=1)
+        inside = z.clip(low[self._expiry], high[self._expiry])
+        return np.asarray(inside + _FOLLOWED * np.tanh((z - inside) / _FOLLOWED))
+
+    def targets(self, premiums: Array | float = 0.0) -> Targets:
+        """For the quotes less their `premiums` of early exercise, which are in currency."""
+        chain, c, quoted = self._chain, self._contracts, slice(len(self._chain))
+        value = np.maximum(chain.value - premiums / chain.unit, _LEAST_EUROPEAN * chain.value)
+        root = np.sqrt(c.maturity)
+        vol = black.implied_deviation(c.moneyness[quoted], value[self._order]) / root[quoted]
+        gap, noise = np.log(vol / self._heston_vol[quoted]), self._noise[quoted] / vol
+        gaps = smoothed(self._maturities, self._expiry[quoted], self._z[quoted], gap, noise)
+
+        vol = self._heston_vol * np.exp(gaps.at(self._expiry, self._z))
+        noise = _NOISE_LEFT * self._noise + _GUIDE_NOISE * self._beyond * vol
+        worth = black.time_value(np.abs(c.moneyness), vol * root)
+        kept = (self._beyond == 0) | (worth > _LEAST_GUIDE * vol * root)
+        return Targets(c.take(kept), vol[kept], noise[kept], self._heston_vol[kept])
+
+
+def _vols(c: Contracts, heston: Array) -> Array:
+    request = Request(tolerance=_LEAST_VALUE / 10, stated=True)
+    prices = FourierEngine().evaluate(with_parameters(c, heston), request).value
+    value = prices / c.strike * np.exp(c.rate * c.maturity) - black.intrinsic(c)
+    ceiling = (1 - 1e-9) * np.exp(np.minimum(c.moneyness, 0.0))
+    deviation = black.implied_deviation(c.moneyness, np.fmin(np.fmax(value, _LEAST_VALUE), ceiling))
+    return np.asarray(deviation / np.sqrt(c.maturity))
