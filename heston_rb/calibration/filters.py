@@ -21,6 +21,7 @@ _LEAST_VALUE = 1e-12
 _NEIGHBOURS = 3
 # Expiries with more quotes are not searched for arbitrage, which compares every pair.
 _MOST_COMPARED = 2000
+_AN_HOUR = 1 / (24 * DAYS_PER_YEAR)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,9 +124,10 @@ def apply_filters(chain: Chain, filters: Filters, is_surface: bool, warnings: li
 
 
 def with_every_maturity(filters: Filters) -> Filters:
-    """Without the default limits on maturity. Those that the user has stated remain."""
+    """From an hour on, in place of the default limits. Those that the user has stated remain."""
+    shortest = _AN_HOUR if filters.min_maturity is None else filters.min_maturity
     longest = np.inf if filters.max_maturity is None else filters.max_maturity
-    return replace(filters, min_maturity=filters.min_maturity or 0.0, max_maturity=longest)
+    return replace(filters, min_maturity=shortest, max_maturity=longest)
 
 
 def usual_maturities(chain: Chain, filters: Filters, is_surface: bool) -> Chain:

@@ -30,7 +30,7 @@ _NOISY = (
     "the leverage misses many quotes at {}: they are noisy, or at odds with their forward or their "
     "neighbours. See --plot"
 )
-_THIN = "the quotes at {} are too thin to give a smile, which comes from the other expiries"
+_THIN = "the quotes at {} are too thin for a smile: Heston's fit and other expiries shape it"
 _HELD = f"the leverage was held between {LOWEST:g} and {HIGHEST:g} in the periods up to {{}}"
 
 

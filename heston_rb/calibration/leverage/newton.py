@@ -15,7 +15,7 @@ import numpy as np
 from heston_rb.base.arrays import Array
 
 # L stays between these.
-LOWEST, HIGHEST = 0.15, 6.0
+LOWEST, HIGHEST = 0.15, 9.0
 _LIMITS = math.log(LOWEST), math.log(HIGHEST)
 # Standard deviations of ln L on a spline of this many coefficients: of a second difference, and of
 # the change from the period before in each coefficient and in their common level.

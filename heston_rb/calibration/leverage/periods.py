@@ -48,7 +48,11 @@ def fit_periods(
     program = forward_program(surface.problem, surface.expiries, _LEVELS.time)
     density = DensityMarch(DensityMesh(mesh, program.drops), VarianceGrid(mixed, _LEVELS.variance))
 
-    expiries = [_Expiry(targets, rows, surface, mesh) for rows in members(surface.records)]
+    payoffs = Payoffs(mesh, surface.types, surface.strikes, surface.records).at_nodes()
+    expiries = [
+        _Expiry(targets, rows, surface.strikes[rows], payoffs[rows])
+        for rows in members(surface.records)
+    ]
     knots = shared_knots([expiry.spline for expiry in expiries])
     to_nodes = mesh.from_knots(knots)
     periods = np.split(program.steps, np.flatnonzero(program.steps[:, RECORD])[:-1] + 1)
@@ -67,8 +71,9 @@ def fit_periods(
 class _Expiry:
     """Its spline, and its targets as residuals in units of their noise."""
 
-    def __init__(self, targets: Targets, rows: Indices, surface: Surface, mesh: SpotMesh) -> None:
-        c, strikes = targets.contracts, surface.strikes[rows]
+    def __init__(self, targets: Targets, rows: Indices, strikes: Array, payoffs: Array) -> None:
+        """`strikes` and `payoffs` are those of these rows, on the mesh."""
+        c = targets.contracts
         maturity, x = float(c.maturity[rows[0]]), c.moneyness[rows]
         root, nearest = math.sqrt(maturity), rows[np.abs(x).argmin()]
         deviations, logs = targets.vol[rows] * root, np.log(strikes)
@@ -76,8 +81,7 @@ class _Expiry:
         count = _MANY if len(rows) >= _MANY_TARGETS else _FEW
         self.spline = Spline.across(logs, logs[0] + x[0], targets.vol[nearest] * root, count)
 
-        self._payoffs = Payoffs(mesh, surface.types[rows], strikes, np.zeros(len(rows), np.intp))
-        self._growth = np.exp(c.rate[rows] * maturity)
+        self._payoffs = payoffs.T * np.exp(c.rate[rows] * maturity)
         self._intrinsic = c.derived(black.intrinsic)[rows]
         self._soft = _SOFT_SHARE * black.time_value(x, deviations)
         noise = targets.noise[rows] * root * black.slope(x, deviations)
@@ -88,7 +92,7 @@ class _Expiry:
 
         Far out, a vol follows the logarithm of the price. arcsinh is like it, and defined below 0.
         """
-        prices = self._payoffs.prices(weights) * self._growth
+        prices = weights @ self._payoffs
         ratio = (prices[0] - self._intrinsic) / self._soft
         residuals = self._weights * (np.arcsinh(ratio) - math.asinh(1 / _SOFT_SHARE))
         return residuals, prices[1:] * (self._weights / self._soft / np.hypot(1, ratio))
@@ -117,5 +121,5 @@ class _Period:
         leverage = Scaling(values, self._slopes) if tangents else Scaling.fixed(values)
         state = np.zeros((1 + tangents * len(coefficients), *self._start.shape))
         state[0] = self._start
-        weights = self._density.advance(state, self._steps, leverage)
+        weights = self._density.advance(state, self._steps, leverage)[0]
         return Trial(state, *self._expiry.residuals(weights))

@@ -8,7 +8,7 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.calibration.chain import Chain
 from heston_rb.calibration.leverage.noise import noise_of
-from heston_rb.calibration.leverage.smoothing import smoothed
+from heston_rb.calibration.leverage.smoothing import Gaps, smoothed
 from heston_rb.calibration.quote_pricer import with_parameters
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Request
@@ -27,6 +27,8 @@ _GUIDE_NOISE = 0.01
 _NEIGHBOURHOOD, _FOLLOWED = 1.6, 0.25
 # The share of its noise that is left in a smoothed vol.
 _NOISE_LEFT = 0.35
+# Below a later expiry, a total variance leaves room to grow like this power of the maturity.
+_ROOM = 0.3
 # A premium of early exercise leaves at least this share of a quote's time value.
 _LEAST_EUROPEAN = 0.05
 # Heston's time value is held above this share of the strike, where Fourier still gives its vol.
@@ -52,7 +54,8 @@ class Smiles:
         expiry, self._maturities = np.arange(len(counts)).repeat(counts), c.maturity[firsts]
         x = -chain.contracts.moneyness
         at_the_money = [np.interp(0.0, x[rows], chain.vol[rows]) for rows in chain.expiries]
-        deviation = np.array(at_the_money) * np.sqrt(self._maturities)
+        self._at_the_money = np.array(at_the_money)
+        deviation = self._at_the_money * np.sqrt(self._maturities)
 
         # Each guide starts from the outermost quote on its side.
         outermost = np.where(_GUIDES < 0, firsts[:, None], lasts[:, None])
@@ -88,11 +91,26 @@ class Smiles:
         gap, noise = np.log(vol / self._heston_vol[quoted]), self._noise[quoted] / vol
         gaps = smoothed(self._maturities, self._expiry[quoted], self._z[quoted], gap, noise)
 
-        vol = self._heston_vol * np.exp(gaps.at(self._expiry, self._z))
+        cuts = _cuts(self._maturities, self._at_the_money, gaps)
+        vol = self._heston_vol * np.exp(gaps.at(self._expiry, self._z) - cuts[self._expiry])
         noise = _NOISE_LEFT * self._noise + _GUIDE_NOISE * self._beyond * vol
         worth = black.time_value(np.abs(c.moneyness), vol * root)
         kept = (self._beyond == 0) | (worth > _LEAST_GUIDE * vol * root)
         return Targets(c.take(kept), vol[kept], noise[kept], self._heston_vol[kept])
+
+
+def _cuts(maturities: Array, at_the_money: Array, gaps: Gaps) -> Array:
+    """What to take off the logarithm of each expiry's vols, so that it does not spoil later ones.
+
+    Where total variances cross, the expiry that strays further from Heston's fit is to blame. One
+    that is too low costs only itself. One that is too high is brought below the others.
+    """
+    levels = gaps.at(np.arange(len(maturities)), np.zeros(len(maturities)))
+    strays, logs = np.abs(levels - np.median(levels)), np.log(maturities)
+    variances = 2 * np.log(at_the_money) + logs
+    later_by, excess = logs - logs[:, None], variances[:, None] - variances
+    is_to_blame = (later_by > 0) & (excess > 0) & (strays[:, None] > strays)
+    return np.asarray(np.where(is_to_blame, excess + _ROOM * later_by, 0.0).max(axis=1) / 2)
 
 
 def _vols(c: Contracts, heston: Array) -> Array:

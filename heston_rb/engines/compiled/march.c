@@ -392,6 +392,7 @@ INLINE void run(const March *p, Size m)
 /* The usual block sizes get loops of a known length, which is twice as fast. */
 VECTORISED static void run_8(const March *p) { run(p, 8); }
 VECTORISED static void run_12(const March *p) { run(p, 12); }
+VECTORISED static void run_16(const March *p) { run(p, 16); }
 VECTORISED static void run_any(const March *p) { run(p, p->m); }
 
 static void lay_out(March *p, Workspace *space, Size blocks)
@@ -421,7 +422,7 @@ static int allocate_and_run(March *p)
         lay_out(p, &space, blocks);
         memset(p->saved, 0, p->fields * p->n * p->m * sizeof(double));
         memset(p->multiplier, 0, p->fields * p->n * p->m * sizeof(double));
-        (p->m == 8 ? run_8 : p->m == 12 ? run_12 : run_any)(p);
+        (p->m == 8 ? run_8 : p->m == 12 ? run_12 : p->m == 16 ? run_16 : run_any)(p);
     }
     free(space.start);
     free(p->first);

@@ -11,8 +11,7 @@ from heston_rb.finance.choices import OptionType
 
 # Scales of the foci, in standard deviations of the log-spot over the time that they have to smooth.
 _KINK_SCALE, _BARRIER_SCALE, _EXERCISE_SCALE, _READ_SCALE = 0.5, 0.15, 0.5, 2.0
-_SINGULAR_TAIL = 3.0
-_DENSITY_SCALE = 0.7
+_DENSITY_SCALE, _SINGULAR_TAIL = 0.7, 3.0
 # Cash dividends are followed down to this share of the forward.
 _LOWEST_CENTRE = 0.05
 # No date is resolved more finely than this share of the standard deviation at maturity.

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from heston_rb.base.arrays import Array
+from heston_rb.engines.spectral.bends import Bends, find_bends
 from heston_rb.engines.spectral.domain import Domain, choose_domain
 from heston_rb.engines.spectral.foci import Focus, find_foci
 from heston_rb.engines.spectral.problem import Problem
@@ -34,7 +35,9 @@ class MeshDesign:
         self.degree = 2 if problem.has_free_boundary else 4
         self.domain = domain = choose_domain(problem, tolerance)
         foci = [*find_foci(problem), *extra_foci]
-        self._x, self._cells = _cumulative_cells(foci, domain, _SPACING[self.degree])
+        self._x, self._cells = _cumulative_cells(
+            foci, find_bends(problem), domain, _SPACING[self.degree]
+        )
 
         gap, self._fixed = _LEAST_GAP * problem.deviation, [domain.low]
         for x in sorted(focus.low for focus in foci if focus.pinned):
@@ -57,15 +60,21 @@ class MeshDesign:
         return np.asarray(lines)
 
 
-def _cumulative_cells(foci: list[Focus], domain: Domain, spacing: float) -> tuple[Array, Array]:
+def _cumulative_cells(
+    foci: list[Focus], bends: Bends | None, domain: Domain, spacing: float
+) -> tuple[Array, Array]:
     """Points x, and how many cells of level 0 lie to the left of each."""
     low, high, scale, _ = np.array(foci).T[:, :, None]
     x = np.concatenate([np.where(_IS_LEFT, low, high) + scale * _PROBES, low], axis=None)
+    if bends:
+        x = np.append(x, bends.knots)
     x = np.append(x[(domain.low < x) & (x < domain.high)], [domain.low, domain.high])
     x.sort()
     middle = (x[1:] + x[:-1]) / 2
     distance = np.maximum(np.maximum(low - middle, middle - high), 0.0)
     length = spacing * np.minimum(np.hypot(scale, distance).min(axis=0), _LONGEST_CELL)
+    if bends:
+        length = np.minimum(length, spacing * bends.scale_at(middle))
     cells = np.zeros(len(x))
     np.add.accumulate((x[1:] - x[:-1]) / length, out=cells[1:])
     return x, cells

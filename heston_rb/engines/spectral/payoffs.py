@@ -66,6 +66,15 @@ class Payoffs:
         self._below = np.where(strikes > self._nodes[-1], self._last, self._near[:, 0] - 1)
         self._shares[strikes > self._nodes[-1]] = 0.0
 
+    def at_nodes(self) -> Array:
+        """What each node's weight counts for each payoff: shape (payoff, node)."""
+        nodes, count = self._nodes, len(self._nodes)
+        is_below = np.arange(count) <= self._below[:, None] % count
+        table = self._cash[:, None] + self._asset[:, None] * nodes
+        table += is_below * (self._more_cash[:, None] + self._more_asset[:, None] * nodes)
+        table[np.arange(len(table))[:, None], self._near % count] += self._shares
+        return np.asarray(table)
+
     def prices(self, weights: Array) -> Array:
         """From `weights[record, field, node]`, in units of each payoff's scale: (field, payoff)."""
         by_field = weights.swapaxes(0, 1)

@@ -54,17 +54,17 @@ class Problem:
         return float(min(self.maturities.tolist()))
 
     @cached_property
-    def _variance_steps(self) -> Array:
+    def variance_steps(self) -> Array:
         """The integral of the expected v over each period."""
         return np.diff(total_variance(self.heston, self.contract.timeline.ends), prepend=0.0)
 
     @cached_property
-    def _leveraged_totals(self) -> Array:
+    def leveraged_totals(self) -> Array:
         """Two rows, from 0 to each period's end: the integrals of v and L^2 v, around the rows."""
         assert self.contract.leverage
         squares = self.contract.leverage.at(np.linspace(*self.reads, 3)) ** 2
         totals = np.zeros((2, len(squares) + 1))
-        totals[:, 1:] = self._variance_steps, squares.mean(axis=1) * self._variance_steps
+        totals[:, 1:] = self.variance_steps, squares.mean(axis=1) * self.variance_steps
         return totals.cumsum(axis=1)
 
     def total_variance(self, time: Array | float) -> Array:
@@ -72,7 +72,7 @@ class Problem:
         plain = total_variance(self.heston, time)
         if not self.contract.leverage:
             return plain
-        return np.asarray(np.interp(plain, *self._leveraged_totals))
+        return np.asarray(np.interp(plain, *self.leveraged_totals))
 
     def typical_leverage(self, time: float) -> float:
         if not self.contract.leverage:
@@ -89,7 +89,7 @@ class Problem:
             return 1.0
         start = self.reads[side > 0]
         x = np.append(leverage.knots[side * (leverage.knots - start) > 0], start)
-        means = self._variance_steps @ leverage.at(x) ** 4 / self._variance_steps.sum()
+        means = self.variance_steps @ leverage.at(x) ** 4 / self.variance_steps.sum()
         return float(means.max() ** 0.25)
 
     @cached_property

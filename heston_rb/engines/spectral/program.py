@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.spectral.problem import Problem
 
 ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, ROW = range(10)
@@ -123,9 +124,12 @@ class _Period(NamedTuple):
     exercises_before: bool = False
 
 
-def build_program(problem: Problem, level: int) -> Program:
-    """Its arrays may be shared with other problems, and must not be written to."""
-    contract, line = problem.contract, problem.contract.timeline
+def build_program(problem: Problem, contract: UnitContract, level: int) -> Program:
+    """For the problem's `contract`, whose periods may be merged.
+
+    Its arrays may be shared with other problems, and must not be written to.
+    """
+    line = contract.timeline
     several_maturities = problem.shortest < problem.horizon
     columns = (
         line.lengths,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array
+from heston_rb.base.threads import thread_map
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Derivatives, Request
 from heston_rb.engines.spectral import probes
 from heston_rb.engines.spectral.foci import Focus
@@ -33,6 +34,8 @@ _FAT_TAILS = (4.0, 30.0)
 _FOCUS_LEVEL, _MOST_FOCI, _FOCUS_SCALE = 2, 20, 0.1
 # The share of the tolerance that is kept for interpolating a chain.
 _CHAIN_SHARE = 0.25
+# With this many periods of a leverage, each solve is worth a thread.
+_MANY_PERIODS = 8
 
 
 class _Convergence(NamedTuple):
@@ -54,6 +57,9 @@ _EXERCISE_DATES = _Convergence(np.array([0.0, 0.0, 0.0]), np.array([1.3, 2.2, 0.
 _FREE_BOUNDARY = _Convergence(np.array([0.0, 0.0, 0.35]), np.array([1.2, 1.3, 0.6]), 0.0)
 # Next to the exercise boundary convergence is slower and erratic, so changes count this much more.
 _NEAR_EXERCISE = np.array([2.0, 1.5, 2.5])[:, None, None]
+# On merged periods the changes in space are less sure. That in time is mostly the merging itself,
+# which the finer solve undoes whole.
+_MERGED = np.array([1.3, 1.3, 0.2])[:, None]
 
 
 class _Round(NamedTuple):
@@ -143,8 +149,12 @@ def _convergence(problem: Problem) -> _Convergence:
 
 def _combine(solver: BaseSolver, base: Levels) -> _Round:
     convergence = _convergence(solver.problem)
-    coarse = solver.values(base)
-    changes = np.array([solver.values(base.finer(name)) for name in _DIRECTIONS]) - coarse
+    # The longest go first.
+    levels = [base.finer("time"), base.finer("variance"), base.finer("spot"), base]
+    contract = solver.problem.contract
+    is_long = contract.leverage and len(contract.timeline) >= _MANY_PERIODS
+    *finer, coarse = thread_map(solver.values, levels) if is_long else map(solver.values, levels)
+    changes = np.array(finer[::-1]) - coarse
     values = coarse[probes.SPOT] + (1 + convergence.remainder) @ changes[:, probes.SPOT]
 
     sizes = np.abs(changes)
@@ -152,6 +162,8 @@ def _combine(solver: BaseSolver, base: Levels) -> _Round:
     if solver.problem.has_free_boundary:
         sizes[:, probes.NEAR] *= np.where(solver.is_near_exercise(base), _NEAR_EXERCISE, 1.0)
     parts = convergence.error[:, None] * sizes.max(axis=1)
+    if solver.merges_periods and not base.time:
+        parts *= _MERGED
     worst = float(parts.sum(axis=0).max())
     return _Round(base, values, parts, math.inf if math.isnan(worst) else worst)
 

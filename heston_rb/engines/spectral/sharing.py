@@ -44,7 +44,7 @@ def shared_groups(batch: Batch) -> list[Indices]:
 def surface_groups(batch: Batch) -> list[Indices]:
     """The Europeans under a leverage that share a spot and a market, and so a transposed march.
 
-    There are none if marching backwards takes fewer solves, as for many spots of one contract.
+    There are none if marching backwards takes no more solves, as for the spots of one contract.
     """
     c, leverage = batch.contracts, highest_leverage(batch.dynamics)
     if leverage is None:
@@ -58,7 +58,7 @@ def surface_groups(batch: Batch) -> list[Indices]:
     dividend = c.dividend * c.of_schedule(lambda schedule: schedule.dividend_curve is None)
     market = (sets, c.schedule, rate, dividend)
     forwards = groups(*market, c.spot)
-    if len(forwards) > 1 and len(groups(*market, c.type, c.strike, c.maturity)) < len(forwards):
+    if len(groups(*market, c.type, c.strike, c.maturity)) <= len(forwards):
         return []
     return [rows[group] for group in forwards]
 

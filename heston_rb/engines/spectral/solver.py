@@ -14,6 +14,7 @@ from heston_rb.engines.spectral import probes
 from heston_rb.engines.spectral.chain import Chain, SolveAt
 from heston_rb.engines.spectral.foci import Focus
 from heston_rb.engines.spectral.march import Discretisation, Exercise, Scaling, march
+from heston_rb.engines.spectral.merging import merged_contract
 from heston_rb.engines.spectral.mesh import Remaps, SpotMesh, kink_quadrature
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.problem import Levels, Problem
@@ -50,6 +51,9 @@ class _TimeLevel(NamedTuple):
 class BaseSolver(ABC):
     """What the refinement asks of a march in either direction."""
 
+    # Whether the first level in time does, as `merging` describes.
+    merges_periods = False
+
     def __init__(self, problem: Problem, design: MeshDesign) -> None:
         self.problem, self.design, self.cut_off = problem, design, design.domain.cut_off
         self._grids: dict[int, VarianceGrid] = {}
@@ -79,8 +83,11 @@ class BaseSolver(ABC):
             return False
         points, degree = POINTS[levels.variance], self.design.degree
         entries = degree * (len(self.design.lines(levels.spot)) - 1) * (degree + 2) * points**2
-        program = self.program(0)
-        work = entries * (program.solves * 2.0**levels.time + program.factorisations * points / 2)
+        # Each level doubles the steps, but level 0 may have fewer periods.
+        known = min(levels.time, 1)
+        program = self.program(known)
+        solves = program.solves * 2.0 ** (levels.time - known)
+        work = entries * (solves + program.factorisations * points / 2)
         return bool(entries <= _MOST_ENTRIES and work <= _MOST_WORK)
 
 
@@ -95,6 +102,8 @@ class Solver(BaseSolver):
     ) -> None:
         super().__init__(problem, MeshDesign(problem, tolerance, extra_foci))
         self._probes = probes.probe_spots(problem, self.design.domain)
+        self._coarsest = merged_contract(problem) or problem.contract
+        self.merges_periods = self._coarsest is not problem.contract
         self._spot_levels: dict[int, _SpotLevel] = {}
         self._time_levels: dict[int, _TimeLevel] = {}
         self._remaps: dict[tuple[int, float], Remaps] = {}
@@ -111,7 +120,7 @@ class Solver(BaseSolver):
                 mesh,
                 mesh.final_value(contract),
                 np.where(gain >= 0, gain, -np.inf),
-                Scaling.fixed(mesh.leverage(contract.leverage)),
+                Scaling.fixed(mesh.leverage(self._coarsest.leverage)),
                 nodes.reshape(shape) + 1,
                 weights.reshape(shape),
             )
@@ -122,7 +131,8 @@ class Solver(BaseSolver):
 
     def _in_time(self, level: int) -> _TimeLevel:
         if level not in self._time_levels:
-            program = build_program(self.problem, level)
+            contract = self.problem.contract if level else self._coarsest
+            program = build_program(self.problem, contract, level)
             self._time_levels[level] = _TimeLevel(program, None, None)
             if len(program.times) > 1:
                 # Prices are smoother in the root of time.
