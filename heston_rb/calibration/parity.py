@@ -99,11 +99,14 @@ def forward(quotes: Quotes, pair: Pairs, european_mid: Array) -> Forward:
 
 def two_forwards(quotes: Quotes, pairs: list[Pairs]) -> tuple[float, float] | None:
     """The rough forwards of an expiry whose pairs fall into two tight groups that are far apart."""
-    mid = quotes.mid
-    for pair in (pair for pair in pairs if len(pair.calls) >= 2 * _LEAST_GROUP):
-        values = np.sort(quotes.strike[pair.calls] + mid[pair.calls] - mid[pair.puts])
+    mid, spread = quotes.mid, quotes.ask - quotes.bid
+    for pair in pairs:
+        values = quotes.strike[pair.calls] + mid[pair.calls] - mid[pair.puts]
+        # Far in the money a spread can be wide enough to hold another forward.
+        is_vague = spread[pair.calls] + spread[pair.puts] > (_APART - 1) * values
+        values = np.sort(values[~is_vague])
         least = max(_LEAST_GROUP, len(values) // 4)
-        if not 0 < values[least - 1] * _APART < values[-least]:
+        if len(values) < 2 * least or not 0 < values[least - 1] * _APART < values[-least]:
             continue
         cut = least + int(np.diff(values[least - 1 : len(values) - least + 1]).argmax())
         low, high = _median(values[:cut]), _median(values[cut:])

@@ -248,6 +248,12 @@ def test_two_underlyings_without_names():
         assert fit.quotes_dropped["other_underlying"] == len(CHAIN)
 
 
+def test_wide_spreads_in_the_money_are_no_second_underlying():
+    quotes = CHAIN[PRICES].copy()
+    quotes.loc[(quotes.type == "call") & (quotes.strike < 80), "ask"] += 40
+    assert_recovers(hr.calibrate(quotes))
+
+
 VOLS = CHAIN[::2][["days", "strike", "iv", "spot", "rate"]]
 
 
