@@ -14,7 +14,7 @@ from heston_rb.finance.refusals import Refusals
 
 # With fewer knots, strikes between them cannot be interpolated well enough to estimate the error.
 _LEAST_KNOTS = 5
-ELSEWHERE = "this model: use --engine auto"
+ELSEWHERE = "this model of the rb engine: use --engine auto"
 
 
 def covered_features(coverage: dict[str, Any]) -> frozenset[str]:

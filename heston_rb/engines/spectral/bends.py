@@ -25,7 +25,7 @@ class Bends(NamedTuple):
 
     def scale_at(self, x: Array) -> Array:
         beyond = x - np.minimum(np.maximum(x, self.knots[0]), self.knots[-1])
-        return np.hypot(np.interp(x, self.knots, self.scales), beyond)
+        return np.asarray(np.hypot(np.interp(x, self.knots, self.scales), beyond))
 
 
 def find_bends(problem: Problem) -> Bends | None:

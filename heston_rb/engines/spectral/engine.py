@@ -51,7 +51,14 @@ def _solve_rows(batch: Batch, request: Request) -> Valuation:
 
 
 def _solve_surface(batch: Batch, request: Request, rows: Indices) -> Valuation:
-    return solve_surface(Surface.of(batch.take(rows)), request)
+    """A few rows that miss the tolerance are solved again alone, on meshes of their own."""
+    result = solve_surface(Surface.of(batch.take(rows)), request)
+    (missed,) = (result.estimate > request.tolerance).nonzero()
+    for place in missed[:, None] if len(missed) <= _FEW_ROWS else ():
+        again = _solve_group(batch, request, rows[place])
+        if again.estimate[0] < result.estimate[place[0]]:
+            result.put(place, again)
+    return result
 
 
 def _solve_group(batch: Batch, request: Request, rows: Indices) -> Valuation:

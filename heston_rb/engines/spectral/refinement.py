@@ -34,6 +34,9 @@ _FAT_TAILS = (4.0, 30.0)
 _FOCUS_LEVEL, _MOST_FOCI, _FOCUS_SCALE = 2, 20, 0.1
 # The share of the tolerance that is kept for interpolating a chain.
 _CHAIN_SHARE = 0.25
+# Below this deviation a price meets its tolerance on few variances. Its gamma needs more, if the
+# `fat_tail` is above this and lets the variance near 0.
+_SMALL_DEVIATION, _REACHES_ZERO = 0.1, 0.1
 # With this many periods of a leverage, each solve is worth a thread.
 _MANY_PERIODS = 8
 
@@ -176,7 +179,8 @@ def _first_levels(problem: Problem, tolerance: float) -> Levels:
 
 def _for_greeks(solver: BaseSolver, base: Levels) -> Levels:
     """Gamma needs a finer mesh than the price does."""
-    finer = base.finer(*_DIRECTIONS)
-    return next(
-        (levels for levels in (finer.finer("spot"), finer) if solver.affordable(levels)), base
-    )
+    problem, finer = solver.problem, base.finer(*_DIRECTIONS)
+    choices = [finer.finer("spot"), finer]
+    if problem.deviations.min() < _SMALL_DEVIATION and problem.fat_tail > _REACHES_ZERO:
+        choices.insert(0, finer.finer("spot", "variance"))
+    return next(filter(solver.affordable, choices), base)

@@ -56,7 +56,7 @@ class BaseSolver(ABC):
 
     def __init__(self, problem: Problem, design: MeshDesign) -> None:
         self.problem, self.design, self.cut_off = problem, design, design.domain.cut_off
-        self._grids: dict[int, VarianceGrid] = {}
+        self._grids: dict[tuple[int, bool], VarianceGrid] = {}
 
     @abstractmethod
     def program(self, level: int) -> Program: ...
@@ -72,10 +72,13 @@ class BaseSolver(ABC):
     def is_near_exercise(self, levels: Levels) -> Mask:
         return np.zeros(self.values(levels).shape[1], dtype=bool)
 
-    def on_variances(self, level: int) -> VarianceGrid:
-        if level not in self._grids:
-            self._grids[level] = VarianceGrid(self.problem, level)
-        return self._grids[level]
+    def on_variances(self, level: int, greeks: bool = False) -> VarianceGrid:
+        # Exercise leaves a kink in v, and near v = 0 the strike keeps its own. Read across the
+        # first, a price would wiggle; and any weight on the second is a spike in gamma.
+        key = level, greeks or bool(self.problem.contract.exercise_side)
+        if key not in self._grids:
+            self._grids[key] = VarianceGrid(self.problem, level, through_v0=key[1])
+        return self._grids[key]
 
     def affordable(self, levels: Levels) -> bool:
         """Whether a solve on these levels stays within the cap on work and memory."""
@@ -144,7 +147,7 @@ class Solver(BaseSolver):
     def lines(self, levels: Levels, tangents: bool = False, cash_factor: float = 1.0) -> Array:
         """The result of `march`, with the cash dividends times `cash_factor`."""
         spots, program = self.on_spots(levels.spot), self._in_time(levels.time).program
-        grid = self.on_variances(levels.variance)
+        grid = self.on_variances(levels.variance, tangents)
         key = (levels.spot, cash_factor)
         if key not in self._remaps:
             self._remaps[key] = spots.mesh.remaps(

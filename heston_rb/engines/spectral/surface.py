@@ -117,7 +117,7 @@ class SurfaceSolver(BaseSolver):
 
     def _weights(self, levels: Levels, greeks: bool = False) -> Array:
         spots, leverage, _ = self._on_spots(levels.spot)
-        density = DensityMarch(spots, self.on_variances(levels.variance), greeks)
+        density = DensityMarch(spots, self.on_variances(levels.variance, greeks), greeks)
         steps = self.program(levels.time).steps
         state = density.start_of_greeks(steps[0], leverage) if greeks else density.start()
         return density.advance(state, steps, leverage)

@@ -60,12 +60,15 @@ class VarianceGrid:
     `spacing` is that of the points around v0.
     """
 
-    def __init__(self, problem: Problem, level: int) -> None:
+    def __init__(self, problem: Problem, level: int, through_v0: bool = False) -> None:
         self._heston = heston = problem.heston
         self._couplings: dict[bool, Array] = {}
         reference = _reference(POINTS[level])
         bottom, top = _ends(problem, level)
         crowding = _crowding(problem, level, bottom, top)
+        if through_v0:
+            points = reference.points.tolist()
+            crowding = _through_v0(heston.v0 - bottom, top - bottom, crowding, points)
         stretch = math.log1p((top - bottom) / crowding)
         shifted = crowding * np.exp(stretch * reference.points)
         self.points = shifted - crowding + bottom
@@ -137,17 +140,11 @@ def _crowding(problem: Problem, level: int, bottom: float, top: float) -> float:
     if bottom:
         # The price is singular at v = 0. Well away from there, points that are geometric suit it.
         crowding = min(crowding, bottom + crowding * math.exp(-bottom / (_CLEAR_OF_ZERO * v0)))
-    if problem.contract.exercise_side:
-        points = _reference(POINTS[level]).points.tolist()
-        crowding = _through_v0(v0 - bottom, top - bottom, crowding, points)
     return crowding
 
 
 def _through_v0(v0: float, top: float, crowding: float, points: list[float]) -> float:
-    """A crowding near the given one that makes v0 a point, if there is one.
-
-    The exercise boundary is a kink in v as well, and a price read across it would wiggle.
-    """
+    """A crowding near the given one that makes v0 a point, if there is one."""
 
     def place(log_crowding: float) -> float:
         scale = math.exp(log_crowding)
