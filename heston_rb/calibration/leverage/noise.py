@@ -8,8 +8,9 @@ from heston_rb.finance import black
 
 # As shares of the vol: half the spread of a quote without one, and the least noise of any.
 _USUAL_SPREAD, _LEAST_NOISE = 0.005, 0.0005
-# A spread counts by this power of its ratio to its expiry's median, held within this range.
-_POWER, _SPREAD_RANGE = 0.5, (0.4, 4.0)
+# A spread counts as within these factors of its expiry's median. The widest are in the wings, where
+# a mid says more than its spread suggests.
+_SPREAD_RANGE = (0.25, 1.5)
 # An expiry's scatter is pooled with this many observations of the whole chain's.
 _POOLED = 5
 # The noise is at least this share of half the spread.
@@ -26,18 +27,21 @@ def half_spreads(chain: Chain) -> Array:
     return np.where(half > 0, half, _USUAL_SPREAD * chain.vol)
 
 
-def noise_of(chain: Chain) -> Array:
-    """The spreads in vol, scaled to the scatter that each smile shows around a smooth curve."""
+def noise_of(chain: Chain, vol: Array) -> Array:
+    """The spreads in vol, scaled to the scatter of each smile around a smooth curve.
+
+    `vol` is free of early exercise, which would leave a step between the puts and the calls.
+    """
     c, half = chain.contracts, half_spreads(chain)
     order, counts = np.concatenate(chain.expiries), np.array([len(rows) for rows in chain.expiries])
     expiry, half = np.arange(len(counts)).repeat(counts), half[order]
     median = half[np.lexsort([half, expiry])][counts.cumsum() - (counts + 1) // 2][expiry]
-    half = median * (half / median).clip(*_SPREAD_RANGE) ** _POWER
+    half = median * (half / median).clip(*_SPREAD_RANGE)
 
     runs = np.arange(len(order) - 3)[:, None] + np.arange(4)
     strikes = c.strike[order][runs]
     runs = runs[(expiry[runs[:, 0]] == expiry[runs[:, -1]]) & (np.diff(strikes) > 0).all(axis=1)]
-    scatter = _scatter(c.moneyness[order][runs], chain.vol[order][runs], half[runs])
+    scatter = _scatter(c.moneyness[order][runs], vol[order][runs], half[runs])
     totals, seen = (np.bincount(expiry[runs[:, 0]], part, len(counts)) for part in (scatter, None))
     usual = scatter.mean() if len(scatter) else 0.0
     shares = _PER_MEAN_SIZE * (totals + _POOLED * usual) / (seen + _POOLED)

@@ -17,7 +17,7 @@ from heston_rb.calibration.leverage.splines import quadratic_splines
 _CENTRES = np.linspace(-3.0, 2.4, 19)
 # The standard deviation of the gap's change while the maturity grows by the factor e. Below a year
 # it is divided by this power of the maturity. The first expiry counts as so many such factors.
-_DRIFT, _SHORT_POWER, _FIRST = 0.035, 0.4, 4.0
+_DRIFT, _SHORT_POWER, _FIRST = 0.035, 0.5, 4.0
 # That of its level from one expiry to the next, which weekends and events move.
 _LEVEL = 0.05
 # The distance in z over which the gap is correlated.

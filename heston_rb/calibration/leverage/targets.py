@@ -67,7 +67,7 @@ class Smiles:
             strike=np.append(c.strike, c.strike[nearest] * np.exp(c.moneyness[nearest] + moves)),
             type=np.append(c.type, np.where(moves < 0, OptionType.PUT, OptionType.CALL)),
         )
-        self._expiry, self._noise = expiry[rows], noise_of(chain)[self._order][rows]
+        self._expiry, self._sources = expiry[rows], self._order[rows]
         self._beyond = np.append(np.zeros(len(c)), beyond[is_clear])
         z = np.arcsinh(-self._contracts.moneyness / deviation[self._expiry])
         self._z = self._held_near_quotes(z, firsts, lasts)
@@ -87,13 +87,15 @@ class Smiles:
         chain, c, quoted = self._chain, self._contracts, slice(len(self._chain))
         value = np.maximum(chain.value - premiums / chain.unit, _LEAST_EUROPEAN * chain.value)
         root = np.sqrt(c.maturity)
-        vol = black.implied_deviation(c.moneyness[quoted], value[self._order]) / root[quoted]
-        gap, noise = np.log(vol / self._heston_vol[quoted]), self._noise[quoted] / vol
-        gaps = smoothed(self._maturities, self._expiry[quoted], self._z[quoted], gap, noise)
+        own = chain.contracts
+        european = black.implied_deviation(own.moneyness, value) / np.sqrt(own.maturity)
+        vol, noise = european[self._order], noise_of(chain, european)[self._sources]
+        gap, share = np.log(vol / self._heston_vol[quoted]), noise[quoted] / vol
+        gaps = smoothed(self._maturities, self._expiry[quoted], self._z[quoted], gap, share)
 
         cuts = _cuts(self._maturities, self._at_the_money, gaps)
         vol = self._heston_vol * np.exp(gaps.at(self._expiry, self._z) - cuts[self._expiry])
-        noise = _NOISE_LEFT * self._noise + _GUIDE_NOISE * self._beyond * vol
+        noise = _NOISE_LEFT * noise + _GUIDE_NOISE * self._beyond * vol
         worth = black.time_value(np.abs(c.moneyness), vol * root)
         kept = (self._beyond == 0) | (worth > _LEAST_GUIDE * vol * root)
         return Targets(c.take(kept), vol[kept], noise[kept], self._heston_vol[kept])
