@@ -13,7 +13,8 @@ from heston_rb.base.files import replacing
 
 PARTS = (
     *("european", "costs", "calibration", "exotics", "command_line", "error_against_time"),
-    *("accuracy", "spectral", "built_models", "bounds", "parallel"),
+    *("accuracy", "spectral", "leverage", "leverage_accuracy"),
+    *("built_models", "bounds", "parallel"),
 )
 
 

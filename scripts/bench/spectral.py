@@ -28,7 +28,7 @@ JUDGES: dict[object, str] = {
     judges.quadrature: "quadrature",
     judges.finite_elements: "`fem`",
 }
-_FIGURES = ["Contracts", "Covered", "Largest error / estimate", "Worst error", "Over tolerance"]
+FIGURES = ["Contracts", "Covered", "Largest error / estimate", "Worst error", "Over tolerance"]
 
 
 def judged(region: Region, tolerance: float, number: int) -> Array:
@@ -50,7 +50,7 @@ def _count(region: Region) -> int:
     return BY_FINITE_ELEMENTS if region.judge is judges.finite_elements else BY_FORMULA
 
 
-def _figures(sample: Array, tolerance: float) -> list[object]:
+def figures(sample: Array, tolerance: float) -> list[object]:
     distance, estimate, doubt = sample
     error = np.maximum(distance - doubt, 0.0)
     return [
@@ -64,13 +64,13 @@ def _figures(sample: Array, tolerance: float) -> list[object]:
 
 
 def _by_region(pool: ProcessPoolExecutor) -> Table:
-    table = Table("spectral", ["Region", "Judges", *_FIGURES, "Judge is sharp"])
+    table = Table("spectral", ["Region", "Judges", *FIGURES, "Judge is sharp"])
     samples = []
 
     def add(name: str, names: str, sample: Array) -> None:
         _, estimate, doubt = sample
         sharp = f"{np.mean(doubt < estimate / 3):.0%}"
-        table.add(name, names, *_figures(sample, DEFAULT_TOLERANCE), sharp)
+        table.add(name, names, *figures(sample, DEFAULT_TOLERANCE), sharp)
 
     for name, group in groupby(REGIONS, attrgetter("name")):
         regions = list(group)
@@ -82,11 +82,11 @@ def _by_region(pool: ProcessPoolExecutor) -> Table:
 
 def _at_a_tight_tolerance(pool: ProcessPoolExecutor) -> Table:
     """Finite elements are not sharp enough here."""
-    table = Table("spectral-tight", ["Judge", *_FIGURES])
+    table = Table("spectral-tight", ["Judge", *FIGURES])
     for name in ("Fourier", "QuantLib", "quadrature"):
         regions = [region for region in REGIONS if JUDGES[region.judge] == name]
         sample = np.hstack([_sample(pool, r, TIGHT_TOLERANCE, TIGHT_COUNT) for r in regions])
-        table.add(name, *_figures(sample, TIGHT_TOLERANCE))
+        table.add(name, *figures(sample, TIGHT_TOLERANCE))
     return table
 
 

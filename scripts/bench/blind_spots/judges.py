@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.fem.design import Resolution, Scope
 from heston_rb.engines.fem.task import Task, solve_task
 from heston_rb.finance.contracts import Batch
+from heston_rb.finance.leverage import Parameters
 from heston_rb.finance.parameters import Heston, total_variance
 from heston_rb.pricing.prepared import Prepared
 
@@ -225,9 +226,11 @@ class _CarefulTask(Task):
         return replace(scope, foci=(*scope.foci, *foci))
 
 
-def finite_elements(parameters: hr.HestonParameters, terms: Terms) -> Verdict:
+def finite_elements(parameters: Parameters, terms: Terms) -> Verdict:
     """Kept in the cache, because a solve with early exercise can take minutes."""
-    key = hashlib.sha256(repr((parameters, terms, _SMOOTH, _FREE_BOUNDARY)).encode()).hexdigest()
+    # A leverage's own text is only a summary.
+    model = astuple(parameters) if isinstance(parameters, hr.HestonSLV) else parameters
+    key = hashlib.sha256(repr((model, terms, _SMOOTH, _FREE_BOUNDARY)).encode()).hexdigest()
     path = cache_directory("verdicts") / f"{key[:32]}.txt"
     if not path.exists():
         verdict = two_solves(parameters, terms)
@@ -236,8 +239,11 @@ def finite_elements(parameters: hr.HestonParameters, terms: Terms) -> Verdict:
     return Verdict(*np.loadtxt(path, ndmin=2))
 
 
-def two_solves(parameters: hr.HestonParameters, terms: Terms) -> Verdict:
-    """By finite elements: the finer solve, and its change as the doubt. Not for knock-ins."""
+def two_solves(parameters: Parameters, terms: Terms) -> Verdict:
+    """By finite elements: the finer solve, and its change as the doubt. Not for knock-ins.
+
+    Both are in units of the strike, or of a digital's payment.
+    """
     from mpi4py import MPI
 
     prepared = Prepared.of_terms(terms)
@@ -248,7 +254,7 @@ def two_solves(parameters: hr.HestonParameters, terms: Terms) -> Verdict:
         operator=np.array([*heston[1:], 0.0, 0.0]),
         v0=np.full(len(contracts), heston.v0),
         maturity=contracts.maturity,
-        x=np.log(contracts.spot),
+        x=np.log(contracts.spot / contracts.strike),
     )
     is_free = any(map(contract.exercise_may_pay, range(len(contract.timeline))))
     with one_thread():

@@ -1,0 +1,100 @@
+"""The spectral engine under leverages fitted to real chains, judged by finite elements."""
+
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+from blind_spots import judges
+from calibration import QUOTES
+from common import Table
+from leverage import CHAINS, fit_of
+from spectral import FIGURES, figures
+
+import heston_rb as hr
+from heston_rb.base.arrays import Array
+from heston_rb.engines.protocol import DEFAULT_TOLERANCE
+
+SEED = 22
+# Each solve by finite elements judges this many spots.
+SOLVES, SPOTS = 24, 5
+KINDS = (
+    *("European", "European, in a surface", "Digital", "Upper barrier", "Lower barrier"),
+    *("Monitored barrier", "Cash dividends, in a surface", "Bermudan", "American"),
+)
+
+
+@cache
+def _model(chain: str, mixing: float) -> hr.HestonSLV:
+    """With the fit's spot as its unit."""
+    fit = fit_of(chain, leverage=True, mixing=mixing)
+    assert isinstance(fit.parameters, hr.HestonSLV)
+    assert fit.market
+    heston, leverage = fit.parameters.heston, fit.parameters.leverage
+    spots = np.array(leverage.spots) / fit.market.spot
+    return hr.HestonSLV(heston=heston, leverage=hr.Leverage(leverage.times, spots, leverage.values))
+
+
+def _case(kind: str, number: int) -> tuple[hr.HestonSLV, dict[str, Any]]:
+    """The chains take turns. The first spot is the fit's own, where L bends most."""
+    random = np.random.default_rng([SEED, KINDS.index(kind), number])
+    chain = list(CHAINS)[number % len(CHAINS)]
+    model = _model(chain, 1.0 if number < len(CHAINS) else float(random.choice([0.6, 0.3])))
+    maturity = float(np.exp(random.uniform(np.log(0.03), np.log(2.0))))
+    deviation = min(float(np.sqrt(model.heston.theta * maturity)), 0.6)
+
+    def level(low: float, high: float) -> float:
+        return float(np.exp(random.uniform(low, high) * deviation))
+
+    terms: dict[str, Any] = {
+        "type": str(random.choice(["put", "call"])),
+        "spot": np.array([1.0, *(level(-0.3, 0.3) for _ in range(SPOTS - 1))]),
+        "strike": level(-1.2, 1.0),
+        "maturity": maturity,
+        "rate": random.uniform(0.01, 0.06),
+        "dividend": random.uniform(0, 0.02),
+    }
+    quarters = (maturity * np.arange(1, 5) / 4).tolist()
+    own_terms: dict[str, dict[str, Any]] = {
+        "Digital": {"type": f"digital-{terms['type']}"},
+        "Upper barrier": {"upper": level(1.0, 2.0), "type": "call"},
+        "Lower barrier": {"lower": level(-2.5, -1.2), "type": "put"},
+        "Monitored barrier": {"lower": level(-2.0, -0.4), "monitoring_times": quarters},
+        "Cash dividends, in a surface": {"cash_dividends": dict.fromkeys(quarters[::2], 0.01)},
+        "Bermudan": {"type": "put", "exercise_times": quarters},
+        "American": {"type": "put", "exercise": "american"},
+    }
+    return model, terms | own_terms.get(kind, {})
+
+
+def judged(kind: str, number: int) -> Array:
+    """For each spot: the distance from the judge, the estimate, and the judge's own doubt."""
+    model, terms = _case(kind, number)
+    verdict, strike = judges.finite_elements(model, terms), terms["strike"]
+    company = {}
+    if "surface" in kind:
+        company = {"strike": strike * np.array([1, 0.8, 1.2]), "maturity": terms["maturity"]}
+        company["maturity"] *= np.array([1, 0.1, 2])
+    rows = []
+    for spot, price, doubt in zip(terms["spot"], *verdict, strict=True):
+        ours = hr.price(model, engine="spectral", **terms | company | {"spot": spot})
+        unit = 1.0 if kind == "Digital" else strike
+        found, estimate = np.ravel(ours.price)[0], np.ravel(ours.error_estimate)[0]
+        rows.append([abs(found / unit - price), estimate / unit, doubt])
+    return np.array(rows).T
+
+
+def tables() -> Iterator[Table]:
+    if not QUOTES.is_dir():
+        return
+    table = Table("leverage-accuracy", ["Contract", *FIGURES, "Judge is sharp"])
+    # MPI does not survive a fork.
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        jobs = {kind: pool.map(partial(judged, kind), range(SOLVES)) for kind in KINDS}
+        samples = {kind: np.hstack(list(results)) for kind, results in jobs.items()}
+    for kind, sample in (samples | {"All": np.hstack(list(samples.values()))}).items():
+        _, estimate, doubt = sample
+        table.add(kind, *figures(sample, DEFAULT_TOLERANCE), f"{np.mean(doubt < estimate / 3):.0%}")
+    yield table
