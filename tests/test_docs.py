@@ -36,6 +36,12 @@ def test_examples_run_and_print_a_result(page, beside_the_examples, cli, capsys)
         assert "nan" not in printed
 
 
+def test_the_table_of_mixings_is_what_its_example_prints(beside_the_examples, capsys):
+    page = ROOT / "docs/leverage.md"
+    exec(blocks(page, "python")[0], {})
+    assert capsys.readouterr().out in page.read_text()
+
+
 def test_the_reference_is_up_to_date():
     page = runpy.run_path(ROOT / "scripts/docs/reference.py")["page"]()
     assert page == (ROOT / "docs/reference.md").read_text()

@@ -46,9 +46,9 @@ def plot_fit(path: Path, fit: Fit) -> None:
         whose = f"{fit.underlying:.30}: " if fit.underlying else ""
         parameters = in_words(unpack(fit.parameters)[1])
         title = f"{whose}{parameters}{', with leverage' * bool(leverage)}"
-        title += f"; RMSE {100 * fit.rmse_vol:.3f} vol points"
+        title += f"\nRMSE {100 * fit.rmse_vol:.3f} vol points"
         if fit.inside_spread is not None:
-            title += f", {fit.inside_spread:.0%} inside"
+            title += f", {fit.inside_spread:.0%} inside the spread"
         figure.suptitle(title, parse_math=False)
 
 

@@ -235,14 +235,17 @@ def load_fit(path: PathLike) -> Fit:
     document = _document(path)
     document.pop("format_version", None)
     document["parameters"] = _parameters(path, document.get("parameters"), document)
+    cause = ""
     try:
         if document.get("market") is not None:
             document["market"] = _market(document["market"])
         if _is_consistent(fit := Fit(**document)):
             return _in_its_format(fit, document)
+    except InputError as error:
+        cause = f": {error}"
     except (TypeError, ValueError, LookupError, AttributeError, ArithmeticError, RecursionError):
         pass
-    raise InputError(f"{path} is not a fit written by heston-rb calibrate, or is damaged")
+    raise InputError(f"{path} is not a fit written by heston-rb calibrate, or is damaged{cause}")
 
 
 def market_of(fit: Fit) -> Market:

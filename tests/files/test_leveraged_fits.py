@@ -114,6 +114,12 @@ def test_each_underlying_gets_a_leverage(cli, tmp_path):
     assert [type(hr.load_fit(path).parameters) for path in tmp_path.iterdir()] == [hr.HestonSLV] * 2
 
 
+def test_a_damaged_market_is_refused_with_the_cause(tmp_path):
+    (path := tmp_path / "fit.json").write_text(SAMPLE.read_text().replace("2026-01-05", "5/1/26"))
+    with pytest.raises(hr.InputError, match=r"is damaged: date.*5/1/26"):
+        hr.load_fit(path)
+
+
 DAMAGES = {
     "null": lambda p: p.update(leverage=None),
     "gone": lambda p: p.pop("leverage"),
