@@ -9,6 +9,8 @@ from hypothesis.internal.conjecture import providers
 
 import heston_rb as hr
 from heston_rb.cli.main import run
+from heston_rb.engines import compiled
+from heston_rb.pricing import prepared
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
@@ -25,6 +27,18 @@ def _collect_in_step():
     if mpi is not None and mpi.COMM_WORLD.size > 1:
         gc.collect()
         mpi.COMM_WORLD.Barrier()
+
+
+@pytest.fixture
+def use_kernels(monkeypatch):
+    """Puts another module, or None, in place of the compiled one, and forgets what that made."""
+
+    def use(kernels):
+        monkeypatch.setattr(compiled, "kernels", kernels)
+        prepared._RECENT.clear()
+
+    yield use
+    prepared._RECENT.clear()
 
 
 @pytest.fixture(scope="session")

@@ -79,6 +79,14 @@ class Contracts:
         columns = [(name, own[name][rows]) for name in self._columns()]
         return self.of_template({"schedules": self.schedules, "features": self.features}, columns)
 
+    def terms_of(self, row: int) -> tuple[Any, ...]:
+        """All that is said of one contract, but for its spot. It can serve as a key."""
+        own = vars(self)
+        terms = [
+            own[name].item(row) for name in self._columns() if name not in ("spot", "schedule")
+        ]
+        return *terms, self.schedules[self.schedule.item(row)]
+
     def template(self, varying: tuple[str, ...]) -> dict[str, Any]:
         """All that stays the same when the `varying` columns change.
 
@@ -175,12 +183,12 @@ class Contracts:
 
     def of_schedule(self, function: Callable[[Schedule], float]) -> Array:
         """`function` of each row's schedule."""
-        if not self.scheduled:
-            return np.full(len(self), function(NO_SCHEDULE), dtype=float)
+        if len(self.schedules) == 1:
+            return np.full(len(self), function(self.schedules[0]), dtype=float)
         used, place = np.unique(self.schedule, return_inverse=True)
         return np.array([function(self.schedules[index]) for index in used], dtype=float)[place]
 
-    @property
+    @cached_property
     def scheduled(self) -> bool:
         """Whether any row may have a curve or dated events."""
         return self.schedules != (NO_SCHEDULE,)

@@ -72,10 +72,6 @@ class Heston(NamedTuple, Generic[Number]):
 
 def memory(kappa: Array | float, time: Array | float) -> Array:
     """(1 - e^(-kappa t)) / kappa: the weight of v0 in the expected total variance."""
-    if isinstance(kappa, float) and isinstance(time, float):
-        # A solve asks for single values many times, and numpy takes ten times as long on those.
-        kappa = max(kappa, LEAST_KAPPA)
-        return np.asarray(-math.expm1(-kappa * time) / kappa)
     kappa = np.maximum(kappa, LEAST_KAPPA)
     return np.asarray(-np.expm1(-kappa * time) / kappa)
 
@@ -84,6 +80,17 @@ def total_variance(heston: Heston[Array] | Heston[float], time: Array | float) -
     """The expected integral of the variance from today to `time`."""
     weight = memory(heston.kappa, time)
     return np.asarray(heston.v0 * weight + heston.theta * np.maximum(time - weight, 0.0))
+
+
+def single_memory(kappa: float, time: float) -> float:
+    """`memory` of one value. A solve asks many times, and numpy takes ten times as long."""
+    kappa = max(kappa, LEAST_KAPPA)
+    return -math.expm1(-kappa * time) / kappa
+
+
+def single_total_variance(heston: Heston[float], time: float) -> float:
+    weight = single_memory(heston.kappa, time)
+    return heston.v0 * weight + heston.theta * max(time - weight, 0.0)
 
 
 class HestonLaw(Law):

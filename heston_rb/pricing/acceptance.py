@@ -1,8 +1,11 @@
 """When a row's price is good enough, and the limits that no engine's price may break."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.base.arrays import Array, Indices
 from heston_rb.engines import compiled
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Policy, Request
@@ -56,12 +59,24 @@ def _price_limits(c: Contracts) -> Array:
     return limits if c.all_plain else np.where(c.path_dependent, [[-np.inf], [np.inf]], limits)
 
 
-def _with_vanilla(c: Contracts) -> tuple[Mask, Contracts]:
-    """The rows that their vanilla limits, where that is a plain European; and those vanillas."""
-    limited = (c.early | (c.barred & (c.rebate == 0))) & (c.maturity > 0)
-    if not _LIMITED.issuperset(c.features):
-        limited &= ~c.rows_beyond(_LIMITED)
-    return limited, (c if limited.all() else c.take(limited)).vanilla()
+class _Limited(NamedTuple):
+    """The `rows` that their vanilla limits, where that is a plain European; and those `vanillas`.
+
+    `side` is 1 where the vanilla is the greatest price, and -1 where it is the least.
+    """
+
+    rows: Indices
+    vanillas: Contracts
+    side: Array
+
+    @classmethod
+    def of(cls, c: Contracts) -> "_Limited":
+        limited = (c.early | (c.barred & (c.rebate == 0))) & (c.maturity > 0)
+        if not _LIMITED.issuperset(c.features):
+            limited &= ~c.rows_beyond(_LIMITED)
+        (rows,) = limited.nonzero()
+        vanillas = (c if len(rows) == len(c) else c.take(rows)).vanilla()
+        return cls(rows, vanillas, 1.0 - 2.0 * c.early[rows])
 
 
 def keep_within_vanilla(batch: Batch, values: Valuation, request: Request) -> None:
@@ -71,24 +86,26 @@ def keep_within_vanilla(batch: Batch, values: Valuation, request: Request) -> No
     error. Moving a price to the limit brings it closer to the truth, so its estimate still holds.
     """
     c, exact = batch.contracts, FourierEngine()
-    if not c.path_dependent.all():
+    if np.count_nonzero(c.path_dependent) < len(c):
         np.clip(values.value, *c.derived(_price_limits), out=values.value)
-    limited, contracts = c.derived(_with_vanilla)
-    vanillas, rows = Batch(contracts, batch.dynamics.take(limited)), limited.nonzero()[0]
-    if refusals := exact.refusals(vanillas):
-        vanillas, rows = vanillas.take(~refusals.mask), rows[~refusals.mask]
+    rows, contracts, side = c.derived(_Limited.of)
     if not len(rows):
         return
+    vanillas = Batch(contracts, batch.dynamics.take(rows))
+    if refusals := exact.refusals(vanillas):
+        kept = ~refusals.mask
+        if not kept.any():
+            return
+        vanillas, rows, side = vanillas.take(kept), rows[kept], side[kept]
 
     limits = exact.evaluate(vanillas, Request(request.derivatives))
     # Where a barrier's solve has diverged, its price is still between 0 and the vanilla's.
-    diverged = c.barred[rows] & (values.estimate[rows] == np.inf)
-    if np.count_nonzero(diverged):
+    if math.inf in values.estimate.tolist():
+        diverged = (side > 0) & (values.estimate[rows] == np.inf)
         lost, half = rows[diverged], limits.value[diverged] / 2
         values.table[:, lost] = np.nan
         values.value[lost], values.estimate[lost] = half, half + limits.estimate[diverged]
-    excess = values.value[rows] - limits.value
-    broken = np.where(c.early[rows], -excess, excess) > limits.estimate
+    broken = side * (values.value[rows] - limits.value) > limits.estimate
     if np.count_nonzero(broken):
         limits.estimate[broken] += values.estimate[rows[broken]]
         values.put(rows[broken], limits.take(broken))

@@ -2,12 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from heston_rb.base.arrays import Mask
 from heston_rb.base.errors import InputError
+from heston_rb.base.recent import Recent
 from heston_rb.finance import features
 from heston_rb.finance.choices import Exercise, Knock, OptionType
 from heston_rb.finance.contracts import Batch, Contracts
@@ -17,10 +19,12 @@ from heston_rb.finance.labels import Labels, shared_labels
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.terms import Terms, build_contracts, labels_of
 from heston_rb.method.spaces.hierarchical import Function
+from heston_rb.pricing.keys import MOST_ENTRIES, key_of
 from heston_rb.pricing.plain import plain_contracts
 
 Signed = TypeVar("Signed", bound=Callable[..., Any])
 _SINGLE_NUMBERS = frozenset([float, int, np.float64])
+_RECENT: "Recent[Prepared]" = Recent(16)
 
 
 def takes_terms(*left_out: str) -> Callable[[Signed], Signed]:
@@ -61,7 +65,16 @@ class Prepared:
 
     @classmethod
     def of_terms(cls, terms: dict[str, Any], labels: Labels | None = None) -> "Prepared":
-        labels = labels or labels_of(terms)
+        """Small ones are kept, because a loop over parameters gives the same terms every time."""
+        if labels or (key := key_of(terms)) is None:
+            return cls._made(terms, labels or labels_of(terms))
+        prepared = _RECENT.get(key, partial(cls._made, terms, {}))
+        if len(prepared.contracts) > MOST_ENTRIES:
+            _RECENT.forget(key)
+        return prepared
+
+    @classmethod
+    def _made(cls, terms: dict[str, Any], labels: Labels) -> "Prepared":
         if plain := plain_contracts(terms):
             return cls(*plain, {}, None, labels, within_limits=True)
         return cls(*build_contracts(terms), terms.get("payoff"), labels)

@@ -58,13 +58,14 @@ class Spy:
 @pytest.mark.parametrize(
     "function",
     [
-        *("evaluate_patch", "integrate", "march", "lagrange_weights"),
+        *("evaluate_patch", "integrate", "march", "find_stencils", "read_lines", "weigh_changes"),
+        *("sample_points", "count_cells", "place_lines", "assemble_mesh", "collocate"),
         *("tabulate_parity", "apply_parity", "fill_table", "list_poor_rows", "grade"),
     ],
 )
-def test_wrong_shapes_types_and_indices_are_refused(monkeypatch, function):
+def test_wrong_shapes_types_and_indices_are_refused(use_kernels, function):
     spy = Spy(compiled.kernels)
-    monkeypatch.setattr(compiled, "kernels", spy)
+    use_kernels(spy)
     contract = {"type": "put", "strike": [95, 105], "maturity": 1, "greeks": True, **MARKET}
     hr.price(EQUITY, cash_dividends={0.5: 1}, **contract)
     for engine in ("rb", "fourier"):
@@ -82,7 +83,7 @@ def test_wrong_shapes_types_and_indices_are_refused(monkeypatch, function):
             if (
                 array.size
                 and array.dtype == np.intp
-                and function not in ("list_poor_rows", "grade")
+                and function not in ("list_poor_rows", "grade", "find_stencils")
             ):
                 wrong += [array + 10**6, array - 10**6]
             for other in wrong:
@@ -91,11 +92,11 @@ def test_wrong_shapes_types_and_indices_are_refused(monkeypatch, function):
 
 
 @pytest.mark.parametrize("engine", ["auto", "rb", "fourier"])
-def test_whole_results_agree_with_numpy(monkeypatch, engine):
+def test_whole_results_agree_with_numpy(use_kernels, engine):
     kinds = [["put"], ["call"], ["digital-put"], ["digital-call"], ["stock"]]
     terms = {"strike": [55, 90, 100, 170, -1, 95], "maturity": [0.1, 1, 2, 0.5, 1, 0], **MARKET}
     fast = hr.price(EQUITY, type=kinds, engine=engine, errors="mark", **terms).to_frame()
-    monkeypatch.setattr(compiled, "kernels", None)
+    use_kernels(None)
     slow = hr.price(EQUITY, type=kinds, engine=engine, errors="mark", **terms).to_frame()
     np.testing.assert_allclose(fast.price, slow.price, rtol=0, atol=1e-9)
     pd.testing.assert_frame_equal(fast, slow, rtol=1e-2, atol=1e-11)

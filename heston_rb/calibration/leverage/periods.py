@@ -11,8 +11,7 @@ from heston_rb.calibration.leverage.splines import Spline, shared_knots
 from heston_rb.calibration.leverage.targets import Targets
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral.density import DensityMarch, DensityMesh
-from heston_rb.engines.spectral.march import Scaling
-from heston_rb.engines.spectral.mesh import SpotMesh
+from heston_rb.engines.spectral.mesh import Scaling, SpotMesh
 from heston_rb.engines.spectral.payoffs import Payoffs
 from heston_rb.engines.spectral.problem import Levels
 from heston_rb.engines.spectral.program import RECORD, forward_program

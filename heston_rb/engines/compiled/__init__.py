@@ -11,7 +11,7 @@ from typing import Any
 from heston_rb.base.errors import one_line
 
 # Raised in module.c too whenever a function's arguments change, so that a stale build is not used.
-_INTERFACE = 5
+_INTERFACE = 6
 _CURE = (
     "Install a C compiler and Python's headers (Debian: apt-get install gcc python3-dev), then "
     "install heston-rb again: pip install -v shows the compiler's messages, and scripts/run starts "

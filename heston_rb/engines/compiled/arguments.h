@@ -30,6 +30,8 @@ void require_indices(Arguments *arguments, const Py_ssize_t *indices, Py_ssize_t
                      Py_ssize_t limit);
 /* Releases the arrays. Returns `status` as an int, or NULL after a failure or for OUT_OF_MEMORY. */
 PyObject *close_arguments(Arguments *arguments, int status);
+/* The same, for a function that returns a number of entries. */
+PyObject *close_with_count(Arguments *arguments, Py_ssize_t count);
 
 enum { DONE, SINGULAR, OUT_OF_MEMORY };
 
@@ -43,4 +45,11 @@ PyObject *list_poor_rows(PyObject *module, PyObject *items);
 PyObject *grade(PyObject *module, PyObject *items);
 PyObject *march(PyObject *module, PyObject *items);
 PyObject *integrate(PyObject *module, PyObject *items);
-PyObject *lagrange_weights(PyObject *module, PyObject *items);
+PyObject *sample_points(PyObject *module, PyObject *items);
+PyObject *count_cells(PyObject *module, PyObject *items);
+PyObject *assemble_mesh(PyObject *module, PyObject *items);
+PyObject *collocate(PyObject *module, PyObject *items);
+PyObject *find_stencils(PyObject *module, PyObject *items);
+PyObject *place_lines(PyObject *module, PyObject *items);
+PyObject *weigh_changes(PyObject *module, PyObject *items);
+PyObject *read_lines(PyObject *module, PyObject *items);

@@ -68,11 +68,7 @@ PyObject *list_poor_rows(PyObject *module, PyObject *items)
         if (!good || (shape[0] > D_X && isnan(table[D_X * n + i])))
             rows[count++] = i;
     }
-    PyObject *status = close_arguments(&a, DONE);
-    if (!status)
-        return NULL;
-    Py_DECREF(status);
-    return PyLong_FromSsize_t(count);
+    return close_with_count(&a, count);
 }
 
 /* (table, grades): see grade in pricing/ledger.py. Returns 1 if a number is missing. */

@@ -1,10 +1,10 @@
 /* The extension module heston_rb.engines.compiled._kernels, and its reading of arguments.
- * Every function checks what it is given, and then works without the interpreter's lock. */
+ * Every function checks what it is given, and does long work without the interpreter's lock. */
 #include "arguments.h"
 
 #include <string.h>
 
-enum { INTERFACE = 5 };
+enum { INTERFACE = 6 };
 
 static const struct {
     const char *formats;
@@ -92,6 +92,13 @@ PyObject *close_arguments(Arguments *arguments, int status)
     return status == OUT_OF_MEMORY ? PyErr_NoMemory() : PyLong_FromLong(status);
 }
 
+PyObject *close_with_count(Arguments *arguments, Py_ssize_t count)
+{
+    PyObject *status = close_arguments(arguments, DONE);
+    Py_XDECREF(status);
+    return status ? PyLong_FromSsize_t(count) : NULL;
+}
+
 static PyMethodDef functions[] = {
     {"evaluate_patch", evaluate_patch, METH_VARARGS, "See rb/kernel.py."},
     {"integrate", integrate, METH_VARARGS, "See fourier/contour.py."},
@@ -101,7 +108,14 @@ static PyMethodDef functions[] = {
     {"list_poor_rows", list_poor_rows, METH_VARARGS, "See pricing/acceptance.py."},
     {"grade", grade, METH_VARARGS, "See pricing/ledger.py."},
     {"march", march, METH_VARARGS, "See spectral/march.py."},
-    {"lagrange_weights", lagrange_weights, METH_VARARGS, "See spectral/readout.py."},
+    {"sample_points", sample_points, METH_VARARGS, "See spectral/mesh_design.py."},
+    {"count_cells", count_cells, METH_VARARGS, "See spectral/mesh_design.py."},
+    {"assemble_mesh", assemble_mesh, METH_VARARGS, "See spectral/mesh.py."},
+    {"collocate", collocate, METH_VARARGS, "See spectral/variance.py."},
+    {"find_stencils", find_stencils, METH_VARARGS, "See spectral/readout.py."},
+    {"read_lines", read_lines, METH_VARARGS, "See spectral/readout.py."},
+    {"place_lines", place_lines, METH_VARARGS, "See spectral/mesh_design.py."},
+    {"weigh_changes", weigh_changes, METH_VARARGS, "See spectral/changes.py."},
     {NULL, NULL, 0, NULL},
 };
 

@@ -2,21 +2,39 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from itertools import accumulate
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array, Indices
+from heston_rb.base.recent import Recent
 from heston_rb.engines.equation.unit_leverage import UnitLeverage
 from heston_rb.finance.choices import Exercise, OptionType
-from heston_rb.finance.contracts import Batch
-from heston_rb.finance.leverage import highest_leverage, leverage_at
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.leverage import LeveragedLaw, highest_leverage, leverage_at
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.finance.timeline import Timeline, timeline_of
 
 # Barriers that agree to this many digits, in units of the strike, share a solve.
 _DIGITS = 13
+# Just below and just above a spot.
+_NUDGES = np.array([[1 - 1e-13], [1 + 1e-13]])
+_RECENT: "Recent[UnitContract]" = Recent(64)
+
+
+class Period(NamedTuple):
+    """One of the timeline's, in plain numbers. `row` is that of the leverage."""
+
+    end: float
+    length: float
+    rate: float
+    dividend: float
+    cash: float
+    monitored: bool
+    exercisable: bool
+    row: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,8 +72,13 @@ class UnitContract:
         return cls(type=kind, timeline=timeline, cash=timeline.cash, american=american)
 
     @classmethod
-    def of_row(cls, batch: Batch, row: int) -> Self:
+    def of_row(cls, batch: Batch, row: int) -> "UnitContract":
+        """Recent ones are kept: a contract is often solved for many spots and parameters."""
         c, law = batch.contracts, leverage_at(batch.dynamics, row)
+        return _RECENT.get((c.terms_of(row), law), partial(cls._made, c, row, law))
+
+    @classmethod
+    def _made(cls, c: Contracts, row: int, law: LeveragedLaw | None) -> "UnitContract":
         strike, timeline = float(c.strike[row]), timeline_of(c, row, law.switches if law else ())
         rebate = float(c.rebate[row] / c.scale[row])
         return cls(
@@ -75,22 +98,64 @@ class UnitContract:
     def leverage_rows(self) -> Indices:
         return self.leverage.rows if self.leverage else np.zeros(len(self.timeline), dtype=np.intp)
 
-    @property
+    @cached_property
+    def periods(self) -> tuple[Period, ...]:
+        line = self.timeline
+        columns = (line.ends, line.lengths, line.rates, line.yields, self.cash)
+        events = (line.monitored, line.exercisable, self.leverage_rows)
+        return tuple(map(Period, *(column.tolist() for column in (*columns, *events))))
+
+    @cached_property
     def barred(self) -> bool:
         return self.lower > 0 or self.upper < math.inf
 
     @cached_property
+    def may_jump(self) -> bool:
+        """Whether the final value may."""
+        return self.barred or self.type in (OptionType.DIGITAL_PUT, OptionType.DIGITAL_CALL)
+
+    @cached_property
+    def monitoring_dates(self) -> list[float]:
+        return [period.end for period in self.periods if period.monitored]
+
+    @cached_property
+    def drift(self) -> tuple[float, float]:
+        """The least and the greatest growth of the log-forward, from today to any time."""
+        growth = list(accumulate((p.rate - p.dividend) * p.length for p in self.periods))
+        return min(0.0, *growth), max(0.0, *growth)
+
+    @cached_property
+    def strongest_carry(self) -> float:
+        return max(abs(period.rate - period.dividend) for period in self.periods)
+
+    @cached_property
+    def total_cash(self) -> float:
+        return math.fsum(period.cash for period in self.periods)
+
+    @cached_property
     def exercise_side(self) -> int:
         """The sign of the log-spot where early exercise can happen, or 0."""
-        if not self.timeline.exercisable.any():
+        if not any(period.exercisable for period in self.periods):
             return 0
         return 1 if self.type == OptionType.CALL else -1
 
-    @property
+    @cached_property
+    def exercise_edge(self) -> float:
+        """The log-spot from which exercise can pay: the strike, or where the two yields balance."""
+        first, side = self.periods[0], self.exercise_side
+        if first.rate <= 0 or first.dividend <= 0:
+            return 0.0
+        return side * max(side * math.log(first.rate / first.dividend), 0.0)
+
+    @cached_property
+    def has_free_boundary(self) -> bool:
+        return self.american and any(map(self.exercise_may_pay, range(len(self.periods))))
+
+    @cached_property
     def kink(self) -> float:
         """The spot, before any drop at maturity, at which the payoff bends or jumps."""
-        is_exercised_first = self.exercise_side > 0 and self.timeline.exercisable[-1]
-        return 1.0 if is_exercised_first else 1.0 + float(self.cash[-1])
+        last = self.periods[-1]
+        return 1.0 if self.exercise_side > 0 and last.exercisable else 1.0 + last.cash
 
     def exercise_value(self, spots: Array) -> Array:
         return unit_payoff(self.type, spots, 1.0)
@@ -101,29 +166,33 @@ class UnitContract:
         The value may jump at a node. `share_above` is then the weight of the limit from above.
         """
         if share_above is not None:
-            below, above = (self.final_value(spots * nudge) for nudge in (1 - 1e-13, 1 + 1e-13))
-            return below + share_above * (above - below)
-        dropped = np.maximum(spots - self.cash[-1], 0.0)
-        values = unit_payoff(self.type, dropped, 1.0) - self.forgone
-        if self.barred and (self.continuous or self.timeline.monitored[-1]):
+            limits = self.final_value(spots * _NUDGES)
+            return np.asarray(limits[0] + share_above * (limits[1] - limits[0]))
+        last = self.periods[-1]
+        dropped = np.maximum(spots - last.cash, 0.0) if last.cash else spots
+        values = unit_payoff(self.type, dropped, 1.0)
+        if self.forgone:
+            values -= self.forgone
+        if self.barred and (self.continuous or last.monitored):
             values[self.is_hit(dropped)] = self.rebate
-        if self.timeline.exercisable[-1]:
+        if last.exercisable and last.cash:
             values = np.maximum(values, self.exercise_value(spots))
         return values
 
     def is_hit(self, spots: Array) -> AnyArray:
-        return ((spots <= self.lower) & (self.lower > 0)) | (spots >= self.upper)
+        is_above: AnyArray = spots >= self.upper
+        return is_above | (spots <= self.lower) if self.lower else is_above
 
     def share_alive(self, spots: Array, share_above: Array, drop: Array | float = 0.0) -> Array:
         """What a monitoring date after a `drop` leaves at each node: a part, on a barrier."""
-        below, above = (~self.is_hit(spots * nudge - drop) for nudge in (1 - 1e-13, 1 + 1e-13))
+        below, above = (~self.is_hit(spots * nudge - drop) for nudge in _NUDGES)
         return np.asarray((1 - share_above) * below + share_above * above)
 
     def exercise_may_pay(self, period: int) -> bool:
         """Whether exercise inside this period can earn more interest than it forgoes."""
-        rate, dividend = self.timeline.rates[period], self.timeline.yields[period]
+        rate, dividend = self.periods[period].rate, self.periods[period].dividend
         earned, forgone = (dividend, rate) if self.type == OptionType.CALL else (rate, dividend)
-        return self.american and bool(earned > 0 or forgone < earned)
+        return self.american and (earned > 0 or forgone < earned)
 
 
 def has_no_dates(batch: Batch) -> AnyArray:

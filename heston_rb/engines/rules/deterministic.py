@@ -12,8 +12,14 @@ from heston_rb.engines.protocol import Request
 from heston_rb.engines.rules.styles import Evaluate
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch
-from heston_rb.finance.leverage import highest_leverage
-from heston_rb.finance.parameters import HESTON_NAMES, Heston, memory, total_variance
+from heston_rb.finance.leverage import highest_leverage, leverage_at
+from heston_rb.finance.parameters import (
+    HESTON_NAMES,
+    Heston,
+    memory,
+    single_total_variance,
+    total_variance,
+)
 from heston_rb.finance.valuation import Valuation
 
 # Below this standard deviation of the log-spot, the limit is within 1e-4 of a call or a put.
@@ -34,6 +40,8 @@ class _Payment(NamedTuple):
 
 def with_deterministic_limit(batch: Batch, request: Request, solve: Evaluate) -> Valuation:
     """`solve` for the rows that have any variance to speak of, and the limit for the others."""
+    if _all_have_variance(batch):
+        return solve(batch, request)
     variance = total_variance(batch.dynamics.by_row, batch.contracts.maturity)
     if (leverage := highest_leverage(batch.dynamics)) is not None:
         variance = variance * np.where(leverage > 0, leverage**2, 1.0)
@@ -49,6 +57,14 @@ def with_deterministic_limit(batch: Batch, request: Request, solve: Evaluate) ->
         limit = _limit(contract, batch.dynamics.at(row), spot, request.with_derivatives)
         result.put(slice(row, row + 1), limit.times(c.scale[row]))
     return result
+
+
+def _all_have_variance(batch: Batch) -> bool:
+    """A quick answer for one plain Heston model. False says nothing."""
+    if len(batch.dynamics.table) > 1 or not len(batch) or leverage_at(batch.dynamics, 0):
+        return False
+    shortest = min(batch.contracts.maturity.tolist())
+    return single_total_variance(batch.dynamics.at(0), shortest) >= LEAST_DEVIATION**2
 
 
 def _limit(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from heston_rb.base.arrays import Array
 from heston_rb.engines.protocol import Request
 from heston_rb.finance import features
 from heston_rb.finance.choices import OptionType
@@ -50,15 +51,19 @@ def combine_styles(
 
 def _within_limits(c: Contracts, result: Valuation) -> Valuation:
     """No option is worth less than 0, and an American no less than its payoff."""
-    result.clip_value(0.0, np.inf)
-    if features.AMERICAN.isdisjoint(c.features):
+    if not np.count_nonzero(result.value < (least := c.derived(_least_values))):
         return result
-    side = np.where(c.type == OptionType.CALL.value, 1.0, -1.0)
-    intrinsic = side * (c.spot - c.strike)
-    exercised = c.rows_with("exercise = american") & (result.value < intrinsic)
-    if np.count_nonzero(exercised):
-        result.value[exercised] = intrinsic[exercised]
-        if result.with_derivatives:
-            result.derivatives[:, exercised] = 0.0
-            result.by_x[:, exercised] = (side * c.spot)[exercised]
+    result.clip_value(0.0, np.inf)
+    exercised = result.value < least
+    result.value[exercised] = least[exercised]
+    if result.with_derivatives:
+        result.derivatives[:, exercised] = 0.0
+        result.by_x[:, exercised] = np.where(c.type == OptionType.CALL, c.spot, -c.spot)[exercised]
     return result
+
+
+def _least_values(c: Contracts) -> Array:
+    if features.AMERICAN.isdisjoint(c.features):
+        return np.zeros(len(c))
+    intrinsic = np.where(c.type == OptionType.CALL.value, c.spot - c.strike, c.strike - c.spot)
+    return np.asarray(np.maximum(intrinsic, 0.0) * c.rows_with("exercise = american"))

@@ -35,7 +35,7 @@ def find_bends(problem: Problem) -> Bends | None:
     knots = leverage.knots
     squares = _weights(problem, knots) * _curvatures(leverage, problem.deviation) ** 2
     scales = (squares.sum(axis=0) + 1e-30) ** -0.25
-    scales = np.maximum(scales, _FINEST_SHARE * problem.deviations.min())
+    scales = np.maximum(scales, _FINEST_SHARE * problem.least_deviation)
     # Cells may grow no faster than the distance from a finer one.
     from_below = np.minimum.accumulate(scales - knots) + knots
     from_above = np.minimum.accumulate((scales + knots)[::-1])[::-1] - knots
@@ -57,7 +57,7 @@ def _weights(problem: Problem, knots: Array) -> Array:
     totals = problem.leveraged_totals[1]
     at_maturities = np.sort(problem.deviations) ** 2
     following = at_maturities[at_maturities[:-1].searchsorted(totals[1:] * (1 - 1e-9))]
-    low, high = np.add(problem.reads, problem.drift)
+    low, high = np.add(problem.reads, problem.contract.drift)
     distance = np.maximum(np.maximum(low - knots, knots - high), 0.0)
     shares, widths = (totals[1:] - totals[:-1]) / following, np.sqrt(totals[1:]) + 1e-300
     return np.asarray(shares[:, None] * np.exp(-_DECAY * distance / widths[:, None]))

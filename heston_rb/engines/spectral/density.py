@@ -8,8 +8,8 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.engines.equation.projection import quadrature
-from heston_rb.engines.spectral.march import Discretisation, Exercise, Scaling, march
-from heston_rb.engines.spectral.mesh import Remaps, SpotMesh, kink_quadrature
+from heston_rb.engines.spectral.march import Discretisation, Exercise, march
+from heston_rb.engines.spectral.mesh import Remaps, Scaling, SpotMesh, kink_quadrature
 from heston_rb.engines.spectral.program import CARRY, RATE, RECORD, ROW
 from heston_rb.engines.spectral.readout import stencils
 from heston_rb.engines.spectral.variance import FIRST, SECOND, ZEROTH, VarianceGrid
@@ -29,21 +29,21 @@ class DensityMesh:
             np.full(count, -np.inf), mesh.share_above, kink_quadrature(mesh.degree)
         )
         self.remaps = _banded([_dropped(mesh, drop) for drop in drops.tolist()], count)
-        nodes, weights = stencils(mesh.nodes[1:-1], np.ones(1), SPACE_POINTS, 3)
+        stencil = stencils(mesh.nodes[1:-1], np.ones(1), SPACE_POINTS, 3)
         # They read the value at the spot, and its first two derivatives.
         self.at_spot = np.zeros((3, count))
-        self.at_spot[:, nodes[0] + 1] = weights[:, 0]
+        self.at_spot[:, stencil.nodes[0] + 1] = stencil.weights[:, 0]
 
 
 class DensityMarch:
     """`state[field, node, point]` is the weight that today's price gives the value there."""
 
-    def __init__(self, spots: DensityMesh, grid: VarianceGrid, greeks: bool = False) -> None:
+    def __init__(self, spots: DensityMesh, grid: VarianceGrid) -> None:
         self._spots, self._grid = spots, grid
-        couplings = grid.couplings(tangents=greeks).swapaxes(2, 3)
+        couplings, greeks = grid.couplings.swapaxes(2, 3), len(grid.couplings) > 1
         unloaded = np.zeros((len(STARTS) * greeks, *couplings.shape[1:]))
         self._couplings = np.ascontiguousarray(np.concatenate([couplings, unloaded]))
-        self._sums = np.ones((2, len(grid.points)))
+        self._sums = np.ones((2, grid.count))
 
     def start(self) -> Array:
         """Today's state, without the fields of `STARTS`."""

@@ -62,6 +62,8 @@ def _require_representable(problem: Problem) -> None:
 
 def _tail(problem: Problem, side: int, log_allowed: float) -> Tail:
     """A constant leverage c makes the model Heston's with c^2 v0, c^2 theta and c sigma."""
+    if not problem.contract.leverage:
+        return sharpest_tail(problem.heston, problem.horizon, problem.deviation, side, log_allowed)
     (v0, kappa, theta, sigma, rho), c = problem.heston, problem.outer_leverage(side)
     heston = Heston(c * c * v0, kappa, c * c * theta, c * sigma, rho)
     deviation = c * math.sqrt(problem.mean_v * problem.horizon)
@@ -73,9 +75,9 @@ def _upper_end(problem: Problem, log_allowed: float) -> float:
     contract = problem.contract
     if contract.type in (OptionType.CALL, OptionType.ASSET):
         barrier = math.log(contract.upper) if contract.upper < math.inf else 0.0
-        log_allowed -= min(max(barrier, problem.exercise_edge, 0.0), _MOST_STAKE)
+        log_allowed -= min(max(barrier, problem.contract.exercise_edge, 0.0), _MOST_STAKE)
     tail = _tail(problem, 1, log_allowed)
-    return problem.reads[1] + problem.drift[1] + tail.reach(log_allowed)
+    return problem.reads[1] + problem.contract.drift[1] + tail.reach(log_allowed)
 
 
 def _lower_end(problem: Problem, log_allowed: float) -> float:
@@ -83,12 +85,12 @@ def _lower_end(problem: Problem, log_allowed: float) -> float:
 
     A martingale at S returns to a level B with a probability of at most S / B.
     """
-    contract, start = problem.contract, problem.reads[0] + problem.drift[0]
+    contract, start = problem.contract, problem.reads[0] + problem.contract.drift[0]
     tail = _tail(problem, -1, log_allowed)
     seldom_reached = math.exp(start - tail.reach(log_allowed)) - problem.total_cash
 
     lowest_level = math.log(min(contract.lower or 1.0, contract.upper, problem.least_strike))
-    lowest_level -= problem.drift[1] - problem.drift[0]
+    lowest_level -= problem.contract.drift[1] - problem.contract.drift[0]
     fall = (tail.log_moment - log_allowed + start - lowest_level) / (tail.power + 1)
     # Cash dividends shorten the way down.
     if problem.total_cash:

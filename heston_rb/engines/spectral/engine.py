@@ -44,6 +44,8 @@ def _solve_rows(batch: Batch, request: Request) -> Valuation:
         backwards = shared_groups(batch)
     jobs = [partial(_solve_surface, batch, request, rows) for rows in surfaces]
     jobs += [partial(_solve_group, batch, request, rows) for rows in backwards]
+    if len(jobs) == 1 and len(batch) == 1:
+        return jobs[0]().times(batch.contracts.scale)
     result = request.zeros(batch)
     for rows, part in zip(surfaces + backwards, thread_map(operator.call, jobs), strict=True):
         result.put(rows, part)
@@ -64,8 +66,10 @@ def _solve_surface(batch: Batch, request: Request, rows: Indices) -> Valuation:
 def _solve_group(batch: Batch, request: Request, rows: Indices) -> Valuation:
     """Rows that miss the tolerance in company are solved again in smaller groups, at last alone."""
     result = solve(problem_of(batch, rows), request)
+    if len(rows) == 1:
+        return result
     (missed,) = (result.estimate > request.tolerance).nonzero()
-    if len(rows) == 1 or not len(missed):
+    if not len(missed):
         return result
     if len(missed) > 2:
         easiest = rows[missed[[result.estimate[missed].argmin()]]]

@@ -51,7 +51,7 @@ def find_foci(problem: Problem) -> list[Focus]:
     foci = [*_at_maturity(problem), *_at_barriers(problem)]
     foci += [moved for focus in foci for moved in _along_the_way(problem, focus.low)]
     if side := contract.exercise_side:
-        edge, deviation = problem.exercise_edge, problem.deviation
+        edge, deviation = problem.contract.exercise_edge, problem.deviation
         foci.append(Focus.between(edge, edge + side * deviation, _EXERCISE_SCALE * deviation))
     if problem.total_cash:
         foci += _at_dividends(problem)
@@ -64,7 +64,7 @@ def density_foci(problem: Problem) -> list[Focus]:
     foci = [Focus.at(0.0, _DENSITY_SCALE * _sharpness(problem, first), pinned=True)]
     growth = np.cumsum((line.rates - line.yields) * line.lengths)
     centres = growth + np.log(np.maximum(1 - problem.contract.cash.cumsum(), _LOWEST_CENTRE))
-    widths = np.maximum(np.sqrt(problem.total_variance(line.ends)), problem.deviations.min())
+    widths = np.maximum(np.sqrt(problem.total_variance(line.ends)), problem.least_deviation)
     moved = np.flatnonzero(np.abs(centres) > widths / 2)
     for period in moved[:: max(len(moved) // _MOST_JUMPS, 1)].tolist():
         foci.append(Focus.between(0.0, centres[period], _DENSITY_SCALE * widths[period]))
@@ -77,7 +77,7 @@ def _sharpness(problem: Problem, time: float) -> float:
     Vol-of-vol leaves much of the probability near v = 0, where a kink stays sharp.
     """
     heston = problem.heston
-    width = math.sqrt(problem.total_variance(time))
+    width = problem.deviation_at(time)
     spike = (heston.v0 + heston.kappa * heston.theta * time) / max(heston.sigma, 1e-9)
     return min(width, max(2 * spike * problem.typical_leverage(time), width / 10))
 
@@ -98,7 +98,7 @@ def _at_maturity(problem: Problem) -> Iterator[Focus]:
 
 
 def _at_barriers(problem: Problem) -> Iterator[Focus]:
-    contract, line = problem.contract, problem.contract.timeline
+    contract = problem.contract
     if not contract.barred:
         return
     sharpness = _sharpness(problem, problem.shortest)
@@ -106,11 +106,10 @@ def _at_barriers(problem: Problem) -> Iterator[Focus]:
         # A fat tail also means much time near v = 0, where the barrier's corner is singular.
         scale = _BARRIER_SCALE * sharpness / (1 + problem.fat_tail / _SINGULAR_TAIL)
         # A carry confines the barrier's pull to a layer of this width.
-        carry = float(np.abs(line.rates - line.yields).max())
-        if carry:
+        if carry := contract.strongest_carry:
             scale = min(scale, problem.mean_variance / (2 * carry))
     else:
-        between_dates = sharpness / math.sqrt(max(int(line.monitored.sum()), 1))
+        between_dates = sharpness / math.sqrt(max(len(contract.monitoring_dates), 1))
         scale = _KINK_SCALE * min(between_dates, _spread_by(problem, problem.first_date))
     for barrier in _barriers(problem):
         yield Focus.at(math.log(barrier), scale, pinned=True)
@@ -122,7 +121,7 @@ def _spread_by(problem: Problem, time: float) -> float:
 
 def _along_the_way(problem: Problem, x: float) -> Iterator[Focus]:
     """Going back in time, the carry and the dividends move a feature, which widens as it goes."""
-    least, most = problem.drift
+    least, most = problem.contract.drift
     width = min(problem.deviation, _MOVING_WIDTH * _sharpness(problem, problem.horizon))
     low, high = x - most, math.log(math.exp(x) + problem.total_cash) - least
     if high - low > width / 2:
@@ -133,38 +132,39 @@ def _along_the_way(problem: Problem, x: float) -> Iterator[Focus]:
 
 def _at_the_rows(problem: Problem) -> Focus:
     """A first event leaves a kink that has little time to smooth out before it is read."""
-    line, width = problem.contract.timeline, problem.deviation
-    if len(line) > 1 and (line.exercisable[0] or line.monitored[0]):
-        width = _spread_by(problem, float(line.ends[0]))
+    periods, width = problem.contract.periods, problem.deviation
+    if len(periods) > 1 and (periods[0].exercisable or periods[0].monitored):
+        width = _spread_by(problem, periods[0].end)
     return Focus.between(*problem.reads, _READ_SCALE * width)
 
 
 def _at_dividends(problem: Problem) -> Iterator[Focus]:
     """A drop by D moves what is rough at S to S + D, and makes a kink at D, where the spot ends."""
-    contract, line = problem.contract, problem.contract.timeline
-    paying = np.flatnonzero(contract.cash).tolist()
-    jumping = [period for period in paying if line.monitored[period]]
-    for period in {*paying[:_MOST_DIVIDENDS], *paying[-_MOST_DIVIDENDS:], *jumping[:_MOST_JUMPS]}:
-        drop, time = float(contract.cash[period]), float(line.ends[period])
+    contract, periods = problem.contract, problem.contract.periods
+    paying = [number for number, period in enumerate(periods) if period.cash]
+    jumping = [number for number in paying if periods[number].monitored]
+    for number in {*paying[:_MOST_DIVIDENDS], *paying[-_MOST_DIVIDENDS:], *jumping[:_MOST_JUMPS]}:
+        drop, time = periods[number].cash, periods[number].end
         spread = _spread_by(problem, time)
         if not (contract.continuous and contract.lower):
             # Its size, and with it what it costs, is that of the dividend.
-            scale = _KINK_SCALE * spread / min(drop / problem.spots.min(), 1.0)
+            scale = _KINK_SCALE * spread / min(drop / problem.spot_range[0], 1.0)
             yield Focus.at(math.log(drop), scale, pinned=True)
         for barrier in _barriers(problem):
             if contract.continuous:
                 yield Focus.at(math.log(barrier), _BARRIER_SCALE * spread)
-            if contract.continuous or line.monitored[period]:
+            if contract.continuous or periods[number].monitored:
                 yield Focus.at(math.log(barrier + drop), _KINK_SCALE * spread, pinned=True)
-            elif (later := line.ends[period:][line.monitored[period:]]).size:
-                yield _moved(problem, barrier, drop, time, float(later[0]))
+            elif later := [date for date in contract.monitoring_dates if date > time]:
+                yield _moved(problem, barrier, drop, time, later[0])
         if time < problem.horizon and contract.type < OptionType.CASH:
-            yield _moved(problem, 1.0, float(contract.cash[period:].sum()), time, problem.horizon)
+            to_come = sum(period.cash for period in periods[number:])
+            yield _moved(problem, 1.0, to_come, time, problem.horizon)
 
 
 def _moved(problem: Problem, level: float, drop: float, time: float, made: float) -> Focus:
     """A kink or jump that is `made` at `level` has spread by `time`, when the spot drops."""
-    before, after = problem.total_variance(np.array([time, made])).tolist()
+    before, after = problem.deviation_at(time) ** 2, problem.deviation_at(made) ** 2
     width = max(math.sqrt(max(after - before, 0.0)), _FINEST_SHARE * problem.deviation)
     least, most = problem.factor_range
     ends = math.log(level + least * drop), math.log(level + most * drop)

@@ -8,7 +8,7 @@ from heston_rb.base.arrays import Array
 from heston_rb.base.blas import one_thread
 from heston_rb.base.threads import stop_if_abandoned
 from heston_rb.engines import compiled
-from heston_rb.engines.spectral.mesh import Remaps
+from heston_rb.engines.spectral.mesh import Remaps, Scaling
 from heston_rb.engines.spectral.program import (
     ACTION,
     CARRY,
@@ -46,17 +46,6 @@ class Exercise(NamedTuple):
     kink_quadrature: Array
 
 
-class Scaling(NamedTuple):
-    """The leverage: `values[row, node]`, and for each tangent by it `log_slopes[node, tangent]`."""
-
-    values: Array
-    log_slopes: Array
-
-    @classmethod
-    def fixed(cls, values: Array) -> "Scaling":
-        return cls(values, np.empty((values.shape[1], 0)))
-
-
 class Discretisation(NamedTuple):
     """In the order that compiled/march.c reads.
 
@@ -71,11 +60,6 @@ class Discretisation(NamedTuple):
     exercise: Exercise
     remaps: Remaps
     readout: Array
-
-    @property
-    def fields(self) -> int:
-        """The value, the tangents that have couplings, and those by the leverage."""
-        return len(self.couplings) + len(self.leverage.log_slopes.T)
 
 
 def march(system: Discretisation, state: Array, records: int) -> Array:

@@ -27,7 +27,7 @@ def merged_contract(problem: Problem) -> UnitContract | None:
     None where that would save little, or where early exercise needs short steps anyway.
     """
     contract, line = problem.contract, problem.contract.timeline
-    if contract.leverage is None or problem.has_free_boundary:
+    if contract.leverage is None or problem.contract.has_free_boundary:
         return None
     stays = (line.cash > 0) | line.monitored | (line.exercisable & (not contract.american))
     stays[line.ends.searchsorted(_SHARES * line.maturity)] = stays[-1] = True

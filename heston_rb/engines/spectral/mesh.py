@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.engines import compiled
 from heston_rb.engines.equation.projection import from_knots, quadrature
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.equation.unit_leverage import UnitLeverage
 from heston_rb.engines.spectral.mesh_design import MeshDesign
-from heston_rb.engines.spectral.readout import weights_from
+from heston_rb.engines.spectral.readout import stencils
 from heston_rb.engines.spectral.variance import FIRST, SECOND, ZEROTH
 from heston_rb.method.spaces.interpolation import Axis
 from heston_rb.method.spaces.mesh_lines import lobatto_points
@@ -23,30 +24,23 @@ from heston_rb.method.spaces.mesh_lines import lobatto_points
 _KINK_POINTS = 32
 
 
-class _Side(NamedTuple):
-    """What the cell on one side of each node adds to the node's row, for a cell of length 1."""
+class _Element(NamedTuple):
+    """The Gauss-Lobatto points of [0, 1], their weights, and the matrices of -d_SS and d_S."""
 
-    cell: Indices
-    mass: Array
+    points: Array
+    weights: Array
     stiffness: Array
-
-
-class _Template(NamedTuple):
-    """The bands of a mesh apart from its cell lengths. `offsets` places each node in its cell."""
-
-    below: _Side
-    above: _Side
     convection: Array
-    offsets: Array
 
 
 @cache
-def _element(degree: int) -> tuple[Array, Array, Array]:
-    """The Gauss-Lobatto points of [0, 1], their weights, and the differentiation matrix."""
+def _element(degree: int) -> _Element:
     points = lobatto_points(degree)
     moments = 1 / np.arange(1, degree + 2)
     weights = np.linalg.solve(np.vander(points, increasing=True).T, moments)
-    return points, weights, Axis(points, degree + 1).matrix(points, 1)
+    slopes = np.ascontiguousarray(Axis(points, degree + 1).matrix(points, 1))
+    convection = weights[:, None] * slopes
+    return _Element(points, weights, slopes.T @ convection, convection)
 
 
 @cache
@@ -54,38 +48,41 @@ def kink_quadrature(degree: int) -> Array:
     """Two tables over Gauss points of a cell: the nodes' polynomials there, and the weights that
     give the nodal values of a function's L2 projection onto them."""
     points, weights = np.polynomial.legendre.leggauss(_KINK_POINTS)
-    samples = Axis(_element(degree)[0], degree + 1).matrix((points + 1) / 2, 0)
+    samples = Axis(_element(degree).points, degree + 1).matrix((points + 1) / 2, 0)
     weighted = weights[:, None] * samples
     return np.array([samples, weighted @ np.linalg.inv(samples.T @ weighted)])
 
 
-@lru_cache(maxsize=256)
-def _template(cells: int, degree: int) -> _Template:
-    """A node inside a cell counts that cell as the one above it."""
-    points, weights, slopes = _element(degree)
-    convection = weights[:, None] * slopes
-    stiffness = slopes.T @ convection
-    count = cells * degree + 1
-    cell, local = np.divmod(np.arange(count), degree)
-    has_above, has_below = cell < cells, (local == 0) & (cell > 0)
+def _assemble(lines: Array, element: _Element) -> tuple[Array, Array, Array, Array]:
+    """The nodes, their mass, its share in the cell above, and the bands apart from the ends."""
+    degree = len(element.points) - 1
+    count = (len(lines) - 1) * degree + 3
+    nodes, mass, share_above = np.zeros(count), np.zeros(count - 2), np.zeros(count)
+    bands = np.zeros((3, count, 2 * degree + 1))
+    if compiled.kernels is not None:
+        compiled.kernels.assemble_mesh(lines, *element, nodes, mass, share_above, bands)
+        return nodes, mass, share_above, bands
 
-    def banded(matrix: Array) -> Array:
-        """Row i of the element's matrix, with its diagonal entry in the middle."""
-        bands = np.zeros((degree + 1, 2 * degree + 1))
-        for i, row in enumerate(matrix):
-            bands[i, degree - i : 2 * degree + 1 - i] = row
-        return bands
-
-    above_rows, below_rows = has_above[:, None], has_below[:, None]
-    above_stiffness = banded(stiffness)[local] * above_rows
-    return _Template(
-        below=_Side(
-            np.maximum(cell - 1, 0), weights[-1] * has_below, banded(stiffness)[-1] * below_rows
-        ),
-        above=_Side(np.minimum(cell, cells - 1), weights[local] * has_above, above_stiffness),
-        convection=banded(convection)[local] * above_rows + banded(convection)[-1] * below_rows,
-        offsets=np.where(has_above, points[local], 1.0),
-    )
+    lengths = np.diff(lines)
+    # The last node of a cell goes first, because it is also the first of the next.
+    for i in range(degree, -1, -1):
+        own, columns = (
+            1 + i + degree * np.arange(len(lengths)),
+            slice(degree - i, 2 * degree + 1 - i),
+        )
+        nodes[own] = lines[:-1] + element.points[i] * lengths
+        mass[own - 1] += element.weights[i] * lengths
+        share_above[own] = element.weights[i] * lengths * (i < degree)
+        bands[SECOND, own, columns] += element.stiffness[i] / lengths[:, None]
+        bands[FIRST, own, columns] += element.convection[i]
+    factors = np.pad(nodes[2:-2] / mass[1:-1], 2)[:, None]
+    bands[SECOND] *= -nodes[:, None] * factors
+    bands[FIRST] *= factors
+    bands[ZEROTH, :, degree] = 1.0
+    nodes[-1] = 2 * nodes[-2]
+    share_above[1:-1] /= mass
+    share_above[[0, -1]] = 1.0
+    return nodes, mass, share_above, bands
 
 
 class Remaps(NamedTuple):
@@ -101,6 +98,22 @@ def _no_remaps(count: int, points: int) -> Remaps:
     return Remaps(np.empty((0, count), np.intp), np.empty((0, count, points)), np.empty((0, count)))
 
 
+class Scaling(NamedTuple):
+    """The leverage: `values[row, node]`, and for each tangent by it `log_slopes[node, tangent]`."""
+
+    values: Array
+    log_slopes: Array
+
+    @classmethod
+    def fixed(cls, values: Array) -> "Scaling":
+        return cls(values, np.empty((values.shape[1], 0)))
+
+
+@lru_cache(maxsize=256)
+def _no_leverage(count: int) -> Scaling:
+    return Scaling.fixed(np.ones((1, count)))
+
+
 class SpotMesh:
     """The nodes, with a ghost node beyond each end, and the bands of S^2 d_SS, S d_S and 1.
 
@@ -110,43 +123,27 @@ class SpotMesh:
     """
 
     def __init__(self, design: MeshDesign, level: int) -> None:
-        log_lines, degree = design.lines(level), design.degree
-        self.degree, self.lines = degree, np.exp(log_lines)
-        template = _template(len(log_lines) - 1, degree)
-        lengths = self.lines[1:] - self.lines[:-1]
-        below, above = lengths[template.below.cell], lengths[template.above.cell]
-        inner = self.lines[template.above.cell] + template.offsets * above
-        self.nodes = np.concatenate([[0.0], inner, [2 * inner[-1]]])
-
-        mass_above = template.above.mass * above
-        mass = template.below.mass * below + mass_above
-        self.mass = mass
-        self.share_above = np.concatenate([[1.0], mass_above / mass, [1.0]])
-        stiffness = (
-            template.below.stiffness / below[:, None] + template.above.stiffness / above[:, None]
-        )
-        self.bands = np.zeros((3, len(self.nodes), 2 * degree + 1))
-        self.bands[SECOND, 2:-2] = (stiffness * (-inner * inner / mass)[:, None])[1:-1]
-        self.bands[FIRST, 2:-2] = (template.convection * (inner / mass)[:, None])[1:-1]
-        self.bands[ZEROTH, :, degree] = 1.0
-
+        self.degree = degree = design.degree
+        self.lines = np.exp(design.lines(level))
+        self.nodes, self.mass, self.share_above, bands = _assemble(self.lines, _element(degree))
+        self.bands = bands
         self._walls: list[int] = []
         if design.domain.low_is_wall:
             self._walls += [0, 1]
         else:
-            self.bands[FIRST, 1, degree - 1 : degree + 1] = -1.0, 1.0
+            bands[FIRST, 1, degree - 1], bands[FIRST, 1, degree] = -1.0, 1.0
         if design.domain.high_is_wall:
             self._walls += [-2, -1]
         else:
-            self.bands[FIRST, -2, degree : degree + 2] = -1.0, 1.0
-            self.bands[FIRST, -1, degree - 1 : degree + 1] = -2.0, 2.0
-        self.bands[ZEROTH, self._walls] = 0.0
+            bands[FIRST, -2, degree], bands[FIRST, -2, degree + 1] = -1.0, 1.0
+            bands[FIRST, -1, degree - 1], bands[FIRST, -1, degree] = -2.0, 2.0
+        for wall in self._walls:
+            bands[ZEROTH, wall, degree] = 0.0
 
-    def leverage(self, leverage: UnitLeverage | None) -> Array:
-        """Shape (row, node)."""
+    def leverage(self, leverage: UnitLeverage | None) -> Scaling:
         if leverage is None:
-            return np.ones((1, len(self.nodes)))
-        return np.exp(leverage.log_values @ self.from_knots(leverage.knots))
+            return _no_leverage(len(self.nodes))
+        return Scaling.fixed(np.exp(leverage.log_values @ self.from_knots(leverage.knots)))
 
     def from_knots(self, knots: Array) -> Array:
         """Takes a line's values at these log-spots to the nodes: shape (knot, node)."""
@@ -156,19 +153,19 @@ class SpotMesh:
         return matrix
 
     def final_value(self, contract: UnitContract) -> Array:
-        jumps = contract.barred or contract.type.name.startswith("DIGITAL")
-        values = contract.final_value(self.nodes, self.share_above if jumps else None)
+        values = contract.final_value(self.nodes, self.share_above if contract.may_jump else None)
         if contract.barred:
             self._continue_linearly(values)
-            values[self._walls] = contract.rebate
+            for wall in self._walls:
+                values[wall] = contract.rebate
         return values
 
     def _continue_linearly(self, values: Array) -> None:
         """A barrier between an end and its ghost is out of reach: it must not bend the value."""
-        nodes = self.nodes
+        spot, value = self.nodes.item, values.item
         for ghost, end, inner in ((0, 1, 2), (-1, -2, -3)):
-            slope = (values[end] - values[inner]) / (nodes[end] - nodes[inner])
-            values[ghost] = values[end] + slope * (nodes[ghost] - nodes[end])
+            slope = (value(end) - value(inner)) / (spot(end) - spot(inner))
+            values[ghost] = value(end) + slope * (spot(ghost) - spot(end))
 
     def remaps(self, contract: UnitContract, drops: Array, monitored: Mask) -> Remaps:
         """One map for each event: the spot drops, and then perhaps the barriers count.
@@ -179,27 +176,30 @@ class SpotMesh:
         if not len(drops):
             return _no_remaps(count, points)
         dropped = np.maximum(self.nodes - drops[:, None], 0.0)
-        dropped[:, self._walls] = self.nodes[self._walls]
+        for wall in self._walls:
+            dropped[:, wall] = self.nodes[wall]
         first, weights = self.interpolation(dropped.ravel())
-        alive = np.ones(dropped.shape)
-        if monitored.any():
-            alive[monitored] = contract.share_alive(
-                self.nodes, self.share_above, drops[monitored, None]
-            )
-            alive[:, [0, -1]] = alive[:, [1, -2]]
-        weights = weights.reshape(-1, count, points) * alive[:, :, None]
-        return Remaps(first.reshape(-1, count), weights, (1 - alive) * contract.rebate)
+        first, weights = first.reshape(-1, count), weights.reshape(-1, count, points)
+        offsets = np.zeros(dropped.shape)
+        if np.count_nonzero(monitored):
+            alive = contract.share_alive(self.nodes, self.share_above, drops[monitored, None])
+            alive[:, 0], alive[:, -1] = alive[:, 1], alive[:, -2]
+            weights[monitored] *= alive[:, :, None]
+            offsets[monitored] = (1 - alive) * contract.rebate
+        return Remaps(first, weights, offsets)
 
     def interpolation(self, spots: Array) -> tuple[Indices, Array]:
         """By each cell's own polynomial, and linearly towards the ghosts."""
         nodes, points = self.nodes, self.degree + 1
-        first = 1 + self.degree * self.lines[1:-1].searchsorted(spots)
-        weights = weights_from(nodes, spots, first, points, 1)[0]
-        below, above = spots < nodes[1], spots > nodes[-2]
-        weights[below | above] = 0.0
-        first[below], first[above] = 0, len(nodes) - points
-        weights[below, 1] = spots[below] / nodes[1]
-        weights[below, 0] = 1 - weights[below, 1]
-        weights[above, -1] = spots[above] / nodes[-2] - 1
-        weights[above, -2] = 1 - weights[above, -1]
+        first, (weights,) = stencils(nodes[1:-1], spots, points, stride=self.degree)
+        first += 1
+        below, above = (spots < nodes[1]).nonzero()[0], (spots > nodes[-2]).nonzero()[0]
+        # With these shares of the upper of the two nodes.
+        towards_ghosts = (
+            (below, 0, 1, spots[below] / nodes[1]),
+            (above, len(nodes) - points, points - 1, spots[above] / nodes[-2] - 1),
+        )
+        for rows, start, upper, share in towards_ghosts:
+            first[rows], weights[rows] = start, 0.0
+            weights[rows, upper - 1], weights[rows, upper] = 1 - share, share
         return first, weights

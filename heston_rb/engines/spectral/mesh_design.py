@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.engines.spectral.bends import Bends, find_bends
+from heston_rb.engines import compiled
+from heston_rb.engines.spectral.bends import find_bends
 from heston_rb.engines.spectral.domain import Domain, choose_domain
 from heston_rb.engines.spectral.foci import Focus, find_foci
 from heston_rb.engines.spectral.problem import Problem
@@ -21,8 +22,8 @@ _LONGEST_CELL = 2.5
 # A kink must be this share of a standard deviation from a barrier or an end to get its own line.
 _LEAST_GAP = 1e-6
 # The cells' density is summed between these offsets from each focus, in its scales.
-_PROBES = np.sinh(np.linspace(-14.0, 14.0, 85))
-_IS_LEFT = _PROBES < 0
+_OFFSETS = np.sinh(np.linspace(-14.0, 14.0, 85))
+_NO_KNOTS = np.zeros(0)
 
 
 class MeshDesign:
@@ -32,49 +33,64 @@ class MeshDesign:
         self, problem: Problem, tolerance: float, extra_foci: Sequence[Focus] = ()
     ) -> None:
         # A free boundary caps the regularity, so low order on a finer mesh is the better buy.
-        self.degree = 2 if problem.has_free_boundary else 4
+        self.degree = 2 if problem.contract.has_free_boundary else 4
         self.domain = domain = choose_domain(problem, tolerance)
         foci = [*find_foci(problem), *extra_foci]
-        self._x, self._cells = _cumulative_cells(
-            foci, find_bends(problem), domain, _SPACING[self.degree]
-        )
+        table, bends = np.array([*chain(*foci)]).reshape(len(foci), -1), find_bends(problem)
+        self._x = x = _sample_points(table, bends.knots if bends else _NO_KNOTS, domain)
+        longest: Array | float = _LONGEST_CELL
+        if bends:
+            longest = np.minimum(bends.scale_at((x[1:] + x[:-1]) / 2), longest)
+        self._cells = _count_cells(x, table, longest, _SPACING[self.degree])
 
-        gap, self._fixed = _LEAST_GAP * problem.deviation, [domain.low]
-        for x in sorted(focus.low for focus in foci if focus.pinned):
-            if self._fixed[-1] + gap < x < domain.high - gap:
-                self._fixed.append(x)
-        self._fixed.append(domain.high)
-        self._marks: list[float] = np.interp(self._fixed, self._x, self._cells).tolist()
+        gap, fixed = _LEAST_GAP * problem.deviation, [domain.low]
+        for kink in sorted([focus.low for focus in foci if focus.pinned]):
+            if fixed[-1] + gap < kink < domain.high - gap:
+                fixed.append(kink)
+        self._fixed = np.array([*fixed, domain.high])
 
     def lines(self, level: int) -> Array:
         # Each stretch between fixed lines gets at least one cell more on each level.
         least = 1 + level + (len(self._fixed) == 2)
-        places: list[float] = []
-        starts = []
-        for first, last in pairwise(self._marks):
-            count = max(math.ceil((last - first) * REFINEMENT**level), least)
-            starts.append(len(places))
-            places += [first + (last - first) * cell / count for cell in range(count)]
-        lines = np.interp([*places, self._marks[-1]], self._cells, self._x)
-        lines[[*starts, -1]] = self._fixed
-        return np.asarray(lines)
+        return _place_lines(self._x, self._cells, self._fixed, REFINEMENT**level, least)
 
 
-def _cumulative_cells(
-    foci: list[Focus], bends: Bends | None, domain: Domain, spacing: float
-) -> tuple[Array, Array]:
-    """Points x, and how many cells of level 0 lie to the left of each."""
-    low, high, scale, _ = np.array(foci).T[:, :, None]
-    x = np.concatenate([np.where(_IS_LEFT, low, high) + scale * _PROBES, low], axis=None)
-    if bends:
-        x = np.append(x, bends.knots)
-    x = np.append(x[(domain.low < x) & (x < domain.high)], [domain.low, domain.high])
-    x.sort()
+def _sample_points(foci: Array, knots: Array, domain: Domain) -> Array:
+    """In order: the domain's ends, and between them the `knots` and points around each focus."""
+    if compiled.kernels is not None:
+        x = np.empty(len(foci) * (len(_OFFSETS) + 1) + len(knots) + 2)
+        return x[
+            : compiled.kernels.sample_points(domain.low, domain.high, _OFFSETS, foci, knots, x)
+        ]
+    low, high, scale, _ = foci.T[:, :, None]
+    around = np.where(_OFFSETS < 0, low, high) + scale * _OFFSETS
+    x = np.concatenate([around, low, knots], axis=None)
+    return np.sort(np.append(x[(domain.low < x) & (x < domain.high)], [domain.low, domain.high]))
+
+
+def _count_cells(x: Array, foci: Array, longest: Array | float, spacing: float) -> Array:
+    """How many cells of level 0 lie to the left of each x. `longest` caps the scale between two."""
+    if compiled.kernels is not None:
+        cells = np.empty(len(x))
+        compiled.kernels.count_cells(spacing, x, foci, longest, cells)
+        return cells
+    low, high, scale, _ = foci.T[:, :, None]
     middle = (x[1:] + x[:-1]) / 2
     distance = np.maximum(np.maximum(low - middle, middle - high), 0.0)
-    length = spacing * np.minimum(np.hypot(scale, distance).min(axis=0), _LONGEST_CELL)
-    if bends:
-        length = np.minimum(length, spacing * bends.scale_at(middle))
-    cells = np.zeros(len(x))
-    np.add.accumulate((x[1:] - x[:-1]) / length, out=cells[1:])
-    return x, cells
+    length = spacing * np.minimum(np.hypot(scale, distance).min(axis=0), longest)
+    return np.append(0.0, (np.diff(x) / length).cumsum())
+
+
+def _place_lines(x: Array, cells: Array, fixed: Array, factor: float, least: int) -> Array:
+    """The `fixed` lines, and between each two `factor` times the cells, or `least` of them."""
+    if compiled.kernels is not None:
+        lines = np.empty(int(cells.item(-1) * factor) + (least + 1) * len(fixed))
+        return lines[: compiled.kernels.place_lines(factor, least, x, cells, fixed, lines)]
+    stretches = []
+    for start, (first, last) in zip(fixed, pairwise(np.interp(fixed, x, cells)), strict=False):
+        count = max(math.ceil((last - first) * factor), least)
+        stretches += [
+            start,
+            np.interp(first + (last - first) * np.arange(1, count) / count, cells, x),
+        ]
+    return np.hstack([*stretches, fixed[-1]])

@@ -3,14 +3,18 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.engines.equation.unit_contract import UnitContract
-from heston_rb.finance.parameters import Heston, memory, total_variance
+from heston_rb.finance.parameters import (
+    Heston,
+    single_memory,
+    single_total_variance,
+    total_variance,
+)
 
 
 class Levels(NamedTuple):
@@ -47,7 +51,7 @@ class Problem:
 
     @cached_property
     def horizon(self) -> float:
-        return self.contract.timeline.maturity
+        return self.contract.periods[-1].end
 
     @cached_property
     def shortest(self) -> float:
@@ -74,6 +78,12 @@ class Problem:
             return plain
         return np.asarray(np.interp(plain, *self.leveraged_totals))
 
+    def deviation_at(self, time: float) -> float:
+        """Its root at one time."""
+        if self.contract.leverage:
+            return math.sqrt(self.total_variance(time))
+        return math.sqrt(single_total_variance(self.heston, time))
+
     def typical_leverage(self, time: float) -> float:
         if not self.contract.leverage:
             return 1.0
@@ -85,8 +95,8 @@ class Problem:
 
         That is the largest beyond the rows of the means of L^4 over time, to the power 1/4.
         """
-        if not (leverage := self.contract.leverage):
-            return 1.0
+        leverage = self.contract.leverage
+        assert leverage
         start = self.reads[side > 0]
         x = np.append(leverage.knots[side * (leverage.knots - start) > 0], start)
         means = self.variance_steps @ leverage.at(x) ** 4 / self.variance_steps.sum()
@@ -100,7 +110,11 @@ class Problem:
     @cached_property
     def deviation(self) -> float:
         """The same at the horizon."""
-        return float(max(self.deviations.tolist()))
+        return self.deviation_at(self.horizon)
+
+    @cached_property
+    def least_deviation(self) -> float:
+        return self.deviation_at(self.shortest)
 
     @cached_property
     def mean_variance(self) -> float:
@@ -115,22 +129,13 @@ class Problem:
     def fat_tail(self) -> float:
         """Twice the scale of the variance's exponential tail, over its mean."""
         heston = self.heston
-        return heston.sigma**2 * float(memory(heston.kappa, self.horizon)) / self.mean_v
+        return heston.sigma**2 * single_memory(heston.kappa, self.horizon) / self.mean_v
 
-    @cached_property
-    def has_free_boundary(self) -> bool:
-        periods = range(len(self.contract.timeline)) if self.contract.american else ()
-        return any(map(self.contract.exercise_may_pay, periods))
-
-    @cached_property
+    @property
     def first_date(self) -> float:
         """The first monitoring date, or else the horizon."""
-        line = self.contract.timeline
-        return float(line.ends[line.monitored.argmax()]) if line.monitored.any() else self.horizon
-
-    @cached_property
-    def first_deviation(self) -> float:
-        return math.sqrt(self.total_variance(self.first_date))
+        dates = self.contract.monitoring_dates
+        return dates[0] if dates else self.horizon
 
     @cached_property
     def spot_range(self) -> tuple[float, float]:
@@ -144,14 +149,7 @@ class Problem:
         low, high = self.spot_range
         return math.log(low), math.log(high)
 
-    @cached_property
-    def drift(self) -> tuple[float, float]:
-        """The least and the greatest growth of the log-forward, from today to any time."""
-        line = self.contract.timeline
-        growth = list(accumulate(((line.rates - line.yields) * line.lengths).tolist()))
-        return min(0.0, *growth), max(0.0, *growth)
-
-    @cached_property
+    @property
     def factor_range(self) -> tuple[float, float]:
         factors = self.cash_factors
         return (1.0, 1.0) if factors is None else (float(factors.min()), float(factors.max()))
@@ -159,13 +157,4 @@ class Problem:
     @cached_property
     def total_cash(self) -> float:
         """The most that any row's spot drops by."""
-        return math.fsum(self.contract.cash.tolist()) * self.factor_range[1]
-
-    @cached_property
-    def exercise_edge(self) -> float:
-        """The log-spot from which exercise can pay: the strike, or where the two yields balance."""
-        line, side = self.contract.timeline, self.contract.exercise_side
-        rate, dividend = float(line.rates[0]), float(line.yields[0])
-        if rate <= 0 or dividend <= 0:
-            return 0.0
-        return side * max(side * math.log(rate / dividend), 0.0)
+        return self.contract.total_cash * self.factor_range[1]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, Mask
-from heston_rb.engines.equation.unit_contract import UnitContract
+from heston_rb.engines.equation.unit_contract import Period, UnitContract
 from heston_rb.engines.spectral.problem import Problem
 
 ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, ROW = range(10)
@@ -40,7 +40,7 @@ _STEPS_PER_BLOCK, _BLOCKS, _BLOCK_GROWTH = 12, 2, 2.0
 # The steps of a later period with early exercise, if it were the whole life.
 _LATER_STEPS = 16
 # Programs of up to this many periods are small enough to keep.
-_FEW_PERIODS = 16
+_FEW_PERIODS = 64
 
 
 class Program(NamedTuple):
@@ -109,90 +109,64 @@ def _event(action: Action, map_number: int = 0) -> Array:
 _EXERCISE = _event(Action.EXERCISE)
 
 
-class _Period(NamedTuple):
-    """The steps through a period, and the events at its end. Linear steps have no `blocks`."""
-
-    length: float
-    rate: float
-    carry: float
-    row: int
-    steps: int
-    blocks: int
-    exercises_after: bool = False
-    cash: float = 0.0
-    monitored: bool = False
-    exercises_before: bool = False
-
-
 def build_program(problem: Problem, contract: UnitContract, level: int) -> Program:
     """For the problem's `contract`, whose periods may be merged.
 
     Its arrays may be shared with other problems, and must not be written to.
     """
-    line = contract.timeline
-    several_maturities = problem.shortest < problem.horizon
-    columns = (
-        line.lengths,
-        line.rates,
-        line.yields,
-        contract.cash,
-        line.monitored,
-        line.exercisable,
-        contract.leverage_rows,
-    )
-    periods = []
-    for number, terms in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        length, rate, dividend, cash, monitored, exercisable, row = terms
-        share, is_last = math.sqrt(length / problem.horizon), number == len(line) - 1
-        if not (contract.exercise_may_pay(number) or several_maturities):
+    horizon, several_maturities = problem.horizon, problem.shortest < problem.horizon
+    plan = []
+    for number, period in enumerate(contract.periods):
+        share = math.sqrt(period.length / horizon)
+        if not (several_maturities or contract.exercise_may_pay(number)):
             # The carry moves a kink by this many of the widths to which it spreads.
-            widths = abs(rate - dividend) * math.sqrt(length / problem.mean_variance)
+            carry = abs(period.rate - period.dividend)
+            widths = carry * math.sqrt(period.length / problem.mean_variance)
             # The first period is read at its end, where the kinks of its event must have smoothed.
             count = _LINEAR_STEPS * (share if number else 1.0)
             count, blocks = max(count, min(_STEPS_PER_WIDTH * widths, _MOST_STEPS)), 0
-        elif is_last:
+        elif period.end == horizon:
             count = _STEPS_PER_BLOCK * share
-            blocks = _BLOCKS + round(math.log(problem.horizon / problem.shortest, _BLOCK_GROWTH))
+            blocks = _BLOCKS + round(math.log(horizon / problem.shortest, _BLOCK_GROWTH))
         else:
             count, blocks = _LATER_STEPS * share, 1
-        period = _Period(length, rate, rate - dividend, row, math.ceil(count) * 2**level, blocks)
-        # The events at maturity are in the final value.
-        if not is_last:
-            period = period._replace(
-                exercises_after=bool(cash) and contract.american,
-                cash=cash,
-                monitored=monitored,
-                exercises_before=exercisable,
-            )
-        periods.append(period)
-    assemble = _assembled_once if len(periods) <= _FEW_PERIODS else _assembled
-    return assemble(tuple(periods), problem.horizon, several_maturities)
+        plan.append((math.ceil(count) * 2**level, blocks))
+    assemble = _assembled_once if len(plan) <= _FEW_PERIODS else _assembled
+    return assemble(contract.periods, tuple(plan), contract.american, several_maturities)
 
 
-def _assembled(periods: tuple[_Period, ...], horizon: float, records_all: bool) -> Program:
+def _assembled(
+    periods: tuple[Period, ...],
+    plan: tuple[tuple[int, int], ...],
+    american: bool,
+    records_all: bool,
+) -> Program:
+    """The `plan` has each period's steps in a block, and its blocks: none for linear steps."""
     maps: dict[tuple[float, bool], int] = {}
-    pieces, solves, factorisations = [], 0, 0
-    for period in reversed(periods):
-        if period.exercises_after:
-            pieces.append(_EXERCISE)
-        if any(event := (period.cash, period.monitored)):
-            pieces.append(_event(Action.REMAP, maps.setdefault(event, len(maps))))
-        if period.exercises_before:
-            pieces.append(_EXERCISE)
-        if period.blocks:
-            template, times = _exercise_period(period.steps, period.blocks)
-        else:
-            template, times = _linear_period(period.steps)
+    pieces: list[Array] = []
+    solves = factorisations = 0
+    for period, (count, blocks) in zip(reversed(periods), reversed(plan), strict=True):
+        # The events at maturity are in the final value.
+        if pieces:
+            if period.cash and american:
+                pieces.append(_EXERCISE)
+            if any(event := (period.cash, period.monitored)):
+                pieces.append(_event(Action.REMAP, maps.setdefault(event, len(maps))))
+            if period.exercisable:
+                pieces.append(_EXERCISE)
+        template, times = _exercise_period(count, blocks) if blocks else _linear_period(count)
         steps = template.copy()
         steps[:, LENGTH] *= period.length
-        steps[:, CARRY], steps[:, RATE], steps[:, ROW] = period.carry, period.rate, period.row
+        steps[:, CARRY], steps[:, RATE] = period.rate - period.dividend, period.rate
+        steps[:, ROW] = period.row
         pieces.append(steps)
-        solves, factorisations = solves + len(steps), factorisations + max(period.blocks, 1)
+        solves, factorisations = solves + len(steps), factorisations + max(blocks, 1)
 
-    times = horizon * (times if records_all else times[-1:])
+    times = periods[-1].end * (times if records_all else times[-1:])
     pieces[-1][-len(times) :, RECORD] = 1.0
-    drops, flags = np.array(list(maps)).reshape(-1, 2).T
-    return Program(np.concatenate(pieces), times, drops, flags > 0, solves, factorisations)
+    drops = np.array([drop for drop, _ in maps], dtype=float)
+    monitored = np.array([is_monitored for _, is_monitored in maps], dtype=bool)
+    return Program(np.concatenate(pieces), times, drops, monitored, solves, factorisations)
 
 
 # The parameters matter only through the counts of steps, so one contract's programs recur.

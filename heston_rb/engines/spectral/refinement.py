@@ -1,10 +1,7 @@
-"""Refines the direction that errs until the estimate meets the tolerance.
-
-A base solve and one finer solve in each direction give three changes. Their sum, added to the base,
-is nearly as good as a solve that is finer in all directions, and their sizes are the estimate.
-"""
+"""Refines the direction that errs until the estimate meets the tolerance."""
 
 import math
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +9,7 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.base.threads import thread_map
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Derivatives, Request
-from heston_rb.engines.spectral import probes
+from heston_rb.engines.spectral.changes import convergence_of, weigh_changes
 from heston_rb.engines.spectral.foci import Focus
 from heston_rb.engines.spectral.problem import Levels, Problem
 from heston_rb.engines.spectral.solver import BaseSolver, Solver
@@ -41,36 +38,13 @@ _SMALL_DEVIATION, _REACHES_ZERO = 0.1, 0.1
 _MANY_PERIODS = 8
 
 
-class _Convergence(NamedTuple):
-    """For each direction, as multiples of its change: what further levels would add, and the
-    error that is left. scripts/bench/spectral.py measures how well they hold.
-
-    The change of the slope in the variance counts too, over `slope_share` of the points' spacing.
-    """
-
-    remainder: Array
-    error: Array
-    slope_share: float
-
-
-_LINEAR = _Convergence(np.array([0.0, 0.0, 0.0]), np.array([1.3, 1.3, 0.2]), 0.15)
-# An exercise date leaves a kink in the variance too, where convergence is then only algebraic.
-_EXERCISE_DATES = _Convergence(np.array([0.0, 0.0, 0.0]), np.array([1.3, 2.2, 0.2]), 0.15)
-# v0 is one of the points here, and the wiggles between them do not reach the price.
-_FREE_BOUNDARY = _Convergence(np.array([0.0, 0.0, 0.35]), np.array([1.2, 1.3, 0.6]), 0.0)
-# Next to the exercise boundary convergence is slower and erratic, so changes count this much more.
-_NEAR_EXERCISE = np.array([2.0, 1.5, 2.5])[:, None, None]
-# On merged periods the changes in space are less sure. That in time is mostly the merging itself,
-# which the finer solve undoes whole.
-_MERGED = np.array([1.3, 1.3, 0.2])[:, None]
-
-
 class _Round(NamedTuple):
-    """`parts[direction, row]` add up to the estimate, whose largest is `worst`."""
+    """The result of four solves around the levels `base`. The other fields are as in `Weighed`."""
 
     base: Levels
     values: Array
     parts: Array
+    totals: Array
     worst: float
 
 
@@ -80,7 +54,7 @@ def solve(problem: Problem, request: Request) -> Valuation:
     solver, best = _refine_and_focus(problem, request.tolerance * (1 - _CHAIN_SHARE * is_chain))
     if is_chain:
         change, error = solver.beyond_parabola(best.base)
-        best = best._replace(values=best.values + change, parts=np.vstack([best.parts, error]))
+        best = best._replace(values=best.values + change, totals=best.totals + error)
     return _valuation(solver, best, request)
 
 
@@ -94,10 +68,12 @@ def solve_surface(surface: Surface, request: Request) -> Valuation:
 def _valuation(solver: BaseSolver, best: _Round, request: Request) -> Valuation:
     result = Valuation.unproved(len(best.values), request.with_derivatives, HESTON_NAMES)
     result.value = best.values
-    round_off = _ROUND_OFF * (1 + np.abs(best.values))
-    result.estimate = best.parts.sum(axis=0) + solver.cut_off + round_off
-    result.estimate[np.isnan(result.estimate)] = math.inf
-    result.estimate[result.estimate > max(request.tolerance, _UNCONVERGED)] *= _UNCONVERGED_SAFETY
+    estimate = best.totals + (solver.cut_off + _ROUND_OFF) + _ROUND_OFF * np.abs(best.values)
+    is_converged = estimate <= max(request.tolerance, _UNCONVERGED)
+    if np.count_nonzero(is_converged) < len(estimate):
+        estimate[np.isnan(estimate)] = math.inf
+        estimate[~is_converged] *= _UNCONVERGED_SAFETY
+    result.estimate = estimate
     if request.with_derivatives:
         is_rough = request.derivatives == Derivatives.FIRST
         result.derivatives = solver.derivatives(
@@ -109,13 +85,13 @@ def _valuation(solver: BaseSolver, best: _Round, request: Request) -> Valuation:
 def _refine_and_focus(problem: Problem, tolerance: float) -> tuple[Solver, _Round]:
     """Rows next to the exercise boundary need a fine mesh just there, and not everywhere."""
     solver = Solver(problem, tolerance)
-    most_spot_level = _FOCUS_LEVEL if problem.has_free_boundary else math.inf
+    most_spot_level = _FOCUS_LEVEL if problem.contract.has_free_boundary else math.inf
     target = tolerance - solver.cut_off
     best = _refine(solver, target, _first_levels(problem, tolerance), most_spot_level)
-    if best.worst <= target or not problem.has_free_boundary:
+    if best.worst <= target or not problem.contract.has_free_boundary:
         return solver, best
     hard = np.log(problem.spots[~(best.parts[_DIRECTIONS.index("spot")] < tolerance / 4)])
-    scale = _FOCUS_SCALE * float(problem.deviations.min())
+    scale = _FOCUS_SCALE * problem.least_deviation
     places = np.unique(np.round(hard / scale))[:_MOST_FOCI] * scale
     focused = Solver(problem, tolerance, [Focus.at(x, scale) for x in places.tolist()])
     again = _refine(focused, target, best.base)
@@ -144,43 +120,33 @@ def _refine(
     return best
 
 
-def _convergence(problem: Problem) -> _Convergence:
-    if problem.has_free_boundary:
-        return _FREE_BOUNDARY
-    return _EXERCISE_DATES if problem.contract.exercise_side else _LINEAR
-
-
 def _combine(solver: BaseSolver, base: Levels) -> _Round:
-    convergence = _convergence(solver.problem)
+    spot, variance, time = base
     # The longest go first.
-    levels = [base.finer("time"), base.finer("variance"), base.finer("spot"), base]
+    levels = [
+        Levels(spot, variance, time + 1),
+        Levels(spot, variance + 1, time),
+        Levels(spot + 1, variance, time),
+        base,
+    ]
     contract = solver.problem.contract
-    is_long = contract.leverage and len(contract.timeline) >= _MANY_PERIODS
+    is_long = contract.leverage and len(contract.periods) >= _MANY_PERIODS
     *finer, coarse = thread_map(solver.values, levels) if is_long else map(solver.values, levels)
-    changes = np.array(finer[::-1]) - coarse
-    values = coarse[probes.SPOT] + (1 + convergence.remainder) @ changes[:, probes.SPOT]
-
-    sizes = np.abs(changes)
-    sizes[:, probes.SLOPE] *= convergence.slope_share * solver.on_variances(base.variance).spacing
-    if solver.problem.has_free_boundary:
-        sizes[:, probes.NEAR] *= np.where(solver.is_near_exercise(base), _NEAR_EXERCISE, 1.0)
-    parts = convergence.error[:, None] * sizes.max(axis=1)
-    if solver.merges_periods and not base.time:
-        parts *= _MERGED
-    worst = float(parts.sum(axis=0).max())
-    return _Round(base, values, parts, math.inf if math.isnan(worst) else worst)
+    convergence = convergence_of(solver.problem, solver.merges_periods and not time)
+    spacing = solver.on_variances(variance).spacing
+    return _Round(base, *weigh_changes(coarse, finer[::-1], convergence, spacing, solver.payoffs))
 
 
 def _first_levels(problem: Problem, tolerance: float) -> Levels:
     """Level 0 suits the default tolerance, and each level gains about a factor of 5."""
     level = min(max(round(math.log(DEFAULT_TOLERANCE / tolerance, 5)), 0), 2)
-    return Levels(level, level + sum(problem.fat_tail > limit for limit in _FAT_TAILS), level)
+    return Levels(level, level + bisect_left(_FAT_TAILS, problem.fat_tail), level)
 
 
 def _for_greeks(solver: BaseSolver, base: Levels) -> Levels:
     """Gamma needs a finer mesh than the price does."""
     problem, finer = solver.problem, base.finer(*_DIRECTIONS)
     choices = [finer.finer("spot"), finer]
-    if problem.deviations.min() < _SMALL_DEVIATION and problem.fat_tail > _REACHES_ZERO:
+    if problem.least_deviation < _SMALL_DEVIATION and problem.fat_tail > _REACHES_ZERO:
         choices.insert(0, finer.finer("spot", "variance"))
     return next(filter(solver.affordable, choices), base)

@@ -76,7 +76,7 @@ def halves(batch: Batch, rows: Indices) -> list[Indices]:
 def problem_of(batch: Batch, rows: Indices) -> Problem:
     c = batch.contracts
     strikes, maturities = c.strike[rows], c.maturity[rows]
-    longest = int(rows[maturities.argmax()])
+    longest = rows.item(maturities.argmax() if len(rows) > 1 else 0)
     contract, own_factors = UnitContract.of_row(batch, longest), None
     if len(rows) > 1 and c.pays_cash[longest] and np.ptp(strikes) > 1e-12 * strikes[0]:
         factors = c.strike[longest] / strikes

@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.base.arrays import Array
 from heston_rb.engines.equation.affine import DIRECTION_NAMES
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral import probes
-from heston_rb.engines.spectral.chain import Chain, SolveAt
+from heston_rb.engines.spectral.chain import Chain
 from heston_rb.engines.spectral.foci import Focus
-from heston_rb.engines.spectral.march import Discretisation, Exercise, Scaling, march
+from heston_rb.engines.spectral.march import Discretisation, Exercise, march
 from heston_rb.engines.spectral.merging import merged_contract
-from heston_rb.engines.spectral.mesh import Remaps, SpotMesh, kink_quadrature
+from heston_rb.engines.spectral.mesh import Remaps, Scaling, SpotMesh, kink_quadrature
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.problem import Levels, Problem
 from heston_rb.engines.spectral.program import Program, build_program
-from heston_rb.engines.spectral.readout import stencils
+from heston_rb.engines.spectral.readout import ONLY_RECORD, Stencils, read, stencils
 from heston_rb.engines.spectral.variance import POINTS, VarianceGrid
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.valuation import Valuation
@@ -34,18 +34,16 @@ class _SpotLevel(NamedTuple):
 
     mesh: SpotMesh
     final_value: Array
-    obstacle: Array
+    exercise: Exercise
     leverage: Scaling
-    nodes: Indices
-    weights: Array
+    stencils: Stencils
 
 
 class _TimeLevel(NamedTuple):
-    """A program, and for several maturities the stencils that read each from its records."""
+    """A program, and the stencils that read each row's maturity from its records."""
 
     program: Program
-    records: Indices | None
-    weights: Array | None
+    stencils: Stencils
 
 
 class BaseSolver(ABC):
@@ -53,6 +51,8 @@ class BaseSolver(ABC):
 
     # Whether the first level in time does, as `merging` describes.
     merges_periods = False
+    # Of exercise today, at the probes.
+    payoffs = probes.NO_PAYOFFS
 
     def __init__(self, problem: Problem, design: MeshDesign) -> None:
         self.problem, self.design, self.cut_off = problem, design, design.domain.cut_off
@@ -69,16 +69,10 @@ class BaseSolver(ABC):
     def derivatives(self, levels: Levels) -> Array:
         """The `derivatives` of a valuation, from a solve with tangents."""
 
-    def is_near_exercise(self, levels: Levels) -> Mask:
-        return np.zeros(self.values(levels).shape[1], dtype=bool)
-
-    def on_variances(self, level: int, greeks: bool = False) -> VarianceGrid:
-        # Exercise leaves a kink in v, and near v = 0 the strike keeps its own. Read across the
-        # first, a price would wiggle; and any weight on the second is a spike in gamma.
-        key = level, greeks or bool(self.problem.contract.exercise_side)
-        if key not in self._grids:
-            self._grids[key] = VarianceGrid(self.problem, level, through_v0=key[1])
-        return self._grids[key]
+    def on_variances(self, level: int, tangents: bool = False) -> VarianceGrid:
+        if (level, tangents) not in self._grids:
+            self._grids[level, tangents] = VarianceGrid(self.problem, level, tangents)
+        return self._grids[level, tangents]
 
     def affordable(self, levels: Levels) -> bool:
         """Whether a solve on these levels stays within the cap on work and memory."""
@@ -105,6 +99,8 @@ class Solver(BaseSolver):
     ) -> None:
         super().__init__(problem, MeshDesign(problem, tolerance, extra_foci))
         self._probes = probes.probe_spots(problem, self.design.domain)
+        if problem.contract.has_free_boundary:
+            self.payoffs = problem.contract.exercise_value(self._probes)
         self._coarsest = merged_contract(problem) or problem.contract
         self.merges_periods = self._coarsest is not problem.contract
         self._spot_levels: dict[int, _SpotLevel] = {}
@@ -116,16 +112,14 @@ class Solver(BaseSolver):
     def on_spots(self, level: int) -> _SpotLevel:
         if level not in self._spot_levels:
             contract, mesh = self.problem.contract, SpotMesh(self.design, level)
-            gain = contract.exercise_side * (mesh.nodes - 1)
-            nodes, weights = stencils(mesh.nodes[1:-1], self._probes.ravel(), SPACE_POINTS)
-            shape = (*self._probes.shape, -1)
+            obstacle = contract.exercise_side * (mesh.nodes - 1)
+            obstacle[obstacle < 0] = -np.inf
             self._spot_levels[level] = _SpotLevel(
                 mesh,
                 mesh.final_value(contract),
-                np.where(gain >= 0, gain, -np.inf),
-                Scaling.fixed(mesh.leverage(self._coarsest.leverage)),
-                nodes.reshape(shape) + 1,
-                weights.reshape(shape),
+                Exercise(obstacle, mesh.share_above, kink_quadrature(mesh.degree)),
+                mesh.leverage(self._coarsest.leverage),
+                stencils(mesh.nodes[1:-1], self._probes.ravel(), SPACE_POINTS),
             )
         return self._spot_levels[level]
 
@@ -135,13 +129,12 @@ class Solver(BaseSolver):
     def _in_time(self, level: int) -> _TimeLevel:
         if level not in self._time_levels:
             contract = self.problem.contract if level else self._coarsest
-            program = build_program(self.problem, contract, level)
-            self._time_levels[level] = _TimeLevel(program, None, None)
+            program, in_time = build_program(self.problem, contract, level), ONLY_RECORD
             if len(program.times) > 1:
                 # Prices are smoother in the root of time.
                 roots = np.sqrt(program.times), np.sqrt(self.problem.maturities)
-                records, weights = stencils(*roots, TIME_POINTS)
-                self._time_levels[level] = _TimeLevel(program, records, weights[0])
+                in_time = stencils(*roots, TIME_POINTS)
+            self._time_levels[level] = _TimeLevel(program, in_time)
         return self._time_levels[level]
 
     def lines(self, levels: Levels, tangents: bool = False, cash_factor: float = 1.0) -> Array:
@@ -150,28 +143,31 @@ class Solver(BaseSolver):
         grid = self.on_variances(levels.variance, tangents)
         key = (levels.spot, cash_factor)
         if key not in self._remaps:
-            self._remaps[key] = spots.mesh.remaps(
-                self.problem.contract, program.drops * cash_factor, program.monitored
-            )
+            drops = program.drops if cash_factor == 1 else program.drops * cash_factor
+            self._remaps[key] = spots.mesh.remaps(self.problem.contract, drops, program.monitored)
         system = Discretisation(
             False,
             spots.mesh.bands,
-            grid.couplings(tangents),
+            grid.couplings,
             program.steps,
             spots.leverage,
-            Exercise(spots.obstacle, spots.mesh.share_above, kink_quadrature(spots.mesh.degree)),
+            spots.exercise,
             self._remaps[key],
             grid.readout,
         )
-        state = np.zeros((system.fields, len(spots.final_value), len(grid.points)))
+        state = np.zeros((len(grid.couplings), len(spots.final_value), grid.count))
         state[0] = spots.final_value[:, None]
         return march(system, state, len(program.times))
 
     def values(self, levels: Levels) -> Array:
-        return self._for_each_row(partial(self._values_at, levels))
+        if self._chain is None:
+            return self._values_at(levels, 1.0)
+        return self._chain.by_parabola(partial(self._values_at, levels))
 
     def derivatives(self, levels: Levels) -> Array:
-        return self._for_each_row(partial(self._derivatives_at, levels))
+        if self._chain is None:
+            return self._derivatives_at(levels, 1.0)
+        return self._chain.by_parabola(partial(self._derivatives_at, levels))
 
     def beyond_parabola(self, levels: Levels) -> tuple[Array, Array]:
         """For a chain, a correction to `values`, and the error of the interpolation."""
@@ -180,42 +176,25 @@ class Solver(BaseSolver):
             lambda factor: self._values_at(levels, factor)[probes.ALL_SPOTS]
         )
 
-    def is_near_exercise(self, levels: Levels) -> Mask:
-        payoffs = self.problem.contract.exercise_value(self._probes)
-        return probes.any_exercised(payoffs, self.values(levels))
-
-    def _for_each_row(self, solve_at: SolveAt) -> Array:
-        return solve_at(1.0) if self._chain is None else self._chain.by_parabola(solve_at)
-
     def _values_at(self, levels: Levels, cash_factor: float) -> Array:
         if (levels, cash_factor) not in self._values:
             self._values[levels, cash_factor] = self._solve_and_read(levels, cash_factor)
         return self._values[levels, cash_factor]
 
     def _solve_and_read(self, levels: Levels, cash_factor: float) -> Array:
-        spots = self.on_spots(levels.spot)
-        nodes, weights = spots.nodes, spots.weights
         lines = self.lines(levels, False, cash_factor)
-        values_and_slopes = np.vecdot(self._at_maturities(lines, nodes, levels), weights)
+        in_space, in_time = self._spot_levels[levels.spot], self._time_levels[levels.time]
+        values_and_slopes = read(lines, in_space.stencils, in_time.stencils)
         # The values at all spots, and then the slope at the first: the row's own.
-        return np.asarray(values_and_slopes.reshape(-1, nodes.shape[1])[: probes.SLOPE + 1])
+        return values_and_slopes.reshape(-1, len(self.problem.spots))[: probes.SLOPE + 1]
 
     def _derivatives_at(self, levels: Levels, cash_factor: float) -> Array:
         spots, mesh = self.problem.spots, self.on_spots(levels.spot).mesh
-        nodes, (at_spot, slope, bend) = stencils(mesh.nodes[1:-1], spots, SPACE_POINTS, 3)
+        in_space = stencils(mesh.nodes[1:-1], spots, SPACE_POINTS, 3)
         lines = self.lines(levels, True, cash_factor)
-        value, *others = self._at_maturities(lines, nodes + 1, levels)
+        at_spot, slope, bend = read(lines, in_space, self._in_time(levels.time).stencils)
         result = Valuation.zeros(len(spots), with_derivatives=True, parameters=HESTON_NAMES)
-        result.set_by((*DIRECTION_NAMES, "v0", "maturity"), np.vecdot(others, at_spot))
-        result.d_x = spots * np.vecdot(value, slope)
-        result.d_xx = result.d_x + spots**2 * np.vecdot(value, bend)
+        result.set_by((*DIRECTION_NAMES, "v0", "maturity"), at_spot[1:])
+        result.d_x = spots * slope[0]
+        result.d_xx = result.d_x + spots**2 * bend[0]
         return result.derivatives
-
-    def _at_maturities(self, lines: Array, nodes: Indices, levels: Levels) -> Array:
-        """Each of `lines[record, line, node]` at `nodes[..., row, :]`, at the row's maturity."""
-        _, records, weights = self._in_time(levels.time)
-        if records is None or weights is None:
-            return np.asarray(lines[0].take(nodes, axis=1))
-        places = records[:, None, :] * lines.shape[2] + nodes[..., None]
-        near = lines.swapaxes(0, 1).reshape(lines.shape[1], -1).take(places, axis=1)
-        return np.asarray(np.vecdot(near, weights[:, None]))

@@ -12,8 +12,7 @@ from heston_rb.engines.equation.unit_leverage import UnitLeverage
 from heston_rb.engines.spectral import probes
 from heston_rb.engines.spectral.density import DensityMarch, DensityMesh
 from heston_rb.engines.spectral.foci import density_foci
-from heston_rb.engines.spectral.march import Scaling
-from heston_rb.engines.spectral.mesh import SpotMesh
+from heston_rb.engines.spectral.mesh import Scaling, SpotMesh
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.payoffs import Payoffs
 from heston_rb.engines.spectral.problem import Levels, Problem
@@ -110,14 +109,14 @@ class SurfaceSolver(BaseSolver):
             types, records = np.tile(surface.types, copies), np.tile(surface.records, copies)
             self._spot_levels[level] = _SpotLevel(
                 DensityMesh(mesh, self.program(0).drops),
-                Scaling.fixed(mesh.leverage(self.problem.contract.leverage)),
+                mesh.leverage(self.problem.contract.leverage),
                 Payoffs(mesh, types, self._probes.ravel(), records),
             )
         return self._spot_levels[level]
 
     def _weights(self, levels: Levels, greeks: bool = False) -> Array:
         spots, leverage, _ = self._on_spots(levels.spot)
-        density = DensityMarch(spots, self.on_variances(levels.variance, greeks), greeks)
+        density = DensityMarch(spots, self.on_variances(levels.variance, greeks))
         steps = self.program(levels.time).steps
         state = density.start_of_greeks(steps[0], leverage) if greeks else density.start()
         return density.advance(state, steps, leverage)

@@ -6,7 +6,6 @@ e^(-|p| a) E e^(p X_T).
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from heston_rb.finance.parameters import Heston
@@ -57,19 +56,18 @@ def sharpest_tail(
     heston: Heston[float], time: float, deviation: float, side: int, log_chance: float
 ) -> Tail:
     """The tail, upwards for a `side` of 1 and downwards for -1, with the least reach."""
-    best, least = Tail(1.0 if side > 0 else 1e-9, 0.0), math.inf
+    lowest = 1.0 if side > 0 else 1e-9
+    best, least = (lowest, 0.0), math.inf
     # The reach falls and then rises with the power. A normal law would have its least at half this.
-    for power in _falling(2 * math.sqrt(-2 * log_chance) / deviation, best.power):
-        tail = Tail(power, log_moment(heston, time, side * power))
-        if tail.reach(log_chance) > least:
+    power = max(2 * math.sqrt(-2 * log_chance) / deviation, lowest)
+    while True:
+        moment = log_moment(heston, time, side * power)
+        reach = (moment - log_chance) / power
+        if reach > least:
             break
-        if tail.log_moment < math.inf:
-            best, least = tail, tail.reach(log_chance)
-    return best
-
-
-def _falling(first: float, last: float) -> Iterator[float]:
-    while first > last:
-        yield first
-        first *= _POWER_STEP
-    yield last
+        if moment < math.inf:
+            best, least = (power, moment), reach
+        if not power > lowest:
+            break
+        power = max(power * _POWER_STEP, lowest)
+    return Tail(*best)

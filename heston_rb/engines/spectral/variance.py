@@ -1,15 +1,17 @@
 """Collocation in the variance, on Gauss-Lobatto points that are mapped to crowd near 0."""
 
 import math
+from bisect import bisect_left
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from heston_rb.base.arrays import Array
+from heston_rb.engines import compiled
 from heston_rb.engines.equation import affine
 from heston_rb.engines.spectral.problem import Problem
-from heston_rb.finance.parameters import memory
+from heston_rb.finance.parameters import Heston, single_memory
 from heston_rb.method.spaces.mesh_lines import lobatto_points
 
 # The number of points at each level. The compiled code needs multiples of 4.
@@ -30,15 +32,19 @@ _CLEAR_OF_ZERO = 0.1
 # The bands of a mesh in the spot, by the order of their derivative.
 SECOND, FIRST, ZEROTH = range(3)
 # The Kronecker products of the operator.
-DIFFUSION, MIXED, DRIFT, VARIANCE = range(4)
+_PRODUCTS = 4
+DIFFUSION, MIXED, DRIFT, VARIANCE = range(_PRODUCTS)
+# The matrices on the points, of which their right factors are made.
+_MATRICES = 5
+_ONE, _V, _D_V, _V_D_V, _V_D_VV = range(_MATRICES)
 
 
 class _Reference(NamedTuple):
-    """Points of [0, 1], their barycentric weights, and their differentiation matrix."""
+    """Points y of [0, 1], their barycentric weights, and their differentiation matrix."""
 
     points: Array
     weights: Array
-    first: Array
+    slopes: Array
 
 
 @cache
@@ -46,79 +52,107 @@ def _reference(count: int) -> _Reference:
     points = lobatto_points(count - 1)
     gaps = points[:, None] - points + np.eye(count)
     weights = 1 / gaps.prod(axis=1)
-    first = weights / weights[:, None] / gaps
-    first -= np.diag(first.sum(axis=1))
-    return _Reference(points, weights, first)
+    slopes = weights / weights[:, None] / gaps
+    slopes -= np.diag(slopes.sum(axis=1))
+    return _Reference(points, weights, slopes)
+
+
+class _Map(NamedTuple):
+    """v = bottom + crowding (exp(stretch y) - 1), which is v0 at y = `place`."""
+
+    bottom: float
+    crowding: float
+    stretch: float
+    place: float
 
 
 class VarianceGrid:
-    """The points v = bottom + crowding (exp(stretch y) - 1) for Gauss-Lobatto points y in [0, 1].
+    """The equation on the Gauss-Lobatto points of a `_Map`.
 
     The bottom is 0 unless the variance stays clear of it. There the second derivative in v is
     dropped, which at v = 0 leaves the equation itself. With early exercise or a fat tail it is
     dropped at the top too: no condition blows up then, and a Neumann condition is less accurate.
-    `spacing` is that of the points around v0.
+
+    `couplings[0]` has the right factors P of the operator, transposed. With the leverage L,
+
+        A = L^2 S^2 d_SS (x) P[DIFFUSION] + L S d_S (x) P[MIXED]
+            + (r - q) S d_S (x) P[DRIFT] + 1 (x) P[VARIANCE] - r.
+
+    With `tangents`, their derivatives by the operator's parameters follow. `readout` takes a row of
+    the state to its value at v0, and to its derivative there. `spacing` is that around v0.
     """
 
-    def __init__(self, problem: Problem, level: int, through_v0: bool = False) -> None:
-        self._heston = heston = problem.heston
-        self._couplings: dict[bool, Array] = {}
-        reference = _reference(POINTS[level])
+    def __init__(self, problem: Problem, level: int, tangents: bool = False) -> None:
+        self.count = count = POINTS[level]
+        reference, v0, has_exercise = (
+            _reference(count),
+            problem.heston.v0,
+            problem.contract.exercise_side,
+        )
+        points = reference.points.tolist()
         bottom, top = _ends(problem, level)
-        crowding = _crowding(problem, level, bottom, top)
-        if through_v0:
-            points = reference.points.tolist()
-            crowding = _through_v0(heston.v0 - bottom, top - bottom, crowding, points)
+        crowding = _crowding(problem, level, bottom)
+        # Exercise leaves a kink in v, and near v = 0 the strike keeps its own. Read across the
+        # first, a price would wiggle; and any weight on the second is a spike in gamma.
+        if has_exercise or tangents:
+            crowding = _through_v0(v0 - bottom, top - bottom, crowding, points)
         stretch = math.log1p((top - bottom) / crowding)
-        shifted = crowding * np.exp(stretch * reference.points)
-        self.points = shifted - crowding + bottom
-        above = 1 + int(self.points[1:-1].searchsorted(heston.v0))
-        self.spacing = float(self.points[above] - self.points[above - 1])
+        place = math.log1p((v0 - bottom) / crowding) / stretch
 
-        # The chain rule, with dy/dv = 1 / (stretch shifted).
-        slope = 1 / (stretch * shifted[:, None])
-        self._first = slope * reference.first
-        self._v_first = self.points[:, None] * self._first
-        # Differentiating twice is up to ten times as accurate here as the chain rule for d_vv.
-        self._v_second = self._v_first @ self._first
-        self._v_second[0] = 0.0
-        if problem.contract.exercise_side or problem.fat_tail > _THIN_TAIL:
-            self._v_second[-1] = 0.0
+        above = bisect_left(points, place, 1, count - 1)
+        self.spacing = crowding * (
+            math.exp(stretch * points[above]) - math.exp(stretch * points[above - 1])
+        )
+        drops_top = bool(has_exercise or problem.fat_tail > _THIN_TAIL)
+        self.readout, couplings = _collocate(
+            _Map(bottom, crowding, stretch, place),
+            drops_top,
+            reference,
+            _coefficients(problem.heston, tangents),
+        )
+        self.couplings = couplings.reshape(-1, _PRODUCTS, count, count)
 
-        gaps = math.log1p((heston.v0 - bottom) / crowding) / stretch - reference.points
-        weights = reference.weights / np.where(gaps == 0, 1e-100, gaps)
-        weights /= weights.sum()
-        # Takes a row of the state to its value at v0, and to its derivative there.
-        self.readout = np.array([weights, weights @ self._first])
 
-    def couplings(self, tangents: bool) -> Array:
-        """The right factors P of the operator, with the leverage L:
+def _coefficients(heston: Heston[float], tangents: bool) -> Array:
+    """A row for each coupling, with its multiples of 1, v, d_v, v d_v and v d_vv."""
+    _, kappa, theta, sigma, rho = heston
+    table = np.zeros((1 + affine.DIRECTIONS * tangents, _PRODUCTS, _MATRICES))
+    value = table[0]
+    value[DIFFUSION, _V], value[MIXED, _V_D_V], value[DRIFT, _ONE] = 0.5, rho * sigma, 1.0
+    value[VARIANCE, _D_V], value[VARIANCE, _V_D_V] = kappa * theta, -kappa
+    value[VARIANCE, _V_D_VV] = sigma**2 / 2
+    if tangents:
+        by_kappa, by_theta, by_sigma, by_rho, by_rate = table[1:]
+        by_kappa[VARIANCE, _D_V], by_kappa[VARIANCE, _V_D_V] = theta, -1.0
+        by_theta[VARIANCE, _D_V] = kappa
+        by_sigma[MIXED, _V_D_V], by_sigma[VARIANCE, _V_D_VV] = rho, sigma
+        by_rho[MIXED, _V_D_V] = sigma
+        by_rate[DRIFT, _ONE], by_rate[VARIANCE, _ONE] = 1.0, -1.0
+    return table.reshape(-1, _MATRICES)
 
-            A = L^2 S^2 d_SS (x) P[DIFFUSION] + L S d_S (x) P[MIXED]
-                + (r - q) S d_S (x) P[DRIFT] + 1 (x) P[VARIANCE] - r.
 
-        They are transposed. With `tangents`, the derivatives by the operator's parameters follow.
-        """
-        _, kappa, theta, sigma, rho = self._heston
-        if tangents in self._couplings:
-            return self._couplings[tangents]
-        count = len(self.points)
-        stored = np.zeros((1 + affine.DIRECTIONS * tangents, 4, count, count))
-        value, *slopes = stored.swapaxes(2, 3)
-        reversion = theta * self._first - self._v_first
-        stored[0, DIFFUSION].flat[:: count + 1] = self.points / 2
-        value[MIXED] = rho * sigma * self._v_first
-        stored[0, DRIFT].flat[:: count + 1] = 1.0
-        value[VARIANCE] = sigma**2 / 2 * self._v_second + kappa * reversion
-        if tangents:
-            by_kappa, by_theta, by_sigma, by_rho, by_rate = slopes
-            by_kappa[VARIANCE] = reversion
-            by_theta[VARIANCE] = kappa * self._first
-            by_sigma[MIXED], by_sigma[VARIANCE] = rho * self._v_first, sigma * self._v_second
-            by_rho[MIXED] = sigma * self._v_first
-            by_rate[DRIFT], by_rate[VARIANCE] = np.eye(count), -np.eye(count)
-        self._couplings[tangents] = stored
-        return stored
+def _collocate(
+    to_v: _Map, drops_top: bool, reference: _Reference, coefficients: Array
+) -> tuple[Array, Array]:
+    """The readout, and the transposed matrix for each row of `coefficients`."""
+    count = len(reference.points)
+    if compiled.kernels is not None:
+        readout, couplings = np.empty((2, count)), np.empty((len(coefficients), count, count))
+        compiled.kernels.collocate(*to_v, drops_top, *reference, coefficients, readout, couplings)
+        return readout, couplings
+    shifted = to_v.crowding * np.exp(to_v.stretch * reference.points[:, None])
+    v = shifted - to_v.crowding + to_v.bottom
+    # The chain rule, with dy/dv = 1 / (stretch shifted).
+    d_v = reference.slopes / (to_v.stretch * shifted)
+    # Differentiating twice is up to ten times as accurate here as the chain rule for d_vv.
+    v_d_vv = v * d_v @ d_v
+    v_d_vv[[0, -1] if drops_top else 0] = 0.0
+    matrices = np.array([np.eye(count), v * np.eye(count), d_v, v * d_v, v_d_vv])
+
+    gaps = to_v.place - reference.points
+    weights = reference.weights / np.where(gaps == 0, 1e-100, gaps)
+    weights /= weights.sum()
+    return np.array([weights, weights @ d_v]), np.einsum("ck,kij->cji", coefficients, matrices)
 
 
 def _ends(problem: Problem, level: int) -> tuple[float, float]:
@@ -129,12 +163,12 @@ def _ends(problem: Problem, level: int) -> tuple[float, float]:
     spread = problem.fat_tail * problem.mean_v
     top = _MARGIN * highest + _TOP_DEVIATIONS * math.sqrt(highest * spread) + _TOP_SPREADS * spread
     # Its root is nearly normal.
-    root_deviation = heston.sigma * math.sqrt(memory(2 * heston.kappa, problem.horizon)) / 2
+    root_deviation = heston.sigma * math.sqrt(single_memory(2 * heston.kappa, problem.horizon)) / 2
     root = math.sqrt(lowest / _MARGIN) - _BOTTOM_DEVIATIONS * root_deviation
     return max(root, 0.0) ** 2 / growth, top * growth
 
 
-def _crowding(problem: Problem, level: int, bottom: float, top: float) -> float:
+def _crowding(problem: Problem, level: int, bottom: float) -> float:
     v0 = problem.heston.v0
     crowding = _CROWDING * problem.mean_v / (1 + _CROWDING_FALL * level)
     if bottom:
