@@ -2,32 +2,9 @@
  * C's own complex type checks for infinities in every product, and MSVC lacks it. */
 #pragma once
 
-#include "dense.h"
+#include "elementary.h"
 
-#include <math.h>
-
-/* glibc has vector forms of these functions. Its header offers them only with -ffast-math. */
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && \
-    __GLIBC__ * 100 + __GLIBC_MINOR__ >= 235
-#define VECTOR_FORM(name) __asm__(#name) __attribute__((const, nothrow, simd("notinbranch")))
-double real_exp(double) VECTOR_FORM(exp);
-double real_log(double) VECTOR_FORM(log);
-double real_expm1(double) VECTOR_FORM(expm1);
-double real_log1p(double) VECTOR_FORM(log1p);
-double real_sin(double) VECTOR_FORM(sin);
-double real_cos(double) VECTOR_FORM(cos);
-double real_atan2(double, double) VECTOR_FORM(atan2);
-#else
-#define real_exp exp
-#define real_log log
-#define real_expm1 expm1
-#define real_log1p log1p
-#define real_sin sin
-#define real_cos cos
-#define real_atan2 atan2
-#endif
-
-/* Below this exponent a term cannot matter, and the vector forms would take their slow path. */
+/* Below this exponent a term cannot matter, and its products could become slow subnormal numbers. */
 #define LEAST_EXPONENT (-200.0)
 
 typedef struct {
@@ -58,22 +35,20 @@ INLINE Complex square_root(Complex a)
     return (Complex){a.re >= 0 ? large : small, copysign(a.re >= 0 ? small : large, a.im)};
 }
 
-/* The angle of a negligible term is replaced, because huge angles are slow to reduce. */
-INLINE Complex tamed(Complex a) { return either(a.re < LEAST_EXPONENT, (Complex){LEAST_EXPONENT, 0}, a); }
+INLINE double tamed(double exponent) { return exponent < LEAST_EXPONENT ? LEAST_EXPONENT : exponent; }
 
 INLINE Complex exponential(Complex a)
 {
-    Complex z = tamed(a);
-    return scaled(real_exp(z.re), (Complex){real_cos(z.im), real_sin(z.im)});
+    Turn turn = turn_by(a.im);
+    return scaled(real_exp(tamed(a.re)), (Complex){turn.cosine, turn.sine});
 }
 
 /* e^a - 1, accurate for small a. */
 INLINE Complex exponential_less_one(Complex a)
 {
-    Complex z = tamed(a);
-    double grown = real_expm1(z.re), sine = real_sin(z.im / 2), cosine = real_cos(z.im / 2);
-    double versine = 2 * sine * sine;
-    return (Complex){grown * (1 - versine) - versine, (1 + grown) * 2 * sine * cosine};
+    Turn half = turn_by(a.im / 2);
+    double grown = real_expm1(tamed(a.re)), versine = 2 * half.sine * half.sine;
+    return (Complex){grown * (1 - versine) - versine, (1 + grown) * 2 * half.sine * half.cosine};
 }
 
 /* ln(1 + a), accurate for small a. */

@@ -13,15 +13,17 @@ enum { ALIGNED = 4 };
 enum { LANES = 4 };
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(8), may_alias));
 #define INLINE static inline __attribute__((always_inline))
+#if defined(__clang__)
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
 #define UNROLLED _Pragma("GCC unroll 16")
-#define INDEPENDENT _Pragma("GCC ivdep")
+#endif
 #define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 2)
 #else
 enum { LANES = 1 };
 typedef double Lanes;
 #define INLINE static __forceinline
 #define UNROLLED
-#define INDEPENDENT
 #define PREFETCH(address)
 #define restrict __restrict
 #endif
@@ -29,7 +31,7 @@ typedef double Lanes;
 /* A second copy for AVX2 and FMA, chosen when the module loads, so one build runs on any x86. */
 #if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12 && !defined(__clang__)
 #define VECTORISED __attribute__((target_clones("arch=x86-64-v3", "default")))
-#elif defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#elif defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && (!defined(__clang__) || __clang_major__ >= 14)
 #define VECTORISED __attribute__((target_clones("fma", "default")))
 #else
 #define VECTORISED

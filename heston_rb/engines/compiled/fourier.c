@@ -12,7 +12,6 @@ enum { V0, KAPPA, THETA, SIGMA, RHO, PARAMETERS };
 enum { NO_DERIVATIVES, FIRST_DERIVATIVES, ALL_DERIVATIVES };
 /* Nodes are evaluated a block at a time. The slopes are those from D_X on. */
 enum { BLOCK = 16, SLOPES = ALL_FIELDS - D_X };
-#define PI 3.14159265358979323846
 
 /* The constants of fourier/contour.py, which passes them in. */
 typedef struct {

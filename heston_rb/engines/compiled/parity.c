@@ -1,6 +1,6 @@
 /* From European contracts to the put of strike 1, and back. rules/parity.py is the reference. */
 #include "arguments.h"
-#include "complex.h"
+#include "dense.h"
 #include "valuation.h"
 
 #include <math.h>
@@ -14,20 +14,20 @@ typedef struct {
 } Market;
 
 /* The rows PUTS, CASH, ASSET and UNIT come in with each contract's multiples. */
-VECTORISED static void fill(Market m, double *restrict table, Size n)
+static void fill(Market m, double *restrict table, Size n)
 {
-    INDEPENDENT for (Size i = 0; i < n; i++) {
+    for (Size i = 0; i < n; i++) {
         double strike = m.strike[i], maturity = m.maturity[i];
-        double x = real_log(m.spot[i] / strike) + (m.rate[i] - m.dividend[i]) * maturity, forward = real_exp(x);
+        double x = log(m.spot[i] / strike) + (m.rate[i] - m.dividend[i]) * maturity, forward = exp(x);
         double per_strike = table[UNIT * n + i], has_put = fabs(table[PUTS * n + i]);
-        double unit = (per_strike ? strike : 1) * real_exp(-m.rate[i] * maturity);
+        double unit = (per_strike ? strike : 1) * exp(-m.rate[i] * maturity);
         double asset = table[ASSET * n + i] * forward, is_vanilla = has_put * per_strike;
         double least_put = is_vanilla * (forward < 1 ? 1 - forward : 0);
         double intrinsic = is_vanilla ? (least_put + table[CASH * n + i] + asset) * unit : 0;
         table[MONEYNESS * n + i] = x, table[FORWARD * n + i] = forward, table[LEAST_PUT * n + i] = least_put;
         table[ASSET * n + i] = asset, table[UNIT * n + i] = unit;
         table[LEAST_PRICE * n + i] = maturity ? intrinsic : -INFINITY;
-        table[MOST_PRICE * n + i] = (has_put != is_vanilla) & (maturity != 0) ? unit : INFINITY;
+        table[MOST_PRICE * n + i] = has_put != is_vanilla && maturity ? unit : INFINITY;
     }
 }
 
