@@ -1,8 +1,9 @@
 """Columns of cells, stored so that a million rows stay small and each text is parsed once."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice, zip_longest
+from itertools import count, islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from heston_rb.base.errors import InputError
 # Text from a CSV file; numbers, dates and more from a workbook, JSON or a DataFrame.
 Cell = Any
 
-_ROWS_AT_ONCE = 20_000
+# Few enough for their cells to stay in the processor's cache.
+_ROWS_AT_ONCE = 500
 _MOST_COLUMNS = 2000
 # Beyond this many different texts, numpy's compact strings are worth their slower access.
 _MANY_TEXTS = 50_000
@@ -74,24 +76,51 @@ class Column:
         return list(self.values[:: len(self.values) // count + 1])
 
 
+class _GrowingColumn:
+    """Takes cells piece by piece. Equal ones share a value, until there are too many values."""
+
+    def __init__(self, empty_rows: int, only_text: bool) -> None:
+        self._only_text, self._parts = only_text, list[Column]()
+        self._start_part()
+        self.add([""] * empty_rows)
+
+    def _start_part(self) -> None:
+        self._places: dict[Cell, int] = defaultdict(count().__next__)
+        self._indices = [np.zeros(0, dtype=np.int32)]
+
+    def _end_part(self) -> None:
+        part = Column(_objects(self._places), np.concatenate(self._indices))
+        if self._only_text and (self._parts or len(part.values) > _MANY_TEXTS):
+            part = Column(part.values.astype(np.dtypes.StringDType()), part.index)
+        self._parts.append(part)
+        self._start_part()
+
+    def add(self, cells: Sequence[Cell]) -> None:
+        try:
+            places = map(self._places.__getitem__, cells)
+            self._indices.append(np.fromiter(places, np.int32, len(cells)))
+        except TypeError:
+            # Some cannot be compared. Those before them have got values that no row uses.
+            self._end_part()
+            self._parts[-1:] = self._parts[-1].take(slice(None)), Column.of(cells)
+        if len(self._places) > _MANY_TEXTS:
+            self._end_part()
+
+    def finish(self) -> Column:
+        self._end_part()
+        return Column.joined(self._parts)
+
+
 def columns_of(name: str, rows: Iterable[Sequence[Cell]], only_text: bool = False) -> list[Column]:
     """Short rows are padded with empty cells."""
-    pieces: list[list[Column]] = []
-    remaining, count = iter(rows), 0
+    columns: list[_GrowingColumn] = []
+    remaining, read = iter(rows), 0
     while chunk := list(islice(remaining, _ROWS_AT_ONCE)):
         width = max(map(len, chunk))
         if width > _MOST_COLUMNS:
             raise InputError(f"{name} has a row of {width} cells: the limit is {_MOST_COLUMNS}")
-        pieces += [[Column.repeated("", count)] for _ in range(width - len(pieces))]
-        for parts, cells in zip_longest(pieces, zip_longest(*chunk, fillvalue="")):
-            part = Column.repeated("", len(chunk)) if cells is None else Column.of(cells)
-            if only_text and sum(len(earlier.values) for earlier in parts) > _MANY_TEXTS:
-                parts[:] = map(_compact, parts)
-                part = _compact(part)
-            parts.append(part)
-        count += len(chunk)
-    return [Column.joined(pieces.pop(0)) for _ in range(len(pieces))]
-
-
-def _compact(column: Column) -> Column:
-    return Column(column.values.astype(np.dtypes.StringDType(), copy=False), column.index)
+        columns += [_GrowingColumn(read, only_text) for _ in range(width - len(columns))]
+        for column, cells in zip_longest(columns, zip_longest(*chunk, fillvalue="")):
+            column.add(cells or [""] * len(chunk))
+        read += len(chunk)
+    return [columns.pop(0).finish() for _ in range(len(columns))]

@@ -1,17 +1,17 @@
 """Writes columns as an aligned table, CSV, JSON, Parquet or a workbook. Text stays text."""
 
-import csv
 import datetime as dt
 import json
 import math
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
 
+from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import replacing, require_writable
 from heston_rb.base.text import printable
@@ -21,8 +21,12 @@ Columns = Mapping[str, Any]
 Advance = Callable[[int], None]
 
 _CHUNK = 10_000
+# Enough to pay for an import.
+_MANY_NUMBERS = 5000
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?%?\s*")
+_NEEDS_QUOTES = re.compile(r'[",\r\n]')
+_TEXT_OR_NONE = frozenset([str, type(None)])
 _SHEET_ROWS, _CELL_LENGTH = 2**20 - 1, 2**15 - 1
 
 
@@ -42,36 +46,54 @@ def _plain(cell: Any) -> Any:
     return str(cell) if isinstance(cell, list | dict) else cell
 
 
-def _chunks(columns: Columns, advance: Advance) -> Iterator[list[list[Any]]]:
+def _chunks(
+    columns: Columns, advance: Advance, convert: Callable[[Any], list[Any]] = _cells
+) -> Iterator[list[list[Any]]]:
     count = len(next(iter(columns.values())))
     for start in range(0, count, _CHUNK):
-        yield [_cells(column[start : start + _CHUNK]) for column in columns.values()]
+        yield [convert(column[start : start + _CHUNK]) for column in columns.values()]
         advance(min(_CHUNK, count - start))
 
 
-def _defused(column: Sequence[Any]) -> Sequence[Any]:
-    """An apostrophe stops a spreadsheet from running text as a formula."""
-    texts = {cell for cell in column if type(cell) is str}
-    risky = {text for text in texts if _FORMULA.match(text) and not _NUMBER.fullmatch(text)}
-    return [f"'{cell}" if cell in risky else cell for cell in column] if risky else column
+def _csv_field(cell: Any) -> str:
+    """Quoted as RFC 4180 asks. An apostrophe stops a spreadsheet from running text as a formula."""
+    text = "" if cell is None else str(cell)
+    if isinstance(cell, str) and _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-class _UnixLines:
-    """csv quotes only the characters of its own line ending. With both of them there, a carriage
-    return in a cell cannot start a new row; this then drops the one at the end of each line."""
+def _spelled(numbers: Array) -> AnyArray:
+    """As by `repr`, and "" for those that are not finite."""
+    spelled, by_repr = np.full(len(numbers), "", dtype=object), np.isfinite(numbers)
+    if len(numbers) > _MANY_NUMBERS:
+        from pydantic_core import to_json
 
-    def __init__(self, stream: TextIO) -> None:
-        self._write = stream.write
+        # It finds the same digits ten times faster, but writes exponents in its own way.
+        plain = (np.abs(numbers) >= 1e-4) & (np.abs(numbers) < 1e15)
+        spelled[plain] = to_json(numbers[plain].tolist())[1:-1].decode().split(",")
+        by_repr &= ~plain
+    spelled[by_repr] = list(map(repr, numbers[by_repr].tolist()))
+    return spelled
 
-    def write(self, line: str) -> None:
-        self._write(line[:-2] + "\n")
+
+def _csv_fields(column: Any) -> list[str]:
+    """Each distinct number or text is spelled once: csv.writer takes four times as long."""
+    if isinstance(column, np.ndarray) and column.dtype == np.float64:
+        # By their bits, which tell the two zeros apart.
+        bits, places = np.unique(column.view(np.int64), return_inverse=True)
+        return list(_spelled(bits.view(np.float64))[places].tolist())
+    cells = column.tolist() if isinstance(column, np.ndarray) else column
+    if not _TEXT_OR_NONE.issuperset(map(type, cells)):
+        return list(map(_csv_field, _cells(column)))
+    fields = {text: _csv_field(text) for text in set(cells)}
+    return list(map(fields.__getitem__, cells))
 
 
 def _write_csv(columns: Columns, stream: TextIO, advance: Advance) -> None:
-    writer = csv.writer(_UnixLines(stream), lineterminator="\r\n")
-    writer.writerow(_defused(list(columns)))
-    for chunk in _chunks(columns, advance):
-        writer.writerows(zip(*map(_defused, chunk), strict=True))
+    stream.write(",".join(map(_csv_field, columns)) + "\n")
+    for chunk in _chunks(columns, advance, _csv_fields):
+        stream.write("\n".join(map(",".join, zip(*chunk, strict=True))) + "\n")
 
 
 def _write_json(columns: Columns, stream: TextIO, advance: Advance) -> None:
