@@ -19,7 +19,7 @@ class Refusals:
 
     def add(self, rows: Mask, reason: str | Callable[[int], str]) -> None:
         """Refuse `rows`. A function of the row is called only if the message is wanted."""
-        if refused := np.count_nonzero(rows):
+        if refused := int(np.count_nonzero(rows)):
             self._reasons.append((rows, reason))
             self._most = max(self._most, refused)
 

@@ -1,7 +1,6 @@
 """A key by which the terms of a small call are known again."""
 
 import datetime as dt
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ _SIMPLE = frozenset([float, int, str, type(None), np.float64, dt.date, Curve])
 MOST_ENTRIES = 2048
 
 
-def key_of(terms: dict[str, Any]) -> Hashable | None:
+def key_of(terms: dict[str, Any]) -> tuple[Any, ...] | None:
     """A copy of what the terms say now. None if they are large, or not of plain types."""
     key = []
     for name, value in terms.items():

@@ -1,12 +1,14 @@
 """The whole command, on one price and on large synthetic books."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import COMMAND, Table, random_sets, watched
+from common import COMMAND, Table, duel, random_sets, watched
 
+import heston_rb as hr
 from heston_rb.finance.parameters import HESTON_NAMES
 
 ONE = (
@@ -37,6 +39,28 @@ def write_book(path: Path, rows: int, underlyings: int, mixed: bool) -> Path:
     return path
 
 
+def _on_threads(threads: int, price: Callable[[], object], _: None) -> None:
+    hr.set_threads(threads)
+    price()
+    hr.set_threads(None)
+
+
+def _threads(path: Path) -> Table:
+    """The pricing alone. Long solves are nearly all compiled, so they show what the cores allow."""
+    mixed = hr.read_book(write_book(path, 3000, 30, mixed=True))
+    strikes = np.linspace(95, 105, 40)
+    barriers = hr.Book(type="call", spot=100, strike=strikes, maturity=1, rate=0.03, upper=130)
+    jobs: dict[str, Callable[[], object]] = {
+        "3,000 mixed rows": mixed.price,
+        "40 long solves": partial(barriers.price, random_sets(1)[0], tolerance=2e-6),
+    }
+    table = Table("threads", ["Job", "One thread, ms", "Two, ms", "Times faster"])
+    for name, job in jobs.items():
+        one, two = duel(partial(_on_threads, 1, job), partial(_on_threads, 2, job), [None] * 7)
+        table.add(name, one.ms, two.ms, one.ms / two.ms)
+    return table
+
+
 def tables() -> Iterator[Table]:
     table = Table("command", ["Job", "Seconds", "Peak MB"])
     table.add("One contract", *min(watched([*COMMAND, "price", *ONE.split()]) for _ in range(3)))
@@ -49,4 +73,4 @@ def tables() -> Iterator[Table]:
         for name, size in books.items():
             book = write_book(Path(scratch, "book.csv"), *size)
             table.add(name, *watched([*COMMAND, "price", book, "-o", Path(scratch, "out.csv")]))
-    yield table
+        yield from (table, _threads(Path(scratch, "book.csv")))

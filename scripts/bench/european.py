@@ -55,6 +55,7 @@ class Surface:
             "`Book.price`, `rb`": self.ours(engine="rb"),
             "The same with Greeks": self.ours(engine="rb", greeks=True),
             "`Book.price`, `auto`": self.ours(),
+            "`hr.price`, `auto`": lambda parameters: hr.price(parameters, **self.terms).price,
             "`Book.price`, `fourier` at 1e-8": self.ours(engine="fourier", tolerance=1e-8),
             "`Book.price`, `fourier`": self.ours(engine="fourier"),
             "QuantLib at our accuracy": self.quantlib(quantlib_at_our_accuracy),

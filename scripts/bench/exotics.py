@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import Table, Work, duel, random_sets
+from common import Table, Work, duel, random_sets, taking_turns
 from peers import MARKET, Grid, american_puts, bermudan_put, up_and_out_call
 
 import heston_rb as hr
+from heston_rb.finance.parameters import HESTON_NAMES
 
 # Time steps, spots and variances.
 USUAL_GRID = (100, 100, 50)
@@ -17,6 +19,7 @@ CASH = {36: 0.8, 127: 0.8, 218: 0.8, 309: 0.8}
 QUARTERS = [91, 182, 273, 365]
 CHAIN_STRIKES, CHAIN_DAYS = np.linspace(80, 125, 20), np.array([30, *QUARTERS])
 TURNS, ACCURACY_SETS, CONVERGED = 40, 8, 3e-6
+MANY_SETS, PEER_SETS, MANY_SPOTS, SPOT_RANGES = 1000, 20, 300, ((80, 120), (50, 150))
 
 
 class Job(NamedTuple):
@@ -25,6 +28,11 @@ class Job(NamedTuple):
 
     def ours(self, tolerance: float | None = None) -> Work:
         return lambda p: hr.price(p, tolerance=tolerance, **MARKET, **self.terms).price
+
+    def ours_on_new_terms(self) -> Work:
+        """No two calls have the same rate, so nothing that was prepared for one serves the next."""
+        rates = count(MARKET["rate"], 1e-9)
+        return lambda p: hr.price(p, **MARKET | {"rate": next(rates)}, **self.terms).price
 
     def rms_error(self, prices: list[Any], exact: list[Any]) -> float:
         gaps = (np.reshape(prices, np.shape(exact)) - exact) / self.terms["strike"]
@@ -61,10 +69,48 @@ CHAINS = {
 
 
 def _on_the_usual_grid() -> Table:
-    table = Table("exotics", ["Contract", "ms", "QuantLib, ms", "Times faster"])
+    header = ["Contract", "ms", "QuantLib, ms", "Times faster", "A new contract, ms"]
+    table = Table("exotics", header)
     for name, job in (SINGLES | CHAINS).items():
         ours, peer = duel(job.ours(), job.peer(USUAL_GRID), random_sets(TURNS))
-        table.add(name, ours.ms, peer.ms, peer.ms / ours.ms)
+        new, _ = duel(job.ours_on_new_terms(), job.peer(USUAL_GRID), random_sets(TURNS))
+        table.add(name, ours.ms, peer.ms, peer.ms / ours.ms, new.ms)
+    return table
+
+
+def _many_sets() -> Table:
+    """QuantLib's time does not depend on the parameters, so it prices a sample of each call's."""
+    job = SINGLES["American put"]
+    price, quantlib = job.ours(), job.peer(USUAL_GRID)
+
+    def ours(sets: list[hr.HestonParameters]) -> Any:
+        columns = {name: np.array([getattr(p, name) for p in sets]) for name in HESTON_NAMES}
+        return price(hr.HestonParameters(**columns))
+
+    cases = [random_sets(MANY_SETS, seed=seed) for seed in range(5)]
+    mine, peer = duel(ours, lambda sets: list(map(quantlib, sets[:PEER_SETS])), cases)
+    each, peer_each = mine.ms / MANY_SETS, peer.ms / PEER_SETS
+    table = Table("american-sets", ["Sets", "ms for each", "QuantLib, ms", "Times faster"])
+    table.add(MANY_SETS, each, peer_each, peer_each / each)
+    return table
+
+
+def _many_spots() -> Table:
+    table = Table("american-spots", ["Spots", "ms", "Single prices: median", "Worst"])
+    single, peer = SINGLES["American put"].ours(), SINGLES["American put"].peer(USUAL_GRID)
+    for low, high in SPOT_RANGES:
+        terms: dict[str, Any] = MARKET | _AMERICAN | {"spot": np.linspace(low, high, MANY_SPOTS)}
+        runs: dict[str, Work] = {
+            "one": single,
+            "peer": peer,
+            "many": partial(hr.price, **terms),
+            "again": peer,
+        }
+        found = [taking_turns(runs, [parameters]) for parameters in random_sets(TURNS)]
+        one, many = (np.array([turn[name].ms for turn in found]) for name in ("one", "many"))
+        ratios = many / one
+        label = f"{MANY_SPOTS} from {low} to {high}"
+        table.add(label, float(np.median(many)), float(np.median(ratios)), float(ratios.max()))
     return table
 
 
@@ -85,5 +131,6 @@ def _at_equal_accuracy() -> Table:
 
 
 def tables() -> Iterator[Table]:
-    yield _on_the_usual_grid()
-    yield _at_equal_accuracy()
+    hr.set_threads(1)
+    yield from (_on_the_usual_grid(), _at_equal_accuracy(), _many_sets(), _many_spots())
+    hr.set_threads(None)

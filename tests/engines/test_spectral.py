@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from blind_spots import judges
 from helpers import EQUITY, MARKET, assert_greeks, bumped_greeks, on
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -256,3 +257,36 @@ def test_the_cap_on_work_leaves_an_honest_estimate(little_work):
     theirs = on("fem")(EQUITY, type="put", strike=100, maturity=1, exercise="american", **MARKET)
     assert 1e-10 < result.error_estimate < 1e-3
     assert abs(result.price - theirs.price) <= theirs.error_estimate
+
+
+NEAR_EXERCISE = {"type": "put", "exercise": "american", "strike": 100.0, "rate": 0.08}
+CALM = hr.HestonParameters(v0=0.09, kappa=1, theta=0.09, sigma=0, rho=0)
+
+
+def test_short_last_steps_let_the_exercise_boundary_catch_up():
+    terms = NEAR_EXERCISE | {"maturity": 5.0}
+    spot = 1.02 * float(hr.exercise_boundary(CALM, type="put", strike=100, rate=0.08, maturity=5))
+    batch = Prepared.of_terms(terms | {"spot": spot}).with_parameters(CALM).batch
+    problem = problem_of(batch, np.arange(1))
+    (exact,), _ = judges.quantlib_american(
+        CALM, terms | {"spot": np.array([spot / 100]), "strike": 1.0, "dividend": 0.0}
+    )
+    plain, settled = (
+        abs(solver.Solver(problem, settles=flag).values(Levels(4, 0, 1))[0, 0] - exact)
+        for flag in (False, True)
+    )
+    assert settled < plain / 2
+
+
+def test_rows_next_to_exercise_do_not_refine_the_mesh_of_other_maturities(monkeypatch):
+    shared, solve_levels = set(), solver.Solver.values
+
+    def watched(self, levels):
+        if self.problem.shortest < self.problem.horizon:
+            shared.add(levels)
+        return solve_levels(self, levels)
+
+    monkeypatch.setattr(solver.Solver, "values", watched)
+    result = spectral(CALM, spot=[[69], [100]], maturity=[2.0, 5.0], **NEAR_EXERCISE)
+    assert result.error_estimate.max() <= 1e-4 * 100
+    assert max(map(max, shared)) <= 2

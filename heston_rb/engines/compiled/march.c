@@ -19,6 +19,8 @@ enum { SECOND, FIRST, ZEROTH, ORDERS };
 enum { DIFFUSION, MIXED, DRIFT, VARIANCE, PRODUCTS };
 /* Of one cell, whose degree is the half band. */
 enum { MOST_NODES = 8 };
+/* In one call: the four solves of an estimate. */
+enum { MOST_MARCHES = 4 };
 
 typedef struct {
     Size n, m, half_band, fields, steps, maps, map_points, records, kink_points, rows;
@@ -445,47 +447,57 @@ static Size check_program(Arguments *arguments, const March *p)
 
 /* (least_gain, same_length, is_transposed, bands, couplings, program, leverage, leverage_slopes,
  * obstacle, share_above, kink_quadrature, map_first, map_weights, map_offsets, readout, state, history) */
+static void read_march(Arguments *a, March *p)
+{
+    p->least_gain = next_number(a), p->same_length = next_number(a), p->is_transposed = next_number(a) != 0;
+    Py_ssize_t bands[] = {ORDERS, ANY, ANY}, couplings[] = {ANY, PRODUCTS, ANY, ANY};
+    Py_ssize_t program[] = {ANY, STEP_COLUMNS};
+    p->bands = next_array(a, "bands", DOUBLES, 3, bands);
+    p->couplings = next_array(a, "couplings", DOUBLES, 4, couplings);
+    p->program = next_array(a, "program", DOUBLES, 2, program);
+    p->n = bands[1], p->half_band = bands[2] / 2, p->steps = program[0];
+    Py_ssize_t leverage[] = {ANY, p->n}, slopes[] = {p->n, ANY};
+    p->leverage = next_array(a, "leverage", DOUBLES, 2, leverage);
+    p->leverage_slopes = next_array(a, "leverage_slopes", DOUBLES, 2, slopes);
+    p->rows = leverage[0], p->coupled = couplings[0], p->fields = p->coupled + slopes[1], p->m = couplings[2];
+    require(a, p->n >= 1 && bands[2] % 2 == 1, "the bands must have an odd width");
+    require(a, p->m >= ALIGNED && p->m % ALIGNED == 0 && p->m == couplings[3],
+            "the couplings must be square, with a multiple of 4 rows");
+    require(a, p->coupled >= 1, "the value needs its couplings");
+    p->obstacle = next_array(a, "obstacle", DOUBLES, 1, SHAPE(p->n));
+    p->share_above = next_array(a, "share_above", DOUBLES, 1, SHAPE(p->n));
+    require(a, p->half_band >= 1 && p->half_band < MOST_NODES, "the degree is out of range");
+    Py_ssize_t quadrature[] = {2, ANY, p->half_band + 1};
+    p->kink_quadrature = next_array(a, "kink_quadrature", DOUBLES, 3, quadrature);
+    p->kink_points = quadrature[1];
+    Py_ssize_t maps[] = {ANY, p->n, ANY};
+    p->map_first = next_array(a, "map_first", INDICES, 2, maps);
+    p->map_weights = next_array(a, "map_weights", DOUBLES, 3, maps);
+    p->map_offsets = next_array(a, "map_offsets", DOUBLES, 2, maps);
+    p->maps = maps[0], p->map_points = maps[2];
+    require(a, p->maps == 0 || p->map_points >= 1, "a map needs weights");
+    require_indices(a, p->map_first, p->maps * p->n, p->n - p->map_points + 1);
+    p->readout = next_array(a, "readout", DOUBLES, 2, SHAPE(2, p->m));
+    p->state = next_array(a, "state", OUTPUT, 3, SHAPE(p->fields, p->n, p->m));
+    p->records = check_program(a, p);
+    p->history = next_array(a, "history", OUTPUT, 3, SHAPE(p->records, line_count(p), p->n));
+}
+
+/* The arguments of read_march, up to MOST_MARCHES times over. */
 PyObject *march(PyObject *module, PyObject *items)
 {
     Arguments a;
     open_arguments(&a, items);
-    March p;
-    p.least_gain = next_number(&a), p.same_length = next_number(&a), p.is_transposed = next_number(&a) != 0;
-    Py_ssize_t bands[] = {ORDERS, ANY, ANY}, couplings[] = {ANY, PRODUCTS, ANY, ANY};
-    Py_ssize_t program[] = {ANY, STEP_COLUMNS};
-    p.bands = next_array(&a, "bands", DOUBLES, 3, bands);
-    p.couplings = next_array(&a, "couplings", DOUBLES, 4, couplings);
-    p.program = next_array(&a, "program", DOUBLES, 2, program);
-    p.n = bands[1], p.half_band = bands[2] / 2, p.steps = program[0];
-    Py_ssize_t leverage[] = {ANY, p.n}, slopes[] = {p.n, ANY};
-    p.leverage = next_array(&a, "leverage", DOUBLES, 2, leverage);
-    p.leverage_slopes = next_array(&a, "leverage_slopes", DOUBLES, 2, slopes);
-    p.rows = leverage[0], p.coupled = couplings[0], p.fields = p.coupled + slopes[1], p.m = couplings[2];
-    require(&a, p.n >= 1 && bands[2] % 2 == 1, "the bands must have an odd width");
-    require(&a, p.m >= ALIGNED && p.m % ALIGNED == 0 && p.m == couplings[3],
-            "the couplings must be square, with a multiple of 4 rows");
-    require(&a, p.coupled >= 1, "the value needs its couplings");
-    p.obstacle = next_array(&a, "obstacle", DOUBLES, 1, SHAPE(p.n));
-    p.share_above = next_array(&a, "share_above", DOUBLES, 1, SHAPE(p.n));
-    require(&a, p.half_band >= 1 && p.half_band < MOST_NODES, "the degree is out of range");
-    Py_ssize_t quadrature[] = {2, ANY, p.half_band + 1};
-    p.kink_quadrature = next_array(&a, "kink_quadrature", DOUBLES, 3, quadrature);
-    p.kink_points = quadrature[1];
-    Py_ssize_t maps[] = {ANY, p.n, ANY};
-    p.map_first = next_array(&a, "map_first", INDICES, 2, maps);
-    p.map_weights = next_array(&a, "map_weights", DOUBLES, 3, maps);
-    p.map_offsets = next_array(&a, "map_offsets", DOUBLES, 2, maps);
-    p.maps = maps[0], p.map_points = maps[2];
-    require(&a, p.maps == 0 || p.map_points >= 1, "a map needs weights");
-    require_indices(&a, p.map_first, p.maps * p.n, p.n - p.map_points + 1);
-    p.readout = next_array(&a, "readout", DOUBLES, 2, SHAPE(2, p.m));
-    p.state = next_array(&a, "state", OUTPUT, 3, SHAPE(p.fields, p.n, p.m));
-    p.records = check_program(&a, &p);
-    p.history = next_array(&a, "history", OUTPUT, 3, SHAPE(p.records, line_count(&p), p.n));
-    int status = DONE;
+    March marches[MOST_MARCHES];
+    int count = 0, status = DONE;
+    do
+        read_march(&a, marches + count++);
+    while (!a.failed && count < MOST_MARCHES && a.next < PyTuple_GET_SIZE(items));
+    require(&a, a.next == PyTuple_GET_SIZE(items), "too many marches");
     if (!a.failed) {
         Py_BEGIN_ALLOW_THREADS
-        status = allocate_and_run(&p);
+        for (int k = 0; k < count && status == DONE; k++)
+            status = allocate_and_run(marches + k);
         Py_END_ALLOW_THREADS
     }
     return close_arguments(&a, status);

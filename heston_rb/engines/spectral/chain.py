@@ -29,11 +29,12 @@ class Chain:
     def __init__(self, factors: Array) -> None:
         half_width = factors.max() - 1
         self._factors: list[float] = (1 + half_width * _POINTS).tolist()
+        self.parabola_factors = self._factors[::2]
         self._at = at = (factors - 1) / half_width
         self._parabola = lagrange_weights(_POINTS[None, ::2], at)[0].T
 
     def by_parabola(self, solve_at: SolveAt) -> Array:
-        solved = np.stack([solve_at(factor) for factor in self._factors[::2]], axis=-2)
+        solved = np.stack([solve_at(factor) for factor in self.parabola_factors], axis=-2)
         return np.asarray((solved * self._parabola).sum(axis=-2))
 
     def beyond_parabola(self, solve_at: SolveAt) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.engines.equation.projection import quadrature
-from heston_rb.engines.spectral.march import Discretisation, Exercise, march
+from heston_rb.engines.spectral.march import Discretisation, Exercise, Job, march
 from heston_rb.engines.spectral.mesh import Remaps, Scaling, SpotMesh, kink_quadrature
 from heston_rb.engines.spectral.program import CARRY, RATE, RECORD, ROW
 from heston_rb.engines.spectral.readout import stencils
@@ -77,7 +77,7 @@ class DensityMarch:
             remaps=spots.remaps,
             readout=self._sums,
         )
-        return march(system, state, int(steps[:, RECORD].sum()))
+        return march(Job(system, state, int(steps[:, RECORD].sum())))[0]
 
     def _rate_of_change(self, weights: Array, step: Array, leverage: Array) -> Array:
         """The transposed operator, applied to them."""

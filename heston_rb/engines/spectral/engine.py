@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from heston_rb.base.arrays import Indices
+from heston_rb.base.arrays import Indices, groups
 from heston_rb.base.threads import thread_map
 from heston_rb.engines.protocol import BEYOND_FEM, Engine, Policy, Request
 from heston_rb.engines.rules.deterministic import with_deterministic_limit
 from heston_rb.engines.rules.styles import by_style
-from heston_rb.engines.spectral.refinement import solve, solve_surface
+from heston_rb.engines.spectral.refinement import FEW_MATURITIES, solve, solve_surface
 from heston_rb.engines.spectral.sharing import halves, problem_of, shared_groups, surface_groups
 from heston_rb.engines.spectral.surface import Surface
 from heston_rb.finance.contracts import Batch
@@ -71,14 +71,25 @@ def _solve_group(batch: Batch, request: Request, rows: Indices) -> Valuation:
     (missed,) = (result.estimate > request.tolerance).nonzero()
     if not len(missed):
         return result
-    if len(missed) > 2:
-        easiest = rows[missed[[result.estimate[missed].argmin()]]]
-        slack = _HOPELESS if len(missed) <= _FEW_ROWS else 1.0
-        if solve(problem_of(batch, easiest), request).estimate[0] > slack * request.tolerance:
-            return result
-    for part in halves(batch, rows[missed]):
-        places = missed[part]
+
+    def solve_again(places: Indices) -> Valuation:
         again = _solve_group(batch, request, rows[places])
         better = again.estimate < result.estimate[places]
         result.put(places[better], again.take(better))
+        return again
+
+    maturities = batch.contracts.maturity[rows]
+    by_maturity = groups(maturities[missed])
+    if np.ptp(maturities) > 0 and len(by_maturity) <= FEW_MATURITIES:
+        parts = by_maturity
+    else:
+        if len(missed) > 2:
+            easiest = result.estimate[missed].argmin()
+            slack = _HOPELESS if len(missed) <= _FEW_ROWS else 1.0
+            if solve_again(missed[[easiest]]).estimate[0] > slack * request.tolerance:
+                return result
+            missed = np.delete(missed, easiest)
+        parts = halves(batch, rows[missed])
+    for part in parts:
+        solve_again(missed[part])
     return result

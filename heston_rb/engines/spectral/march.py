@@ -1,6 +1,6 @@
 """Runs a program of steps, in compiled code or with scipy's banded solver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,23 +62,40 @@ class Discretisation(NamedTuple):
     readout: Array
 
 
-def march(system: Discretisation, state: Array, records: int) -> Array:
-    """Advances `state[field, node, point]` in place, and reads it at each step that records.
+class Job(NamedTuple):
+    """A march of `state[field, node, point]`, in place, with so many steps that record."""
 
-    The result has the shape (record, line, node), and a line for each field. Backwards, the value's
-    derivative by v0 follows, and with tangents that by the time to maturity.
+    system: Discretisation
+    state: Array
+    records: int
+
+
+def march(*jobs: Job) -> list[Array]:
+    """What each of up to four jobs reads at the steps that record: shape (record, line, node).
+
+    There is a line for each field. Backwards, the value's derivative by v0 follows, and with
+    tangents that by the time to maturity. Jobs come together because it takes a thread as long to
+    get the interpreter's lock back as to run a small one.
     """
     stop_if_abandoned()
     if compiled.kernels is None:
         compiled.warn_of_fallback()
-        with one_thread():
-            history, state[:] = _ScipyMarch(system, state.copy()).run()
-        return history
-    is_transposed, bands, couplings, steps, leverage, exercise, remaps, readout = system
-    fields, nodes, _ = state.shape
-    history = np.empty((records, fields if is_transposed else fields + 1 + (fields > 1), nodes))
-    arrays = (bands, couplings, steps, *leverage, *exercise, *remaps, readout, state, history)
-    compiled.kernels.march(_LEAST_GAIN, _SAME_LENGTH, is_transposed, *arrays)
+        return [_by_scipy(job) for job in jobs]
+    histories, arguments = [], list[Any]()
+    for system, state, records in jobs:
+        is_transposed, bands, couplings, steps, leverage, exercise, remaps, readout = system
+        fields, nodes, _ = state.shape
+        history = np.empty((records, fields if is_transposed else fields + 1 + (fields > 1), nodes))
+        histories.append(history)
+        arguments += (_LEAST_GAIN, _SAME_LENGTH, is_transposed, bands, couplings, steps)
+        arguments += (*leverage, *exercise, *remaps, readout, state, history)
+    compiled.kernels.march(*arguments)
+    return histories
+
+
+def _by_scipy(job: Job) -> Array:
+    with one_thread():
+        history, job.state[:] = _ScipyMarch(job.system, job.state.copy()).run()
     return history
 
 

@@ -37,6 +37,9 @@ _STEPS_PER_WIDTH, _MOST_STEPS = 1.5, 50
 # Early exercise takes BDF2 steps in blocks that share a factorisation. The blocks grow, because
 # the exercise boundary starts like the square root of time.
 _STEPS_PER_BLOCK, _BLOCKS, _BLOCK_GROWTH = 12, 2, 2.0
+# The splitting lets the exercise boundary lag by about the root of a step. Rows next to it get a
+# last block, of this share of the steps and of their length, in which it catches up.
+_SETTLING_STEPS, _SETTLING_LENGTH = 0.5, 0.2
 # The steps of a later period with early exercise, if it were the whole life.
 _LATER_STEPS = 16
 # Programs of up to this many periods are small enough to keep.
@@ -79,15 +82,18 @@ def _linear_period(count: int) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=256)
-def _exercise_period(per_block: int, blocks: int) -> tuple[Array, Array]:
+def _exercise_period(per_block: int, blocks: int, settles: bool) -> tuple[Array, Array]:
     """BDF2 steps over a period of length 1, and the time reached by each.
 
     A step h after a step g has the matrix of length 1 / (1 / h + 1 / (h + g)). Choosing h to keep
     that constant lets the starting Euler step and each change of size share a factorisation.
     """
-    steps = np.zeros((per_block * blocks, _COLUMNS))
-    steps[:, ACTION], steps[:, SAVE] = Action.SOLVE_ABOVE_OBSTACLE, 1.0
-    steps[:, LENGTH] = np.repeat(_BLOCK_GROWTH ** np.arange(blocks), per_block)
+    lengths = np.repeat(_BLOCK_GROWTH ** np.arange(blocks), per_block)
+    if settles:
+        short = [_SETTLING_LENGTH * lengths[-1]] * math.ceil(_SETTLING_STEPS * per_block)
+        lengths = np.append(lengths, short)
+    steps = np.zeros((len(lengths), _COLUMNS))
+    steps[:, ACTION], steps[:, SAVE], steps[:, LENGTH] = Action.SOLVE_ABOVE_OBSTACLE, 1.0, lengths
     steps[0, OF_CURRENT] = 1.0
     sizes = [1.0]
     for step in steps[1:]:
@@ -109,8 +115,16 @@ def _event(action: Action, map_number: int = 0) -> Array:
 _EXERCISE = _event(Action.EXERCISE)
 
 
-def build_program(problem: Problem, contract: UnitContract, level: int) -> Program:
-    """For the problem's `contract`, whose periods may be merged.
+class _Stepping(NamedTuple):
+    """Through one period: `blocks` of so many `steps` each, or without blocks linear steps."""
+
+    steps: int
+    blocks: int
+    settles: bool
+
+
+def build_program(problem: Problem, contract: UnitContract, level: int, settles: bool) -> Program:
+    """For the problem's `contract`, whose periods may be merged. One that `settles` ends slowly.
 
     Its arrays may be shared with other problems, and must not be written to.
     """
@@ -130,22 +144,21 @@ def build_program(problem: Problem, contract: UnitContract, level: int) -> Progr
             blocks = _BLOCKS + round(math.log(horizon / problem.shortest, _BLOCK_GROWTH))
         else:
             count, blocks = _LATER_STEPS * share, 1
-        plan.append((math.ceil(count) * 2**level, blocks))
+        plan.append(_Stepping(math.ceil(count) * 2**level, blocks, settles and not number))
     assemble = _assembled_once if len(plan) <= _FEW_PERIODS else _assembled
     return assemble(contract.periods, tuple(plan), contract.american, several_maturities)
 
 
 def _assembled(
     periods: tuple[Period, ...],
-    plan: tuple[tuple[int, int], ...],
+    plan: tuple[_Stepping, ...],
     american: bool,
     records_all: bool,
 ) -> Program:
-    """The `plan` has each period's steps in a block, and its blocks: none for linear steps."""
     maps: dict[tuple[float, bool], int] = {}
     pieces: list[Array] = []
     solves = factorisations = 0
-    for period, (count, blocks) in zip(reversed(periods), reversed(plan), strict=True):
+    for period, (count, blocks, settles) in zip(reversed(periods), reversed(plan), strict=True):
         # The events at maturity are in the final value.
         if pieces:
             if period.cash and american:
@@ -154,7 +167,9 @@ def _assembled(
                 pieces.append(_event(Action.REMAP, maps.setdefault(event, len(maps))))
             if period.exercisable:
                 pieces.append(_EXERCISE)
-        template, times = _exercise_period(count, blocks) if blocks else _linear_period(count)
+        template, times = (
+            _exercise_period(count, blocks, settles) if blocks else _linear_period(count)
+        )
         steps = template.copy()
         steps[:, LENGTH] *= period.length
         steps[:, CARRY], steps[:, RATE] = period.rate - period.dividend, period.rate

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Rows
 from heston_rb.base.threads import thread_map
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Derivatives, Request
 from heston_rb.engines.spectral.changes import convergence_of, weigh_changes
@@ -27,8 +27,11 @@ _LEADING_SHARE = 0.5
 # The variance starts one level finer for each of these that its spread over its mean exceeds. Two
 # coarse solves can agree by accident there.
 _FAT_TAILS = (4.0, 30.0)
-# Beyond this level in the spot, up to this many rows get a focus of this many standard deviations.
-_FOCUS_LEVEL, _MOST_FOCI, _FOCUS_SCALE = 2, 20, 0.1
+# With early exercise, a row is hard if its parts in the spot and in time exceed this share of the
+# tolerance. Up to this many places among such rows get a focus of this many standard deviations.
+_HARD_SHARE, _MOST_FOCI, _FOCUS_SCALE = 0.6, 20, 0.1
+# Hard rows of up to this many maturities are cheaper to solve apart.
+FEW_MATURITIES = 8
 # The share of the tolerance that is kept for interpolating a chain.
 _CHAIN_SHARE = 0.25
 # Below this deviation a price meets its tolerance on few variances. Its gamma needs more, if the
@@ -36,6 +39,8 @@ _CHAIN_SHARE = 0.25
 _SMALL_DEVIATION, _REACHES_ZERO = 0.1, 0.1
 # With this many periods of a leverage, each solve is worth a thread.
 _MANY_PERIODS = 8
+# Up to this level four solves are short enough to run without a look for Ctrl-C between them.
+_SHORT_SOLVES = 1
 
 
 class _Round(NamedTuple):
@@ -61,8 +66,8 @@ def solve(problem: Problem, request: Request) -> Valuation:
 def solve_surface(surface: Surface, request: Request) -> Valuation:
     """The same for the rows of one transposed march."""
     solver = SurfaceSolver(surface, request.tolerance)
-    start = _first_levels(surface.problem, request.tolerance)
-    return _valuation(solver, _refine(solver, request.tolerance - solver.cut_off, start), request)
+    first = _first_round(solver, _first_levels(surface.problem, request.tolerance))
+    return _valuation(solver, _refine(solver, request.tolerance - solver.cut_off, first), request)
 
 
 def _valuation(solver: BaseSolver, best: _Round, request: Request) -> Valuation:
@@ -83,40 +88,63 @@ def _valuation(solver: BaseSolver, best: _Round, request: Request) -> Valuation:
 
 
 def _refine_and_focus(problem: Problem, tolerance: float) -> tuple[Solver, _Round]:
-    """Rows next to the exercise boundary need a fine mesh just there, and not everywhere."""
+    """Rows next to the exercise boundary need a fine mesh just there, and short steps just today.
+
+    In a solve for several maturities no step is the last. Its hard rows are left to the caller.
+    """
     solver = Solver(problem, tolerance)
-    most_spot_level = _FOCUS_LEVEL if problem.contract.has_free_boundary else math.inf
     target = tolerance - solver.cut_off
-    best = _refine(solver, target, _first_levels(problem, tolerance), most_spot_level)
-    if best.worst <= target or not problem.contract.has_free_boundary:
-        return solver, best
-    hard = np.log(problem.spots[~(best.parts[_DIRECTIONS.index("spot")] < tolerance / 4)])
+    first = _first_round(solver, _first_levels(problem, tolerance))
+    if first.worst <= target or not problem.contract.has_free_boundary:
+        return solver, _refine(solver, target, first)
+    in_spot, in_variance, in_time = first.parts
+    is_hard = ~(first.totals <= target) & ~(in_spot + in_time <= _HARD_SHARE * target)
+    if not is_hard.any():
+        return solver, _refine(solver, target, first)
+    is_one_maturity = problem.shortest == problem.horizon
+    if not is_one_maturity and len(np.unique(problem.maturities[is_hard])) <= FEW_MATURITIES:
+        return solver, _refine(solver, target, first, ~is_hard)
+
     scale = _FOCUS_SCALE * problem.least_deviation
-    places = np.unique(np.round(hard / scale))[:_MOST_FOCI] * scale
-    focused = Solver(problem, tolerance, [Focus.at(x, scale) for x in places.tolist()])
-    again = _refine(focused, target, best.base)
-    return (focused, again) if again.worst < best.worst else (solver, best)
+    places = np.unique(np.round(np.log(problem.spots[is_hard]) / scale))[:_MOST_FOCI] * scale
+    foci = [Focus.at(x, scale) for x in places.tolist()]
+    focused = Solver(problem, tolerance, foci, settles=is_one_maturity)
+    start = first.base.finer("variance") if in_variance.max() > target else first.base
+    again = _refine(focused, target, _first_round(focused, start))
+    return (focused, again) if again.worst < first.worst else (solver, first)
+
+
+def _is_affordable(solver: BaseSolver, base: Levels) -> bool:
+    return all(solver.affordable(base.finer(name)) for name in _DIRECTIONS)
+
+
+def _first_round(solver: BaseSolver, start: Levels) -> _Round:
+    return _combine(solver, start if not any(start) or _is_affordable(solver, start) else Levels())
 
 
 def _refine(
-    solver: BaseSolver, tolerance: float, start: Levels, most_spot_level: float = math.inf
+    solver: BaseSolver, tolerance: float, first: _Round, rows: Rows = slice(None)
 ) -> _Round:
-    def affordable(base: Levels) -> bool:
-        return all(solver.affordable(base.finer(name)) for name in _DIRECTIONS)
+    """Until these `rows` meet the tolerance, or the work would pass its cap."""
+    if first.worst <= tolerance:
+        return first
 
-    best = latest = _combine(solver, start if start == Levels() or affordable(start) else Levels())
-    while best.worst > tolerance:
-        estimates = np.nan_to_num(latest.parts, nan=np.inf)
-        parts = estimates[:, estimates.sum(axis=0) > tolerance].max(axis=1)
+    def worst_of(found: _Round) -> float:
+        return float(np.nan_to_num(found.totals[rows], nan=np.inf, posinf=np.inf).max(initial=0.0))
+
+    best = latest = first
+    while worst_of(best) > tolerance:
+        estimates = np.nan_to_num(latest.parts[:, rows], nan=np.inf)
+        parts = estimates[:, estimates.sum(axis=0) > tolerance].max(axis=1, initial=0.0)
         base = latest.base
         for direction in np.argsort(-parts):
             leads = parts[direction] >= _LEADING_SHARE * min(parts.max(), tolerance)
-            if leads and affordable(base.finer(_DIRECTIONS[direction])):
+            if leads and _is_affordable(solver, base.finer(_DIRECTIONS[direction])):
                 base = base.finer(_DIRECTIONS[direction])
-        if base == latest.base or base.spot > most_spot_level:
+        if base == latest.base:
             break
         latest = _combine(solver, base)
-        best = min(latest, best, key=lambda found: found.worst)
+        best = min(latest, best, key=worst_of)
     return best
 
 
@@ -130,8 +158,11 @@ def _combine(solver: BaseSolver, base: Levels) -> _Round:
         base,
     ]
     contract = solver.problem.contract
-    is_long = contract.leverage and len(contract.periods) >= _MANY_PERIODS
-    *finer, coarse = thread_map(solver.values, levels) if is_long else map(solver.values, levels)
+    if contract.leverage and len(contract.periods) >= _MANY_PERIODS:
+        thread_map(solver.values, levels)
+    elif max(base) <= _SHORT_SOLVES:
+        solver.solve_together(levels)
+    *finer, coarse = map(solver.values, levels)
     convergence = convergence_of(solver.problem, solver.merges_periods and not time)
     spacing = solver.on_variances(variance).spacing
     return _Round(base, *weigh_changes(coarse, finer[::-1], convergence, spacing, solver.payoffs))

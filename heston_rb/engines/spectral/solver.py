@@ -13,7 +13,7 @@ from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral import probes
 from heston_rb.engines.spectral.chain import Chain
 from heston_rb.engines.spectral.foci import Focus
-from heston_rb.engines.spectral.march import Discretisation, Exercise, march
+from heston_rb.engines.spectral.march import Discretisation, Exercise, Job, march
 from heston_rb.engines.spectral.merging import merged_contract
 from heston_rb.engines.spectral.mesh import Remaps, Scaling, SpotMesh, kink_quadrature
 from heston_rb.engines.spectral.mesh_design import MeshDesign
@@ -69,6 +69,10 @@ class BaseSolver(ABC):
     def derivatives(self, levels: Levels) -> Array:
         """The `derivatives` of a valuation, from a solve with tangents."""
 
+    def solve_together(self, several: Sequence[Levels]) -> None:
+        """Gets their `values` ready, if that is faster than one by one."""
+        return
+
     def on_variances(self, level: int, tangents: bool = False) -> VarianceGrid:
         if (level, tangents) not in self._grids:
             self._grids[level, tangents] = VarianceGrid(self.problem, level, tangents)
@@ -96,8 +100,10 @@ class Solver(BaseSolver):
         problem: Problem,
         tolerance: float = DEFAULT_TOLERANCE,
         extra_foci: Sequence[Focus] = (),
+        settles: bool = False,
     ) -> None:
         super().__init__(problem, MeshDesign(problem, tolerance, extra_foci))
+        self._settles = settles
         self._probes = probes.probe_spots(problem, self.design.domain)
         if problem.contract.has_free_boundary:
             self.payoffs = problem.contract.exercise_value(self._probes)
@@ -129,7 +135,10 @@ class Solver(BaseSolver):
     def _in_time(self, level: int) -> _TimeLevel:
         if level not in self._time_levels:
             contract = self.problem.contract if level else self._coarsest
-            program, in_time = build_program(self.problem, contract, level), ONLY_RECORD
+            program, in_time = (
+                build_program(self.problem, contract, level, self._settles),
+                ONLY_RECORD,
+            )
             if len(program.times) > 1:
                 # Prices are smoother in the root of time.
                 roots = np.sqrt(program.times), np.sqrt(self.problem.maturities)
@@ -139,6 +148,9 @@ class Solver(BaseSolver):
 
     def lines(self, levels: Levels, tangents: bool = False, cash_factor: float = 1.0) -> Array:
         """The result of `march`, with the cash dividends times `cash_factor`."""
+        return march(self._job(levels, tangents, cash_factor))[0]
+
+    def _job(self, levels: Levels, tangents: bool, cash_factor: float) -> Job:
         spots, program = self.on_spots(levels.spot), self._in_time(levels.time).program
         grid = self.on_variances(levels.variance, tangents)
         key = (levels.spot, cash_factor)
@@ -157,7 +169,14 @@ class Solver(BaseSolver):
         )
         state = np.zeros((len(grid.couplings), len(spots.final_value), grid.count))
         state[0] = spots.final_value[:, None]
-        return march(system, state, len(program.times))
+        return Job(system, state, len(program.times))
+
+    def solve_together(self, several: Sequence[Levels]) -> None:
+        for factor in self._chain.parabola_factors if self._chain else (1.0,):
+            if new := [levels for levels in several if (levels, factor) not in self._values]:
+                found = march(*[self._job(levels, False, factor) for levels in new])
+                for levels, lines in zip(new, found, strict=True):
+                    self._values[levels, factor] = self._read(levels, lines)
 
     def values(self, levels: Levels) -> Array:
         if self._chain is None:
@@ -178,11 +197,12 @@ class Solver(BaseSolver):
 
     def _values_at(self, levels: Levels, cash_factor: float) -> Array:
         if (levels, cash_factor) not in self._values:
-            self._values[levels, cash_factor] = self._solve_and_read(levels, cash_factor)
+            self._values[levels, cash_factor] = self._read(
+                levels, self.lines(levels, False, cash_factor)
+            )
         return self._values[levels, cash_factor]
 
-    def _solve_and_read(self, levels: Levels, cash_factor: float) -> Array:
-        lines = self.lines(levels, False, cash_factor)
+    def _read(self, levels: Levels, lines: Array) -> Array:
         in_space, in_time = self._spot_levels[levels.spot], self._time_levels[levels.time]
         values_and_slopes = read(lines, in_space.stencils, in_time.stencils)
         # The values at all spots, and then the slope at the first: the row's own.
