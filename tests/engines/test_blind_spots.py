@@ -238,3 +238,10 @@ def test_an_extreme_row_costs_only_itself(change):
     result = spectral(heston, type="put", maturity=1, rate=0.03, dates=3, errors="mark", **columns)
     assert np.isnan(result.price).tolist() == [False, True]
     assert result.message[1]
+
+
+@pytest.mark.parametrize("number", [241, 466, 581])
+def test_errors_of_long_and_short_steps_that_cancel_next_to_exercise(number):
+    region = next(r for r in REGIONS if r.judge is judges.quantlib_american)
+    case = region.case(77, number)
+    assert_covered(*case, region.judge(*case))

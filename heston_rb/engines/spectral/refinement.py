@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Rows
+from heston_rb.base.arrays import Array, Mask, Rows
 from heston_rb.base.threads import thread_map
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Derivatives, Request
 from heston_rb.engines.spectral.changes import convergence_of, weigh_changes
@@ -30,6 +30,12 @@ _FAT_TAILS = (4.0, 30.0)
 # With early exercise, a row is hard if its parts in the spot and in time exceed this share of the
 # tolerance. Up to this many places among such rows get a focus of this many standard deviations.
 _HARD_SHARE, _MOST_FOCI, _FOCUS_SCALE = 0.6, 20, 0.1
+# Their errors from the long steps and from the short ones can cancel in a change. So an estimate
+# that comes out below the tolerance is raised by this share of the gap; for the rows in their
+# company, at most to its double.
+_UNSEEN_SHARE = 0.35
+# Steps that miss the tolerance by this factor are too long for any focus.
+_FAR_BEHIND = 4.0
 # Hard rows of up to this many maturities are cheaper to solve apart.
 FEW_MATURITIES = 8
 # The share of the tolerance that is kept for interpolating a chain.
@@ -103,15 +109,27 @@ def _refine_and_focus(problem: Problem, tolerance: float) -> tuple[Solver, _Roun
         return solver, _refine(solver, target, first)
     is_one_maturity = problem.shortest == problem.horizon
     if not is_one_maturity and len(np.unique(problem.maturities[is_hard])) <= FEW_MATURITIES:
-        return solver, _refine(solver, target, first, ~is_hard)
+        return solver, _with_margin(_refine(solver, target, first, ~is_hard), target, is_hard)
 
     scale = _FOCUS_SCALE * problem.least_deviation
     places = np.unique(np.round(np.log(problem.spots[is_hard]) / scale))[:_MOST_FOCI] * scale
     foci = [Focus.at(x, scale) for x in places.tolist()]
     focused = Solver(problem, tolerance, foci, settles=is_one_maturity)
-    start = first.base.finer("variance") if in_variance.max() > target else first.base
+    start = first.base
+    if in_variance.max() > target:
+        start = start.finer("variance")
+    if in_time.max() > _FAR_BEHIND * target:
+        start = start.finer("time")
     again = _refine(focused, target, _first_round(focused, start))
-    return (focused, again) if again.worst < first.worst else (solver, first)
+    if not again.worst < first.worst:
+        return solver, first
+    return focused, _with_margin(again, target, is_hard)
+
+
+def _with_margin(found: _Round, tolerance: float, is_hard: Mask) -> _Round:
+    gaps = np.maximum(tolerance - found.totals, 0.0)
+    margins = np.minimum(_UNSEEN_SHARE * gaps, np.where(is_hard, np.inf, found.totals))
+    return found._replace(totals=found.totals + margins)
 
 
 def _is_affordable(solver: BaseSolver, base: Levels) -> bool:
