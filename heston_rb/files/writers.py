@@ -69,7 +69,7 @@ def _spelled(numbers: Array) -> AnyArray:
     if len(numbers) > _MANY_NUMBERS:
         from pydantic_core import to_json
 
-        # It finds the same digits ten times faster, but writes exponents in its own way.
+        # It finds the same digits faster, but writes exponents in its own way.
         plain = (np.abs(numbers) >= 1e-4) & (np.abs(numbers) < 1e15)
         spelled[plain] = to_json(numbers[plain].tolist())[1:-1].decode().split(",")
         by_repr &= ~plain
@@ -78,7 +78,7 @@ def _spelled(numbers: Array) -> AnyArray:
 
 
 def _csv_fields(column: Any) -> list[str]:
-    """Each distinct number or text is spelled once: csv.writer takes four times as long."""
+    """Each distinct number or text is spelled once, and not once for each row."""
     if isinstance(column, np.ndarray) and column.dtype == np.float64:
         # By their bits, which tell the two zeros apart.
         bits, places = np.unique(column.view(np.int64), return_inverse=True)

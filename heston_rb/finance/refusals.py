@@ -14,14 +14,13 @@ class Refusals:
     """A row keeps the first reason given."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._most = count, 0
+        self._count = count
         self._reasons: list[tuple[Mask, str | Callable[[int], str]]] = []
 
     def add(self, rows: Mask, reason: str | Callable[[int], str]) -> None:
         """Refuse `rows`. A function of the row is called only if the message is wanted."""
-        if refused := int(np.count_nonzero(rows)):
+        if np.count_nonzero(rows):
             self._reasons.append((rows, reason))
-            self._most = max(self._most, refused)
 
     @property
     def mask(self) -> Mask:
@@ -49,16 +48,13 @@ class Refusals:
         """Take back the refusals of `rows`."""
         kept = ((refused & ~rows, reason) for refused, reason in self._reasons)
         self._reasons = [(refused, reason) for refused, reason in kept if refused.any()]
-        self._most = 0
 
     def __bool__(self) -> bool:
         return bool(self._reasons)
 
     @property
     def refuses_all(self) -> bool:
-        if not self._reasons:
-            return False
-        return self._most == self._count or np.count_nonzero(self.mask) == self._count
+        return bool(self._reasons) and np.count_nonzero(self.mask) == self._count
 
     def messages(self) -> dict[int, str]:
         found: dict[int, str] = {}

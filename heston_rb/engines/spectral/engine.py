@@ -44,7 +44,7 @@ def _solve_rows(batch: Batch, request: Request) -> Valuation:
         backwards = shared_groups(batch)
     jobs = [partial(_solve_surface, batch, request, rows) for rows in surfaces]
     jobs += [partial(_solve_group, batch, request, rows) for rows in backwards]
-    if len(jobs) == 1 and len(batch) == 1:
+    if len(batch) == 1:
         return jobs[0]().times(batch.contracts.scale)
     result = request.zeros(batch)
     for rows, part in zip(surfaces + backwards, thread_map(operator.call, jobs), strict=True):
@@ -57,9 +57,7 @@ def _solve_surface(batch: Batch, request: Request, rows: Indices) -> Valuation:
     result = solve_surface(Surface.of(batch.take(rows)), request)
     (missed,) = (result.estimate > request.tolerance).nonzero()
     for place in missed[:, None] if len(missed) <= _FEW_ROWS else ():
-        again = _solve_group(batch, request, rows[place])
-        if again.estimate[0] < result.estimate[place[0]]:
-            result.put(place, again)
+        _solve_again(batch, request, rows, result, place)
     return result
 
 
@@ -72,12 +70,7 @@ def _solve_group(batch: Batch, request: Request, rows: Indices) -> Valuation:
     if not len(missed):
         return result
 
-    def solve_again(places: Indices) -> Valuation:
-        again = _solve_group(batch, request, rows[places])
-        better = again.estimate < result.estimate[places]
-        result.put(places[better], again.take(better))
-        return again
-
+    solve_again = partial(_solve_again, batch, request, rows, result)
     maturities = batch.contracts.maturity[rows]
     by_maturity = groups(maturities[missed])
     if np.ptp(maturities) > 0 and len(by_maturity) <= FEW_MATURITIES:
@@ -93,3 +86,13 @@ def _solve_group(batch: Batch, request: Request, rows: Indices) -> Valuation:
     for part in parts:
         solve_again(missed[part])
     return result
+
+
+def _solve_again(
+    batch: Batch, request: Request, rows: Indices, result: Valuation, places: Indices
+) -> Valuation:
+    """Solves these `places` of the rows apart, and puts what is better into their `result`."""
+    again = _solve_group(batch, request, rows[places])
+    better = again.estimate < result.estimate[places]
+    result.put(places[better], again.take(better))
+    return again

@@ -155,7 +155,7 @@ class Solver(BaseSolver):
         grid = self.on_variances(levels.variance, tangents)
         key = (levels.spot, cash_factor)
         if key not in self._remaps:
-            drops = program.drops if cash_factor == 1 else program.drops * cash_factor
+            drops = program.drops * cash_factor
             self._remaps[key] = spots.mesh.remaps(self.problem.contract, drops, program.monitored)
         system = Discretisation(
             False,
