@@ -10,7 +10,8 @@ from heston_rb.base.threads import thread_map
 from heston_rb.engines.protocol import BEYOND_FEM, Engine, Policy, Request
 from heston_rb.engines.rules.deterministic import with_deterministic_limit
 from heston_rb.engines.rules.styles import by_style
-from heston_rb.engines.spectral.refinement import FEW_MATURITIES, solve, solve_surface
+from heston_rb.engines.spectral.hard_rows import FEW_MATURITIES
+from heston_rb.engines.spectral.refinement import solve, solve_surface
 from heston_rb.engines.spectral.sharing import halves, problem_of, shared_groups, surface_groups
 from heston_rb.engines.spectral.surface import Surface
 from heston_rb.finance.contracts import Batch

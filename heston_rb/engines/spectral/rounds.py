@@ -1,0 +1,93 @@
+"""Rounds of four solves, refined in the direction that errs until they meet the tolerance."""
+
+import math
+from bisect import bisect_left
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Rows
+from heston_rb.base.threads import thread_map
+from heston_rb.engines.protocol import DEFAULT_TOLERANCE
+from heston_rb.engines.spectral.changes import convergence_of, weigh_changes
+from heston_rb.engines.spectral.problem import Levels, Problem
+from heston_rb.engines.spectral.solver import BaseSolver
+
+DIRECTIONS = Levels._fields
+# A direction is refined if it has this share of the largest part of the estimate.
+_LEADING_SHARE = 0.5
+# The variance starts one level finer for each of these that its spread over its mean exceeds. Two
+# coarse solves can agree by accident there.
+_FAT_TAILS = (4.0, 30.0)
+# With this many periods of a leverage, each solve is worth a thread.
+_MANY_PERIODS = 8
+# Up to this level four solves are short enough to run without a look for Ctrl-C between them.
+_SHORT_SOLVES = 1
+
+
+class Round(NamedTuple):
+    """The result of four solves around the levels `base`. The other fields are as in `Weighed`."""
+
+    base: Levels
+    values: Array
+    parts: Array
+    totals: Array
+    worst: float
+
+
+def _is_affordable(solver: BaseSolver, base: Levels) -> bool:
+    return all(solver.affordable(base.finer(name)) for name in DIRECTIONS)
+
+
+def first_round(solver: BaseSolver, start: Levels) -> Round:
+    return round_at(solver, start if not any(start) or _is_affordable(solver, start) else Levels())
+
+
+def refine(solver: BaseSolver, tolerance: float, first: Round, rows: Rows = slice(None)) -> Round:
+    """Until these `rows` meet the tolerance, or the work would pass its cap."""
+    if first.worst <= tolerance:
+        return first
+
+    def worst_of(found: Round) -> float:
+        return float(np.nan_to_num(found.totals[rows], nan=np.inf, posinf=np.inf).max(initial=0.0))
+
+    best = latest = first
+    while worst_of(best) > tolerance:
+        estimates = np.nan_to_num(latest.parts[:, rows], nan=np.inf)
+        parts = estimates[:, estimates.sum(axis=0) > tolerance].max(axis=1, initial=0.0)
+        base = latest.base
+        for direction in np.argsort(-parts):
+            leads = parts[direction] >= _LEADING_SHARE * min(parts.max(), tolerance)
+            if leads and _is_affordable(solver, base.finer(DIRECTIONS[direction])):
+                base = base.finer(DIRECTIONS[direction])
+        if base == latest.base:
+            break
+        latest = round_at(solver, base)
+        best = min(latest, best, key=worst_of)
+    return best
+
+
+def round_at(solver: BaseSolver, base: Levels) -> Round:
+    spot, variance, time = base
+    # The longest go first.
+    levels = [
+        Levels(spot, variance, time + 1),
+        Levels(spot, variance + 1, time),
+        Levels(spot + 1, variance, time),
+        base,
+    ]
+    contract = solver.problem.contract
+    if contract.leverage and len(contract.periods) >= _MANY_PERIODS:
+        thread_map(solver.values, levels)
+    elif max(base) <= _SHORT_SOLVES:
+        solver.solve_together(levels)
+    *finer, coarse = map(solver.values, levels)
+    convergence = convergence_of(solver.problem, solver.merges_periods and not time)
+    spacing = solver.on_variances(variance).spacing
+    return Round(base, *weigh_changes(coarse, finer[::-1], convergence, spacing, solver.payoffs))
+
+
+def first_levels(problem: Problem, tolerance: float) -> Levels:
+    """Level 0 suits the default tolerance, and each level gains about a factor of 5."""
+    level = min(max(round(math.log(DEFAULT_TOLERANCE / tolerance, 5)), 0), 2)
+    return Levels(level, level + bisect_left(_FAT_TAILS, problem.fat_tail), level)
