@@ -14,13 +14,14 @@ class Refusals:
     """A row keeps the first reason given."""
 
     def __init__(self, count: int) -> None:
-        self._count = count
+        self._count, self._most_for_one_reason = count, 0
         self._reasons: list[tuple[Mask, str | Callable[[int], str]]] = []
 
     def add(self, rows: Mask, reason: str | Callable[[int], str]) -> None:
         """Refuse `rows`. A function of the row is called only if the message is wanted."""
-        if np.count_nonzero(rows):
+        if count := int(np.count_nonzero(rows)):
             self._reasons.append((rows, reason))
+            self._most_for_one_reason = max(self._most_for_one_reason, count)
 
     @property
     def mask(self) -> Mask:
@@ -46,15 +47,18 @@ class Refusals:
 
     def excuse(self, rows: Mask) -> None:
         """Take back the refusals of `rows`."""
-        kept = ((refused & ~rows, reason) for refused, reason in self._reasons)
-        self._reasons = [(refused, reason) for refused, reason in kept if refused.any()]
+        reasons, self._reasons, self._most_for_one_reason = self._reasons, [], 0
+        for refused, reason in reasons:
+            self.add(refused & ~rows, reason)
 
     def __bool__(self) -> bool:
         return bool(self._reasons)
 
     @property
     def refuses_all(self) -> bool:
-        return bool(self._reasons) and np.count_nonzero(self.mask) == self._count
+        if len(self._reasons) > 1 and self._most_for_one_reason < self._count:
+            return bool(self.mask.all())
+        return bool(self._reasons) and self._most_for_one_reason == self._count
 
     def messages(self) -> dict[int, str]:
         found: dict[int, str] = {}

@@ -32,6 +32,8 @@ class Action(IntEnum):
 _STAGES, _POLE = 5, 0.2780538411364523
 # Steps on level 0 for a contract without events. Each level doubles them.
 _LINEAR_STEPS = 3
+# A Bermudan's error lies in the variance, and is no larger with only these.
+_BERMUDAN_STEPS = 2
 # A strong carry needs this many for each width that it moves a kink by, up to a limit.
 _STEPS_PER_WIDTH, _MOST_STEPS = 1.5, 50
 # Early exercise takes BDF2 steps in blocks that share a factorisation. The blocks grow, because
@@ -129,6 +131,8 @@ def build_program(problem: Problem, contract: UnitContract, level: int, settles:
     Its arrays may be shared with other problems, and must not be written to.
     """
     horizon, several_maturities = problem.horizon, problem.shortest < problem.horizon
+    is_bermudan = contract.exercise_side and not contract.american
+    linear_steps = _BERMUDAN_STEPS if is_bermudan and not contract.leverage else _LINEAR_STEPS
     plan = []
     for number, period in enumerate(contract.periods):
         share = math.sqrt(period.length / horizon)
@@ -137,7 +141,7 @@ def build_program(problem: Problem, contract: UnitContract, level: int, settles:
             carry = abs(period.rate - period.dividend)
             widths = carry * math.sqrt(period.length / problem.mean_variance)
             # The first period is read at its end, where the kinks of its event must have smoothed.
-            count = _LINEAR_STEPS * (share if number else 1.0)
+            count = linear_steps * (share if number else 1.0)
             count, blocks = max(count, min(_STEPS_PER_WIDTH * widths, _MOST_STEPS)), 0
         elif period.end == horizon:
             count = _STEPS_PER_BLOCK * share
