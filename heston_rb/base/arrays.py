@@ -1,6 +1,7 @@
 """Array types, and grouping of equal entries."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,9 @@ def distinct_columns(table: Array) -> tuple[Array, Indices]:
 def members(labels: Indices) -> list[Indices]:
     """Return the positions that hold each label, in order of the labels."""
     order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
+    ordered = labels[order]
+    starts = (ordered[1:] != ordered[:-1]).nonzero()[0] + 1
+    return [order[a:b] for a, b in pairwise([0, *starts.tolist(), len(order)]) if a < b]
 
 
 def groups(*keys: AnyArray) -> list[Indices]:

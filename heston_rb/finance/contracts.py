@@ -185,8 +185,14 @@ class Contracts:
         """`function` of each row's schedule."""
         if len(self.schedules) == 1:
             return np.full(len(self), function(self.schedules[0]), dtype=float)
+        used, place = self._schedules_in_use
+        return np.array(list(map(function, used)), dtype=float)[place]
+
+    @cached_property
+    def _schedules_in_use(self) -> tuple[list[Schedule], Indices]:
+        """And each row's place among them."""
         used, place = np.unique(self.schedule, return_inverse=True)
-        return np.array([function(self.schedules[index]) for index in used], dtype=float)[place]
+        return [self.schedules[number] for number in used.tolist()], place
 
     @cached_property
     def scheduled(self) -> bool:

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Schedule:
     monitoring_times: tuple[float, ...] | None = None
     exercise_times: tuple[float, ...] | None = None
 
-    @property
+    @cached_property
     def terms(self) -> list[str]:
         """The names of the fields that are given."""
         return [f.name for f in fields(self) if getattr(self, f.name) != f.default]

@@ -16,6 +16,8 @@ from heston_rb.finance.valuation import Valuation
 
 # With these features a contract's vanilla is a plain European.
 _LIMITED = features.STANDARD - features.CASH_DIVIDENDS
+# Far beyond any mesh, and cheaper than round-off.
+_OF_A_LIMIT = Request(tolerance=1e-10, stated=True)
 _NO_LIMITS = np.zeros((0, 0))
 
 
@@ -98,7 +100,7 @@ def keep_within_vanilla(batch: Batch, values: Valuation, request: Request) -> No
             return
         vanillas, rows, side = vanillas.take(kept), rows[kept], side[kept]
 
-    limits = exact.evaluate(vanillas, Request(request.derivatives))
+    limits = exact.evaluate(vanillas, _OF_A_LIMIT._replace(derivatives=request.derivatives))
     # Where a barrier's solve has diverged, its price is still between 0 and the vanilla's.
     if math.inf in values.estimate.tolist():
         diverged = (side > 0) & (values.estimate[rows] == np.inf)

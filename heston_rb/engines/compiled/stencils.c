@@ -2,7 +2,7 @@
 #include "arguments.h"
 #include "dense.h"
 
-enum { MOST_POINTS = 8, MOST_ORDERS = 4 };
+enum { USUAL_POINTS = 6, MOST_POINTS = 8, MOST_ORDERS = 4 };
 
 /* The Lagrange polynomial of node j at `at` and its derivatives, one linear factor at a time. */
 INLINE void lagrange(const double *nodes, Size points, Size j, double at, Size orders, double *values)
@@ -22,6 +22,23 @@ INLINE void lagrange(const double *nodes, Size points, Size j, double at, Size o
         values[d] /= scale;
 }
 
+/* The same for the values alone, of all nodes at once. `points` must be a constant. Neighbouring
+ * spots mostly have the same nodes, and with them the same `scales`. */
+INLINE void lagrange_values(const double *nodes, int points, double at, int has_scales, double *scales, double *values)
+{
+    UNROLLED for (int j = 0; j < points; j++) {
+        double product = 1, scale = 1;
+        UNROLLED for (int k = 0; k < points; k++)
+            product *= k == j ? 1 : at - nodes[k];
+        if (!has_scales) {
+            UNROLLED for (int k = 0; k < points; k++)
+                scale *= k == j ? 1 : nodes[j] - nodes[k];
+            scales[j] = scale;
+        }
+        values[j] = product / scales[j];
+    }
+}
+
 /* (stride, nodes, at, first, weights): fills first[i], and weights[d][i][j], the share of node
  * first[i] + j in the d-th derivative at at[i]. */
 PyObject *find_stencils(PyObject *module, PyObject *items)
@@ -37,17 +54,21 @@ PyObject *find_stencils(PyObject *module, PyObject *items)
     Size orders = shape[0], points = shape[2];
     require(&a, orders >= 1 && orders <= MOST_ORDERS && points <= MOST_POINTS, "the stencil is too large");
     require(&a, points >= 1 && points <= node_count && stride >= 1, "the stencil does not fit the nodes");
-    for (Size i = 0; !a.failed && i < count; i++) {
-        Size interval = interval_of(nodes, node_count, at[i]);
+    double scales[USUAL_POINTS] = {0};
+    for (Size i = 0, interval = 0; !a.failed && i < count; i++) {
+        if (interval + 1 >= node_count || !(nodes[interval] < at[i] && at[i] <= nodes[interval + 1]))
+            interval = interval_of(nodes, node_count, at[i]);
         first[i] = stencil_start(interval, node_count, points);
         if (stride > 1)
             first[i] = interval / stride * stride > node_count - points ? node_count - points : interval / stride * stride;
+        if (orders == 1 && points == USUAL_POINTS) {
+            int has_scales = i && first[i] == first[i - 1];
+            lagrange_values(nodes + first[i], USUAL_POINTS, at[i], has_scales, scales, weights + i * points);
+            continue;
+        }
         for (Size j = 0; j < points; j++) {
             double values[MOST_ORDERS];
-            if (orders == 1)
-                lagrange(nodes + first[i], points, j, at[i], 1, values);
-            else
-                lagrange(nodes + first[i], points, j, at[i], orders, values);
+            lagrange(nodes + first[i], points, j, at[i], orders, values);
             for (Size d = 0; d < orders; d++)
                 weights[(d * count + i) * points + j] = values[d];
         }

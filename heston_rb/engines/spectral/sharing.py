@@ -101,7 +101,9 @@ def _by_strike(batch: Batch, rows: Indices) -> list[Indices]:
     c, first = batch.contracts, int(rows[0])
     if len(rows) == 1 or not c.pays_cash[first]:
         return [np.arange(len(rows))]
-    strikes, cash = c.strike[rows], timeline_of(c, first).cash
+    if ((strikes := c.strike[rows]) == strikes[0]).all():
+        return [np.arange(len(rows))]
+    cash = timeline_of(c, first).cash
     # A drop at maturity or next to a barrier makes a kink that needs a mesh line of its own.
     if cash[-1] or c.barred[first]:
         return groups(strikes)
