@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 _VARIABLE = "HESTON_RB_THREADS"
 _MOST_THREADS = 1024
 # Set by MPICH, Open MPI and Slurm to the number of ranks.
-LAUNCHED_RANKS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_LAUNCHED_RANKS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 _chosen: int | None = None
 # Inside `thread_map`: set once its caller no longer waits.
@@ -52,12 +52,18 @@ def _checked(name: str, count: object) -> int:
     return int(text)
 
 
+def launched_ranks() -> int:
+    """As the launcher says. MPI is not loaded for this."""
+    counts = (os.environ.get(name, "1") for name in _LAUNCHED_RANKS)
+    return max(int(count) if count.isdecimal() else 1 for count in counts)
+
+
 def thread_count() -> int:
     if _chosen is not None:
         return _chosen
     if stated := os.environ.get(_VARIABLE):
         return _checked(_VARIABLE, stated)
-    if any(os.environ.get(name, "1") != "1" for name in LAUNCHED_RANKS):
+    if launched_ranks() > 1:
         return 1
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

@@ -7,6 +7,7 @@ from dataclasses import fields
 from typing import Any, Literal
 
 from heston_rb.base.errors import HestonRBError, InputError, warn_user
+from heston_rb.base.ranks import on_this_rank, shared_map, sharing_ranks
 from heston_rb.base.text import listed
 from heston_rb.calibration.filters import Filters
 from heston_rb.calibration.fitting import FitOptions, Loss, Residual, Weights
@@ -24,6 +25,8 @@ from heston_rb.pricing.choice import EngineName, require_engine_name
 from heston_rb.pricing.model import Model
 
 _CONSTANTS = ("spot", "date", "rate", "dividend")
+# Under MPI, between two gatherings of the results.
+_FITS_PER_RANK = 8
 _CURVES = ("rate_curve", "dividend_curve", "cash_dividends")
 
 
@@ -152,11 +155,21 @@ def attempts(quotes: Any, options: Mapping[str, Any]) -> Iterator[tuple[Part, Fi
             f"--{name.replace('_', '-')} cannot hold for all of {listed(p.title for p in parts)}: "
             "leave it to the file, or fit them one by one"
         )
-    for part in parts:
+
+    def attempt(part: Part) -> Fit | HestonRBError:
         try:
-            yield part, request.fit(part.read())
+            return request.fit(part.read())
         except HestonRBError as error:
-            yield part, error
+            return error
+
+    # These two engines may need FEniCSx, which divides the ranks in its own way for each fit.
+    is_collective = arguments.arguments["engine"] in ("rb", "fem")
+    step = 1 if is_collective or sharing_ranks() == 1 else _FITS_PER_RANK * sharing_ranks()
+    for start in range(0, len(parts), step):
+        some = parts[start : start + step]
+        with on_this_rank(is_collective):
+            results = shared_map(attempt, some, on_threads=False)
+        yield from zip(some, results, strict=True)
 
 
 class _Request:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Context, Option
 
 from heston_rb.base.errors import InputError
+from heston_rb.base.ranks import sharing_work
 from heston_rb.base.threads import set_threads
 from heston_rb.cli import options
 from heston_rb.cli.console import is_leader, say, show, show_columns
@@ -145,7 +146,8 @@ def calibrate(
         "progress": say,
     }
     if each:
-        fit_each(api.attempts(quotes, arguments), output, plot, style)
+        with sharing_work(reads_input=quotes == "-"):
+            fit_each(api.attempts(quotes, arguments), output, plot, style)
         return
     fit = api.calibrate(quotes, **arguments)
     if output is not None and is_leader():

@@ -3,10 +3,12 @@
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
+from heston_rb.base.ranks import in_step
 from heston_rb.base.text import printable
 from heston_rb.files.writers import Advance, Columns, write_columns
 
@@ -18,6 +20,11 @@ def is_leader() -> bool:
     """Asks the launcher's environment, so that online commands need not load MPI."""
     ranks = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
     return all(os.environ.get(name, "0") == "0" for name in ranks)
+
+
+def as_leader(action: Callable[[], None]) -> None:
+    """Only the leader acts, but every rank learns if that fails."""
+    in_step(action if is_leader() else lambda: None)
 
 
 def say(text: str, *, always: bool = False) -> None:
@@ -38,8 +45,7 @@ def show_columns(
     path: Path | None = None,
     advance: Advance = lambda _: None,
 ) -> None:
-    if is_leader():
-        write_columns(columns, style, path, advance)
+    as_leader(partial(write_columns, columns, style, path, advance))
 
 
 @contextmanager

@@ -3,13 +3,14 @@
 import os
 import re
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from typer import Exit
 
 from heston_rb.base.errors import HestonRBError, InputError, system_reason
-from heston_rb.cli.console import is_leader, say, show, show_columns
+from heston_rb.cli.console import as_leader, say, show, show_columns
 from heston_rb.cli.fit_table import fit_columns
 from heston_rb.files.fits import Fit
 from heston_rb.finance.parameters import HESTON_NAMES
@@ -43,8 +44,7 @@ def fit_each(
         fits.append(fit)
         for warning in fit.warnings if style != "json" else ():
             say(f"warning: {part.title}: {warning}")
-        if is_leader():
-            _store(fit, _file_stem(fit, taken), folder, plot)
+        as_leader(partial(_store, fit, _file_stem(fit, taken), folder, plot))
     if style == "json":
         show("[" + ",\n".join(fit.to_json() for fit in fits) + "]")
     elif fits:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import typer
 
 from heston_rb.base.errors import HestonRBError, SolverError
+from heston_rb.base.ranks import fail_together
 from heston_rb.cli import build, calibrate, models, price
 from heston_rb.cli.console import is_leader, say
 
@@ -34,9 +35,7 @@ def _fail(report: Callable[[], None], status: int) -> int:
     """Report once, however many ranks there are, and leave none of them waiting."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.COMM_WORLD.size > 1:
-        from heston_rb.method.truth.parallel import fail_together
-
-        fail_together(report, status)
+        fail_together(mpi.COMM_WORLD, report, status)
     elif is_leader():
         report()
     return status

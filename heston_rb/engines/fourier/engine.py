@@ -3,7 +3,7 @@
 import numpy as np
 
 from heston_rb.base.arrays import Indices, in_pieces
-from heston_rb.base.threads import thread_map
+from heston_rb.base.ranks import shared_map
 from heston_rb.engines.fourier.contour import FULL_ACCURACY, integrate
 from heston_rb.engines.protocol import BEYOND_FEM, Cost, Engine, Policy, Request
 from heston_rb.engines.rules.parity import Forwards, european_valuation
@@ -46,7 +46,7 @@ def unit_put(dynamics: Dynamics, forwards: Forwards, request: Request) -> Valuat
 
     pieces = in_pieces(np.lexsort([forwards.maturity, dynamics.index]), _ROWS_PER_THREAD)
     result = Valuation.zeros(len(forwards.x), request.with_derivatives, HESTON_NAMES)
-    for rows, part in zip(pieces, thread_map(piece, pieces), strict=True):
+    for rows, part in zip(pieces, shared_map(piece, pieces), strict=True):
         result.put(rows, part)
     return result
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from heston_rb.base.archive import Archive
 from heston_rb.base.arrays import Array, Indices, in_pieces, members
-from heston_rb.base.threads import thread_map
+from heston_rb.base.ranks import shared_map
 from heston_rb.engines.equation import affine
 from heston_rb.engines.protocol import Derivatives, Request
 from heston_rb.engines.rb.certificate import Certificate
@@ -100,7 +100,7 @@ class EuropeanPatches:
 
         result = Valuation.zeros(len(scale), request.with_derivatives, HESTON_NAMES)
         work = list(pieces(dynamics.index, located.patches))
-        for piece, part in zip(work, thread_map(price, work), strict=True):
+        for piece, part in zip(work, shared_map(price, work), strict=True):
             result.put(piece.rows, part)
         if request.with_derivatives and self._scaled:
             _unscale(result, dynamics.by_row, scaled.maturity, scale)

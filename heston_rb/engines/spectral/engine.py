@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from heston_rb.base.arrays import Indices, groups
-from heston_rb.base.threads import thread_map
+from heston_rb.base.ranks import shared_map
 from heston_rb.engines.protocol import BEYOND_FEM, Engine, Policy, Request
 from heston_rb.engines.rules.deterministic import with_deterministic_limit
 from heston_rb.engines.rules.styles import by_style
@@ -48,7 +48,7 @@ def _solve_rows(batch: Batch, request: Request) -> Valuation:
     if len(batch) == 1:
         return jobs[0]().times(batch.contracts.scale)
     result = request.zeros(batch)
-    for rows, part in zip(surfaces + backwards, thread_map(operator.call, jobs), strict=True):
+    for rows, part in zip(surfaces + backwards, shared_map(operator.call, jobs), strict=True):
         result.put(rows, part)
     return result.times(batch.contracts.scale)
 

@@ -1,7 +1,5 @@
 """Two levels of parallelism: ranks share a mesh in a group, and groups share parameters."""
 
-import os
-import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,24 +9,21 @@ import numpy as np
 from mpi4py import MPI
 
 from heston_rb.base.errors import InputError
-from heston_rb.base.threads import LAUNCHED_RANKS
+from heston_rb.base.threads import launched_ranks
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MAIL, _FAILED = 71, 72
-_GRACE_SECONDS = 3.0
+_MAIL = 71
 
 
 def require_one_world() -> None:
     """A launcher of another MPI starts ranks that each think they are alone."""
-    for name in LAUNCHED_RANKS:
-        launched = os.environ.get(name, "1")
-        if MPI.COMM_WORLD.size == 1 and launched.isdecimal() and int(launched) > 1:
-            raise InputError(
-                f"{launched} ranks were started ({name}), but MPI sees only this one: use the "
-                "mpirun of DOLFINx's own MPI, or give srun the --mpi plugin that suits it"
-            )
+    if MPI.COMM_WORLD.size == 1 and (launched := launched_ranks()) > 1:
+        raise InputError(
+            f"{launched} ranks were started, but MPI sees only this one: use the mpirun of "
+            "DOLFINx's own MPI, or give srun the --mpi plugin that suits it"
+        )
 
 
 @dataclass(frozen=True)
@@ -150,28 +145,3 @@ class Tickets:
 
     def close(self) -> None:
         self._window.Free()
-
-
-def fail_together(report: Callable[[], None], status: int) -> None:
-    """End an MPI job after an error on this rank, with one report however many ranks failed.
-
-    Returns if all ranks failed. Otherwise some wait in a collective call, and the job is aborted.
-    """
-    world = MPI.COMM_WORLD
-    others = [rank for rank in range(world.size) if rank != world.rank]
-    requests = [world.isend(world.rank, rank, _FAILED) for rank in others]
-    failed = {world.rank}
-    deadline = time.monotonic() + _GRACE_SECONDS
-    while len(failed) < world.size and time.monotonic() < deadline:
-        while world.iprobe(tag=_FAILED):
-            failed.add(world.recv(tag=_FAILED))
-        time.sleep(0.01)
-    if world.rank == min(failed):
-        report()
-        sys.stderr.flush()
-    if len(failed) == world.size:
-        MPI.Request.Waitall(requests)
-        return
-    # Give the launcher time to forward the report before it kills the job.
-    time.sleep(0.2 if world.rank == min(failed) else 2 * _GRACE_SECONDS)
-    world.Abort(status)

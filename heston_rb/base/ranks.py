@@ -1,0 +1,137 @@
+"""Independent work, shared among the ranks of an MPI job.
+
+Every rank runs the whole command. Where it meets a list of independent items, each rank takes some,
+and all receive every result. So the results are those of one rank, and a failure is that of all.
+"""
+
+import io
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
+
+from heston_rb.base.errors import SOLVE_FAILURES, one_line, warn_user
+from heston_rb.base.threads import launched_ranks, thread_map
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_FAILED_TAG, _GRACE_SECONDS = 72, 3.0
+# The communicator, inside `sharing_work` and outside any item of `shared_map`.
+_world: ContextVar[Any] = ContextVar("world", default=None)
+
+
+def _joined_world() -> Any:
+    """None for a single process, and for ranks that cannot reach each other."""
+    if (launched := launched_ranks()) < 2:
+        return None
+    alone = f"each of the {launched} ranks does all the work, because"
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        warn_user(f"{alone} mpi4py does not load ({one_line(error)}): pip install 'heston-rb[mpi]'")
+        return None
+    if MPI.COMM_WORLD.size == 1:
+        warn_user(f"{alone} MPI sees only one: use the mpirun of the MPI that mpi4py loads")
+        return None
+    return MPI.COMM_WORLD
+
+
+@contextmanager
+def _with_world(world: Any) -> Iterator[None]:
+    token = _world.set(world)
+    try:
+        yield
+    finally:
+        _world.reset(token)
+
+
+@contextmanager
+def sharing_work(reads_input: bool = False) -> Iterator[None]:
+    """Every rank must enter. The launcher gives standard input to the first, which passes it on."""
+    world = _joined_world()
+    if world is not None and reads_input:
+        data = world.bcast(sys.stdin.buffer.read() if world.rank == 0 else None)
+        sys.stdin = io.TextIOWrapper(io.BytesIO(data))
+    with _with_world(world):
+        yield
+
+
+def on_this_rank(is_needed: bool = True) -> AbstractContextManager[None]:
+    """Inside, nothing is shared: each rank that enters does all of the work."""
+    return _with_world(None if is_needed else _world.get())
+
+
+def sharing_ranks() -> int:
+    """How many would share a `shared_map` here."""
+    world = _world.get()
+    return 1 if world is None else int(world.size)
+
+
+class _Failure(NamedTuple):
+    error: BaseException
+
+
+def _outcome(action: Callable[[], Result]) -> Result | _Failure:
+    """A failure travels as a value, so that no rank is left waiting."""
+    try:
+        with on_this_rank():
+            return action()
+    except SOLVE_FAILURES as error:
+        return _Failure(error)
+
+
+def shared_map(
+    work: Callable[[Item], Result], items: Sequence[Item], on_threads: bool = True
+) -> list[Result]:
+    """`work` on each item, in order. It must give its whole effect as a result that pickles."""
+
+    def here(mine: Sequence[Item]) -> list[Result]:
+        return thread_map(work, mine) if on_threads else list(map(work, mine))
+
+    world = _world.get()
+    if world is None or len(items) < 2:
+        return here(items)
+    parts = world.allgather(_outcome(lambda: here(items[world.rank :: world.size])))
+    for part in parts:
+        if isinstance(part, _Failure):
+            raise part.error
+    return [parts[place % world.size][place // world.size] for place in range(len(items))]
+
+
+def in_step(action: Callable[[], None]) -> None:
+    """For what only some ranks really do, such as writing. If it fails on one, it fails on all."""
+    world = _world.get()
+    if world is None:
+        action()
+        return
+    for outcome in world.allgather(_outcome(action)):
+        if isinstance(outcome, _Failure):
+            raise outcome.error
+
+
+def fail_together(world: Any, report: Callable[[], None], status: int) -> None:
+    """End an MPI job after an error on this rank, with one report however many ranks failed.
+
+    Returns if all ranks failed. Otherwise some wait in a collective call, and the job is aborted.
+    """
+    others = [rank for rank in range(world.size) if rank != world.rank]
+    requests = [world.isend(world.rank, rank, _FAILED_TAG) for rank in others]
+    failed = {world.rank}
+    deadline = time.monotonic() + _GRACE_SECONDS
+    while len(failed) < world.size and time.monotonic() < deadline:
+        while world.iprobe(tag=_FAILED_TAG):
+            failed.add(world.recv(tag=_FAILED_TAG))
+        time.sleep(0.01)
+    if world.rank == min(failed):
+        report()
+        sys.stderr.flush()
+    if len(failed) == world.size:
+        for request in requests:
+            request.Wait()
+        return
+    # Give the launcher time to forward the report before it kills the job.
+    time.sleep(0.2 if world.rank == min(failed) else 2 * _GRACE_SECONDS)
+    world.Abort(status)
