@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from enum import IntEnum
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -31,6 +31,17 @@ class Derivatives(IntEnum):
     ALL = 2
 
 
+class Memory(NamedTuple):
+    """Lets an engine price a market that has hardly moved as it priced today's, `years` earlier.
+
+    It may add to the `contents` while this `is_open`, and use them afterwards.
+    """
+
+    contents: dict[object, Any]
+    is_open: bool = True
+    years: float = 0.0
+
+
 class Request(NamedTuple):
     """`tolerance` is a share of `Contracts.scale`. Unless the user has `stated` it, an engine
     that can be exact at little cost should be."""
@@ -38,6 +49,7 @@ class Request(NamedTuple):
     derivatives: Derivatives = Derivatives.NONE
     tolerance: float = DEFAULT_TOLERANCE
     stated: bool = False
+    memory: Memory | None = None
 
     @property
     def with_derivatives(self) -> bool:
@@ -117,6 +129,8 @@ class Engine(ABC):
     policy = Policy()
     # How many rows to pass in one call: it trades shared work for memory and progress.
     rows_at_once = 1000
+    # It shares its solves among all MPI ranks itself, so they must call it together, on one thread.
+    is_collective = False
 
     @abstractmethod
     def evaluate(self, batch: Batch, request: Request) -> Valuation:

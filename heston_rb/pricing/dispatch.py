@@ -14,7 +14,7 @@ from heston_rb.base.errors import (
     SolverError,
     one_line,
 )
-from heston_rb.engines.protocol import Derivatives, Engine, Pricer, Request
+from heston_rb.engines.protocol import Derivatives, Engine, Memory, Pricer, Request
 from heston_rb.engines.rules.portfolio import PayoffEngine
 from heston_rb.engines.rules.settled import SettlingEngine, settled_rows
 from heston_rb.finance.contracts import Batch
@@ -47,6 +47,7 @@ class Options(NamedTuple):
     pass_on: bool = False
     by_cost: bool = False
     progress: Progress | None = None
+    memory: Memory | None = None
 
 
 @np.errstate(all="ignore")
@@ -66,12 +67,14 @@ def price_order(engines: Iterable[Engine], order: Order, options: Options) -> Pr
 
 def _request(options: Options) -> Request:
     request = _WITH_GREEKS if options.greeks else _PRICES
+    if options.memory:
+        request = request._replace(memory=options.memory)
     if options.tolerance is None:
         return request
     require_allowed("tolerance", options.tolerance)
     if not isinstance(options.tolerance, float) and np.ndim(options.tolerance):
         raise InputError("tolerance must be one number for all contracts")
-    return Request(request.derivatives, float(options.tolerance), stated=True)
+    return request._replace(tolerance=float(options.tolerance), stated=True)
 
 
 class _Run:
@@ -138,7 +141,7 @@ class _Run:
         options, policy, has_payoff = self._options, engine.policy, self._order.payoff is not None
         request = asked = self._request
         if options.pass_on and policy.aim < request.tolerance:
-            asked = Request(request.derivatives, policy.aim, request.stated)
+            asked = Request(request.derivatives, policy.aim, request.stated, request.memory)
         values = self._evaluate(engine.name, pricer, batch, asked, rows)
         # The compiled passes need this, whatever layout the engine chose.
         values.table = np.ascontiguousarray(values.table)

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 import heston_rb as hr
 from heston_rb.engines.spectral import domain, engine, solver
+from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.problem import Levels
 from heston_rb.engines.spectral.sharing import problem_of
 from heston_rb.engines.spectral.tails import log_moment, sharpest_tail
@@ -152,7 +153,8 @@ def at_constant(variance):
 def error_on(levels, parameters, terms, judge):
     """Of one solve, which refinement cannot rescue."""
     batch = Prepared.of_terms(terms).with_parameters(parameters).batch
-    found = solver.Solver(problem_of(batch, np.arange(1))).values(levels)[0]
+    problem = problem_of(batch, np.arange(1))
+    found = solver.Solver(problem, MeshDesign(problem)).values(levels)[0]
     return np.abs(found - judge(parameters, terms).price).max()
 
 

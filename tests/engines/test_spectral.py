@@ -11,6 +11,7 @@ from scipy.stats import norm
 import heston_rb as hr
 from heston_rb.engines import compiled
 from heston_rb.engines.spectral import solver
+from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.problem import Levels
 from heston_rb.engines.spectral.sharing import problem_of
 from heston_rb.pricing.prepared import Prepared
@@ -164,7 +165,8 @@ def solver_of(style, heston=EQUITY):
         .with_parameters(heston)
         .batch
     )
-    return solver.Solver(problem_of(batch, np.arange(1)))
+    problem = problem_of(batch, np.arange(1))
+    return solver.Solver(problem, MeshDesign(problem))
 
 
 @pytest.mark.parametrize("style", STYLES)
@@ -272,7 +274,7 @@ def test_short_last_steps_let_the_exercise_boundary_catch_up():
         CALM, terms | {"spot": np.array([spot / 100]), "strike": 1.0, "dividend": 0.0}
     )
     plain, settled = (
-        abs(solver.Solver(problem, settles=flag).values(Levels(4, 0, 1))[0, 0] - exact)
+        abs(solver.Solver(problem, MeshDesign(problem), flag).values(Levels(4, 0, 1))[0, 0] - exact)
         for flag in (False, True)
     )
     assert settled < plain / 2

@@ -32,6 +32,7 @@ class FiniteElementEngine(Engine):
     features = STANDARD
     policy = Policy(discretises=True)
     rows_at_once = 2000
+    is_collective = True
 
     def __init__(self, ranks_per_mesh: int = 1) -> None:
         MeshGroups.require_divides(ranks_per_mesh)

@@ -9,6 +9,7 @@ from heston_rb.base.arrays import Array
 from heston_rb.base.threads import thread_map
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.spectral.foci import Focus
+from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.problem import Levels, Problem
 from heston_rb.engines.spectral.solver import Solver
 from heston_rb.finance.contracts import Batch
@@ -54,13 +55,12 @@ def _critical_spot(contract: UnitContract, heston: Heston[float]) -> float:
     spots = np.exp(side * np.array([0.0, nearest, farthest]))
     problem = Problem(contract, heston, spots, np.full(len(spots), line.maturity))
 
-    depth = _depth_of_boundary(Solver(problem))
+    depth = _depth_of_boundary(Solver(problem, MeshDesign(problem)))
     if math.isnan(depth):
         return depth
     around = replace(problem, spots=np.append(spots[:-1], math.exp(side * depth)))
-    sharper = _depth_of_boundary(
-        Solver(around, extra_foci=[Focus.at(side * depth, _FOCUS_SCALE * deviation)])
-    )
+    focused = MeshDesign(around, extra_foci=[Focus.at(side * depth, _FOCUS_SCALE * deviation)])
+    sharper = _depth_of_boundary(Solver(around, focused))
     return math.exp(side * max(depth if math.isnan(sharper) else sharper, nearest))
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Mask
 from heston_rb.engines.spectral.foci import Focus
+from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.problem import Problem
 from heston_rb.engines.spectral.rounds import Round, first_levels, first_round, refine
 from heston_rb.engines.spectral.solver import Solver
@@ -26,7 +27,7 @@ def refine_and_focus(problem: Problem, tolerance: float) -> tuple[Solver, Round]
 
     In a solve for several maturities no step is the last. Its hard rows are left to the caller.
     """
-    solver = Solver(problem, tolerance)
+    solver = Solver(problem, MeshDesign(problem, tolerance))
     target = tolerance - solver.cut_off
     first = first_round(solver, first_levels(problem, tolerance))
     if first.worst <= target or not problem.contract.has_free_boundary:
@@ -42,7 +43,7 @@ def refine_and_focus(problem: Problem, tolerance: float) -> tuple[Solver, Round]
     scale = _FOCUS_SCALE * problem.least_deviation
     places = np.unique(np.round(np.log(problem.spots[is_hard]) / scale))[:_MOST_FOCI] * scale
     foci = [Focus.at(x, scale) for x in places.tolist()]
-    focused = Solver(problem, tolerance, foci, settles=is_one_maturity)
+    focused = Solver(problem, MeshDesign(problem, tolerance, foci), settles=is_one_maturity)
     start = first.base
     if in_variance.max() > target:
         start = start.finer("variance")

@@ -8,6 +8,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.engines import compiled
+from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral.bends import find_bends
 from heston_rb.engines.spectral.domain import Domain, choose_domain
 from heston_rb.engines.spectral.foci import Focus, find_foci
@@ -23,6 +24,9 @@ _LONGEST_CELL = 2.5
 _LEAST_GAP = 1e-6
 # The cells' density is summed between these offsets from each focus, in its scales.
 _OFFSETS = np.sinh(np.linspace(-14.0, 14.0, 85))
+# Meshes serve another problem whose deviation is within this share, and for which their ends cost
+# up to this many times as much.
+_LENT_RANGE, _LENT_CUT_OFF = 0.1, 3.0
 _NO_KNOTS = np.zeros(0)
 
 
@@ -30,10 +34,12 @@ class MeshDesign:
     """The meshes of all levels for one problem."""
 
     def __init__(
-        self, problem: Problem, tolerance: float, extra_foci: Sequence[Focus] = ()
+        self,
+        problem: Problem,
+        tolerance: float = DEFAULT_TOLERANCE,
+        extra_foci: Sequence[Focus] = (),
     ) -> None:
-        # A free boundary caps the regularity, so low order on a finer mesh is the better buy.
-        self.degree = 2 if problem.contract.has_free_boundary else 4
+        self.degree, self._deviation = _degree(problem), problem.least_deviation
         self.domain = domain = choose_domain(problem, tolerance)
         foci = [*find_foci(problem), *extra_foci]
         table, bends = np.array([*chain(*foci)]).reshape(len(foci), -1), find_bends(problem)
@@ -43,16 +49,35 @@ class MeshDesign:
             longest = np.minimum(bends.scale_at((x[1:] + x[:-1]) / 2), longest)
         self._cells = _count_cells(x, table, longest, _SPACING[self.degree])
 
-        gap, fixed = _LEAST_GAP * problem.deviation, [domain.low]
-        for kink in sorted([focus.low for focus in foci if focus.pinned]):
-            if fixed[-1] + gap < kink < domain.high - gap:
-                fixed.append(kink)
-        self._fixed = np.array([*fixed, domain.high])
+        self._fixed = np.array([domain.low, *_kinks(problem, foci, domain), domain.high])
+
+    def suits(self, problem: Problem, tolerance: float) -> bool:
+        """Whether its meshes reach far enough for another problem, and have lines at its kinks."""
+        is_as_wide = abs(math.log(problem.least_deviation / self._deviation)) < _LENT_RANGE
+        if not is_as_wide or self.degree != _degree(problem):
+            return False
+        own, needed = self.domain, choose_domain(problem, _LENT_CUT_OFF * tolerance)
+        has_kinks = set(_kinks(problem, find_foci(problem), own)) <= set(self._fixed.tolist())
+        return has_kinks and own.low <= needed.low and own.high >= needed.high
 
     def lines(self, level: int) -> Array:
         # Each stretch between fixed lines gets at least one cell more on each level.
         least = 1 + level + (len(self._fixed) == 2)
         return _place_lines(self._x, self._cells, self._fixed, REFINEMENT**level, least)
+
+
+def _degree(problem: Problem) -> int:
+    """A free boundary caps the regularity, so low order on a finer mesh is the better buy."""
+    return 2 if problem.contract.has_free_boundary else 4
+
+
+def _kinks(problem: Problem, foci: list[Focus], domain: Domain) -> list[float]:
+    """Those that get a line of their own, in order."""
+    gap, lines = _LEAST_GAP * problem.deviation, [domain.low]
+    for kink in sorted([focus.low for focus in foci if focus.pinned]):
+        if lines[-1] + gap < kink < domain.high - gap:
+            lines.append(kink)
+    return lines[1:]
 
 
 def _sample_points(foci: Array, knots: Array, domain: Domain) -> Array:

@@ -6,8 +6,15 @@ import numpy as np
 
 from heston_rb.engines.protocol import Derivatives, Request
 from heston_rb.engines.spectral.hard_rows import refine_and_focus
+from heston_rb.engines.spectral.kept import Kept, as_today, keep
 from heston_rb.engines.spectral.problem import Levels, Problem
-from heston_rb.engines.spectral.rounds import DIRECTIONS, Round, first_levels, first_round, refine
+from heston_rb.engines.spectral.rounds import (
+    DIRECTIONS,
+    Round,
+    first_levels,
+    first_round,
+    refine,
+)
 from heston_rb.engines.spectral.solver import BaseSolver
 from heston_rb.engines.spectral.surface import Surface, SurfaceSolver
 from heston_rb.finance.parameters import HESTON_NAMES
@@ -27,7 +34,12 @@ _SMALL_DEVIATION, _REACHES_ZERO = 0.1, 0.1
 def solve(problem: Problem, request: Request) -> Valuation:
     """The rows in units of their scale, within the tolerance if the cap on work allows."""
     is_chain = problem.cash_factors is not None
-    solver, best = refine_and_focus(problem, request.tolerance * (1 - _CHAIN_SHARE * is_chain))
+    tolerance, memory = request.tolerance * (1 - _CHAIN_SHARE * is_chain), request.memory
+    solver, best = (memory and as_today(memory, problem, tolerance)) or refine_and_focus(
+        problem, tolerance
+    )
+    if memory:
+        keep(memory, Kept(solver, best.base, best.totals))
     if is_chain:
         change, error = solver.beyond_parabola(best.base)
         best = best._replace(values=best.values + change, totals=best.totals + error)

@@ -9,10 +9,8 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.engines.equation.affine import DIRECTION_NAMES
-from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral import probes
 from heston_rb.engines.spectral.chain import Chain
-from heston_rb.engines.spectral.foci import Focus
 from heston_rb.engines.spectral.march import Discretisation, Exercise, Job, march
 from heston_rb.engines.spectral.merging import merged_contract
 from heston_rb.engines.spectral.mesh import Remaps, Scaling, SpotMesh, kink_quadrature
@@ -95,15 +93,9 @@ class BaseSolver(ABC):
 class Solver(BaseSolver):
     """Marches backwards."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        tolerance: float = DEFAULT_TOLERANCE,
-        extra_foci: Sequence[Focus] = (),
-        settles: bool = False,
-    ) -> None:
-        super().__init__(problem, MeshDesign(problem, tolerance, extra_foci))
-        self._settles = settles
+    def __init__(self, problem: Problem, design: MeshDesign, settles: bool = False) -> None:
+        super().__init__(problem, design)
+        self.settles = settles
         self._probes = probes.probe_spots(problem, self.design.domain)
         if problem.contract.has_free_boundary:
             self.payoffs = problem.contract.exercise_value(self._probes)
@@ -136,7 +128,7 @@ class Solver(BaseSolver):
         if level not in self._time_levels:
             contract = self.problem.contract if level else self._coarsest
             program, in_time = (
-                build_program(self.problem, contract, level, self._settles),
+                build_program(self.problem, contract, level, self.settles),
                 ONLY_RECORD,
             )
             if len(program.times) > 1:

@@ -1,0 +1,72 @@
+"""Today's meshes and levels, kept for markets that have hardly moved.
+
+One level more changes a price by part of its error, which can be more than a basis point moves it.
+Solved in the same way, two prices have the same error, and it cancels in their difference.
+"""
+
+import math
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.engines.protocol import Memory
+from heston_rb.engines.spectral.problem import Levels, Problem
+from heston_rb.engines.spectral.rounds import Round, round_at
+from heston_rb.engines.spectral.solver import Solver
+
+# Today's levels and estimates stand while a problem's own estimates are within this factor of them.
+# Otherwise a row just within its tolerance would be refined, or solved apart, for a basis point.
+_LEEWAY = 1.2
+
+
+class Kept(NamedTuple):
+    """A `solver` whose round at these `levels` was final, and gave these estimates."""
+
+    solver: Solver
+    levels: Levels
+    estimates: Array
+
+
+def _key(problem: Problem) -> Hashable:
+    """What no move of the market changes, if it is priced at today's spots."""
+    c = problem.contract
+    style = c.type, c.american, c.exercise_side, c.lower, c.upper, c.continuous, c.forgone
+    return *style, problem.spots.tobytes()
+
+
+def keep(memory: Memory, kept: Kept) -> None:
+    if memory.is_open:
+        memory.contents.setdefault(_key(kept.solver.problem), []).append(kept)
+
+
+def as_today(memory: Memory, problem: Problem, tolerance: float) -> tuple[Solver, Round] | None:
+    """A round on today's mesh and levels. None if nothing that was kept suits this problem."""
+    kept = None if memory.is_open else _most_alike(memory, problem)
+    if kept is None or not kept.solver.design.suits(problem, tolerance):
+        return None
+    solver = Solver(problem, kept.solver.design, kept.solver.settles)
+    found, target = round_at(solver, kept.levels), tolerance - solver.cut_off
+    if not (found.totals <= _LEEWAY * np.maximum(kept.estimates, target)).all():
+        return None
+    return solver, found._replace(
+        totals=np.maximum(np.minimum(found.totals, target), kept.estimates)
+    )
+
+
+def _most_alike(memory: Memory, problem: Problem) -> Kept | None:
+    def distance(kept: Kept) -> tuple[object, ...]:
+        other = kept.solver.problem
+        gaps = (
+            round(abs(other.horizon - memory.years - problem.horizon), 9),
+            math.dist(other.heston, problem.heston),
+            abs(other.total_cash - problem.total_cash),
+            abs(len(other.contract.periods) - len(problem.contract.periods)),
+            math.dist(other.contract.drift, problem.contract.drift),
+        )
+        # Threads fill the memory in any order, so a tie must not go to the first.
+        return *gaps, other.contract.periods, other.heston, other.contract.rebate, other.deviation
+
+    alike: list[Kept] = memory.contents.get(_key(problem), [])
+    return min(alike, key=distance, default=None)
