@@ -16,7 +16,7 @@ from heston_rb.base.text import listed
 from heston_rb.files.fits import Fit, load_fit, market_of
 from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.dynamics import Dynamics
-from heston_rb.finance.leverage import HestonSLV, Parameters, aged
+from heston_rb.finance.leverage import HestonSLV, Parameters, aged_parameters
 from heston_rb.finance.market import Market
 from heston_rb.finance.terms import Coded
 from heston_rb.finance.underlyings import is_ticker, underlying_key
@@ -43,7 +43,7 @@ class Fitted:
     def parameters_on(self, day: dt.date | None) -> Parameters | None:
         if self.parameters is None or day is None or self.market.date is None:
             return self.parameters
-        return aged(self.parameters, (day - self.market.date).days / DAYS_PER_YEAR)
+        return aged_parameters(self.parameters, (day - self.market.date).days / DAYS_PER_YEAR)
 
 
 def load_markets(given: Any) -> list[Fitted]:
@@ -135,6 +135,13 @@ class Assignment:
             f"the market has no fit of {name}{f', only of {known}' * bool(known)}: add one, or "
             f"lend it another with --market '{name}=FILE'"
         )
+
+
+class Origin(NamedTuple):
+    """The fit that gave each row of a book its market, and the row's valuation date."""
+
+    assignment: Assignment
+    day: Coded
 
 
 def assign_fits(fits: Sequence[Fitted], rows: Rows, warnings: list[str]) -> Assignment:

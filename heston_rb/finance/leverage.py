@@ -119,15 +119,20 @@ def heston_of(parameters: Parameters) -> HestonParameters:
     return parameters.heston if isinstance(parameters, HestonSLV) else parameters
 
 
-def aged(parameters: Parameters, years: float) -> Parameters:
-    """As seen so many years later: each row of a leverage keeps its dates."""
-    if not isinstance(parameters, HestonSLV) or not years:
+def aged_parameters(parameters: Parameters, years: float) -> Parameters:
+    if not isinstance(parameters, HestonSLV):
         return parameters
-    leverage = parameters.leverage
+    return replace(parameters, leverage=aged_leverage(parameters.leverage, years))
+
+
+def aged_leverage(leverage: Leverage, years: float) -> Leverage:
+    """As seen so many years later: each row keeps its dates."""
+    if not years:
+        return leverage
     times = np.array(leverage.times) - years
     first = min(int(times.searchsorted(SAME_TIME)), len(times) - 1)
     times = times[first:].clip(_TIMES.low, _TIMES.high)
-    return replace(parameters, leverage=Leverage(times, leverage.spots, leverage.values[first:]))
+    return Leverage(times, leverage.spots, leverage.values[first:])
 
 
 @dataclass(frozen=True)

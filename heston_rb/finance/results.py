@@ -85,12 +85,16 @@ class PriceResult:
             >>> puts.to_frame().engine.tolist()
             ['rb', 'rb']
         """
-        try:
-            import pandas
-        except ImportError as error:
-            raise MissingDependencyError("to_frame needs pandas: pip install pandas") from error
         columns = {name: np.ravel(column) for name, column in columns_of(self).items()}
-        return pandas.DataFrame(columns, index=self.index)
+        return as_frame(columns, self.index)
+
+
+def as_frame(columns: dict[str, Any], index: Any = None) -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise MissingDependencyError("to_frame needs pandas: pip install pandas") from error
+    return pandas.DataFrame(columns, index=index)
 
 
 def columns_of(result: PriceResult) -> dict[str, Any]:

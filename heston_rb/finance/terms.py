@@ -181,12 +181,16 @@ _REQUIRED = ("type", "spot", "strike", "maturity", "rate")
 
 
 def _with_stocks(c: Contracts, stock: Mask) -> Contracts:
-    """A stock is worth its spot. The terms of the options beside it do not apply to it."""
+    """A stock is worth its spot. Of the options' terms it keeps the cash that it will pay."""
     plain: dict[str, Any] = {**ABSENT, "strike": c.spot, "maturity": 0.0, "rate": 0.0}
     plain |= {"exercise": Exercise.EUROPEAN, "knock": Knock.OUT}
     if c.scheduled:
-        plain["schedule"] = len(c.schedules)
-        c = replace(c, schedules=(*c.schedules, NO_SCHEDULE))
+        used, place = np.unique(
+            np.where(stock, c.schedule, c.schedule[stock][0]), return_inverse=True
+        )
+        paying = Coded.of([Schedule(cash_dividends=c.schedules[n].cash_dividends) for n in used])
+        plain["schedule"] = len(c.schedules) + paying.index[place]
+        c = replace(c, schedules=(*c.schedules, *paying.values))
     return c.changed(**{n: np.where(stock, value, getattr(c, n)) for n, value in plain.items()})
 
 

@@ -1,5 +1,6 @@
 """Contracts that are checked once, to be priced many times."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -61,7 +62,7 @@ class Prepared:
         if payoff is not None and contracts.early.any():
             for row in np.flatnonzero(contracts.early).tolist():
                 self.faults.setdefault(row, "exercise must be european for a custom payoff")
-        self.contracts = contracts if contracts.all_plain else _simplified(contracts)
+        self.contracts = simplified(contracts)
 
     @classmethod
     def of_terms(cls, terms: dict[str, Any], labels: Labels | None = None) -> "Prepared":
@@ -78,6 +79,12 @@ class Prepared:
         if plain := plain_contracts(terms):
             return cls(*plain, {}, None, labels, within_limits=True)
         return cls(*build_contracts(terms), terms.get("payoff"), labels)
+
+    def as_stated(self) -> "Prepared":
+        """For other markets, in which early exercise may pay that does not pay today."""
+        stated = copy.copy(self)
+        stated.contracts = with_knock_ins(self.stated)
+        return stated
 
     def with_parameters(self, parameters: object) -> "Order":
         """Broadcast the contracts against a user's parameters."""
@@ -123,22 +130,31 @@ class Order(NamedTuple):
     labels: Labels | None = None
 
 
-def _simplified(c: Contracts) -> Contracts:
+def simplified(c: Contracts) -> Contracts:
     """Make vanillas of options that are knocked in, or never worth exercising early."""
-    is_standard = features.STANDARD.issuperset(c.features)
-    standard = is_standard or ~c.rows_beyond(features.STANDARD)
+    if c.all_plain:
+        return c
     if not features.EARLY_EXERCISE.isdisjoint(c.features):
-        pointless = standard & _never_exercised(c)
+        pointless = _is_standard(c) & _never_exercised(c)
         if np.count_nonzero(pointless):
             c = c.changed(exercise=np.where(pointless, Exercise.EUROPEAN, c.exercise))
-    if "knock = in" in c.features and (triggered := standard & c.knock_in & c.knocked).any():
-        c = c.changed(
+    return with_knock_ins(c)
+
+
+def with_knock_ins(c: Contracts) -> Contracts:
+    """Those that are knocked in become vanillas."""
+    if "knock = in" in c.features and (triggered := _is_standard(c) & c.knock_in & c.knocked).any():
+        return c.changed(
             lower=np.where(triggered, 0.0, c.lower),
             upper=np.where(triggered, np.inf, c.upper),
             rebate=np.where(triggered, 0.0, c.rebate),
             knock=np.where(triggered, Knock.OUT, c.knock),
         )
     return c
+
+
+def _is_standard(c: Contracts) -> Mask | bool:
+    return features.STANDARD.issuperset(c.features) or ~c.rows_beyond(features.STANDARD)
 
 
 def _never_exercised(c: Contracts) -> Mask:

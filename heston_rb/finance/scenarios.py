@@ -1,0 +1,207 @@
+"""Moves of the market, as a user gives them."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from heston_rb.base.arrays import AnyArray, Array
+from heston_rb.base.errors import InputError
+from heston_rb.base.text import counted, listed
+from heston_rb.finance.labels import shared_labels
+from heston_rb.finance.limits import ALLOWED, Allowed, as_numbers
+from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.terms import Coded
+from heston_rb.finance.underlyings import underlying_key
+
+
+class Shocks(NamedTuple):
+    """What moves one underlying: an entry for each scenario. A parameter that stays is NaN."""
+
+    spot: Array
+    days: Array
+    vol: Array
+    rate: Array
+    dividend: Array
+    v0: Array
+    kappa: Array
+    theta: Array
+    sigma: Array
+    rho: Array
+
+    @classmethod
+    def none(cls, count: int) -> "Shocks":
+        return cls(*(np.full(count, np.nan if n in HESTON_NAMES else 0.0) for n in cls._fields))
+
+    def take(self, scenarios: Any) -> "Shocks":
+        return Shocks(*(column[scenarios] for column in self))
+
+
+SHOCK_NAMES = Shocks._fields
+# The shocks that are amounts to add, or for the spot a share: they may be given in percent.
+MOVES = ("spot", "vol", "rate", "dividend")
+ALLOWED_SHOCKS = {
+    "spot": Allowed(-1 + 1e-6, 10.0, "a relative move above -1 and up to 10 (0.05 is 5% up)"),
+    "days": Allowed(0.0, 36500.0, "from 0 to 36500"),
+    "vol": Allowed(-2.0, 2.0, "a shift in [-2, 2] (0.01 is one vol point)"),
+    **dict.fromkeys(
+        ("rate", "dividend"), Allowed(-0.5, 0.5, "a shift in [-0.5, 0.5] (0.01 is 1%)")
+    ),
+    **{name: ALLOWED[name] for name in HESTON_NAMES},
+}
+# The ladder of `Book.revalue` and of the command, where none is given.
+LADDER_SPOTS = (-0.2, -0.15, -0.1, -0.05, 0.0, 0.05, 0.1, 0.15, 0.2)
+LADDER_VOLS = (-0.05, 0.0, 0.05, 0.1)
+
+
+class Scenarios:
+    """Moves of the market, for `Book.revalue`. Arrays broadcast, and are flattened into rows.
+
+    Each row is a scenario, unless `scenario` gives several the same name. docs/risk.md has the
+    conventions.
+
+    Args:
+        spot: A relative move: 0.05 is 5% up. Strikes, barriers, cash dividends and a leverage stay.
+        vol: Is added to sqrt(v0) and to sqrt(theta): 0.01 is one vol point.
+        rate, dividend: Parallel shifts.
+        days: Calendar days that pass. What a contract pays in them counts in its P&L.
+        v0, kappa, theta, sigma, rho: New values, to which `vol` is then added.
+        scenario: Names. The default is the index of a pandas Series, or else 1, 2, 3 and so on.
+        underlying: Whom each row moves. A row without moves everyone, and one with a name replaces
+            its shocks for that underlying.
+
+    Attributes:
+        names: One for each scenario, in order.
+
+    Raises:
+        InputError: If a shock is out of range, or a scenario moves an underlying twice.
+
+    Example:
+        >>> hr.Scenarios(spot=[[-0.1], [0.1]], vol=[0, 0.02, 0.05])
+        Scenarios(6 scenarios that move spot, vol)
+    """
+
+    def __init__(
+        self,
+        *,
+        spot: ArrayLike | None = None,
+        vol: ArrayLike | None = None,
+        rate: ArrayLike | None = None,
+        dividend: ArrayLike | None = None,
+        days: ArrayLike | None = None,
+        v0: ArrayLike | None = None,
+        kappa: ArrayLike | None = None,
+        theta: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        rho: ArrayLike | None = None,
+        scenario: Any = None,
+        underlying: Any = None,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if value is not None}
+        del given["self"]
+        labels = shared_labels(given)
+        columns = _as_columns(given)
+        count = len(next(iter(columns.values()), [None]))
+        if scenario is None and len(labels) == 1 and len(labels[0].index) == count:
+            columns["scenario"] = _texts(labels[0].index)
+        names = columns.pop("scenario", None)
+        underlyings = columns.pop("underlying", None)
+        for name, values in columns.items():
+            # NaN is how a file's empty cell comes. From a program it is a fault.
+            for row in np.flatnonzero(np.isnan(values)):
+                raise InputError(f"row {row + 1}: {ALLOWED_SHOCKS[name].complaint(name, np.nan)}")
+        self._set_rows(count, columns, names, underlyings)
+
+    def _set_rows(self, count: int, shocks: dict[str, Array], names: Any, underlyings: Any) -> None:
+        """A shock that a row does not state is NaN."""
+        if not count:
+            raise InputError("there is no scenario")
+        self._shocks = shocks
+        self._scenario = Coded.of([*map(str, range(1, count + 1))] if names is None else [*names])
+        self._underlying = Coded.of([""] * count if underlyings is None else [*underlyings])
+        self._keys = self._underlying.map(underlying_key)
+        self.names: list[str] = self._scenario.values
+        for name, values in shocks.items():
+            allowed = ALLOWED_SHOCKS[name]
+            for row in np.flatnonzero(allowed.excludes(values) & ~np.isnan(values)):
+                raise InputError(f"{self._title(row)}: {allowed.complaint(name, values[row])}")
+        pairs = self._scenario.index * len(self._keys.values) + self._keys.index
+        for row in np.setdiff1d(np.arange(count), np.unique(pairs, return_index=True)[1]):
+            raise InputError(
+                f"{self._title(row)} is given twice: a scenario has one row for each underlying"
+            )
+
+    def _title(self, row: Any) -> str:
+        whom = self._underlying.values[self._underlying.index[row]]
+        return f"scenario {self.names[self._scenario.index[row]]!r:.60}" + f" of {whom}" * bool(
+            whom
+        )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        moved = listed(self._shocks) or "nothing"
+        return f"Scenarios({counted(len(self), 'scenario')} that move {moved})"
+
+
+def _texts(items: Iterable[Any]) -> AnyArray:
+    """A missing name is empty, and a time stamp at midnight is its day."""
+    texts = ("" if item is None or item != item else str(item).strip() for item in items)
+    return np.array([text.removesuffix(" 00:00:00") for text in texts], dtype=object)
+
+
+def _as_columns(given: dict[str, Any]) -> dict[str, AnyArray]:
+    arrays = {
+        name: as_numbers(name, value) if name in SHOCK_NAMES else np.asarray(value, dtype=object)
+        for name, value in given.items()
+    }
+    try:
+        flat = [np.array(column).ravel() for column in np.broadcast_arrays(*arrays.values())]
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items() if array.ndim)
+        raise InputError(f"these shapes do not broadcast together: {shapes}") from None
+    return {
+        name: column if name in SHOCK_NAMES else _texts(column)
+        for name, column in zip(arrays, flat, strict=True)
+    }
+
+
+def scenarios_of_rows(
+    count: int, shocks: dict[str, Array], names: Any = None, underlyings: Any = None
+) -> Scenarios:
+    """From columns that are read already, with NaN for an empty cell."""
+    scenarios = Scenarios.__new__(Scenarios)
+    scenarios._set_rows(count, shocks, names, underlyings)
+    return scenarios
+
+
+def ladder(spots: ArrayLike, vols: ArrayLike) -> Scenarios:
+    """Every move of the spot with every shift of the vol, which changes fastest."""
+    moves, shifts = (grid.ravel() for grid in np.meshgrid(spots, vols, indexing="ij"))
+    names = [
+        f"spot {100 * a:+.10g}%, vol {100 * b:+.10g}%" for a, b in zip(moves, shifts, strict=True)
+    ]
+    return Scenarios(spot=moves, vol=shifts, scenario=names)
+
+
+def named_underlyings(scenarios: Scenarios) -> dict[str, str]:
+    """Those that have rows of their own, by their keys."""
+    return {underlying_key(name): name for name in scenarios._underlying.values if name}
+
+
+def moves_everyone(scenarios: Scenarios) -> bool:
+    """Whether some row names no underlying."""
+    return "" in scenarios._keys.values
+
+
+def shocks_of(scenarios: Scenarios, key: str = "") -> Shocks:
+    """For the underlying with this key. Its own rows come before those that move everyone."""
+    shocks, keys = Shocks.none(len(scenarios)), scenarios._keys
+    for wanted in dict.fromkeys(("", key)):
+        rows = np.flatnonzero(keys.where(wanted.__eq__))
+        for name, values in scenarios._shocks.items():
+            stated = rows[~np.isnan(values[rows])]
+            getattr(shocks, name)[scenarios._scenario.index[stated]] = values[stated]
+    return shocks

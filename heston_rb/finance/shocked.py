@@ -1,0 +1,82 @@
+"""Contracts in a market that has moved."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices, distinct_columns
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.curves import ZeroRates
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.parameters import HESTON_NAMES, Heston
+from heston_rb.finance.scenarios import Shocks
+
+# One solve holds every spot. Each value of these shocks changes the equation, and needs another.
+EQUATION_SHOCKS = ("vol", "rate", "dividend", *HESTON_NAMES)
+
+
+class Cells(NamedTuple):
+    """Cell i is the row `rows[i]` at `spots[i]`, in the market that `markets[i]` numbers."""
+
+    rows: Indices
+    spots: Array
+    markets: Indices
+
+    def take(self, places: Indices | slice) -> "Cells":
+        return Cells(self.rows[places], self.spots[places], self.markets[places])
+
+
+def shocked(batch: Batch, cells: Cells, shocks: Shocks) -> Batch:
+    """A row for each cell. Of the `shocks`, which have an entry for each market, only those of the
+    equation count here."""
+    contracts = replace(batch.contracts.take(cells.rows), spot=cells.spots)
+    if shocks.rate.any() or shocks.dividend.any():
+        contracts = _with_shifted_rates(contracts, cells.markets, shocks)
+    dynamics, count = batch.dynamics, len(shocks.vol)
+    pairs, index = np.unique(
+        dynamics.index[cells.rows] * count + cells.markets, return_inverse=True
+    )
+    sets, markets = np.divmod(pairs, count)
+    table = shocked_parameters(Heston(*dynamics.table[sets].T), shocks.take(markets))
+    laws = dynamics.laws
+    if len(laws) > 1:
+        laws = tuple(laws[number] for number in sets.tolist())
+    return Batch(contracts, Dynamics(np.column_stack(table), index, laws))
+
+
+def replaced_parameters(heston: Heston[Array], shocks: Shocks) -> Heston[Array]:
+    new = (getattr(shocks, name) for name in HESTON_NAMES)
+    return Heston(*(np.where(np.isnan(b), a, b) for a, b in zip(heston, new, strict=True)))
+
+
+def shocked_parameters(heston: Heston[Array], shocks: Shocks) -> Heston[Array]:
+    """A vol that the shift would take below 0 stops there."""
+    heston = replaced_parameters(heston, shocks)
+    v0, theta = (
+        np.where(shocks.vol == 0, variance, np.maximum(np.sqrt(variance) + shocks.vol, 0.0) ** 2)
+        for variance in (heston.v0, heston.theta)
+    )
+    return heston._replace(v0=v0, theta=theta)
+
+
+def _with_shifted_rates(c: Contracts, markets: Indices, shocks: Shocks) -> Contracts:
+    """A parallel shift of a curve moves its zero rate to any maturity by as much."""
+    moved = replace(
+        c, rate=c.rate + shocks.rate[markets], dividend=c.dividend + shocks.dividend[markets]
+    )
+    if not c.curved.any():
+        return moved
+    shifts, shift_of = distinct_columns(np.array([shocks.rate, shocks.dividend]))
+    count = shifts.shape[1]
+    pairs, schedule = np.unique(c.schedule * count + shift_of[markets], return_inverse=True)
+    schedules = []
+    for number, shift in zip(*np.divmod(pairs, count), strict=True):
+        own, (rate, dividend) = c.schedules[number], shifts[:, shift].tolist()
+        curves = _shifted(own.rate_curve, rate), _shifted(own.dividend_curve, dividend)
+        schedules.append(replace(own, rate_curve=curves[0], dividend_curve=curves[1]))
+    return replace(moved, schedule=schedule, schedules=tuple(schedules))
+
+
+def _shifted(curve: ZeroRates | None, shift: float) -> ZeroRates | None:
+    return curve and ZeroRates(curve.times, tuple(rate + shift for rate in curve.rates))
