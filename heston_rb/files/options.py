@@ -10,7 +10,7 @@ DeltaConvention = Literal["forward", "spot", "forward-adjusted", "spot-adjusted"
 AtmConvention = Literal["delta-neutral", "forward", "spot"]
 CHOICE_OPTIONS = (
     *("decimal", "date_order", "vol_unit", "maturity_unit", "matrix_rows"),
-    *("delta_convention", "atm_convention"),
+    *("delta_convention", "atm_convention", "shock_unit"),
 )
 
 
@@ -30,6 +30,7 @@ class ReadOptions:
         delta_convention: Of a surface that is quoted by delta. The default is "forward". The
             adjusted deltas include the premium, and "none" says that the labels are strikes.
         atm_convention: The strike of such a surface's ATM vol. The default is "delta-neutral".
+        shock_unit: Whether a scenario's move of 5% is written 0.05 or 5, where it has no unit.
 
     Raises:
         InputError: If a field is none of its choices.
@@ -50,6 +51,7 @@ class ReadOptions:
     matrix_rows: Literal["strikes", "maturities"] | None = None
     delta_convention: DeltaConvention | None = None
     atm_convention: AtmConvention | None = None
+    shock_unit: Literal["fraction", "percent"] | None = None
 
     def __post_init__(self) -> None:
         hints = get_type_hints(type(self))

@@ -222,6 +222,20 @@ QUOTES = {
 
 PAYOFF = {"spot": f"{_SPOT}, s, x, underlying, price, strike", "value": "value, payoff, y, payout"}
 
+# Without the words for "shock", which shock_headers.py takes off.
+SCENARIOS = {
+    "scenario": "scenario, scenario name, scenario date, stress, stress name, stress test, name, "
+    "date, as date, scenario id, scenario number, id, label, case, event, description, number, "
+    "index, timestamp",
+    "underlying": f"{BOOK['underlying']}, ticker, symbol, asset",
+    "spot": "spot, spot price, underlying price, price, stock price, equity, s",
+    "vol": "vol, implied vol, atm vol, atm implied vol",
+    "rate": "rate, interest rate, interest, zero rate, risk free rate, r",
+    "dividend": "dividend, dividend yield, q",
+    "days": "horizon, time horizon, passed, elapsed, forward, ahead, holding period, time",
+    **{name: BOOK[name] for name in ("v0", "kappa", "theta", "sigma", "rho")},
+}
+
 # The words of cells that describe a contract, beyond those above.
 _DESCRIBING = (
     "vanilla plain standard nothing double single none long short buy sell bought sold out in"
