@@ -25,9 +25,12 @@ if TYPE_CHECKING:
     from heston_rb.calibration.api import calibrate, calibrate_each
     from heston_rb.files.fits import Fit, load_fit
     from heston_rb.files.options import ReadOptions
+    from heston_rb.finance.scenarios import Scenarios
     from heston_rb.pricing.api import exercise_boundary, price
-    from heston_rb.pricing.book import Book, read_book
+    from heston_rb.pricing.book import Book
+    from heston_rb.pricing.book_files import read_book
     from heston_rb.pricing.model import Model, load_model
+    from heston_rb.pricing.risk.result import Risk
 
 __all__ = [
     "Book",
@@ -45,6 +48,8 @@ __all__ = [
     "Payoff",
     "PriceResult",
     "ReadOptions",
+    "Risk",
+    "Scenarios",
     "SolverError",
     "calibrate",
     "calibrate_each",
@@ -62,13 +67,15 @@ _HOMES = {
     "Fit": "files.fits",
     "Model": "pricing.model",
     "ReadOptions": "files.options",
+    "Risk": "pricing.risk.result",
+    "Scenarios": "finance.scenarios",
     "calibrate": "calibration.api",
     "calibrate_each": "calibration.api",
     "exercise_boundary": "pricing.api",
     "load_fit": "files.fits",
     "load_model": "pricing.model",
     "price": "pricing.api",
-    "read_book": "pricing.book",
+    "read_book": "pricing.book_files",
 }
 
 

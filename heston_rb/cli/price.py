@@ -20,7 +20,8 @@ from heston_rb.files.writers import format_of, require_output
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.results import PriceResult
-from heston_rb.pricing.book import Book, order_of, read_book_and_file
+from heston_rb.pricing.book import Book, order_of
+from heston_rb.pricing.book_files import read_book_and_file
 from heston_rb.pricing.model import load_model
 
 _CONTRACT = "Contract (a flag fills a column that the book lacks)"

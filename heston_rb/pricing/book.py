@@ -1,15 +1,11 @@
 """Books: contracts that are checked once and priced many times."""
 
-import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, Literal
 
 from heston_rb.base.errors import InputError, warn_user
 from heston_rb.files.options import ReadOptions
 from heston_rb.finance.dynamics import Dynamics
-from heston_rb.finance.labels import Labelled
 from heston_rb.finance.leverage import HestonSLV
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
 from heston_rb.finance.results import PriceResult
@@ -25,7 +21,9 @@ from heston_rb.pricing.model import Model
 from heston_rb.pricing.prepared import Order, Prepared, takes_terms
 
 if TYPE_CHECKING:
-    from heston_rb.files.books.reader import BookFile
+    from heston_rb.files.markets import Origin
+    from heston_rb.pricing.risk.positions import Positions
+    from heston_rb.pricing.risk.result import Risk
 
 
 class Book:
@@ -78,6 +76,7 @@ class Book:
     quantity: Any
     underlying: Any
     currency: Any
+    _origin: "Origin | None" = None
 
     @takes_terms()
     def __init__(self, *, market: Any = None, underlying: Any = None, **terms: Any) -> None:
@@ -90,7 +89,7 @@ class Book:
             from heston_rb.pricing.markets import prepare_in_market
 
             in_market = prepare_in_market(terms, market, underlying)
-            self._prepared, self._own_dynamics, self.notes = in_market
+            self._prepared, self._own_dynamics, self._origin, self.notes = in_market
 
     def __len__(self) -> int:
         return len(self._prepared.contracts)
@@ -151,19 +150,123 @@ class Book:
             every_engine(given) if is_auto else [ENGINES[engine](given)], order, options
         )
 
+    def revalue(
+        self,
+        parameters: HestonParameters | HestonSLV | None = None,
+        *,
+        scenarios: Any = None,
+        against: Any = None,
+        errors: Literal["raise", "mark", "skip"] = "raise",
+        engine: EngineName = "auto",
+        model: Model | None = None,
+        tolerance: float | None = None,
+        read: ReadOptions | None = None,
+        progress: Callable[[int], None] | None = None,
+    ) -> "Risk":
+        """The book's P&L if the market moves. docs/risk.md has the conventions.
 
-def order_of(book: Book, parameters: object = None) -> Order:
+        Args:
+            parameters: As for `price`.
+            scenarios: `Scenarios`, or their file or DataFrame. The default is a ladder of the spot
+                from -20% to 20% against the vol from -5 to 10 points.
+            against: In place of scenarios: the fits of a later day, as for `market`. The result
+                then has the parts of the P&L in between: "time", "spot", "vol" and "rates".
+            errors: With "mark", a row that cannot be priced gets NaN and a message, and so do the
+                totals. With "skip", the totals leave out the rows that have no price today.
+            engine: "auto" uses a given `model` where that meets the tolerance, then "fourier", and
+                then "spectral". Any other name uses that engine alone.
+            model, tolerance, progress: As for `price`. The tolerance is that of each price.
+            read: Settles what a file of scenarios leaves open.
+
+        Raises:
+            InputError: If a row is invalid, or a shock takes it out of the allowed range.
+            CoverageError: If a row cannot be priced in some scenario.
+
+        Example:
+            >>> put = hr.Book(
+            ...     type="put", exercise="american", spot=100, strike=100, maturity=1, rate=0.03
+            ... )
+            >>> moves = hr.Scenarios(spot=[-0.1, 0.1], vol=[0.05, -0.02], days=1)
+            >>> put.revalue(params, scenarios=moves).pnl.round(1)
+            array([[ 6.5],
+                   [-3.1]])
+        """
+        from heston_rb.pricing.risk import api
+        from heston_rb.pricing.risk.method import Method
+
+        positions, method = positions_of(self, parameters), Method.of(engine, model, tolerance)
+        said: list[str] = []
+        if against is None:
+            source: Any = api.under_scenarios(positions, scenarios, read, method, said)
+        elif scenarios is None and len(positions) == len(self):
+            source = api.against_fits(positions, self._origin, against, method, said)
+        else:
+            raise InputError("against takes no scenarios, and one parameter set for each contract")
+        risk = api.run(source, errors, said, progress)
+        for text in said:
+            warn_user(text)
+        return risk
+
+    def exposure(
+        self,
+        parameters: HestonParameters | HestonSLV | None = None,
+        *,
+        errors: Literal["raise", "mark", "skip"] = "raise",
+        engine: EngineName = "auto",
+        model: Model | None = None,
+        tolerance: float | None = None,
+    ) -> dict[str, Any]:
+        """The book's value and Greeks in money, added up by underlying.
+
+        Args:
+            parameters, errors, engine, model, tolerance: As for `revalue`.
+
+        Returns:
+            Columns with an entry for each `underlying` and `currency`: the `value` and its
+            `error_estimate`; the P&L to first order of the spot 1% up (`delta`), of a vol point
+            (`vega`), of a day (`time_decay`) and of a basis point of interest (`d_rate`); and the
+            change of that delta over 1% (`gamma`).
+
+        Example:
+            >>> put = hr.Book(type="put", spot=100, strike=100, maturity=1, rate=0.03)
+            >>> put.exposure(params)["delta"].round(2)
+            array([-0.31])
+        """
+        from heston_rb.pricing.risk import api
+        from heston_rb.pricing.risk.method import Method
+
+        positions, method = positions_of(self, parameters), Method.of(engine, model, tolerance)
+        said: list[str] = []
+        columns, _ = api.exposure(positions, method, errors, said)
+        for text in said:
+            warn_user(text)
+        return columns
+
+
+def order_of(book: Book, parameters: object = None, as_stated: bool = False) -> Order:
     """The book's contracts with these parameters, or else with its own."""
+    prepared = book._prepared.as_stated() if as_stated else book._prepared
     if parameters is not None:
         if book._has_parameter_columns:
             warn_user("the given parameters replace the book's own columns")
-        return book._prepared.with_parameters(parameters)
+        return prepared.with_parameters(parameters)
     if book._own_dynamics is None:
         raise InputError(
             "parameters are missing: give a HestonParameters, a market, or a book with all of "
             + ", ".join(HESTON_NAMES)
         )
-    return book._prepared.with_dynamics(book._own_dynamics)
+    return prepared.with_dynamics(book._own_dynamics)
+
+
+def positions_of(book: Book, parameters: object = None) -> "Positions":
+    from heston_rb.pricing.risk.positions import Positions
+
+    order = order_of(book, parameters, as_stated=True)
+    return Positions.of(order, book.quantity, book.underlying, book.currency)
+
+
+def origin_of(book: Book) -> "Origin | None":
+    return book._origin
 
 
 def book_of(prepared: Prepared, dynamics: Dynamics | None) -> Book:
@@ -172,83 +275,3 @@ def book_of(prepared: Prepared, dynamics: Dynamics | None) -> Book:
     book._prepared, book._own_dynamics, book._has_parameter_columns = prepared, dynamics, False
     book.notes, book.quantity, book.underlying, book.currency = [], None, None, None
     return book
-
-
-def read_book(
-    source: Any,
-    *,
-    market: Any = None,
-    parameters: Any = None,
-    read: ReadOptions | None = None,
-    **terms: Any,
-) -> Book:
-    """Read a book as `heston-rb price` does. docs/books.md lists the columns and their spellings.
-
-    Args:
-        source: The path of a CSV, JSON, Parquet or xlsx file, "-" for standard input, or a
-            DataFrame.
-        market: As for `Book`. Each row takes the fit of its underlying.
-        parameters: The model's parameters, a `Fit` or its file. They fill what the book lacks.
-        read: Settles what the file leaves open.
-        **terms: Single values for arguments of `Book`, for Heston parameters, or for `quantity`
-            and `multiplier`. Each fills a column that the book lacks, and the empty cells of one
-            that it has. A `payoff` may also be a file of spot,value points.
-
-    Returns:
-        A book with a contract for each position. Its `notes` name the other rows. Those that
-        cast doubt on a price or a size are also issued as warnings.
-
-    Raises:
-        InputError: If the file is unreadable, lacks a term, or has a column that looks like a
-            term but cannot be read.
-
-    Example:
-        >>> book = hr.read_book("docs/examples/book.csv")
-        >>> sorted(set(book.price().engine))
-        ['fourier', 'rb', 'spectral']
-    """
-    book, file = read_book_and_file(source, terms, market, parameters, read or ReadOptions())
-    for text in file.remarks.warnings:
-        warn_user(text)
-    return book
-
-
-def read_book_and_file(
-    source: Any,
-    terms: dict[str, Any],
-    market: Any,
-    parameters: Any,
-    options: ReadOptions,
-    needs_parameters: bool = False,
-) -> tuple[Book, "BookFile"]:
-    """`read_book`, and the file as it was read, whose columns the command repeats."""
-    from heston_rb.files.books.flags import parse_flags
-    from heston_rb.files.books.reader import read_book_file
-    from heston_rb.files.fits import as_parameters
-    from heston_rb.files.markets import load_markets
-    from heston_rb.files.points import read_payoff
-
-    flags = parse_flags({name: terms[name] for name in terms if name != "payoff"}, options)
-    fits, payoff = load_markets(market), terms.get("payoff")
-    if isinstance(payoff, str | os.PathLike):
-        payoff = read_payoff(os.fspath(payoff), options)
-    file = read_book_file(
-        source,
-        flags,
-        options,
-        fits=fits,
-        parameters=as_parameters(parameters),
-        has_payoff=payoff is not None,
-        needs_parameters=needs_parameters,
-    )
-    labels = None if file.labels is None else {0: Labelled("the book", file.labels)}
-    prepared = Prepared(file.contracts, (len(file.contracts),), file.faults, payoff, labels)
-    book = book_of(prepared, file.dynamics)
-    book._has_parameter_columns = bool(file.table.places.keys() & HESTON_NAMES)
-    book.notes = file.remarks.notes + file.remarks.warnings
-    book.quantity = None if file.sizes is None else file.sizes.total
-    book.underlying, book.currency = (
-        np.array(names.values, dtype=object)[names.index] if any(names.values) else None
-        for names in (file.underlying, file.currency)
-    )
-    return book, file

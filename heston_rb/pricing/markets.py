@@ -8,6 +8,7 @@ from heston_rb.base.errors import InputError, warn_user
 from heston_rb.files.markets import (
     NO_FIT,
     Assignment,
+    Origin,
     Rows,
     assign_fits,
     load_markets,
@@ -23,8 +24,8 @@ from heston_rb.pricing.prepared import Prepared
 
 def prepare_in_market(
     terms: dict[str, Any], market: Any, underlying: Any
-) -> tuple[Prepared, Dynamics | None, list[str]]:
-    """The contracts, their fits' dynamics, and the warnings, which are also issued."""
+) -> tuple[Prepared, Dynamics | None, Origin, list[str]]:
+    """The contracts, their dynamics, their fits, and the warnings, which are also issued."""
     terms = {name: value for name, value in terms.items() if value is not None}
     labels = shared_labels({"underlying": underlying}, labels_of(terms))
     said: list[str] = []
@@ -39,7 +40,13 @@ def prepare_in_market(
         warn_user(text)
     if dynamics := assignment.dynamics(days):
         dynamics.index = dynamics.index.reshape(shape)
-    return prepared, dynamics, said
+    fit_of, day_of = (
+        np.broadcast_to(index.reshape(shape), prepared.shape).ravel()
+        for index in (assignment.index, days.index)
+    )
+    of_rows = Assignment(assignment.fits, fit_of)
+    today = Coded(days.values, day_of).filled(of_rows.coded(f.market.date for f in of_rows.fits))
+    return prepared, dynamics, Origin(of_rows, today), said
 
 
 def _could_be_american(c: Contracts) -> Any:

@@ -19,7 +19,7 @@ from heston_rb.files.books.remarks import Remarks
 from heston_rb.files.books.sizes import Sizes, read_sizes
 from heston_rb.files.books.styles import read_styles
 from heston_rb.files.descriptions import describe, mentions
-from heston_rb.files.markets import Fitted
+from heston_rb.files.markets import Fitted, Origin
 from heston_rb.files.options import ReadOptions
 from heston_rb.files.tables import Table
 from heston_rb.finance.choices import OptionType
@@ -48,6 +48,7 @@ class BookFile:
     sizes: Sizes | None
     underlying: Coded
     currency: Coded
+    origin: Origin | None
     labels: Any
     faults: dict[int, str]
     # The rows whose words could not be read.
@@ -128,6 +129,7 @@ def read_book_file(
         sizes=sizes,
         underlying=underlying,
         currency=_currencies(table),
+        origin=Origin(markets.assignment, markets.today) if fits else None,
         labels=book.labels,
         faults={**schedule_faults, **terms.faults},
         unstyled=~styles.are("fault", ""),

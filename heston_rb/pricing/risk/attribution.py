@@ -1,0 +1,197 @@
+"""The P&L between the fits of two days, as steps from one market to the other.
+
+Each step changes one thing more and prices again, so the parts add up. What two changes do together
+goes to the later step.
+"""
+
+import datetime as dt
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices, Mask, distinct_columns
+from heston_rb.base.errors import InputError
+from heston_rb.base.text import counted
+from heston_rb.engines.protocol import Memory
+from heston_rb.files.markets import NO_FIT, Assignment, Fitted, Origin, Rows, assign_fits
+from heston_rb.finance.ageing import aged
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.curves import ZeroRates
+from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.schedules import SAME_TIME, Schedule, resolve_term
+from heston_rb.finance.shocked import Cells
+from heston_rb.finance.terms import Coded
+from heston_rb.finance.underlyings import underlying_key
+from heston_rb.pricing.risk.method import Method
+from heston_rb.pricing.risk.positions import Positions
+from heston_rb.pricing.risk.pricer import Pricer, Values
+from heston_rb.pricing.risk.sums import LotResult
+
+PARTS = ["time", "spot", "vol", "rates"]
+
+
+@dataclass(frozen=True)
+class Attribution:
+    """Row i goes to the fit `later.index[i]` in `years[i]`.
+
+    Its rates and its dividends follow the fits if they came from one. Its own are only aged.
+    """
+
+    positions: Positions
+    method: Method
+    later: Assignment
+    years: Array
+    follows_rates: Mask
+    follows_dividends: Mask
+    notes: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        positions: Positions,
+        origin: Origin,
+        fits: Sequence[Fitted],
+        method: Method,
+        warnings: list[str],
+    ) -> "Attribution":
+        c, names, count = positions.batch.contracts, positions.underlying, len(positions)
+        latest = Coded([dt.date.max], np.zeros(count, dtype=np.intp))
+        later = assign_fits(fits, Rows(names, latest, c.struck, np.zeros(count, bool)), warnings)
+        lacking = {
+            row: f"for --against, {later.lacking(names.values[names.index[row]])}"
+            for row in np.flatnonzero(later.index == NO_FIT).tolist()
+        }
+        positions = replace(positions, faults={**lacking, **positions.faults})
+        years = _years_between(positions, origin.day, later)
+        found = cls(positions, method, later, years, *_follow_their_fit(c, origin))
+        warnings += found._doubts(origin)
+        return found
+
+    def _doubts(self, origin: Origin) -> Iterator[str]:
+        c, dynamics = self.positions.batch.contracts, self.positions.batch.dynamics
+        days = {fit.market.date or dt.date.min for fit in self.later.fits}
+        if len({underlying_key(fit.name) for fit in self.later.fits}) < len(self.later.fits):
+            yield f"--against has fits of several days: the latest were used, up to {max(days)}"
+        fitted = origin.assignment.dynamics(origin.day) or dynamics
+        has_fitted = np.equal(dynamics.by_row, fitted.by_row).all(axis=0)
+        follows = self.follows_rates & self.follows_dividends
+        expires_before = c.maturity < self.years - SAME_TIME
+        doubts = {
+            "own rates or dividends stay as they are in {}": ~follows,
+            "the later fit replaces the own parameters of {}": ~has_fitted,
+            "the later day's spot settles {} that expired before it": expires_before,
+        }
+        for text, rows in doubts.items():
+            if count := int(np.count_nonzero((rows & (c.maturity > 0))[self.positions.valid])):
+                yield text.format(counted(count, "row"))
+
+    @property
+    def names(self) -> list[str]:
+        return PARTS
+
+    @cached_property
+    def lots(self) -> list[Indices]:
+        return self.positions.lots(len(PARTS))
+
+    def of_lot(self, rows: Indices) -> LotResult:
+        batch = self.positions.batch_of(rows)
+        years, fit_of = self.years[rows], self.later.index[rows]
+        today, later = aged(batch, 0.0), aged(batch, years)
+        dynamics = Dynamics.chosen([fit.parameters for fit in self.later.fits], fit_of)
+        refitted = Batch(later.batch.contracts, dynamics)
+        rerated = Batch(self._with_later_rates(refitted.contracts, rows), dynamics)
+        states = [today, later, replace(later, batch=refitted), replace(later, batch=rerated)]
+
+        # Every state is priced at both spots, so that it can have today's meshes.
+        later_spots = self.later.numbers(fit.market.spot for fit in self.later.fits)[rows]
+        spots = np.column_stack([batch.contracts.spot, later_spots])
+        cells = Cells(np.arange(len(rows)).repeat(2), spots.ravel(), np.zeros(spots.size, np.intp))
+        memory, failures, priced = Memory({}), dict[int, str](), []
+        for state in states:
+            pricer = Pricer(
+                state, self.positions.payoff, self.method.lineup, self.method.tolerance, failures
+            )
+            found = Values(*(a.reshape(spots.shape) for a in pricer(cells, Shocks.none(1), memory)))
+            priced.append(found._replace(value=state.with_payments(found.value, spots)))
+            memory = Memory(memory.contents, is_open=False, years=float(years.max()))
+
+        before, *after = priced
+        steps = [before.take(np.s_[:, 0]), after[0].take(np.s_[:, 0])]
+        steps += [state.take(np.s_[:, 1]) for state in after]
+        values = Values(*map(np.column_stack, zip(*steps, strict=True)))
+        profits = values.take(np.s_[:, 1:]).less(values.take(np.s_[:, :-1]))
+        profits.set_to_zero((profits.value == 0) | batch.contracts.knocked[:, None])
+        return LotResult(profits, failures)
+
+    def _with_later_rates(self, c: Contracts, rows: Indices) -> Contracts:
+        keys = [
+            c.schedule,
+            self.later.index[rows],
+            self.follows_rates[rows],
+            self.follows_dividends[rows],
+        ]
+        distinct, schedule = distinct_columns(np.array(keys))
+        schedules = []
+        for own, number, follows_rates, follows_dividends in distinct.T.tolist():
+            fit = self.later.fits[number]
+            market = _schedule_of(fit, fit.market.date)
+            later = c.schedules[own]
+            if follows_rates:
+                later = replace(later, rate_curve=market.rate_curve)
+            if follows_dividends:
+                later = replace(
+                    later,
+                    dividend_curve=market.dividend_curve,
+                    cash_dividends=market.cash_dividends,
+                )
+            schedules.append(later)
+        return replace(c, schedule=schedule, schedules=tuple(schedules)).with_zero_rates()
+
+
+def _schedule_of(fit: Fitted, day: dt.date | None) -> Schedule:
+    market = fit.market
+    cash = (market.dated_dividends() if day else market.cash_dividends) or None
+    return Schedule(
+        rate_curve=ZeroRates.of("rate_curve", market.rate_curve, day),
+        dividend_curve=ZeroRates.of("dividend_curve", market.dividend_curve, day),
+        cash_dividends=resolve_term("cash_dividends", cash, day),
+    )
+
+
+def _follow_their_fit(c: Contracts, origin: Origin) -> Any:
+    """Two rows: whether each contract has the rates of today's fit, and whether its dividends."""
+    fitted = origin.assignment
+    keys, place = distinct_columns(np.array([c.schedule, fitted.index, origin.day.index]))
+    follows = np.zeros((2, keys.shape[1]), dtype=bool)
+    for key, (number, fit, day) in enumerate(keys.T.tolist()):
+        if fit != NO_FIT:
+            own = c.schedules[number]
+            market = _schedule_of(fitted.fits[fit], origin.day.values[day])
+            has_yields = own.dividend_curve == market.dividend_curve
+            has_cash = own.cash_dividends == market.cash_dividends
+            follows[:, key] = own.rate_curve == market.rate_curve, has_yields and has_cash
+    return follows[:, place]
+
+
+def _years_between(positions: Positions, today: Coded, later: Assignment) -> Array:
+    ends, years = later.coded(fit.market.date for fit in later.fits), np.zeros(len(positions))
+    for row in positions.valid.tolist():
+        start, end = today.values[today.index[row]], ends.values[ends.index[row]]
+        if start is None or end is None:
+            which = "today's" if start is None else "the later"
+            raise InputError(
+                f"--against needs both days, but {which} fit of {positions.title(row)} has no "
+                "date: calibrate with --date"
+            )
+        if end < start:
+            raise InputError(
+                f"--against takes later fits, but that of {positions.title(row)} is of {end}, "
+                f"before {start}"
+            )
+        years[row] = (end - start).days / DAYS_PER_YEAR
+    return years

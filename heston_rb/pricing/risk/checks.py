@@ -1,0 +1,108 @@
+"""Whether scenarios suit a book: what is refused, and what gets a warning."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from heston_rb.base.arrays import Indices, members
+from heston_rb.base.errors import InputError
+from heston_rb.base.text import counted, listed
+from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.limits import ALLOWED
+from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.scenarios import (
+    LADDER_VOLS,
+    Scenarios,
+    Shocks,
+    moves_everyone,
+    named_underlyings,
+    shocks_of,
+)
+from heston_rb.finance.schedules import SAME_TIME
+from heston_rb.pricing.risk.positions import Positions
+
+# A shift may take a vol below 0 by this much, through rounding.
+_ROUNDING = 1e-12
+
+
+def _live_options(positions: Positions) -> Indices:
+    c, valid = positions.batch.contracts, positions.valid
+    return valid[(c.maturity[valid] > 0) & ~c.knocked[valid]]
+
+
+def usual_vol_shocks(positions: Positions, warnings: list[str]) -> list[float]:
+    """Those of the default ladder that leave every row a vol."""
+    rows, heston = _live_options(positions), positions.batch.dynamics.by_row
+    vols = np.sqrt(np.minimum(heston.v0, heston.theta)[rows])
+    kept = [shift for shift in LADDER_VOLS if shift + vols.min(initial=1.0) >= -_ROUNDING]
+    if len(kept) < len(LADDER_VOLS):
+        warnings.append(
+            f"the ladder has no fall of the vol, because sqrt(v0) or sqrt(theta) of "
+            f"{positions.title(rows[vols.argmin()])} is only {vols.min():.2%}: set --vol-shocks"
+        )
+    return kept
+
+
+def require_suitable(positions: Positions, scenarios: Scenarios, warnings: list[str]) -> None:
+    if positions.batch.dynamics.names != HESTON_NAMES:
+        raise InputError(
+            f"scenarios cannot move the dynamics {positions.batch.dynamics.laws[0].name}"
+        )
+    warnings += _strangers(positions, scenarios)
+    named, keys, live = named_underlyings(scenarios), positions.keys, _live_options(positions)
+    moved_as = keys.map(lambda key: key if key in named else "")
+    passes_dividends = False
+    for places in members(moved_as.index[live]):
+        rows = live[places]
+        shocks = shocks_of(scenarios, moved_as.values[moved_as.index[rows[0]]])
+        for scenario, row, complaint in _out_of_range(positions, rows, shocks):
+            name = scenarios.names[scenario]
+            raise InputError(
+                f"scenario {name!r:.60} is invalid for {positions.title(row)}: {complaint}"
+            )
+        first = positions.batch.contracts.take(rows).of_schedule(lambda s: s.first_dividend).min()
+        passes_dividends |= bool(first - SAME_TIME < shocks.days.max() / DAYS_PER_YEAR > 0)
+    if passes_dividends:
+        warnings.append(
+            "the days pass an ex-date. The spot's move is taken as all of it, with the drop by the "
+            "dividend: put that drop into the scenario, if it is not there"
+        )
+
+
+def _strangers(positions: Positions, scenarios: Scenarios) -> Iterator[str]:
+    """Underlyings that only the scenarios have, or only the book."""
+    named, held = named_underlyings(scenarios), set(positions.keys.values)
+    if not named:
+        return
+    if not named.keys() & held:
+        own = listed(name for name in positions.underlying.values if name)
+        cure = (
+            f"holds {own}" if own else "names no underlying: add that column, or set --underlying"
+        )
+        raise InputError(f"the scenarios move {listed(named.values())}, but the book {cure}")
+    if unheld := [name for key, name in named.items() if key not in held]:
+        yield f"the book holds nothing on {listed(unheld)}, which the scenarios move"
+    is_unnamed = positions.keys.where(lambda key: key not in named)
+    if is_unnamed.any() and not moves_everyone(scenarios):
+        names = positions.underlying
+        still = (names.values[place] or "(no name)" for place in np.unique(names.index[is_unnamed]))
+        yield f"no scenario moves {listed(still)}, in {counted(int(is_unnamed.sum()), 'row')}"
+
+
+def _out_of_range(
+    positions: Positions, rows: Indices, shocks: Shocks
+) -> Iterator[tuple[int, int, str]]:
+    """A scenario, a row, and what is wrong with the two together."""
+    c, heston = positions.batch.contracts, positions.batch.dynamics.by_row
+    for name in ("v0", "theta"):
+        row, new = int(rows[getattr(heston, name)[rows].argmin()]), getattr(shocks, name)
+        vols = np.sqrt(np.where(np.isnan(new), getattr(heston, name)[row], new))
+        for place in np.flatnonzero(vols + shocks.vol < -_ROUNDING).tolist():
+            shift = f"vol = {shocks.vol[place]:g}"
+            yield place, row, f"{shift} would take sqrt({name}) = {vols[place]:.4g} below 0"
+    for name in ("rate", "dividend"):
+        own = getattr(c, name)
+        for row in (int(rows[own[rows].argmin()]), int(rows[own[rows].argmax()])):
+            moved = own[row] + getattr(shocks, name)
+            for place in np.flatnonzero(ALLOWED[name].excludes(moved)).tolist():
+                yield place, row, ALLOWED[name].complaint(name, moved[place])

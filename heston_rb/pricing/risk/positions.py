@@ -1,0 +1,111 @@
+"""The rows of a book with their sizes, and the lots in which they are revalued."""
+
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import AnyArray, Array, Indices, in_pieces, members
+from heston_rb.base.errors import InputError
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.limits import as_numbers, require_allowed
+from heston_rb.finance.payoffs import Payoff
+from heston_rb.finance.terms import Coded
+from heston_rb.finance.underlyings import underlying_key
+from heston_rb.method.spaces.hierarchical import Function
+from heston_rb.pricing.prepared import Order
+
+# A lot has up to this many rows, and rows times scenarios. Small underlyings share a lot.
+_MOST_ROWS, _MOST_CELLS, _FEW_ROWS = 256, 1_000_000, 32
+
+
+@dataclass(frozen=True)
+class Positions:
+    """`size` is quantity times multiplier. An unknown `underlying` or `currency` is ""."""
+
+    batch: Batch
+    payoff: Payoff | Function | None
+    faults: Mapping[int, str]
+    size: Array
+    underlying: Coded
+    currency: Coded
+
+    @classmethod
+    def of(cls, order: Order, quantity: Any, underlying: Any, currency: Any) -> "Positions":
+        def flat(name: str, values: AnyArray) -> AnyArray:
+            try:
+                return np.broadcast_to(values, order.shape).ravel()
+            except ValueError:
+                raise InputError(
+                    f"{name} has the shape {values.shape}, and the contracts {order.shape}"
+                ) from None
+
+        def names(name: str, given: Any) -> Coded:
+            texts = flat(name, np.asarray("" if given is None else given, dtype=object))
+            return Coded.of(texts.tolist()).map(lambda text: str(text or "").strip())
+
+        size = flat("quantity", as_numbers("quantity", 1.0 if quantity is None else quantity))
+        require_allowed("quantity", np.delete(size, list(order.faults)))
+        labels = names("underlying", underlying), names("currency", currency)
+        return cls(order.batch, order.payoff, order.faults, size, *labels)
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+    @cached_property
+    def keys(self) -> Coded:
+        """Equal for all spellings of an underlying."""
+        return self.underlying.map(underlying_key)
+
+    @cached_property
+    def valid(self) -> Indices:
+        return np.delete(np.arange(len(self)), list(self.faults))
+
+    @cached_property
+    def holdings(self) -> Coded:
+        """Each row's underlying, in its first spelling, and its currency."""
+        spelled = {underlying_key(name): name for name in reversed(self.underlying.values)}
+        pairs = Coded.of(
+            list(zip(self.keys.index.tolist(), self.currency.index.tolist(), strict=True))
+        )
+        return pairs.map(lambda p: (spelled[self.keys.values[p[0]]], self.currency.values[p[1]]))
+
+    def key_of(self, row: Any) -> str:
+        key: str = self.keys.values[self.keys.index[row]]
+        return key
+
+    def title(self, row: int) -> str:
+        name = self.underlying.values[self.underlying.index[row]]
+        return f"row {row + 1}" + f" ({name})" * bool(name)
+
+    def batch_of(self, rows: Indices) -> Batch:
+        """With their own schedules only: a book may have thousands."""
+        batch = self.batch.take(rows)
+        used, schedule = np.unique(batch.contracts.schedule, return_inverse=True)
+        schedules = tuple(batch.contracts.schedules[number] for number in used.tolist())
+        return Batch(
+            replace(batch.contracts, schedule=schedule, schedules=schedules), batch.dynamics
+        )
+
+    def lots(self, scenarios: int, moved_alone: Container[str] = ()) -> list[Indices]:
+        """The valid rows, by underlying. Rows that can share a solve stay together.
+
+        A lot has one set of shocks, so an underlying whose key is among those `moved_alone` shares
+        none. Lots do not depend on the threads or ranks, and so neither do the results.
+        """
+        c, most = self.batch.contracts, min(max(_MOST_CELLS // scenarios, 1), _MOST_ROWS)
+        keys: list[AnyArray] = [c.strike, c.maturity, c.type, c.exercise, c.schedule]
+        order = self.valid[
+            np.lexsort([key[self.valid] for key in (*keys, self.batch.dynamics.index)])
+        ]
+        lots: list[Indices] = []
+        waiting = np.zeros(0, dtype=np.intp)
+        for places in members(self.keys.index[order]):
+            rows = order[places]
+            if len(rows) >= _FEW_ROWS or self.key_of(rows[0]) in moved_alone:
+                lots += in_pieces(rows, most)
+            elif len(waiting := np.append(waiting, rows)) >= _FEW_ROWS:
+                lots, waiting = [*lots, *in_pieces(waiting, most)], waiting[:0]
+        return [*lots, *in_pieces(waiting, most)]

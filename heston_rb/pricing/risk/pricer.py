@@ -1,0 +1,109 @@
+"""Prices a lot's rows at many spots and in many markets, by the road that every price takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import AnyArray, Array, Mask, in_pieces
+from heston_rb.base.ranks import on_this_rank
+from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Engine, Memory
+from heston_rb.finance.ageing import Aged, with_knocks
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.features import EUROPEAN
+from heston_rb.finance.leverage import highest_leverage
+from heston_rb.finance.payoffs import Payoff
+from heston_rb.finance.results import PriceResult
+from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.shocked import Cells, shocked
+from heston_rb.method.spaces.hierarchical import Function
+from heston_rb.pricing.dispatch import Options, price_order
+from heston_rb.pricing.prepared import Order, simplified
+
+# In one call of the dispatcher. An engine must take as many, or one contract's spots are split.
+CELLS_AT_ONCE = 100_000
+
+
+class Values(NamedTuple):
+    """Prices or P&Ls, in arrays of one shape. An entry that is missing is NaN, by the engine ""."""
+
+    value: Array
+    estimate: Array
+    bound: Array
+    engine: AnyArray
+
+    @classmethod
+    def missing(cls, *shape: int) -> "Values":
+        value, estimate, bound = np.full((3, *shape), np.nan)
+        return cls(value, estimate, bound, np.full(shape, "", dtype=object))
+
+    def take(self, places: Any) -> "Values":
+        return Values(*(column[places] for column in self))
+
+    def put(self, places: Any, other: "Values") -> None:
+        for column, new in zip(self, other, strict=True):
+            column[places] = new
+
+    def where(self, condition: Mask, other: "Values") -> "Values":
+        return Values(*(np.where(condition, a, b) for a, b in zip(self, other, strict=True)))
+
+    def less(self, other: "Values") -> "Values":
+        """The errors add up."""
+        errors = self.estimate + other.estimate, self.bound + other.bound
+        return Values(self.value - other.value, *errors, self.engine)
+
+    def set_to_zero(self, places: Mask) -> None:
+        """For P&Ls whose two prices are the same. A row without a price stays without."""
+        if places.any():
+            places = places & ~np.isnan(self.value)
+            self.value[places] = self.estimate[places] = 0.0
+            self.bound[places] *= 0.0
+
+
+@dataclass(frozen=True)
+class Pricer:
+    """`failures` gains the first message of each row that lacks a price."""
+
+    aged: Aged
+    payoff: Payoff | Function | None
+    engines: Sequence[Engine]
+    tolerance: float | None
+    failures: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def aim(self) -> float:
+        return self.tolerance or DEFAULT_TOLERANCE
+
+    @property
+    def is_cheap(self) -> Mask:
+        """The rows that need no solve, and not the hundreds of legs of a payoff function."""
+        c, leverage = self.aged.batch.contracts, highest_leverage(self.aged.batch.dynamics)
+        is_function = not isinstance(self.payoff, Payoff | None)
+        if self.engines[0].policy.discretises or is_function:
+            return np.asarray(c.maturity == 0)
+        plain = ~c.rows_beyond(EUROPEAN) & (leverage is None or leverage == 0)
+        return np.asarray(plain | (c.maturity == 0))
+
+    def __call__(self, cells: Cells, markets: Shocks, memory: Memory | None = None) -> Values:
+        values = Values.missing(len(cells.rows))
+        for places in in_pieces(np.arange(len(cells.rows)), CELLS_AT_ONCE):
+            part = cells.take(places)
+            batch = shocked(self.aged.batch, part, markets)
+            contracts = with_knocks(batch.contracts, self.aged.was_monitored[part.rows])
+            # A memory stays on its rank, so the solves that use it must too.
+            with on_this_rank(memory is not None):
+                result = self.price(Batch(contracts, batch.dynamics), memory=memory)
+            found = Values(result.price, result.error_estimate, result.error_bound, result.engine)
+            values.put(slice(places[0], places[-1] + 1), found)
+            for place in np.flatnonzero(np.isnan(result.price)).tolist():
+                self.failures.setdefault(int(part.rows[place]), result.message[place])
+        return values
+
+    def price(
+        self, batch: Batch, greeks: bool = False, memory: Memory | None = None
+    ) -> PriceResult:
+        batch = replace(batch, contracts=simplified(batch.contracts))
+        pass_on = len(self.engines) > 1
+        options = Options(greeks, tolerance=self.tolerance, pass_on=pass_on, memory=memory)
+        return price_order(self.engines, Order(batch, (len(batch),), {}, self.payoff), options)

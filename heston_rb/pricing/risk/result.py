@@ -1,0 +1,214 @@
+"""What `Book.revalue` gives back."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import AnyArray, Array
+from heston_rb.base.errors import InputError
+from heston_rb.base.text import counted, listed
+from heston_rb.finance.results import as_frame
+from heston_rb.finance.terms import Coded
+from heston_rb.pricing.risk import measures
+from heston_rb.pricing.risk.pricer import Values
+from heston_rb.pricing.risk.sums import Source, Total, add_up
+
+# A table of up to this many P&Ls is kept without being asked for.
+_SMALL_TABLE = 1_000_000
+
+
+class Risk:
+    """A book's P&L in each scenario, as `Book.revalue` returns it. A profit is positive.
+
+    Amounts are times quantity and multiplier. The tables have the shape (scenario, row). Above a
+    million entries they are computed again on first use, so that totals alone need little memory.
+
+    Attributes:
+        scenarios: Their names.
+        pnl: The table of P&Ls. NaN where a price is missing.
+        error_estimate: For each P&L, the estimates of its two prices and of any interpolation.
+        error_bound: Where a certified model gave both prices, the sum of their bounds; else NaN.
+        engine: The engine whose solves gave each scenario's price.
+        message: For each row, why it lacks a P&L; else "".
+        skipped: The rows that the totals leave out, with errors="skip".
+        currencies: Those of the rows; "" stands for none. They are never added.
+        notes: What had to be assumed. Those that cast doubt on a P&L are also issued as warnings.
+
+    Example:
+        >>> book = hr.Book(type="put", spot=100, strike=[90, 100], maturity=1, rate=0.03)
+        >>> risk = book.revalue(params, scenarios=hr.Scenarios(spot=[-0.1, 0, 0.1]))
+        >>> risk.pnl.round(1)
+        array([[ 2.3,  4.3],
+               [ 0. ,  0. ],
+               [-1.2, -2.3]])
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        notes: list[str],
+        progress: Callable[[int], None] | None = None,
+        keeps_table: bool = False,
+        skips_faults: bool = False,
+    ) -> None:
+        self._source, self._skips_faults, positions = source, skips_faults, source.positions
+        self.scenarios, self.notes = list(source.names), notes
+        self.currencies: list[str] = positions.currency.values or [""]
+        keeps_table |= len(self.scenarios) * len(positions) <= _SMALL_TABLE
+        groups = Coded(self.currencies, positions.currency.index)
+        self._sums = add_up(source, groups, keeps_table, progress, skips_faults)
+        self.skipped = frozenset(positions.faults if skips_faults else ())
+        self.message = np.full(len(positions), "", dtype=object)
+        self.message[list(self._sums.failures)] = list(self._sums.failures.values())
+
+    def __repr__(self) -> str:
+        sizes = f"{counted(len(self.scenarios), 'scenario')}, {counted(len(self.message), 'row')}"
+        if len(self.currencies) > 1:
+            return f"Risk({sizes}, in {listed(self.currencies)})"
+        pnl = self.total().pnl
+        return f"Risk({sizes}, total P&L from {pnl.min():.6g} to {pnl.max():.6g})"
+
+    @cached_property
+    def _table(self) -> Values:
+        table = (
+            self._sums.table or add_up(self._source, self._source.positions.currency, True).table
+        )
+        assert table is not None
+        return table
+
+    @property
+    def pnl(self) -> Array:
+        return self._table.value
+
+    @property
+    def error_estimate(self) -> Array:
+        return self._table.estimate
+
+    @property
+    def error_bound(self) -> Array:
+        return self._table.bound
+
+    @property
+    def engine(self) -> AnyArray:
+        return self._table.engine
+
+    def _group(self, currency: str | None) -> int:
+        if currency is None and len(self.currencies) == 1:
+            return 0
+        if currency not in self.currencies:
+            raise InputError(
+                f"currency must be one of the book's: {listed(map(repr, self.currencies))}"
+            )
+        return self.currencies.index(currency)
+
+    def total(self, currency: str | None = None) -> Total:
+        """The book's `pnl`, `error_estimate` and `error_bound`, each with an entry per scenario.
+
+        They are NaN if a row's are. A book in several currencies needs the `currency`.
+
+        Example:
+            >>> book = hr.Book(type="put", spot=100, strike=[90, 100], maturity=1, rate=0.03)
+            >>> book.revalue(params, scenarios=hr.Scenarios(vol=[0, 0.01])).total().pnl.round(1)
+            array([0. , 0.7])
+        """
+        return Total(*self._sums.totals[self._group(currency)].copy())
+
+    def by_underlying(self) -> dict[tuple[str, str], Total]:
+        """The same totals for each pair of an underlying and a currency.
+
+        Example:
+            >>> fits = hr.calibrate_each("docs/examples/two_chains.csv")
+            >>> book = hr.read_book("docs/examples/statement.csv", market=fits)
+            >>> list(book.revalue().by_underlying())
+            [('AAA', ''), ('BBB', '')]
+        """
+        positions, table = self._source.positions, self._sums.table
+        holdings = positions.holdings
+        if table is None:
+            totals = add_up(self._source, holdings, False, None, self._skips_faults).totals
+        else:
+            rows = positions.valid if self._skips_faults else np.arange(len(positions))
+            totals = np.zeros((len(holdings.values), len(Total._fields), len(self.scenarios)))
+            np.add.at(totals, holdings.index[rows], np.array(table[:3]).transpose(2, 0, 1)[rows])
+        return {pair: Total(*total) for pair, total in zip(holdings.values, totals, strict=True)}
+
+    def value_at_risk(self, level: float = 0.99, currency: str | None = None) -> float:
+        """The loss in the k-th worst of n equally likely scenarios, where k = ceil(n (1 - level)).
+
+        Example:
+            >>> moves = hr.Scenarios(spot=np.arange(-100, 100) / 1000)
+            >>> risk = hr.Book(type="stock", spot=100).revalue(params, scenarios=moves)
+            >>> round(risk.value_at_risk(0.99), 6)
+            9.9
+        """
+        return measures.value_at_risk(self.total(currency).pnl, level)
+
+    def expected_shortfall(self, level: float = 0.975, currency: str | None = None) -> float:
+        """The mean loss in the n (1 - level) worst scenarios. The last of them counts in part.
+
+        Example:
+            >>> moves = hr.Scenarios(spot=np.arange(-100, 100) / 1000)
+            >>> risk = hr.Book(type="stock", spot=100).revalue(params, scenarios=moves)
+            >>> round(risk.expected_shortfall(0.975), 6)
+            9.8
+        """
+        return measures.expected_shortfall(self.total(currency).pnl, level)
+
+    def drivers(self, scenario: int, currency: str | None = None) -> dict[int, float]:
+        """The rows that lose most in the scenario of this number, up to five, with their P&Ls.
+
+        Example:
+            >>> book = hr.Book(type="put", spot=100, strike=[90, 100], maturity=1, rate=0.03)
+            >>> list(book.revalue(params, scenarios=hr.Scenarios(spot=0.1)).drivers(0))
+            [1, 0]
+        """
+        losses = self._sums.losses.get(self._group(currency))
+        pairs = (
+            zip(losses.pnl[scenario].tolist(), losses.rows[scenario].tolist(), strict=True)
+            if losses
+            else ()
+        )
+        return {row: pnl for pnl, row in sorted(pair for pair in pairs if pair[0] < 0)}
+
+    def to_frame(self, by_row: bool = False) -> Any:
+        """A pandas DataFrame of the totals: a line for each scenario and currency.
+
+        With `by_row` it has the tables instead: a line for each scenario and row, counted from 0.
+
+        Raises:
+            MissingDependencyError: If pandas is not installed.
+
+        Example:
+            >>> put = hr.Book(type="put", spot=100, strike=90, maturity=1, rate=0.03)
+            >>> put.revalue(params).to_frame().columns.tolist()
+            ['scenario', 'pnl', 'error_estimate', 'error_bound']
+        """
+        return as_frame(row_columns(self) if by_row else total_columns(self))
+
+
+def total_columns(risk: Risk) -> dict[str, AnyArray]:
+    names, currencies = (
+        np.array(texts, dtype=object) for texts in (risk.scenarios, risk.currencies)
+    )
+    columns = {"scenario": np.tile(names, len(currencies))}
+    if any(currencies):
+        columns["currency"] = currencies.repeat(len(names))
+    totals = np.hstack([risk.total(currency) for currency in currencies])
+    return columns | dict(zip(Total._fields, totals, strict=True))
+
+
+def row_columns(risk: Risk) -> dict[str, AnyArray]:
+    count, names = len(risk.message), np.array(risk.scenarios, dtype=object)
+    columns = {"scenario": names.repeat(count), "row": np.tile(np.arange(count), len(names))}
+    return columns | {name: getattr(risk, name).ravel() for name in (*Total._fields, "engine")}
+
+
+def engines_of(risk: Risk) -> list[str]:
+    return sorted(risk._sums.engines)
+
+
+def worst_estimates(risk: Risk) -> Array:
+    """Each row's largest, as a share of its strike."""
+    return risk._sums.worst

@@ -1,0 +1,102 @@
+"""The spots at which rows are priced, so that every scenario's spot can be read between them."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices
+from heston_rb.engines.spectral.readout import Stencils, stencils
+from heston_rb.finance.ageing import Aged
+from heston_rb.finance.contracts import Contracts
+from heston_rb.finance.parameters import Heston, total_variance
+from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.shocked import shocked_parameters
+
+# The local polynomials go through this many spots.
+_STENCIL = 6
+# The gap between two log-spots, in standard deviations up to the next event; and its limits.
+_GAP, _WIDEST_GAP, _NARROWEST_GAP = 0.1, 0.03, 1e-4
+# The polynomial errs by 0.005 of the sixth difference if the price is smooth, and across a kink by
+# about this share.
+_ERROR_PER_DIFFERENCE = 0.04
+
+
+class SpotTable(NamedTuple):
+    """A stretch of one row's `scenarios` in which its price is continuous, and `spots` across it.
+
+    They are evenly spaced in their logarithm, unless the table `is_exact`: then they are the
+    scenarios' own.
+    """
+
+    row: int
+    scenarios: slice
+    spots: Array
+    is_exact: bool
+
+    def stencils(self, at: Array) -> Stencils:
+        if self.is_exact:
+            return Stencils(self.spots.searchsorted(at), np.ones((1, len(at), 1)))
+        return stencils(self.spots, at, _STENCIL)
+
+    def error(self, values: Array) -> Array:
+        """Of reading `values[..., spot]` with a stencil that starts at each spot."""
+        if self.is_exact:
+            return np.zeros(len(self.spots))
+        differences = np.abs(np.diff(values, _STENCIL)).max(axis=0)
+        # Such a stencil is part of two differences.
+        padded = np.zeros(len(self.spots) + 1)
+        padded[1 : 1 + len(differences)] = differences
+        return _ERROR_PER_DIFFERENCE * np.maximum(padded[:-1], padded[1:])
+
+
+def spot_tables(aged: Aged, rows: Indices, shocks: Shocks, fineness: float) -> list[SpotTable]:
+    """The scenarios must be in order of their spot."""
+    c, factors = aged.batch.contracts, 1 + shocks.spot
+    distinct_before = np.cumsum(np.diff(factors, prepend=0.0) > 0)
+    gaps = np.clip(_GAP * _deviations(aged, shocks), _NARROWEST_GAP, _WIDEST_GAP) / fineness
+    tables = []
+    for row in rows.tolist():
+        spots = c.spot[row] * factors
+        cuts = sorted({0, *_breaks(aged, row, spots), len(spots)})
+        for start, stop in pairwise(cuts):
+            low, high = spots[start], spots[stop - 1]
+            count = max(math.ceil(math.log(high / low) / gaps[row]), _STENCIL + 1) + 1
+            is_exact = count > distinct_before[stop - 1] - distinct_before[start]
+            if is_exact or high < low * (1 + 1e-9):
+                tables.append(
+                    SpotTable(row, slice(start, stop), np.unique(spots[start:stop]), True)
+                )
+                continue
+            even = low * (high / low) ** (np.arange(count) / (count - 1))
+            # Rounding must not carry the last one over a barrier.
+            even[-1] = high
+            tables.append(SpotTable(row, slice(start, stop), even, False))
+    return tables
+
+
+def _breaks(aged: Aged, row: int, spots: Array) -> Iterator[int]:
+    """Where the spots cross a barrier that counts, or the strike of a row that has expired."""
+    c = aged.batch.contracts
+    if c.barred[row] and (aged.was_monitored[row] or not c.discrete[row]):
+        yield int(spots.searchsorted(c.lower[row], side="right"))
+        yield int(spots.searchsorted(c.upper[row]))
+    if c.maturity[row] == 0 and c.struck[row]:
+        yield int(spots.searchsorted(c.strike[row]))
+
+
+def _deviations(aged: Aged, shocks: Shocks) -> Array:
+    """Of each row's log-spot, at the lowest vol. A row that has expired is straight: infinity."""
+    c, lowest = aged.batch.contracts, Shocks(*(column.min(keepdims=True) for column in shocks))
+    heston: Heston[Array] = shocked_parameters(aged.batch.dynamics.by_row, lowest)
+    deviations = np.sqrt(total_variance(heston, np.minimum(c.maturity, _first_rough_date(c))))
+    return np.where(c.maturity == 0, np.inf, deviations)
+
+
+def _first_rough_date(c: Contracts) -> Array:
+    """The first that leaves a kink or a jump."""
+    monitoring = c.of_schedule(lambda schedule: (schedule.monitoring_times or [np.inf])[0])
+    exercise = c.of_schedule(lambda schedule: (schedule.exercise_times or [np.inf])[0])
+    return np.minimum(np.minimum(monitoring, exercise), c.maturity / np.maximum(c.dates, 1))

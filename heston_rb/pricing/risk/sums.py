@@ -1,0 +1,169 @@
+"""Runs the lots, and adds up their P&Ls as they come. Only on request is each one kept."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices, members
+from heston_rb.base.ranks import shared_map, sharing_ranks
+from heston_rb.finance.terms import Coded
+from heston_rb.pricing.risk.method import Method
+from heston_rb.pricing.risk.positions import Positions
+from heston_rb.pricing.risk.pricer import Values
+
+# Of each scenario, the rows with the largest losses are remembered.
+DRIVERS = 5
+# Lots times scenarios between two gatherings of the threads or ranks.
+_SUMS_AT_ONCE = 200_000
+_LEAST_LOTS_AT_ONCE = 8
+
+
+class LotResult(NamedTuple):
+    """The P&L of one unit, as [row, scenario], and messages by the place of a row in the lot."""
+
+    profits: Values
+    failures: dict[int, str]
+
+
+class Source(Protocol):
+    """Scenarios, or the parts of a day's P&L."""
+
+    @property
+    def positions(self) -> Positions: ...
+
+    @property
+    def method(self) -> Method: ...
+
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def lots(self) -> list[Indices]: ...
+
+    def of_lot(self, rows: Indices) -> LotResult: ...
+
+
+class Total(NamedTuple):
+    """The P&L of several positions together, with an entry for each scenario.
+
+    It is NaN if one of theirs is. The errors are the sums of theirs, as if none cancelled.
+    """
+
+    pnl: Array
+    error_estimate: Array
+    error_bound: Array
+
+
+class Losses(NamedTuple):
+    """The lowest P&Ls of each scenario, and their rows: shape (scenario, driver), unordered."""
+
+    pnl: Array
+    rows: Indices
+
+    def lowest(self) -> "Losses":
+        if self.pnl.shape[1] <= DRIVERS:
+            return self
+        places = np.argpartition(self.pnl, DRIVERS - 1, axis=1)[:, :DRIVERS]
+        return Losses(
+            np.take_along_axis(self.pnl, places, 1), np.take_along_axis(self.rows, places, 1)
+        )
+
+    def joined(self, other: "Losses") -> "Losses":
+        return Losses(np.hstack([self.pnl, other.pnl]), np.hstack([self.rows, other.rows])).lowest()
+
+
+class _Part(NamedTuple):
+    """What one lot adds. `worst` has each row's largest estimate, as a share of its scale."""
+
+    totals: dict[int, Array]
+    losses: dict[int, Losses]
+    failures: dict[int, str]
+    worst: Array
+    engines: set[str]
+    table: Values | None
+
+
+@dataclass
+class Sums:
+    """`totals[group]` has the rows of a `Total`, and `table` is [scenario, row]."""
+
+    totals: Array
+    losses: dict[int, Losses]
+    failures: dict[int, str]
+    worst: Array
+    engines: set[str]
+    table: Values | None
+
+    def add(self, rows: Indices, part: _Part) -> None:
+        for group, total in part.totals.items():
+            self.totals[group] += total
+        for group, losses in part.losses.items():
+            self.losses[group] = (
+                self.losses[group].joined(losses) if group in self.losses else losses
+            )
+        self.failures |= part.failures
+        self.worst[rows] = part.worst
+        self.engines |= part.engines
+        if self.table is not None and part.table is not None:
+            self.table.put(np.s_[:, rows], Values(*(column.T for column in part.table)))
+
+
+def add_up(
+    source: Source,
+    groups: Coded,
+    keeps_table: bool,
+    progress: Callable[[int], None] | None = None,
+    skips_faults: bool = False,
+) -> Sums:
+    """The order of the additions is that of the lots, whoever has computed them."""
+    positions, count = source.positions, len(source.names)
+    table = Values.missing(count, len(positions)) if keeps_table else None
+    totals = np.zeros((len(groups.values), len(Total._fields), count))
+    sums = Sums(totals, {}, dict(positions.faults), np.zeros(len(positions)), set(), table)
+    if not skips_faults:
+        totals[groups.index[list(positions.faults)]] = np.nan
+    is_collective = source.method.is_collective
+    lock, ranks = threading.Lock(), 1 if is_collective else min(sharing_ranks(), len(source.lots))
+
+    def part_of(rows: Indices) -> _Part:
+        part = _part(source, rows, groups.index[rows], keeps_table)
+        if progress:
+            # The other ranks are about as far.
+            with lock:
+                progress(ranks * len(rows))
+        return part
+
+    def parts_of(lots: list[Indices]) -> list[_Part]:
+        return list(map(part_of, lots)) if is_collective else shared_map(part_of, lots)
+
+    step = max(_SUMS_AT_ONCE // count, _LEAST_LOTS_AT_ONCE)
+    for start in range(0, len(source.lots), step):
+        lots = source.lots[start : start + step]
+        for rows, part in zip(lots, parts_of(lots), strict=True):
+            sums.add(rows, part)
+    return sums
+
+
+@np.errstate(all="ignore")
+def _part(source: Source, rows: Indices, groups: Indices, keeps_table: bool) -> _Part:
+    (value, estimate, bound, engine), failures = source.of_lot(rows)
+    size = source.positions.size[rows, None]
+    worst = np.fmax.reduce(estimate, axis=1) / source.positions.batch.contracts.scale[rows]
+    # Adding 0 turns the -0 of a short position into 0.
+    table = Values(value * size + 0.0, estimate * np.abs(size), bound * np.abs(size), engine)
+    totals, losses = {}, {}
+    for places in members(groups):
+        group, own = int(groups[places[0]]), places if len(places) < len(rows) else slice(None)
+        totals[group] = np.array([column[own].sum(axis=0) for column in table[:3]])
+        pnl = table.value[own].T
+        losses[group] = Losses(pnl, np.broadcast_to(rows[own], pnl.shape)).lowest()
+    messages = {}
+    for place in np.flatnonzero(np.isnan(value).any(axis=1)).tolist():
+        name = source.names[int(np.isnan(value[place]).argmax())]
+        where = "" if np.isnan(value[place]).all() else f"in scenario {name!r:.60}: "
+        messages[int(rows[place])] = where + failures.get(place, "it has no price")
+    engines = set(engine.ravel().tolist()) - {""}
+    return _Part(totals, losses, messages, worst, engines, table if keeps_table else None)
