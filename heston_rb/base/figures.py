@@ -6,6 +6,9 @@ from contextlib import contextmanager
 from matplotlib.figure import Figure
 
 from heston_rb.base.files import PathLike, replacing
+from heston_rb.base.text import printable
+
+_LONGEST_LABEL = 40
 
 
 @contextmanager
@@ -14,3 +17,8 @@ def drawing(path: PathLike, width: float, height: float) -> Iterator[Figure]:
     yield figure
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=110)
+
+
+def as_label(text: str) -> str:
+    """A user's text. matplotlib would read what lies between dollar signs as a formula."""
+    return printable(" ".join(text.split()))[:_LONGEST_LABEL].replace("$", r"\$")

@@ -11,7 +11,7 @@ import typer
 
 from heston_rb.base.errors import HestonRBError, SolverError
 from heston_rb.base.ranks import fail_together
-from heston_rb.cli import build, calibrate, models, price
+from heston_rb.cli import build, calibrate, models, price, risk
 from heston_rb.cli.console import is_leader, say
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app = typer.Typer(
 )
 for _command in (
     price.price,
+    risk.risk,
     calibrate.calibrate,
     build.build,
     models.info,

@@ -6,6 +6,7 @@ import math
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -102,10 +103,15 @@ def _write_json(columns: Columns, stream: TextIO, advance: Advance) -> None:
         rows = [dict(zip(names, row, strict=True)) for row in zip(*chunk, strict=True)]
         stream.write(opening + json.dumps(rows, default=str, allow_nan=False)[1:-1])
         opening = ",\n"
-    stream.write("\n]\n")
+    stream.write("\n]\n" if opening == ",\n" else "[]\n")
 
 
-def _write_table(columns: Columns, stream: TextIO, advance: Advance) -> None:
+def as_records(columns: Columns) -> list[dict[str, Any]]:
+    rows = zip(*map(_cells, columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def write_table(columns: Columns, stream: TextIO, advance: Advance = lambda _: None) -> None:
     def text(name: str, cell: Any) -> str:
         if isinstance(cell, float):
             is_error = name.startswith("error_") or name == "delta_bound"
@@ -126,14 +132,23 @@ def _write_table(columns: Columns, stream: TextIO, advance: Advance) -> None:
             stream.write("  ".join(map(str.rjust, row, widths)).rstrip() + "\n")
 
 
-def _write_workbook(columns: Columns, path: Path, advance: Advance) -> None:
+def write_sheets(
+    sheets: Mapping[str, Columns], path: Path, advance: Advance = lambda _: None
+) -> None:
+    """A workbook, by the titles of its sheets."""
     from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
 
-    if len(next(iter(columns.values()))) > _SHEET_ROWS:
+    if any(len(next(iter(columns.values()))) > _SHEET_ROWS for columns in sheets.values()):
         raise InputError(f"a workbook holds at most {_SHEET_ROWS} rows: write CSV instead")
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet("heston-rb")
+    with replacing(path) as scratch:
+        book = Workbook(write_only=True)
+        for title, columns in sheets.items():
+            _fill_sheet(book.create_sheet(title), columns, advance)
+        book.save(scratch)
+
+
+def _fill_sheet(sheet: Any, columns: Columns, advance: Advance) -> None:
+    from openpyxl.cell import WriteOnlyCell
 
     def cell(value: Any) -> Any:
         if isinstance(value, str) and len(value) > _CELL_LENGTH:
@@ -150,7 +165,6 @@ def _write_workbook(columns: Columns, path: Path, advance: Advance) -> None:
     for chunk in _chunks(columns, advance):
         for row in zip(*chunk, strict=True):
             sheet.append(list(map(cell, row)))
-    book.save(path)
 
 
 def format_of(style: str | None, path: Path | None) -> str:
@@ -169,20 +183,29 @@ def require_output(path: Path | None) -> None:
         parquet.require_pyarrow()
 
 
+@contextmanager
+def text_output(path: Path | None) -> Iterator[TextIO]:
+    """A file that appears only when it is whole, or else standard output."""
+    if path is None:
+        yield sys.stdout
+        return
+    with (
+        replacing(path) as scratch,
+        scratch.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream,
+    ):
+        yield stream
+
+
 def write_columns(
     columns: Columns, style: str, path: Path | None = None, advance: Advance = lambda _: None
 ) -> None:
-    writers = {"table": _write_table, "csv": _write_csv, "json": _write_json}
-    if path is None:
-        writers[style](columns, sys.stdout, advance)
-        return
-    with replacing(path) as scratch:
-        if style == "xlsx":
-            _write_workbook(columns, scratch, advance)
-        elif style == "parquet":
+    if path and style == "xlsx":
+        write_sheets({"heston-rb": columns}, path, advance)
+    elif path and style == "parquet":
+        with replacing(path) as scratch:
             parquet.write_parquet(list(columns), (_cells(c[:]) for c in columns.values()), scratch)
-        else:
-            with scratch.open(
-                "w", encoding="utf-8", errors="backslashreplace", newline=""
-            ) as stream:
-                writers[style](columns, stream, advance)
+    else:
+        writers: dict[str, Callable[[Columns, TextIO, Advance], None]]
+        writers = {"table": write_table, "csv": _write_csv, "json": _write_json}
+        with text_output(path) as stream:
+            writers[style](columns, stream, advance)

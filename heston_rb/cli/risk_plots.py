@@ -1,0 +1,121 @@
+"""The figures of heston-rb risk."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from heston_rb.base.arrays import groups
+from heston_rb.base.figures import as_label, drawing
+from heston_rb.cli.risk_tables import TOTAL, Levels
+from heston_rb.files.writers import Columns
+from heston_rb.finance.terms import Coded
+from heston_rb.pricing.risk.attribution import PARTS
+from heston_rb.pricing.risk.result import Risk
+
+_MOST_PANELS, _MOST_LINES, _MOST_BARS = 6, 8, 12
+_LOSS, _PROFIT = "tab:red", "tab:blue"
+
+
+def _titles(columns: Columns) -> list[str]:
+    codes = columns.get("currency", [""] * len(columns["underlying"]))
+    return [
+        f"{name} {code}".strip() for name, code in zip(columns["underlying"], codes, strict=True)
+    ]
+
+
+def plot_ladder(path: Path, ladder: Columns) -> None:
+    """The totals, and the underlyings that can lose most."""
+    titles, pnl = Coded.of(_titles(ladder)), ladder["pnl"]
+    panels = sorted(
+        groups(titles.index),
+        key=lambda rows: (ladder["underlying"][rows[0]] != TOTAL, np.nan_to_num(pnl[rows]).min()),
+    )[:_MOST_PANELS]
+    across = min(len(panels), 3)
+    down = math.ceil(len(panels) / across)
+    with drawing(path, 5.2 * across, 4.2 * down) as figure:
+        for number, rows in enumerate(panels):
+            axes = figure.add_subplot(down, across, number + 1)
+            _draw_ladder(axes, {name: cells[rows] for name, cells in ladder.items()}, number == 0)
+            axes.set_title(as_label(titles.values[titles.index[rows[0]]]))
+        figure.suptitle("P&L by full revaluation, with its error band")
+
+
+def _draw_ladder(axes: Any, ladder: Columns, has_legend: bool) -> None:
+    """The shock with more values runs along the axis."""
+    along, by = (
+        ("spot", "vol") if len(set(ladder["spot"])) >= len(set(ladder["vol"])) else ("vol", "spot")
+    )
+    lines = groups(ladder[by])
+    lines = [
+        lines[place]
+        for place in np.unique(np.linspace(0, len(lines) - 1, _MOST_LINES).round().astype(int))
+    ]
+    for rows, colour in zip(
+        lines, colormaps["viridis"](np.linspace(0, 0.85, len(lines))), strict=True
+    ):
+        x, pnl, band = (
+            100 * ladder[along][rows],
+            ladder["pnl"][rows],
+            ladder["error_estimate"][rows],
+        )
+        axes.plot(x, pnl, ".-", color=colour, label=f"{by} {100 * ladder[by][rows[0]]:+.4g}%")
+        axes.fill_between(x, pnl - band, pnl + band, color=colour, alpha=0.25, linewidth=0)
+    axes.axhline(0, color="grey", linewidth=0.6)
+    axes.set(
+        xlabel="move of the spot (%)" if along == "spot" else "shift of the vol (points)",
+        ylabel="P&L",
+    )
+    if has_legend:
+        axes.legend(fontsize=8)
+
+
+def plot_scenarios(path: Path, risk: Risk, levels: Levels) -> None:
+    """For each currency a histogram, and the worst scenarios by name."""
+    codes = risk.currencies[:_MOST_PANELS]
+    with drawing(path, 12, 4.4 * len(codes)) as figure:
+        for (left, right), code in zip(
+            figure.subplots(len(codes), 2, squeeze=False), codes, strict=True
+        ):
+            pnl, estimate, _ = risk.total(code)
+            label = as_label(f"P&L {code}".strip())
+            left.set(xlabel=label, ylabel="scenarios", title=f"{len(pnl)} scenarios")
+            right.set(xlabel=label, title="The worst, with their error estimates")
+            if np.isnan(pnl).any():
+                left.set_title("No total: a position has no price")
+                continue
+            left.hist(pnl, bins=min(max(round(2 * math.sqrt(len(pnl))), 5), 80), color=_PROFIT)
+            for (name, level), style in zip(levels._asdict().items(), ("-", "--"), strict=True):
+                loss = getattr(risk, name)(level, code)
+                text = f"{name.replace('_', ' ')} at {100 * level:g}%: {loss:,.6g}"
+                left.axvline(-loss, color=_LOSS, linestyle=style, label=text)
+            left.legend(fontsize=8)
+            worst = np.argsort(pnl, kind="stable")[:_MOST_BARS][::-1]
+            colours = np.where(pnl[worst] < 0, _LOSS, _PROFIT)
+            right.barh(range(len(worst)), pnl[worst], xerr=estimate[worst], color=colours)
+            right.set_yticks(
+                range(len(worst)), [as_label(risk.scenarios[place]) for place in worst]
+            )
+
+
+def plot_parts(path: Path, parts: Columns) -> None:
+    """The totals, and the underlyings that have moved most."""
+    table = np.array([parts[name] for name in PARTS], dtype=float).T
+    sizes = np.where(parts["underlying"] == TOTAL, np.inf, np.nan_to_num(np.abs(table).sum(axis=1)))
+    shown, titles = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_BARS]), _titles(parts)
+    places, width = np.arange(len(shown)), 0.8 / (len(PARTS) + 1)
+    with drawing(path, max(6.0, 1.1 * len(shown)), 4.6) as figure:
+        axes = figure.add_subplot()
+        for number, name in enumerate(PARTS):
+            axes.bar(places + number * width, table[shown, number], width, label=name)
+        axes.bar(
+            places + len(PARTS) * width, table[shown].sum(axis=1), width, color="black", label="P&L"
+        )
+        axes.set_xticks(
+            places + len(PARTS) * width / 2, [as_label(titles[place]) for place in shown]
+        )
+        axes.axhline(0, color="grey", linewidth=0.6)
+        axes.set(ylabel="P&L", title="The P&L between the two days, by its causes")
+        axes.legend(fontsize=8)
