@@ -19,8 +19,11 @@ ONE = (
 STYLES = ("european,,", "european,,", "american,,", "american,,0.2:0.5 0.7:0.5", "european,135,")
 
 
-def write_book(path: Path, rows: int, underlyings: int, mixed: bool) -> Path:
-    """Each underlying has its own parameters. A mixed book has listed strikes and maturities."""
+def write_book(path: Path, rows: int, underlyings: int, mixed: bool, is_held: bool = False) -> Path:
+    """Each underlying has its own parameters. A mixed book has listed strikes and maturities.
+
+    One that `is_held` also has names and quantities.
+    """
     random = np.random.default_rng(0)
     sets = [",".join(f"{v:.5f}" for v in vars(p).values()) for p in random_sets(underlyings)]
     columns = (
@@ -31,10 +34,17 @@ def write_book(path: Path, rows: int, underlyings: int, mixed: bool) -> Path:
         random.choice(STYLES, rows),
     )
     with path.open("w") as file:
-        names = ",".join([*HESTON_NAMES, *["exercise,upper,cash_dividends"] * mixed])
+        names = ",".join(
+            [
+                *HESTON_NAMES,
+                *["exercise,upper,cash_dividends"] * mixed,
+                *["underlying,quantity"] * is_held,
+            ]
+        )
         file.write(f"type,spot,strike,maturity,rate,dividend,{names}\n")
         for kind, strike, maturity, owner, style in zip(*columns, strict=True):
             rest = f"{sets[owner]},{style}" if mixed else sets[owner]
+            rest += f",U{owner},{random.integers(-50, 51)}" if is_held else ""
             file.write(f"{kind},100,{strike:.2f},{maturity:.4f},0.03,0.01,{rest}\n")
     return path
 
