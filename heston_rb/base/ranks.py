@@ -1,6 +1,6 @@
 """Independent work, shared among the ranks of an MPI job.
 
-Every rank runs the whole command. Where it meets a list of independent items, each rank takes some,
+Every rank runs the whole command. Where it meets a list of independent items, each rank takes the next,
 and all receive every result. So the results are those of one rank, and a failure is that of all.
 """
 
@@ -12,8 +12,10 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from heston_rb.base.errors import SOLVE_FAILURES, one_line, warn_user
-from heston_rb.base.threads import launched_ranks, thread_map
+from heston_rb.base.threads import launched_ranks, thread_count, thread_map
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -70,6 +72,32 @@ def sharing_ranks() -> int:
     return 1 if world is None else int(world.size)
 
 
+class Tickets:
+    """Hands out numbers from `first` on to whichever rank asks next, so that all stay busy."""
+
+    def __init__(self, world: Any, first: int = 0) -> None:
+        from mpi4py import MPI
+
+        self._window = MPI.Win.Allocate(8 * (world.rank == 0), 8, comm=world)
+        # One lock for all tickets: each new one would wait until the first rank next calls MPI.
+        self._window.Lock_all()
+        if world.rank == 0:
+            self._window.Put(np.array([first], dtype=np.int64), 0)
+        self._window.Flush(0)
+        world.Barrier()
+
+    def take(self, count: int = 1) -> int:
+        """The first of so many."""
+        added, ticket = np.array([count], dtype=np.int64), np.zeros(1, dtype=np.int64)
+        self._window.Fetch_and_op(added, ticket, 0)
+        self._window.Flush(0)
+        return int(ticket[0])
+
+    def close(self) -> None:
+        self._window.Unlock_all()
+        self._window.Free()
+
+
 class _Failure(NamedTuple):
     error: BaseException
 
@@ -94,11 +122,27 @@ def shared_map(
     world = _world.get()
     if world is None or len(items) < 2:
         return here(items)
-    parts = world.allgather(_outcome(lambda: here(items[world.rank :: world.size])))
+    tickets, step = Tickets(world, first=world.size), thread_count() if on_threads else 1
+
+    def take_part() -> dict[int, Result]:
+        done, places = dict[int, Result](), range(world.rank, world.rank + 1)
+        while mine := items[places.start : places.stop]:
+            done.update(zip(places, here(mine), strict=False))
+            start = tickets.take(step)
+            places = range(start, start + step)
+        return done
+
+    own = _outcome(take_part)
+    if isinstance(own, _Failure):
+        # The others then find nothing left to do.
+        tickets.take(len(items))
+    parts, results = world.allgather(own), dict[int, Result]()
+    tickets.close()
     for part in parts:
         if isinstance(part, _Failure):
             raise part.error
-    return [parts[place % world.size][place // world.size] for place in range(len(items))]
+        results |= part
+    return [results[place] for place in range(len(items))]
 
 
 def in_step(action: Callable[[], None]) -> None:

@@ -6,10 +6,11 @@ from typing import Any
 from mpi4py import MPI
 
 from heston_rb.base.errors import InputError
+from heston_rb.base.ranks import Tickets
 from heston_rb.building.checkpoint import Checkpoint
 from heston_rb.building.context import Context, Job, Outcome
 from heston_rb.building.memory import available_memory
-from heston_rb.method.truth.parallel import Mailbox, MeshGroups, Tickets
+from heston_rb.method.truth.parallel import Mailbox, MeshGroups
 
 _GIB = 2**30
 
@@ -60,7 +61,7 @@ def run_jobs(
             say(f"{name}: done{_summary(content.report)} [{len(outcomes)}/{len(jobs)}]")
 
     ranks = everyone.part(min(everyone.size, _side_by_side(waiting)))
-    mailbox, tickets = Mailbox(deliver), Tickets()
+    mailbox, tickets = Mailbox(deliver), Tickets(MPI.COMM_WORLD)
     while (ticket := ranks.agree(tickets.take() if ranks.leads else 0)) < len(waiting):
         job = waiting[ticket]
 

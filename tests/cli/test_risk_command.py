@@ -14,6 +14,7 @@ import pytest
 from helpers import EQUITY, EXAMPLES, MARKET, flags
 
 import heston_rb as hr
+from heston_rb.engines.spectral import engine
 
 STATEMENT, HISTORY = EXAMPLES / "statement.csv", EXAMPLES / "history.csv"
 ONE = flags(type="put", strike=100, maturity=1, **MARKET, **vars(EQUITY))
@@ -181,15 +182,16 @@ atexit.register(lambda: os.write(2, f"solves {len(solves)}\\n".encode()))
 @pytest.mark.parametrize(
     "command", [("price",), ("risk", "--table", "ladder", "--vol-shocks", "0,1bp,2%")]
 )
-def test_two_ranks_share_the_solves_and_give_the_results_of_one(cli, held, command):
+def test_two_ranks_share_the_solves_and_give_the_results_of_one(cli, held, command, monkeypatch):
     options = (*held[1:], *command[1:], "--format", "csv")
     shared = launched(2, command[0], "-", *options, code=COUNTING, input=held[0].read_text())
+    solves, solve = [], engine.solve
+    monkeypatch.setattr(engine, "solve", lambda *arguments: solves.append(1) or solve(*arguments))
     assert shared.stdout == cli(command[0], held[0], *options).out
     counts = [
         int(line.split()[1]) for line in shared.stderr.splitlines() if line.startswith("solves")
     ]
-    assert 0 < min(counts) <= max(counts) < 0.8 * sum(counts)
-    assert command[0] == "risk" or sum(counts) <= 18 + 4
+    assert (min(counts) > 0, sum(counts)) == (True, len(solves))
 
 
 def test_two_ranks_fit_each_underlying_as_one_does(folders, tmp_path):

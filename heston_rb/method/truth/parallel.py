@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-import numpy as np
 from mpi4py import MPI
 
 from heston_rb.base.errors import InputError
@@ -122,26 +121,3 @@ class Mailbox:
             while not MPI.Request.Testall(self._pending):
                 time.sleep(0.01)
         self._comm.Free()
-
-
-class Tickets:
-    """Hands out 0, 1, 2, ... to whichever rank asks next, so that groups share jobs evenly."""
-
-    def __init__(self) -> None:
-        world = MPI.COMM_WORLD
-        self._window = MPI.Win.Allocate(8 * (world.rank == 0), 8, comm=world)
-        if world.rank == 0:
-            self._window.Lock(0)
-            self._window.Put(np.zeros(1, dtype=np.int64), 0)
-            self._window.Unlock(0)
-        world.Barrier()
-
-    def take(self) -> int:
-        ticket = np.zeros(1, dtype=np.int64)
-        self._window.Lock(0)
-        self._window.Fetch_and_op(np.ones(1, dtype=np.int64), ticket, 0)
-        self._window.Unlock(0)
-        return int(ticket[0])
-
-    def close(self) -> None:
-        self._window.Free()
