@@ -1,7 +1,8 @@
 """Independent work, shared among the ranks of an MPI job.
 
-Every rank runs the whole command. Where it meets a list of independent items, each rank takes the next,
-and all receive every result. So the results are those of one rank, and a failure is that of all.
+Every rank runs the whole command. Where it meets a list of independent items, each goes to the rank
+that is free, and all receive every result. So the results are those of one rank, and a failure is
+that of all.
 """
 
 import io
