@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
 from helpers import ROOT
@@ -82,3 +83,10 @@ def test_a_missing_python_says_how_to_get_one(run):
     outcome = run(HESTON_RB_PYTHON="/no/such/python")
     assert outcome.returncode == 2
     assert "pyenv install 3.12" in outcome.stderr
+
+
+def test_a_wheel_would_hold_every_package():
+    """The tests run on the checkout, where one that is not listed imports all the same."""
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {path.parent.relative_to(ROOT) for path in (ROOT / "heston_rb").rglob("*.py")}
+    assert set(listed) == {"heston_rb.forms", *(".".join(folder.parts) for folder in folders)}
