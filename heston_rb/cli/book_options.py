@@ -31,7 +31,7 @@ Output = Annotated[
 
 
 def _term(text: str, panel: str = _CONTRACT) -> Any:
-    return Option(help=text, rich_help_panel=panel, show_default=False)
+    return options.in_panel(panel, text, show_default=False)
 
 
 def _book_options(

@@ -12,6 +12,7 @@ from heston_rb.cli import options
 from heston_rb.cli.console import is_leader, say, show, show_columns
 from heston_rb.cli.each import fit_each
 from heston_rb.cli.fit_table import fit_columns, summarise
+from heston_rb.cli.options import in_panel
 from heston_rb.files.fits import read_parameters
 from heston_rb.files.writers import format_of, require_output
 from heston_rb.pricing.model import load_model
@@ -25,10 +26,6 @@ _PASSED_ON = (
     *("residual", "weights", "loss", "starts", "feller", "leverage", "mixing"),
     *("min_maturity", "max_maturity", "min_delta", "max_delta", "max_spread", "max_outlier"),
 )
-
-
-def _option(panel: str, text: str, **settings: Any) -> Any:
-    return Option(help=text, rich_help_panel=panel, **settings)
 
 
 def calibrate(
@@ -53,58 +50,59 @@ def calibrate(
     ] = False,
     plot: options.Plot = None,
     threads: options.Threads = None,
-    spot: Annotated[float | None, _option(_MARKET, "Overrides the file's spot.")] = None,
+    spot: Annotated[float | None, in_panel(_MARKET, "Overrides the file's spot.")] = None,
     date: Annotated[
-        str | None, _option(_MARKET, "The quote date, as YYYY-MM-DD; selects one of several.")
+        str | None, in_panel(_MARKET, "The quote date, as YYYY-MM-DD; selects one of several.")
     ] = None,
-    rate: Annotated[float | None, _option(_MARKET, "Continuous; 0.04 is 4%.")] = None,
+    rate: Annotated[float | None, in_panel(_MARKET, "Continuous; 0.04 is 4%.")] = None,
     dividend: Annotated[
-        float | None, _option(_MARKET, "Continuous yield, where parity gives none.")
+        float | None, in_panel(_MARKET, "Continuous yield, where parity gives none.")
     ] = None,
-    rate_curve: Annotated[str | None, _option(_MARKET, options.RATE_CURVE)] = None,
-    dividend_curve: Annotated[str | None, _option(_MARKET, options.DIVIDEND_CURVE)] = None,
-    cash_dividends: Annotated[str | None, _option(_MARKET, options.CASH_DIVIDENDS)] = None,
+    rate_curve: Annotated[str | None, in_panel(_MARKET, options.RATE_CURVE)] = None,
+    dividend_curve: Annotated[str | None, in_panel(_MARKET, options.DIVIDEND_CURVE)] = None,
+    cash_dividends: Annotated[str | None, in_panel(_MARKET, options.CASH_DIVIDENDS)] = None,
     exercise: Annotated[
         Literal["european", "american"] | None,
-        _option(_MARKET, "The default is the file's, else european."),
+        in_panel(_MARKET, "The default is the file's, else european."),
     ] = None,
     expiry: Annotated[
-        str | None, _option(_MARKET, "For a file without one; else selects one.")
+        str | None, in_panel(_MARKET, "For a file without one; else selects one.")
     ] = None,
     underlying: Annotated[
-        str | None, _option(_MARKET, "Selects one of several, or names the fit.")
+        str | None, in_panel(_MARKET, "Selects one of several, or names the fit.")
     ] = None,
     min_maturity: Annotated[
-        float | None, _option(_FILTERS, "In years. The default is 10 days.")
+        float | None, in_panel(_FILTERS, "In years. The default is 10 days.")
     ] = None,
-    max_maturity: Annotated[float | None, _option(_FILTERS, "In years; 2.5 by default.")] = None,
+    max_maturity: Annotated[float | None, in_panel(_FILTERS, "In years; 2.5 by default.")] = None,
     min_delta: Annotated[
-        float | None, _option(_FILTERS, "Drops far wings. The default is 0.005.")
+        float | None, in_panel(_FILTERS, "Drops far wings. The default is 0.005.")
     ] = None,
     max_delta: Annotated[
-        float | None, _option(_FILTERS, "Drops deep in the money. The default is 0.998.")
+        float | None, in_panel(_FILTERS, "Drops deep in the money. The default is 0.998.")
     ] = None,
     max_spread: Annotated[
-        float | None, _option(_FILTERS, "Bid-ask width in vol, over the vol. The default is 0.5.")
+        float | None, in_panel(_FILTERS, "Bid-ask width in vol, over the vol. The default is 0.5.")
     ] = None,
     max_outlier: Annotated[
         float | None,
-        _option(_FILTERS, "A vol's gap to its neighbours', as a share. The default is 0.5."),
+        in_panel(_FILTERS, "A vol's gap to its neighbours', as a share. The default is 0.5."),
     ] = None,
     residual: Annotated[
-        Literal["vol", "price", "relative"], _option(_FIT, "What is squared.")
+        Literal["vol", "price", "relative"], in_panel(_FIT, "What is squared.")
     ] = "vol",
     weights: Annotated[
-        Literal["equal", "spread"], _option(_FIT, "spread: by bid-ask width.")
+        Literal["equal", "spread"], in_panel(_FIT, "spread: by bid-ask width.")
     ] = "equal",
     loss: Annotated[
-        Literal["linear", "soft_l1", "huber", "cauchy"], _option(_FIT, "All but linear are robust.")
+        Literal["linear", "soft_l1", "huber", "cauchy"],
+        in_panel(_FIT, "All but linear are robust."),
     ] = "linear",
     fix: Annotated[
-        list[str] | None, _option(_FIT, "Hold a parameter; repeatable.", metavar="NAME=VALUE")
+        list[str] | None, in_panel(_FIT, "Hold a parameter; repeatable.", metavar="NAME=VALUE")
     ] = None,
-    start: Annotated[Path | None, _option(_FIT, "A fit to start from.")] = None,
-    starts: Annotated[int, _option(_FIT, "The number of deterministic starts.")] = 1,
+    start: Annotated[Path | None, in_panel(_FIT, "A fit to start from.")] = None,
+    starts: Annotated[int, in_panel(_FIT, "The number of deterministic starts.")] = 1,
     feller: Annotated[
         bool, Option("--feller", help="Keep sigma^2 <= 2 kappa theta.", rich_help_panel=_FIT)
     ] = False,
@@ -115,7 +113,7 @@ def calibrate(
         ),
     ] = False,
     mixing: Annotated[
-        float, _option(_FIT, "With --leverage: the share of sigma to keep. 0 is local vol.")
+        float, in_panel(_FIT, "With --leverage: the share of sigma to keep. 0 is local vol.")
     ] = 1.0,
     column: options.Columns = None,
     ignore: options.Ignore = None,

@@ -40,30 +40,34 @@ Columns = Annotated[
 ]
 
 
-def _reading(text: str, **settings: Any) -> Any:
-    return Option(help=text, rich_help_panel=_READING, **settings)
+def in_panel(panel: str, text: str, **settings: Any) -> Any:
+    return Option(help=text, rich_help_panel=panel, **settings)
+
+
+def reading(text: str, **settings: Any) -> Any:
+    return in_panel(_READING, text, **settings)
 
 
 Ignore = Annotated[
-    list[str] | None, _reading("Leave a column unread; repeatable.", metavar="HEADER")
+    list[str] | None, reading("Leave a column unread; repeatable.", metavar="HEADER")
 ]
-Encoding = Annotated[str | None, _reading("Such as cp1252.")]
-Decimal = Annotated[Literal["point", "comma"] | None, _reading("The decimal mark.")]
-DateOrder = Annotated[Literal["dmy", "mdy"] | None, _reading("Of dates such as 05/07/2002.")]
-VolUnit = Annotated[Literal["fraction", "percent"] | None, _reading("Whether 20% is 0.2 or 20.")]
+Encoding = Annotated[str | None, reading("Such as cp1252.")]
+Decimal = Annotated[Literal["point", "comma"] | None, reading("The decimal mark.")]
+DateOrder = Annotated[Literal["dmy", "mdy"] | None, reading("Of dates such as 05/07/2002.")]
+VolUnit = Annotated[Literal["fraction", "percent"] | None, reading("Whether 20% is 0.2 or 20.")]
 MaturityUnit = Annotated[
     Literal["years", "months", "weeks", "days"] | None,
-    _reading("Of maturities that are bare numbers."),
+    reading("Of maturities that are bare numbers."),
 ]
 MatrixRows = Annotated[
-    Literal["strikes", "maturities"] | None, _reading("What runs down a vol matrix.")
+    Literal["strikes", "maturities"] | None, reading("What runs down a vol matrix.")
 ]
 Deltas = Annotated[
     DeltaConvention | None,
-    _reading("Of vols by delta; adjusted ones include the premium. The default is forward."),
+    reading("Of vols by delta; adjusted ones include the premium. The default is forward."),
 ]
 AtTheMoney = Annotated[
-    AtmConvention | None, _reading("The strike of their ATM vol. The default is delta-neutral.")
+    AtmConvention | None, reading("The strike of their ATM vol. The default is delta-neutral.")
 ]
 
 

@@ -12,13 +12,14 @@ from heston_rb.base.ranks import sharing_work
 from heston_rb.base.threads import set_threads, thread_count
 from heston_rb.cli import book_options, options
 from heston_rb.cli.console import as_leader, say
+from heston_rb.cli.options import in_panel, reading
 from heston_rb.files.writers import format_of, require_output
 from heston_rb.pricing.model import load_model
 
 if TYPE_CHECKING:
     from heston_rb.cli.risk_reports import Report, Reporter
 
-_WHAT, _READING = "What to report (the default is Greeks and a ladder)", "Reading files"
+_WHAT = "What to report (the default is Greeks and a ladder)"
 TableName = Literal["greeks", "ladder", "scenarios", "summary", "drivers", "parts", "positions"]
 # The tables of each report. CSV and Parquet hold one, by default the first.
 _TABLES = {
@@ -40,36 +41,32 @@ _OWN_OPTIONS = {
 }
 
 
-def _option(panel: str, text: str, **settings: Any) -> Any:
-    return Option(help=text, rich_help_panel=panel, **settings)
-
-
 @book_options.reads_a_book
 def risk(
     context: Context,
     book: book_options.BookPath = None,
     spot_shocks: Annotated[
-        str | None, _option(_WHAT, "The ladder's moves: a list, or by default -20%:20%:9.")
+        str | None, in_panel(_WHAT, "The ladder's moves: a list, or by default -20%:20%:9.")
     ] = None,
     vol_shocks: Annotated[
-        str | None, _option(_WHAT, "Its shifts of the vol. The default is -5%:10%:4.")
+        str | None, in_panel(_WHAT, "Its shifts of the vol. The default is -5%:10%:4.")
     ] = None,
     scenarios: Annotated[
-        str | None, _option(_WHAT, "Stresses or a history of moves.", metavar="FILE")
+        str | None, in_panel(_WHAT, "Stresses or a history of moves.", metavar="FILE")
     ] = None,
     var_level: Annotated[
-        float | None, _option(_WHAT, "Of their value at risk. The default is 0.99.")
+        float | None, in_panel(_WHAT, "Of their value at risk. The default is 0.99.")
     ] = None,
     shortfall_level: Annotated[
-        float | None, _option(_WHAT, "Of their expected shortfall. The default is 0.975.")
+        float | None, in_panel(_WHAT, "Of their expected shortfall. The default is 0.975.")
     ] = None,
     against: Annotated[
         list[str] | None,
-        _option(_WHAT, "Later fits, as for --market: split the P&L up to them.", metavar="FIT"),
+        in_panel(_WHAT, "Later fits, as for --market: split the P&L up to them.", metavar="FIT"),
     ] = None,
     table: Annotated[
         TableName | None,
-        _option(_WHAT, "Only this table. That of positions has each one's P&L in each scenario."),
+        in_panel(_WHAT, "Only this table. That of positions has each one's P&L in each scenario."),
     ] = None,
     skip_unpriced: Annotated[
         bool,
@@ -86,14 +83,14 @@ def risk(
     threads: options.Threads = None,
     shock_unit: Annotated[
         Literal["fraction", "percent"] | None,
-        _option(_READING, "Whether a move of 5% without a unit is 0.05 or 5."),
+        reading("Whether a move of 5% without a unit is 0.05 or 5."),
     ] = None,
     scenario_column: Annotated[
         list[str] | None,
-        _option(_READING, "As --column, for the scenarios.", metavar="NAME=HEADER"),
+        reading("As --column, for the scenarios.", metavar="NAME=HEADER"),
     ] = None,
     scenario_ignore: Annotated[
-        list[str] | None, _option(_READING, "As --ignore, for the scenarios.", metavar="HEADER")
+        list[str] | None, reading("As --ignore, for the scenarios.", metavar="HEADER")
     ] = None,
     **_: Any,
 ) -> None:

@@ -10,7 +10,7 @@ from heston_rb.files import cells
 from heston_rb.files.columns import Cell
 from heston_rb.files.options import ReadOptions
 from heston_rb.files.shock_headers import is_logarithmic, unit_of
-from heston_rb.files.tables import Table
+from heston_rb.files.tables import DIVISORS, Table
 from heston_rb.finance.dates import DAYS_PER_YEAR, YEARS_PER, tenor
 from heston_rb.finance.scenarios import ALLOWED_SHOCKS, MOVES
 
@@ -18,7 +18,6 @@ from heston_rb.finance.scenarios import ALLOWED_SHOCKS, MOVES
 _COULD_BE_PERCENT = {"spot": 1.0, "vol": 0.5, "rate": 0.1, "dividend": 0.1}
 # If most shocks are larger than this, they may be small percentages, or levels.
 _UNUSUAL = {"spot": 0.35, "vol": 0.15, "rate": 0.025, "dividend": 0.025}
-_DIVISORS = {"%": 100.0, "bp": 10_000.0}
 _POINTS = re.compile(r"\s*(vol )?(points?|pts?|pp)$", re.IGNORECASE)
 _MOST_STEPS = 10_001
 
@@ -44,8 +43,8 @@ def read_shock(table: Table, place: int, name: str, warnings: list[str]) -> Arra
         raise InputError(
             f"{where}, row {row + 1}: {str(column[row])!r:.60} must be a number, {wanted}"
         )
-    if unit in _DIVISORS and name != "days":
-        values[~has_unit] /= _DIVISORS[unit]
+    if unit in DIVISORS and name != "days":
+        values[~has_unit] /= DIVISORS[unit]
         has_unit[:] = True
     elif unit and name != "days":
         raise InputError(f"{where} is in {unit}, which {name} cannot be")

@@ -17,7 +17,7 @@ from heston_rb.files.sources import Sheet
 
 # The decimal mark is judged by this many values of each column.
 _SAMPLE = 2000
-_DIVISORS = {"%": 100.0, "bp": 10_000.0}
+DIVISORS = {"%": 100.0, "bp": 10_000.0}
 
 
 def mark_of(sheet: Sheet, sample: Iterable[Cell], options: ReadOptions) -> str:
@@ -151,7 +151,7 @@ class Table:
 
 
 def numbers_of(column: Column, header: Header | None, mark: str) -> Array:
-    divisor = _DIVISORS.get(header.unit or "", 1.0) if header else 1.0
+    divisor = DIVISORS.get(header.unit or "", 1.0) if header else 1.0
     if mark == "." and len(column.values) > _SAMPLE and divisor == 1:
         # Most long columns hold plain numbers, which numpy reads far faster.
         try:

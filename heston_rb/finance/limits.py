@@ -72,3 +72,9 @@ def require_allowed(name: str, value: ArrayLike) -> None:
     wrong = values[allowed.excludes(values)]
     if wrong.size:
         raise InputError(allowed.complaint(name, wrong[0]))
+
+
+def require_tolerance(tolerance: float) -> None:
+    require_allowed("tolerance", tolerance)
+    if not isinstance(tolerance, float) and np.ndim(tolerance):
+        raise InputError("tolerance must be one number for all contracts")

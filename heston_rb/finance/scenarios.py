@@ -12,7 +12,7 @@ from heston_rb.base.text import counted, listed
 from heston_rb.finance.labels import shared_labels
 from heston_rb.finance.limits import ALLOWED, Allowed, as_numbers
 from heston_rb.finance.parameters import HESTON_NAMES
-from heston_rb.finance.terms import Coded
+from heston_rb.finance.terms import Coded, common_shape
 from heston_rb.finance.underlyings import underlying_key
 
 
@@ -157,11 +157,8 @@ def _as_columns(given: dict[str, Any]) -> dict[str, AnyArray]:
         name: as_numbers(name, value) if name in SHOCK_NAMES else np.asarray(value, dtype=object)
         for name, value in given.items()
     }
-    try:
-        flat = [np.array(column).ravel() for column in np.broadcast_arrays(*arrays.values())]
-    except ValueError:
-        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items() if array.ndim)
-        raise InputError(f"these shapes do not broadcast together: {shapes}") from None
+    shape = common_shape(arrays)
+    flat = [np.broadcast_to(array, shape).flatten() for array in arrays.values()]
     return {
         name: column if name in SHOCK_NAMES else _texts(column)
         for name, column in zip(arrays, flat, strict=True)

@@ -162,7 +162,7 @@ def build_contracts(given: dict[str, Any]) -> Built:
         for name in (*SCHEDULE_TERMS, "date")
         if (value := getattr(terms, name)) is not None
     }
-    shape = _common_shape(values | {name: column.index for name, column in listed.items()})
+    shape = common_shape(values | {name: column.index for name, column in listed.items()})
     columns = {
         name: _filled(value, shape, np.int8 if name in CHOICES else float)
         for name, value in values.items()
@@ -254,7 +254,7 @@ def _coded(name: str, value: Any) -> Coded:
     return Coded.of(parsed, shape)
 
 
-def _common_shape(values: dict[str, Any]) -> tuple[int, ...]:
+def common_shape(values: dict[str, Any]) -> tuple[int, ...]:
     arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     try:
         return np.broadcast(0.0, *arrays.values()).shape

@@ -18,7 +18,7 @@ from heston_rb.engines.protocol import Derivatives, Engine, Memory, Pricer, Requ
 from heston_rb.engines.rules.portfolio import PayoffEngine
 from heston_rb.engines.rules.settled import SettlingEngine, settled_rows
 from heston_rb.finance.contracts import Batch
-from heston_rb.finance.limits import require_allowed
+from heston_rb.finance.limits import require_tolerance
 from heston_rb.finance.results import PriceResult
 from heston_rb.finance.valuation import Valuation
 from heston_rb.pricing import acceptance
@@ -71,9 +71,7 @@ def _request(options: Options) -> Request:
         request = request._replace(memory=options.memory)
     if options.tolerance is None:
         return request
-    require_allowed("tolerance", options.tolerance)
-    if not isinstance(options.tolerance, float) and np.ndim(options.tolerance):
-        raise InputError("tolerance must be one number for all contracts")
+    require_tolerance(options.tolerance)
     return request._replace(tolerance=float(options.tolerance), stated=True)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from heston_rb.base.errors import InputError
 from heston_rb.engines.protocol import Engine
-from heston_rb.finance.limits import require_allowed
+from heston_rb.finance.limits import require_tolerance
 from heston_rb.pricing.choice import ENGINES, Resources, require_engine_name
 from heston_rb.pricing.model import Model
 from heston_rb.pricing.risk.pricer import CELLS_AT_ONCE
@@ -25,9 +25,7 @@ class Method:
     def of(cls, engine: str, model: Model | None, tolerance: float | None) -> "Method":
         require_engine_name(engine)
         if tolerance is not None:
-            require_allowed("tolerance", tolerance)
-            if not isinstance(tolerance, int | float):
-                raise InputError("tolerance must be one number for all contracts")
+            require_tolerance(tolerance)
         if model is not None and engine not in ("auto", "rb"):
             raise InputError(f"the {engine} engine takes no model: use --engine auto or rb")
         given = Resources(model)
