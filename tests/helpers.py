@@ -27,6 +27,10 @@ GREEKS = ("delta", "gamma", "vega", "time_decay", *(f"d_{name}" for name in (*NA
 TODAY = ql.Date(2, 1, 2026)
 
 
+def heston(*values):
+    return hr.HestonParameters(**dict(zip(NAMES, values, strict=True)))
+
+
 def black_scholes(vol):
     return hr.HestonParameters(v0=vol**2, kappa=1, theta=vol**2, sigma=0, rho=0)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, groups, members
 from heston_rb.files.books.reader import BookFile
+from heston_rb.finance.coded import Coded
 from heston_rb.finance.results import GREEKS, PriceResult, columns_of
-from heston_rb.finance.terms import Coded
 from heston_rb.finance.underlyings import underlying_key
 
 # A table shows these of a position's Greeks. Files have all of them.

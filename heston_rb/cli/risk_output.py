@@ -18,7 +18,7 @@ from heston_rb.files.writers import (
     write_sheets,
     write_table,
 )
-from heston_rb.finance.terms import Coded
+from heston_rb.finance.coded import Coded
 
 # On a screen, a longer list of scenarios is cut to the worst, and more ladders to the totals'.
 _MOST_SCENARIOS, _WORST_SHOWN, _MOST_LADDERS = 30, 10, 6

@@ -11,7 +11,7 @@ from heston_rb.base.arrays import groups
 from heston_rb.base.figures import as_label, drawing
 from heston_rb.cli.risk_tables import TOTAL, Levels
 from heston_rb.files.writers import Columns
-from heston_rb.finance.terms import Coded
+from heston_rb.finance.coded import Coded
 from heston_rb.pricing.risk.attribution import PARTS
 from heston_rb.pricing.risk.result import Risk
 

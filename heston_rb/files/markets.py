@@ -14,11 +14,11 @@ from heston_rb.base.arrays import Array, Indices, Mask, distinct_columns, groups
 from heston_rb.base.errors import InputError
 from heston_rb.base.text import listed
 from heston_rb.files.fits import Fit, load_fit, market_of
+from heston_rb.finance.coded import Coded
 from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.leverage import HestonSLV, Parameters, aged_parameters
 from heston_rb.finance.market import Market
-from heston_rb.finance.terms import Coded
 from heston_rb.finance.underlyings import is_ticker, underlying_key
 
 NO_FIT = -1

@@ -1,17 +1,22 @@
 """Contracts some days later. Every date and every forward rate stays where it is."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask, distinct_columns
+from heston_rb.finance.averages import Average
 from heston_rb.finance.choices import Exercise, OptionType
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.curves import ZeroRates
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.leverage import LeveragedLaw, aged_leverage
+from heston_rb.finance.notes import Note
 from heston_rb.finance.schedules import SAME_TIME, Schedule
+
+Dated = TypeVar("Dated", Average, Note)
 
 
 @dataclass(frozen=True)
@@ -20,7 +25,8 @@ class Aged:
 
     The spot is taken to stand at its new level all that time. So a row that `was_monitored` is
     knocked if that level is beyond a barrier, and one that `could_exercise` is worth its payoff at
-    least. `paid` are the cash dividends of a stock.
+    least. Fixings and observations on the way are due at that level. `paid` are the cash
+    dividends of a stock.
     """
 
     batch: Batch
@@ -86,16 +92,22 @@ def _passed(schedule: Schedule, years: float) -> _Passed:
     def ahead(times: tuple[float, ...] | None) -> tuple[float, ...] | None:
         return times and tuple(time - years for time in times if time > end)
 
+    def dated(terms: Dated | None) -> Dated | None:
+        return terms and terms.with_times(ahead(terms.times) or ())
+
     def first_lost(times: tuple[float, ...] | None) -> float:
         return times[0] if times and times[0] <= end else np.inf
 
-    dividends = schedule.cash_dividends
+    dividends, start = schedule.cash_dividends, schedule.start_time
     later = Schedule(
         cash_dividends=tuple((time - years, cash) for time, cash in dividends if time > end),
         rate_curve=_rolled(schedule.rate_curve, years),
         dividend_curve=_rolled(schedule.dividend_curve, years),
         monitoring_times=ahead(schedule.monitoring_times),
         exercise_times=ahead(schedule.exercise_times),
+        average=dated(schedule.average),
+        start_time=start and (start - years if start > end else 0.0),
+        note=dated(schedule.note),
     )
     paid = sum(cash for time, cash in dividends if time <= end)
     lost = first_lost(schedule.monitoring_times), first_lost(schedule.exercise_times)
@@ -131,5 +143,30 @@ def with_knocks(c: Contracts, was_monitored: Mask) -> Contracts:
     hit = was_monitored & ((c.spot <= c.lower) | (c.spot >= c.upper))
     if not hit.any():
         return c
-    always = tuple(replace(schedule, monitoring_times=None) for schedule in c.schedules)
-    return replace(c, schedule=c.schedule + hit * len(always), schedules=c.schedules + always)
+    return c.rescheduled(hit, lambda schedule: replace(schedule, monitoring_times=None))
+
+
+def with_observations(c: Contracts) -> tuple[Contracts, Array | float]:
+    """The notes after the observations that are due, and the coupons that those have paid.
+
+    A note that ends then matures today, and is settled with its last coupon.
+    """
+    if "note" not in c.features or not (is_due := _of_notes(c, "due") > 0).any():
+        return c, 0.0
+    ends = is_due & ((c.spot >= _of_notes(c, "autocall_level")) | (c.maturity == 0))
+    goes_on, paid = is_due & ~ends, np.zeros(len(c))
+    for rows, schedule in c.by_schedule(goes_on):
+        assert schedule.note
+        paid[rows] = schedule.note.coupons_due(c.spot[rows])
+    is_paid = c.spot >= _of_notes(c, "coupon_level")
+    for outcome in (True, False):
+        c = c.rescheduled(goes_on & (is_paid == outcome), partial(_after_due, outcome))
+    return c.changed(maturity=np.where(ends, 0.0, c.maturity)), paid
+
+
+def _of_notes(c: Contracts, name: str) -> Array:
+    return c.of_schedule(lambda schedule: getattr(schedule.note, name, 0.0))
+
+
+def _after_due(is_paid: bool, schedule: Schedule) -> Schedule:
+    return replace(schedule, note=schedule.note and schedule.note.after_due(is_paid))

@@ -24,6 +24,7 @@ class OptionType(Choice):
     DIGITAL_CALL = 3
     CASH = 4
     ASSET = 5
+    AUTOCALLABLE = 6
 
     @property
     def word(self) -> str:
@@ -39,6 +40,11 @@ class Exercise(Choice):
 class Knock(Choice):
     OUT = 0
     IN = 1
+
+
+class Mean(Choice):
+    ARITHMETIC = 1
+    GEOMETRIC = 2
 
 
 CHOICE_TERMS: dict[str, type[Choice]] = {"type": OptionType, "exercise": Exercise, "knock": Knock}

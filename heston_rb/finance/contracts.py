@@ -1,6 +1,6 @@
 """Contracts with their market data, one entry per row: what every engine takes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 from typing import Any, Self, TypeVar
@@ -85,7 +85,7 @@ class Contracts:
         terms = [
             own[name].item(row) for name in self._columns() if name not in ("spot", "schedule")
         ]
-        return *terms, self.schedules[self.schedule.item(row)]
+        return *terms, self.schedule_of(row)
 
     def template(self, varying: tuple[str, ...]) -> dict[str, Any]:
         """All that stays the same when the `varying` columns change.
@@ -105,6 +105,22 @@ class Contracts:
         }
         copy = replace(self, **columns)
         return copy.with_zero_rates() if "maturity" in values else copy
+
+    def rescheduled(self, rows: Mask, change: Callable[[Schedule], Schedule]) -> Self:
+        """A copy in which these rows have the `change` of their schedules."""
+        used, place = np.unique(self.schedule[rows], return_inverse=True)
+        schedule, added = self.schedule.copy(), [change(self.schedules[n]) for n in used.tolist()]
+        schedule[rows] = len(self.schedules) + place
+        return replace(self, schedule=schedule, schedules=(*self.schedules, *added))
+
+    def schedule_of(self, row: int) -> Schedule:
+        return self.schedules[self.schedule.item(row)]
+
+    def by_schedule(self, among: Mask) -> Iterator[tuple[Indices, Schedule]]:
+        """These rows in groups, each with its schedule."""
+        (rows,) = among.nonzero()
+        for places in members(self.schedule[rows]):
+            yield rows[places], self.schedule_of(rows[places[0]])
 
     def with_zero_rates(self) -> Self:
         """Set `rate` and `dividend` from the curves, where there are any."""
@@ -239,6 +255,12 @@ class Contracts:
         return self.of_schedule(lambda schedule: schedule.monitoring_times is not None) > 0
 
     @cached_property
+    def first_rough_time(self) -> Array:
+        """The first date that leaves a kink or a jump in the price, or else the maturity."""
+        listed = self.of_schedule(lambda schedule: schedule.first_rough_time)
+        return np.minimum(listed, self.maturity / np.maximum(self.dates, 1))
+
+    @cached_property
     def curved(self) -> Mask:
         return self.of_schedule(lambda s: bool(s.rate_curve or s.dividend_curve)) > 0
 
@@ -261,7 +283,7 @@ class Contracts:
 
     @cached_property
     def struck(self) -> Mask:
-        """The payoff has a strike: it is neither cash nor the asset."""
+        """The payoff has a strike: it is not cash, the asset or a note."""
         return np.less(self.type, OptionType.CASH)
 
     @cached_property
@@ -270,10 +292,18 @@ class Contracts:
 
     @cached_property
     def scale(self) -> Array:
-        """What a price is measured against: the strike, or the 1 that a digital or cash pays."""
+        """What a price is measured against: the strike, the spot of a forward start, or the 1 that
+        a digital, cash or a note pays."""
+        scale = self.strike
+        if "start_time" in self.features:
+            scale = np.where(self.rows_with("start_time"), self.spot, scale)
         if features.PAYING_ONE.isdisjoint(self.features):
-            return self.strike
-        return np.where(self.digital | (self.type == OptionType.CASH), 1.0, self.strike)
+            return scale
+        return np.where(self.digital | (self.type == OptionType.CASH) | self.is_note, 1.0, scale)
+
+    @cached_property
+    def is_note(self) -> Mask:
+        return np.equal(self.type, OptionType.AUTOCALLABLE.value)
 
     @cached_property
     def path_dependent(self) -> Mask:

@@ -1,6 +1,7 @@
 """What makes a contract invalid, whatever the engine."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,12 +9,15 @@ from heston_rb.base.arrays import Array, Mask, members
 from heston_rb.finance import features
 from heston_rb.finance.choices import Exercise
 from heston_rb.finance.contracts import MARKET_TERMS, Contracts
+from heston_rb.finance.levels import LEAST_SHARE
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.schedules import SAME_TIME
 
 NUMBER_TERMS = (*MARKET_TERMS, "lower", "upper", "rebate", "dates")
 _WITH_EARLY_EXERCISE = features.EARLY_EXERCISE | features.CALLS_AND_PUTS
+# A forward start's strike above this is surely a price.
+_MOST_FORWARD_STRIKE = 5.0
 
 
 def limits_of(names: Sequence[str]) -> Array:
@@ -30,6 +34,10 @@ def find_faults(contracts: Contracts, within_limits: bool = False) -> dict[int, 
         if name in NUMBER_TERMS:
             values = getattr(contracts, name)
             faults.add(ALLOWED[name].excludes(values), complaint(name, values))
+    if not features.NOTES.isdisjoint(contracts.features):
+        _add_note_faults(contracts, faults)
+    if not features.FIXINGS.isdisjoint(contracts.features):
+        _add_fixing_faults(contracts, faults)
     if not features.BARRIERS.isdisjoint(contracts.features):
         _add_barrier_faults(contracts, faults)
     if not features.BERMUDAN.isdisjoint(contracts.features):
@@ -58,6 +66,56 @@ def _add_barrier_faults(c: Contracts, faults: Refusals) -> None:
         faults.add(c.discrete & ~c.barred, "monitoring_times needs a lower or upper barrier")
 
 
+def _add_fixing_faults(c: Contracts, faults: Refusals) -> None:
+    averaged, starts = c.rows_with("average"), c.rows_with("start_time")
+    faults.add(averaged & c.early, "exercise must be european for an Asian option")
+    last = c.of_schedule(lambda s: s.average.times[-1] if s.average and s.average.times else 0.0)
+    faults.add(last > c.maturity + SAME_TIME, _by_maturity("fixing_times must end by", c))
+
+    faults.add(starts & c.early, "exercise must be european for a forward start")
+    faults.add(starts & averaged, "average must be empty for a forward start")
+    faults.add(starts & c.barred, "lower and upper must be empty for a forward start")
+    start = c.of_schedule(lambda schedule: schedule.start_time or 0.0)
+    is_late = (start > 0) & (start >= c.maturity - SAME_TIME)
+    faults.add(is_late, _by_maturity("start_time must come before", c))
+    faults.add(
+        starts & (c.strike > _MOST_FORWARD_STRIKE),
+        lambda row: (
+            f"strike = {c.strike[row]:g} is invalid: for a forward start it is a share of the spot "
+            "at the start, such as 1 or 100%"
+        ),
+    )
+
+
+def _by_maturity(rule: str, c: Contracts) -> Callable[[int], str]:
+    return lambda row: f"{rule} maturity, {c.maturity[row]:.8g} years from today"
+
+
+def _add_note_faults(c: Contracts, faults: Refusals) -> None:
+    faults.add(c.is_note & c.early, "exercise must be european for an autocallable")
+    for name in ("upper", "rebate", "average", "start_time"):
+        faults.add(c.is_note & c.rows_with(name), f"{name} must be empty for an autocallable")
+    last = c.of_schedule(lambda s: s.note.times[-1] if s.note and s.note.times else 0.0)
+    is_over = c.of_schedule(lambda s: bool(s.note and not (s.note.times or s.note.due))) > 0
+    ends_apart = c.is_note & (is_over | (np.abs(last - c.maturity) > SAME_TIME))
+    faults.add(ends_apart, _by_maturity("observation_times must end at", c))
+    levels = {
+        "lower": c.lower,
+        "autocall_level": c.of_schedule(lambda s: s.note.autocall_level if s.note else 0.0),
+        "coupon_level": c.of_schedule(lambda s: s.note.coupon_level if s.note else 0.0),
+    }
+    for name, level in levels.items():
+        is_tiny = c.is_note & (level > 0) & (level < LEAST_SHARE * c.strike)
+        faults.add(is_tiny, partial(_not_a_price, name, level))
+
+
+def _not_a_price(name: str, levels: Array, row: int) -> str:
+    return (
+        f"{name} = {levels[row]:g} is invalid: it must be a price, or a share of the strike "
+        f"such as {levels[row]:.0%}"
+    )
+
+
 def _add_exercise_faults(c: Contracts, faults: Refusals) -> None:
     if _WITH_EARLY_EXERCISE.issuperset(c.features):
         return
@@ -73,10 +131,7 @@ def _add_bermudan_faults(c: Contracts, faults: Refusals) -> None:
     faults.add(bermudan & ~listed & ~whole, complaint("dates", c.dates))
     faults.add(listed & ~bermudan, "exercise_times needs exercise = bermudan")
     faults.add(listed & (c.dates > 0), "exercise_times and dates overlap: give only one of them")
-    faults.add(
-        _lacks_final_date(c, listed),
-        lambda row: f"exercise_times must end at maturity, {c.maturity[row]:.8g} years from today",
-    )
+    faults.add(_lacks_final_date(c, listed), _by_maturity("exercise_times must end at", c))
 
 
 def _lacks_final_date(c: Contracts, listed: Mask) -> Mask:

@@ -19,7 +19,7 @@ CALLS_AND_PUTS = frozenset({"type = call", "type = put"})
 DIGITALS = frozenset({"type = digital-call", "type = digital-put"})
 # The legs of a payoff that have no strike.
 UNSTRUCK = frozenset({"type = cash", "type = stock"})
-PAYING_ONE = DIGITALS | {"type = cash"}
+PAYING_ONE = DIGITALS | {"type = cash", "type = autocallable"}
 CURVES = frozenset({"rate_curve", "dividend_curve"})
 # With these alone, a price depends on nothing but the forward and the discount factor at maturity.
 EUROPEAN = CALLS_AND_PUTS | DIGITALS | UNSTRUCK | CURVES
@@ -32,8 +32,13 @@ BARRIERS = CONTINUOUS_BARRIERS | {"rebate", "monitoring_times"}
 # What an option has that its vanilla lacks.
 STYLES = EARLY_EXERCISE | BARRIERS
 CASH_DIVIDENDS = frozenset({"cash_dividends"})
-# What a `Timeline` describes. The rules on settlement and simplification were written for these.
+# An option on the spot at maturity, or at exercise.
 STANDARD = EUROPEAN | STYLES | CASH_DIVIDENDS
+# An option on several spots along the path.
+FIXINGS = frozenset({"average", "start_time"})
+NOTES = frozenset({"type = autocallable", "note"})
+# What a `Timeline` describes. The rules on settlement and simplification were written for these.
+KNOWN = STANDARD | FIXINGS | NOTES
 
 
 def objection(feature: str, allowed: frozenset[str]) -> str:

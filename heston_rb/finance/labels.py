@@ -22,6 +22,13 @@ class Labelled(NamedTuple):
 Labels = Mapping[int, Labelled]
 
 
+def is_missing(value: Any) -> bool:
+    """None, empty text, or numpy's or pandas' mark for no value."""
+    if isinstance(value, str):
+        return not value.strip()
+    return value is None or str(value) in ("nan", "NaT", "<NA>")
+
+
 def require_unmasked(name: str, value: Any) -> None:
     if _has_masked(value):
         raise InputError(f"{name} has masked values: fill them, or leave out their rows")

@@ -82,8 +82,8 @@ def _axis(name: str, given: Any, allowed: Allowed) -> Array:
 class HestonSLV(UserParameters):
     """The model dS = (r - q) S dt + L(t, S) sqrt(v) S dW, with Heston's variance v.
 
-    It is taken wherever `HestonParameters` are. The spectral and fem engines price it, and their
-    Greeks hold L fixed.
+    It is taken wherever `HestonParameters` are. The spectral, montecarlo and fem engines price it,
+    and their Greeks hold L fixed.
 
     Args:
         heston: The parameters of the variance. Arrays share the one leverage.

@@ -25,8 +25,8 @@ class PriceResult:
 
     Attributes:
         price: NaN for a row that was not priced.
-        engine: The engine that priced the row: "rb", "fourier", "spectral" or "fem". A stock
-            needs none, and has "spot".
+        engine: The engine that priced the row: "rb", "fourier", "spectral", "montecarlo" or "fem".
+            A stock needs none, and has "spot".
         error_estimate: Estimates the distance from the model's true price.
         error_bound: Proved, against the model's own finite element solution; else NaN.
         error_indicator: The same formula with a sampled stability constant. It proves nothing.

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.errors import InputError
 from heston_rb.base.text import counted, listed
+from heston_rb.finance.coded import Coded
 from heston_rb.finance.labels import shared_labels
 from heston_rb.finance.limits import ALLOWED, Allowed, as_numbers
 from heston_rb.finance.parameters import HESTON_NAMES
-from heston_rb.finance.terms import Coded, common_shape
+from heston_rb.finance.terms import common_shape
 from heston_rb.finance.underlyings import underlying_key
 
 

@@ -4,20 +4,24 @@ import datetime as dt
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from heston_rb.base.errors import InputError
+from heston_rb.finance.averages import Average
 from heston_rb.finance.curves import Curve, ZeroRates, require_increasing
 from heston_rb.finance.dates import Time, as_time
 from heston_rb.finance.labels import require_unmasked
+from heston_rb.finance.notes import Note
 
 CURVE_TERMS = ("rate_curve", "dividend_curve")
-TIME_TERMS = ("monitoring_times", "exercise_times")
-SCHEDULE_TERMS = ("cash_dividends", *CURVE_TERMS, *TIME_TERMS)
+_PAIR_TERMS = ("cash_dividends", *CURVE_TERMS)
+# Each of these is a field of `Schedule`.
+SCHEDULE_TERMS = (*_PAIR_TERMS, "monitoring_times", "exercise_times")
+TIME_TERMS = ("monitoring_times", "exercise_times", "fixing_times", "observation_times")
 # Times closer than this, in years (half a minute), are one moment written with other digits.
 SAME_TIME = 1e-6
 # A term as parsed: a curve, times, (time, amount) pairs, or None where it is not given.
@@ -31,7 +35,7 @@ class Schedule:
     """Times are years from today. Past events are left out, and those after maturity are not.
 
     `monitoring_times` is None for barriers that count at all times, and `exercise_times` is None
-    unless it gives a Bermudan's dates.
+    unless it gives a Bermudan's dates. A forward start fixes its strike at `start_time`.
     """
 
     cash_dividends: tuple[tuple[float, float], ...] = ()
@@ -39,15 +43,34 @@ class Schedule:
     dividend_curve: ZeroRates | None = None
     monitoring_times: tuple[float, ...] | None = None
     exercise_times: tuple[float, ...] | None = None
+    average: Average | None = None
+    start_time: float | None = None
+    note: Note | None = None
 
     @cached_property
     def terms(self) -> list[str]:
         """The names of the fields that are given."""
         return [f.name for f in fields(self) if getattr(self, f.name) != f.default]
 
+    def knocked_in(self) -> "Schedule":
+        """That of a note, once its barrier is hit."""
+        note = self.note and replace(self.note, knocked_in=True)
+        return replace(self, note=note, monitoring_times=None)
+
     @property
     def first_dividend(self) -> float:
         return self.cash_dividends[0][0] if self.cash_dividends else math.inf
+
+    @property
+    def first_fixing(self) -> float:
+        """The first time at which an Asian, a forward start or a note takes the spot."""
+        dated = self.average or self.note
+        return self.start_time or (dated.times[0] if dated and dated.times else math.inf)
+
+    @property
+    def first_rough_time(self) -> float:
+        lists = (self.monitoring_times, self.exercise_times, self.note and self.note.times)
+        return min((times[0] for times in lists if times), default=math.inf)
 
 
 NO_SCHEDULE = Schedule()
@@ -79,13 +102,13 @@ def parse_term(
         return value
     if isinstance(value, str):
         entries: list[Any] = split_entries(value)
-    elif name not in TIME_TERMS and hasattr(value, "items"):
+    elif name in _PAIR_TERMS and hasattr(value, "items"):
         entries = list(value.items())
     else:
         entries = list(value) if np.iterable(value) else [value]
     if not entries:
         return None
-    if name in TIME_TERMS:
+    if name not in _PAIR_TERMS:
         return tuple(read_time(name, entry) for entry in entries)
     pairs = [_parse_pair(name, entry, read_time, read_number) for entry in entries]
     if name not in CURVE_TERMS:

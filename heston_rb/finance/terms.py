@@ -1,32 +1,27 @@
 """The arguments that describe contracts, and the one place that turns them into `Contracts`."""
 
-import datetime as dt
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from heston_rb.base.arrays import AnyArray, Indices, Mask, distinct_columns
+from heston_rb.base.arrays import AnyArray, Mask
 from heston_rb.base.errors import InputError
 from heston_rb.finance.choices import Choice, Exercise, Knock, OptionType
+from heston_rb.finance.coded import Coded
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.curves import Curve
-from heston_rb.finance.dates import as_years, require_date
+from heston_rb.finance.dates import as_years
 from heston_rb.finance.faults import NUMBER_TERMS
 from heston_rb.finance.labels import BARE_TYPES, Labels, shared_labels
+from heston_rb.finance.levels import LEVEL_TERMS, as_levels
 from heston_rb.finance.limits import as_numbers
+from heston_rb.finance.path_terms import PATH_TERMS
 from heston_rb.finance.payoffs import Payoff
-from heston_rb.finance.schedules import (
-    NO_SCHEDULE,
-    SCHEDULE_TERMS,
-    Schedule,
-    is_one_schedule,
-    parse_term,
-    resolve_term,
-)
+from heston_rb.finance.schedules import SCHEDULE_TERMS, TIME_TERMS, Schedule, is_one_schedule
+from heston_rb.finance.term_schedules import LISTED_TERMS, Listed, coded
 from heston_rb.method.spaces.hierarchical import Function
 
 CHOICES: dict[str, dict[str, Choice]] = {
@@ -63,46 +58,21 @@ class Terms:
     dividend_curve: Any = None
     monitoring_times: Any = None
     exercise_times: Any = None
+    average: Any = None
+    fixing_times: Any = None
+    past_average: Any = None
+    start_time: Any = None
+    observation_times: Any = None
+    autocall_level: Any = None
+    coupon: Any = None
+    coupon_level: Any = None
+    memory: Any = None
+    knocked_in: Any = None
+    missed_coupons: Any = None
     date: Any = None
 
 
 TERM_NAMES = tuple(field.name for field in fields(Terms))
-
-
-@dataclass(frozen=True)
-class Coded:
-    """A column that is already read: row i has `values[index[i]]`."""
-
-    values: list[Any]
-    index: Indices
-
-    @classmethod
-    def of(cls, items: list[Any], shape: tuple[int, ...] = (-1,)) -> "Coded":
-        places: dict[Any, int] = {}
-        index = [places.setdefault(item, len(places)) for item in items]
-        return cls(list(places), np.array(index, dtype=np.intp).reshape(shape))
-
-    def where(self, test: Callable[[Any], Any]) -> Mask:
-        return np.array([bool(test(value)) for value in self.values], dtype=bool)[self.index]
-
-    def map(self, function: Callable[[Any], Any]) -> "Coded":
-        """`function` of each row's value. Equal results become one value."""
-        distinct = Coded.of(list(map(function, self.values)))
-        return Coded(distinct.values, distinct.index[self.index])
-
-    def in_use(self) -> "Coded":
-        """With each value once, and only those that some row has."""
-        used = np.bincount(self.index.ravel(), minlength=len(self.values)) > 0
-        kept = [value for value, is_used in zip(self.values, used, strict=True) if is_used]
-        return Coded(kept, (np.cumsum(used) - 1)[self.index]).map(lambda value: value)
-
-    def filled(self, other: "Coded") -> "Coded":
-        """With the values of `other` in the rows that have None."""
-        lacks = self.where(lambda value: value is None)
-        if lacks.all() and lacks.shape == other.index.shape:
-            return other
-        index = np.where(lacks, len(self.values) + other.index, self.index)
-        return Coded([*self.values, *other.values], index)
 
 
 class Built(NamedTuple):
@@ -135,7 +105,7 @@ def labels_of(given: dict[str, Any]) -> Labels:
         {
             name: value
             for name, value in given.items()
-            if not (name in SCHEDULE_TERMS and is_one_schedule(name, value))
+            if not (name in (*SCHEDULE_TERMS, *TIME_TERMS) and is_one_schedule(name, value))
         }
     )
 
@@ -152,24 +122,31 @@ def build_contracts(given: dict[str, Any]) -> Built:
     _move_curves(terms)
     if type(terms.type) is str and choice_of("type", terms.type) == OptionType.ASSET:
         terms.strike = terms.maturity = terms.rate = 0.0
+    if terms.maturity is None and terms.observation_times is not None:
+        terms.maturity = math.nan
     if missing := [name for name in _REQUIRED if getattr(terms, name) is None]:
         raise InputError(f"{' and '.join(missing)} {'is' if len(missing) == 1 else 'are'} missing")
 
-    values = {name: _numbers(name, terms) for name in NUMBER_TERMS}
+    shares: dict[str, Mask] = {}
+    values = {name: _numbers(name, terms, shares) for name in NUMBER_TERMS}
     values |= {name: _codes(name, getattr(terms, name)) for name in CHOICES}
-    listed = {
-        name: _coded(name, value)
-        for name in (*SCHEDULE_TERMS, "date")
+    others = {
+        name: coded(name, value)
+        for name in LISTED_TERMS
         if (value := getattr(terms, name)) is not None
     }
-    shape = common_shape(values | {name: column.index for name, column in listed.items()})
+    shape = common_shape(values | {name: column.index for name, column in others.items()})
     columns = {
         name: _filled(value, shape, np.int8 if name in CHOICES else float)
         for name, value in values.items()
     }
-    places = {name: _filled(column.index, shape, np.intp) for name, column in listed.items()}
-    _settle_styles(columns, listed, places, shared_rebate=np.ndim(values["rebate"]) == 0)
-    schedules, schedule, faults = _schedules(listed, places, math.prod(shape))
+    listed = Listed(others, shape, columns)
+    if not others.keys().isdisjoint(PATH_TERMS):
+        listed.confine_paths()
+    for name, is_share in shares.items():
+        _settle_shares(name, columns, listed, np.broadcast_to(is_share, shape).ravel())
+    _settle_styles(columns, listed, shared_rebate=np.ndim(values["rebate"]) == 0)
+    schedules, schedule, faults = listed.schedules()
     contracts = Contracts(**columns, schedule=schedule, schedules=schedules)
     if (stock := contracts.type == OptionType.ASSET).any():
         contracts = _with_stocks(contracts, stock)
@@ -207,12 +184,16 @@ def _move_curves(terms: Terms) -> None:
             setattr(terms, name, ABSENT.get(name, math.nan))
 
 
-def _numbers(name: str, terms: Terms) -> Any:
+def _numbers(name: str, terms: Terms, shares: dict[str, Mask]) -> Any:
+    """`shares` gains the entries of a level that are written as in "60%"."""
     value = getattr(terms, name)
     if value is None:
         return ABSENT[name]
     if type(value) is float:
         return value
+    if name in LEVEL_TERMS and _has_text(value):
+        numbers, shares[name] = as_levels(name, value)
+        return numbers
     if name != "maturity":
         return as_numbers(name, value)
     try:
@@ -238,20 +219,12 @@ def _codes(name: str, value: Any) -> Any:
     return codes
 
 
-def _coded(name: str, value: Any) -> Coded:
-    """The distinct schedules or dates of an argument, and each contract's place among them."""
-    if isinstance(value, Coded):
-        return value
-    if name == "date":
+def _has_text(value: Any) -> bool:
+    try:
         cells = np.asarray(value)
-        parsed: list[Any] = [require_date(name, cell) for cell in cells.flat]
-        shape = cells.shape
-    elif is_one_schedule(name, value):
-        parsed, shape = [parse_term(name, value)], ()
-    else:
-        parsed = [parse_term(name, item) for item in value]
-        shape = (len(parsed),)
-    return Coded.of(parsed, shape)
+    except ValueError:
+        return False
+    return cells.dtype.kind in "UO" and any(str(cell).endswith("%") for cell in cells.flat)
 
 
 def common_shape(values: dict[str, Any]) -> tuple[int, ...]:
@@ -271,52 +244,26 @@ def _filled(value: Any, shape: tuple[int, ...], dtype: Any) -> AnyArray:
     return column if len(shape) == 1 else column.reshape(-1)
 
 
-def _settle_styles(
-    columns: dict[str, Any], listed: dict[str, Coded], places: dict[str, Any], shared_rebate: bool
-) -> None:
-    """Exercise dates make a Bermudan, and a term shared by all rows goes to those it suits.
+def _settle_shares(name: str, columns: dict[str, Any], listed: Listed, is_share: Mask) -> None:
+    """A level is a share of the spot, or on a note of the strike. A forward start's stays one."""
+    if name == "strike":
+        whole = np.where(listed.gives("start_time"), 1.0, columns["spot"])
+    else:
+        whole = np.where(listed.is_note, columns["strike"], columns["spot"])
+    columns[name][is_share] *= whole[is_share]
 
-    A shared term that suits no row stays on all of them, and is then reported as a fault.
-    """
-    exercise, dated = columns["exercise"], columns["dates"] > 0
-    if "exercise_times" in listed:
-        given = np.array([times is not None for times in listed["exercise_times"].values])
-        dated |= given[places["exercise_times"]]
+
+def _settle_styles(columns: dict[str, Any], listed: Listed, shared_rebate: bool) -> None:
+    """Exercise dates make a Bermudan, and a note's barrier and maturity follow from its kind."""
+    exercise, dated = columns["exercise"], (columns["dates"] > 0) | listed.gives("exercise_times")
     unstated = exercise == UNSTATED
     exercise[unstated] = Exercise.EUROPEAN
     exercise[unstated & dated] = Exercise.BERMUDAN
-    if not listed and not columns["rebate"].any():
-        return
     barred = (columns["lower"] > 0) | (columns["upper"] < math.inf)
-    if shared_rebate and barred.any():
-        columns["rebate"][~barred] = 0.0
-    suits = {"monitoring_times": barred, "exercise_times": exercise == Exercise.BERMUDAN}
-    for name, rows in suits.items():
-        if name in listed and listed[name].index.ndim == 0 and rows.any():
-            listed[name] = Coded([*listed[name].values, None], listed[name].index)
-            places[name][~rows] = 1
-
-
-def _schedules(
-    listed: dict[str, Coded], places: dict[str, Any], count: int
-) -> tuple[tuple[Schedule, ...], Indices, dict[int, str]]:
-    """The distinct schedules, each row's place among them, and the rows whose schedule is wrong."""
-    if not listed.keys() - {"date"}:
-        return (NO_SCHEDULE,), np.zeros(count, dtype=np.intp), {}
-    combinations, schedule = distinct_columns(np.array(list(places.values())))
-    resolved: dict[tuple[str, int, dt.date | None], Any] = {}
-    schedules, complaints = [], {}
-    for number, combination in enumerate(combinations.T.tolist()):
-        chosen = dict(zip(listed, combination, strict=True))
-        today = listed["date"].values[chosen.pop("date")] if "date" in listed else None
-        try:
-            for name, place in chosen.items():
-                if (name, place, today) not in resolved:
-                    term = resolve_term(name, listed[name].values[place], today)
-                    resolved[name, place, today] = term
-            schedules.append(Schedule(**{n: resolved[n, p, today] for n, p in chosen.items()}))
-        except InputError as error:
-            complaints[number] = str(error)
-            schedules.append(NO_SCHEDULE)
-    wrong = np.flatnonzero(np.isin(schedule, list(complaints))).tolist()
-    return tuple(schedules), schedule, {row: complaints[schedule[row]] for row in wrong}
+    if shared_rebate and (barred & ~listed.is_note).any() and columns["rebate"].any():
+        columns["rebate"][~barred | listed.is_note] = 0.0
+    listed.confine_styles(barred)
+    if (is_note := listed.is_note).any():
+        columns["knock"][is_note] = np.where(barred[is_note], Knock.IN, Knock.OUT)
+        undated = is_note & np.isnan(columns["maturity"])
+        columns["maturity"][undated] = listed.last_observations()[undated]

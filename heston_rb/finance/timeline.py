@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Mask
+from heston_rb.base.arrays import Array, Indices, Mask
 from heston_rb.finance.choices import Exercise
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.schedules import SAME_TIME
@@ -19,7 +19,8 @@ class Timeline:
     """Period i ends at `ends[i]`, the last one at maturity, and has forward `rates` and `yields`.
 
     At its end, in this order: the holder may exercise if `exercisable[i]`; the spot drops by
-    `cash[i]`, to no less than 0; the barriers count if `monitored[i]`.
+    `cash[i]`, to no less than 0; the barriers count if `monitored[i]`; a note is looked at if
+    `observed[i]`, and fixings are taken.
     """
 
     ends: Array
@@ -28,6 +29,7 @@ class Timeline:
     cash: Array
     exercisable: Mask
     monitored: Mask
+    observed: Mask
 
     @classmethod
     def without_events(cls, maturity: float, rate: float, dividend: float, american: bool) -> Self:
@@ -40,6 +42,7 @@ class Timeline:
             cash=cash,
             exercisable=exercisable,
             monitored=monitored,
+            observed=monitored,
         )
 
     def __len__(self) -> int:
@@ -54,6 +57,10 @@ class Timeline:
     @property
     def maturity(self) -> float:
         return float(self.ends[-1])
+
+    def periods_of(self, times: Array | tuple[float, ...]) -> Indices:
+        """Those that end at these times."""
+        return np.minimum(self.ends.searchsorted(np.subtract(times, SAME_TIME)), len(self) - 1)
 
 
 def timeline_of(contracts: Contracts, row: int, breaks: Array | tuple[()] = ()) -> Timeline:
@@ -73,8 +80,12 @@ def timeline_of(contracts: Contracts, row: int, breaks: Array | tuple[()] = ()) 
     curves = (schedule.rate_curve, schedule.dividend_curve)
     # The last forward rate continues, so a curve's last node changes nothing.
     nodes = [curve.times[:-1] for curve in curves if curve]
+    observing = schedule.note.times if schedule.note else ()
+    fixing = schedule.average.times if schedule.average else ()
+    starting = [schedule.start_time] if schedule.start_time else ()
 
-    times = np.sort(np.concatenate([dividend_times, monitoring, exercising, breaks, *nodes]))
+    events = [dividend_times, monitoring, exercising, observing, fixing, starting]
+    times = np.sort(np.concatenate([*events, breaks, *nodes]))
     times = np.append(times[times < maturity - SAME_TIME], maturity)
     ends = times[np.append(times[1:] - times[:-1] > SAME_TIME, True)]
 
@@ -100,4 +111,5 @@ def timeline_of(contracts: Contracts, row: int, breaks: Array | tuple[()] = ()) 
         cash=cash,
         exercisable=(total_at_ends(exercising) > 0) | (exercise == Exercise.AMERICAN),
         monitored=total_at_ends(monitoring) > 0,
+        observed=total_at_ends(observing) > 0,
     )

@@ -10,6 +10,7 @@ from heston_rb.engines.spectral.boundary import critical_spots
 from heston_rb.engines.spectral.engine import SpectralEngine
 from heston_rb.finance.leverage import HestonSLV
 from heston_rb.finance.parameters import HestonParameters
+from heston_rb.finance.path_terms import PATH_TERMS
 from heston_rb.finance.results import PriceResult
 from heston_rb.pricing.book import Book
 from heston_rb.pricing.choice import EngineName
@@ -20,6 +21,7 @@ from heston_rb.pricing.prepared import Prepared, takes_terms
 _NOT_OF_A_BOUNDARY = (
     *("spot", "payoff", "exercise", "dates", "exercise_times"),
     *("lower", "upper", "knock", "rebate", "monitoring_times"),
+    *PATH_TERMS,
 )
 
 

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,6 +19,7 @@ from heston_rb.finance.dynamics import Dynamics, unpack
 from heston_rb.finance.faults import find_faults
 from heston_rb.finance.labels import Labels, shared_labels
 from heston_rb.finance.payoffs import Payoff
+from heston_rb.finance.schedules import Schedule
 from heston_rb.finance.terms import Terms, build_contracts, labels_of
 from heston_rb.method.spaces.hierarchical import Function
 from heston_rb.pricing.keys import MOST_ENTRIES, key_of
@@ -62,6 +64,9 @@ class Prepared:
         if payoff is not None and contracts.early.any():
             for row in np.flatnonzero(contracts.early).tolist():
                 self.faults.setdefault(row, "exercise must be european for a custom payoff")
+        if payoff is not None and "start_time" in contracts.features:
+            for row in np.flatnonzero(contracts.rows_with("start_time")).tolist():
+                self.faults[row] = "start_time must be empty for a custom payoff"
         self.contracts = simplified(contracts)
 
     @classmethod
@@ -83,7 +88,7 @@ class Prepared:
     def as_stated(self) -> "Prepared":
         """For other markets, in which early exercise may pay that does not pay today."""
         stated = copy.copy(self)
-        stated.contracts = with_knock_ins(self.stated)
+        stated.contracts = with_todays_events(self.stated)
         return stated
 
     def with_parameters(self, parameters: object) -> "Order":
@@ -135,26 +140,41 @@ def simplified(c: Contracts) -> Contracts:
     if c.all_plain:
         return c
     if not features.EARLY_EXERCISE.isdisjoint(c.features):
-        pointless = _is_standard(c) & _never_exercised(c)
+        pointless = _is_known(c) & _never_exercised(c)
         if np.count_nonzero(pointless):
             c = c.changed(exercise=np.where(pointless, Exercise.EUROPEAN, c.exercise))
-    return with_knock_ins(c)
+    return with_todays_events(c)
 
 
-def with_knock_ins(c: Contracts) -> Contracts:
-    """Those that are knocked in become vanillas."""
-    if "knock = in" in c.features and (triggered := _is_standard(c) & c.knock_in & c.knocked).any():
-        return c.changed(
-            lower=np.where(triggered, 0.0, c.lower),
-            upper=np.where(triggered, np.inf, c.upper),
-            rebate=np.where(triggered, 0.0, c.rebate),
-            knock=np.where(triggered, Knock.OUT, c.knock),
-        )
+def with_todays_events(c: Contracts) -> Contracts:
+    """Options that are knocked in lose their barriers, and those that start get their strike."""
+    if "knock = in" in c.features:
+        c = _with_knock_ins(c)
+    if "start_time" in c.features:
+        starts = c.of_schedule(lambda schedule: schedule.start_time == 0) > 0
+        if starts.any():
+            c = c.changed(strike=np.where(starts, c.strike * c.spot, c.strike))
+            c = c.rescheduled(starts, lambda schedule: replace(schedule, start_time=None))
     return c
 
 
-def _is_standard(c: Contracts) -> Mask | bool:
-    return features.STANDARD.issuperset(c.features) or ~c.rows_beyond(features.STANDARD)
+def _with_knock_ins(c: Contracts) -> Contracts:
+    triggered = _is_known(c) & c.knock_in & c.knocked
+    if "note" in c.features:
+        c = c.rescheduled(triggered & c.is_note, Schedule.knocked_in)
+        triggered |= c.of_schedule(lambda s: bool(s.note and s.note.knocked_in)) > 0
+    if not triggered.any():
+        return c
+    return c.changed(
+        lower=np.where(triggered, 0.0, c.lower),
+        upper=np.where(triggered, np.inf, c.upper),
+        rebate=np.where(triggered, 0.0, c.rebate),
+        knock=np.where(triggered, Knock.OUT, c.knock),
+    )
+
+
+def _is_known(c: Contracts) -> Mask | bool:
+    return features.KNOWN.issuperset(c.features) or ~c.rows_beyond(features.KNOWN)
 
 
 def _never_exercised(c: Contracts) -> Mask:

@@ -15,6 +15,7 @@ from heston_rb.finance import features
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.dynamics import Law, UserParameters
 from heston_rb.finance.parameters import HestonLaw
+from heston_rb.finance.path_terms import AVERAGE_TERMS, NOTE_TERMS
 from heston_rb.finance.schedules import Schedule
 from heston_rb.finance.terms import TERM_NAMES, build_contracts
 from heston_rb.pricing.book import book_of, order_of
@@ -195,7 +196,8 @@ def test_an_engines_own_cost_decides(monkeypatch):
 def test_the_lists_of_names_are_whole():
     assert get_args(EngineName) == ("auto", *ENGINES)
     kept = {field.name for kind in (Contracts, Schedule) for field in fields(kind)}
-    assert set(TERM_NAMES) - kept == {"payoff", "date"}
+    in_records = {*AVERAGE_TERMS, *NOTE_TERMS} - {"average"}
+    assert set(TERM_NAMES) - kept == {"payoff", "date", *in_records}
 
 
 def test_a_users_subclass_with_further_numbers_gets_a_warning(recwarn):

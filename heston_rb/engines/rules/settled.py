@@ -1,4 +1,4 @@
-"""Contracts whose outcome is known: they have expired, or are knocked out."""
+"""Contracts whose outcome is known: they have expired, are knocked out, or have no fixing left."""
 
 from dataclasses import dataclass
 
@@ -17,11 +17,16 @@ from heston_rb.finance.valuation import Valuation
 def settled_rows(c: Contracts) -> Mask | None:
     """None if there is no such row. A knock-in that is knocked in must be a vanilla by now."""
     has_barriers = not features.BARRIERS.isdisjoint(c.features)
-    if not (c.any_expired or (has_barriers and np.count_nonzero(c.knocked))):
+    has_averages = "average" in c.features
+    if not (c.any_expired or has_averages or (has_barriers and np.count_nonzero(c.knocked))):
         return None
     settled = (c.maturity == 0) | c.knocked
+    if has_averages:
+        settled |= ~c.barred & (
+            c.of_schedule(lambda s: bool(s.average and not s.average.times)) > 0
+        )
     # What another kind of contract pays is not known here.
-    return np.asarray(settled & ~c.rows_beyond(features.STANDARD))
+    return np.asarray(settled & ~c.rows_beyond(features.KNOWN)) if settled.any() else None
 
 
 @dataclass(frozen=True)
@@ -57,11 +62,26 @@ class SettlingEngine:
 def _settlement(batch: Batch, request: Request) -> Valuation:
     c, result = batch.contracts, request.zeros(batch)
     result.indicator_and_bounds = np.nan
-    payoffs = [unit_payoff(kind, c.spot, c.strike) for kind in OptionType]
-    gets_rebate = c.knocked | c.knock_in
+    level, averaged = c.spot.copy(), c.rows_with("average")
+    for rows, schedule in c.by_schedule(averaged):
+        assert schedule.average
+        level[rows] = schedule.average.fixed_part(c.spot[rows])
+    payoffs = [unit_payoff(kind, level, c.strike) for kind in OptionType]
+    gets_rebate = c.knocked | (c.knock_in & ~c.is_note)
+    # Only a mean that is fixed waits for its payment.
+    wait = np.where(c.knocked, 0.0, c.maturity)
     result.value = np.where(gets_rebate, c.rebate, np.choose(c.type, payoffs))
+    result.value *= np.exp(-c.rate * wait)
+    follows_spot = (c.call_or_put | (c.type == OptionType.ASSET)) & (result.value > 0)
+    slope = np.where(c.type == OptionType.PUT, -c.spot, c.spot)
+    slope *= follows_spot & ~gets_rebate & ~averaged
+    for rows, schedule in c.by_schedule(c.is_note):
+        assert schedule.note
+        principal = schedule.note.principal(c.spot[rows], c.strike[rows])
+        result.value[rows] = principal + schedule.note.coupons_due(c.spot[rows])
+        slope[rows] = principal * (principal < 1)
     if request.with_derivatives:
-        follows_spot = (c.call_or_put | (c.type == OptionType.ASSET)) & (result.value > 0)
-        side = np.where(c.type == OptionType.PUT, -1.0, 1.0)
-        result.by_x = np.where(follows_spot & ~gets_rebate, side * c.spot, 0.0)
+        result.by_x = slope + 0.0
+        result.d_rate -= wait * result.value
+        result.d_maturity -= c.short_rates[0] * result.value * (wait > 0)
     return result

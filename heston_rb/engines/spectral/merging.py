@@ -29,7 +29,8 @@ def merged_contract(problem: Problem) -> UnitContract | None:
     contract, line = problem.contract, problem.contract.timeline
     if contract.leverage is None or problem.contract.has_free_boundary:
         return None
-    stays = (line.cash > 0) | line.monitored | (line.exercisable & (not contract.american))
+    stays = (line.cash > 0) | line.monitored | line.observed
+    stays |= line.exercisable & (not contract.american)
     stays[line.ends.searchsorted(_SHARES * line.maturity)] = stays[-1] = True
     lasts = np.flatnonzero(stays)
     if len(lasts) > (1 - _LEAST_SAVING) * len(line):
@@ -51,6 +52,7 @@ def merged_contract(problem: Problem) -> UnitContract | None:
         cash=line.cash[lasts],
         exercisable=line.exercisable[lasts],
         monitored=line.monitored[lasts],
+        observed=line.observed[lasts],
     )
     leverage = UnitLeverage(own.knots, np.vstack([own.log_values, log_means]), rows)
     return replace(contract, timeline=timeline, cash=contract.cash[lasts], leverage=leverage)

@@ -22,7 +22,7 @@ _LINES = {
     OptionType.CASH: (1, 0, 1, 0),
     OptionType.ASSET: (0, 1, 0, 1),
 }
-_COEFFICIENTS = np.array([_LINES[kind] for kind in OptionType], dtype=float)
+_COEFFICIENTS = np.array([_LINES[kind] for kind in sorted(_LINES)], dtype=float)
 
 
 @cache

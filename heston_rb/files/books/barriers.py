@@ -8,14 +8,16 @@ from heston_rb.base.arrays import Array
 from heston_rb.files.books.numbers import TermReader
 from heston_rb.files.books.styles import Styles
 from heston_rb.files.tables import Table
-from heston_rb.finance.choices import Knock
-from heston_rb.finance.terms import UNSTATED, Coded
+from heston_rb.finance.choices import Knock, OptionType
+from heston_rb.finance.coded import Coded
+from heston_rb.finance.terms import UNSTATED
 
 
 def read_barriers(
     table: Table, terms: TermReader, styles: Styles, spot: Array, notes: list[str]
 ) -> dict[str, Any]:
-    """The terms `lower`, `upper` and `knock`."""
+    """The terms `lower`, `upper` and `knock`. For an autocallable, `spot` is its strike."""
+    is_note = styles.column("type") == OptionType.AUTOCALLABLE
     levels = {name: terms.level(name, spot) for name in ("lower", "upper")}
     knock = styles.column("knock")
     for name in ("lower", "upper", "barrier"):
@@ -48,7 +50,11 @@ def read_barriers(
             styles.are("direction", direction) & ~wanted,
             f"the row says {direction}, which does not fit its barrier levels",
         )
-    if "barrier" in table.places and (barred & (knock == UNSTATED)).any():
+    terms.fault(
+        is_note & barred & (knock == Knock.OUT),
+        "an autocallable's barrier is its knock-in: the level that ends it is autocall_level",
+    )
+    if "barrier" in table.places and (barred & ~is_note & (knock == UNSTATED)).any():
         notes.append("barriers without a type were read as knock-outs: set --knock in if not")
     return {**levels, "knock": Coded(list(Knock), np.maximum(knock, Knock.OUT))}
 
@@ -64,6 +70,7 @@ def _place_levels(
     """Make each level a lower or an upper barrier, by the row's words or its side of the spot."""
     stated = (found != 0) & ~np.isnan(found)
     up, down = styles.are("direction", "up"), styles.are("direction", "down")
+    down |= ~up & (styles.column("type") == OptionType.AUTOCALLABLE)
     guessed = stated & ~up & ~down
     if guessed.any():
         notes.append("barriers without up or down were placed by their side of the spot")

@@ -15,12 +15,13 @@ from heston_rb.files.books.numbers import TermReader, ordinals
 from heston_rb.files.books.opening import OpenBook
 from heston_rb.files.markets import NO_FIT, Assignment, Fitted, Rows, assign_fits, silent_exercise
 from heston_rb.finance.choices import Exercise
+from heston_rb.finance.coded import Coded
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.faults import complaint
 from heston_rb.finance.leverage import LeveragedLaw, highest_leverage
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.parameters import HESTON, HESTON_NAMES
-from heston_rb.finance.terms import UNSTATED, Coded
+from heston_rb.finance.terms import UNSTATED
 from heston_rb.finance.underlyings import underlying_key
 
 # Of the options listed in America, these are European. Those on stocks and funds are American.

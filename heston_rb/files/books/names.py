@@ -13,7 +13,7 @@ from heston_rb.files.columns import Column
 from heston_rb.files.descriptions import mentions
 from heston_rb.files.symbols import Symbol, parse_symbol
 from heston_rb.files.tables import Table
-from heston_rb.finance.terms import Coded
+from heston_rb.finance.coded import Coded
 from heston_rb.finance.underlyings import common_name, is_ticker, underlying_key
 
 # A column under any header is searched for symbols in this many of its values.

@@ -18,6 +18,7 @@ from heston_rb.base.text import counted
 from heston_rb.engines.protocol import Memory
 from heston_rb.files.markets import NO_FIT, Assignment, Fitted, Origin, Rows, assign_fits
 from heston_rb.finance.ageing import aged
+from heston_rb.finance.coded import Coded
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.curves import ZeroRates
 from heston_rb.finance.dates import DAYS_PER_YEAR
@@ -25,7 +26,6 @@ from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.schedules import SAME_TIME, Schedule, resolve_term
 from heston_rb.finance.shocked import Cells
-from heston_rb.finance.terms import Coded
 from heston_rb.finance.underlyings import underlying_key
 from heston_rb.pricing.risk.method import Method
 from heston_rb.pricing.risk.positions import Positions
@@ -61,7 +61,9 @@ class Attribution:
     ) -> "Attribution":
         c, names, count = positions.batch.contracts, positions.underlying, len(positions)
         latest = Coded([dt.date.max], np.zeros(count, dtype=np.intp))
-        later = assign_fits(fits, Rows(names, latest, c.struck, np.zeros(count, bool)), warnings)
+        later = assign_fits(
+            fits, Rows(names, latest, c.struck | c.is_note, np.zeros(count, bool)), warnings
+        )
         lacking = {
             row: f"for --against, {later.lacking(names.values[names.index[row]])}"
             for row in np.flatnonzero(later.index == NO_FIT).tolist()
@@ -85,6 +87,9 @@ class Attribution:
             "own rates or dividends stay as they are in {}": ~follows,
             "the later fit replaces the own parameters of {}": ~has_fitted,
             "the later day's spot settles {} that expired before it": expires_before,
+            "the later day's spot stands for the fixings or observations that {} had before it": (
+                c.of_schedule(lambda schedule: schedule.first_fixing) < self.years - SAME_TIME
+            ),
         }
         for text, rows in doubts.items():
             if count := int(np.count_nonzero((rows & (c.maturity > 0))[self.positions.valid])):

@@ -9,10 +9,10 @@ import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array, Indices, in_pieces, members
 from heston_rb.base.errors import InputError
+from heston_rb.finance.coded import Coded
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.limits import as_numbers, require_allowed
 from heston_rb.finance.payoffs import Payoff
-from heston_rb.finance.terms import Coded
 from heston_rb.finance.underlyings import underlying_key
 from heston_rb.method.spaces.hierarchical import Function
 from heston_rb.pricing.prepared import Order

@@ -9,7 +9,7 @@ import numpy as np
 from heston_rb.base.arrays import AnyArray, Array, Mask, in_pieces
 from heston_rb.base.ranks import on_this_rank
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Engine, Memory
-from heston_rb.finance.ageing import Aged, with_knocks
+from heston_rb.finance.ageing import Aged, with_knocks, with_observations
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.features import EUROPEAN
 from heston_rb.finance.leverage import highest_leverage
@@ -91,10 +91,12 @@ class Pricer:
             part = cells.take(places)
             batch = shocked(self.aged.batch, part, markets)
             contracts = with_knocks(batch.contracts, self.aged.was_monitored[part.rows])
+            contracts, paid = with_observations(contracts)
             # A memory stays on its rank, so the solves that use it must too.
             with on_this_rank(memory is not None):
                 result = self.price(Batch(contracts, batch.dynamics), memory=memory)
-            found = Values(result.price, result.error_estimate, result.error_bound, result.engine)
+            value = result.price + paid
+            found = Values(value, result.error_estimate, result.error_bound, result.engine)
             values.put(slice(places[0], places[-1] + 1), found)
             for place in np.flatnonzero(np.isnan(result.price)).tolist():
                 self.failures.setdefault(int(part.rows[place]), result.message[place])

@@ -9,8 +9,8 @@ import numpy as np
 from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.errors import InputError
 from heston_rb.base.text import counted, listed
+from heston_rb.finance.coded import Coded
 from heston_rb.finance.results import as_frame
-from heston_rb.finance.terms import Coded
 from heston_rb.pricing.risk import measures
 from heston_rb.pricing.risk.pricer import Values
 from heston_rb.pricing.risk.sums import Source, Total, add_up

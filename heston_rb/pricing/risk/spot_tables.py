@@ -10,7 +10,6 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.engines.spectral.readout import Stencils, stencils
 from heston_rb.finance.ageing import Aged
-from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.parameters import Heston, total_variance
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.shocked import shocked_parameters
@@ -78,12 +77,14 @@ def spot_tables(aged: Aged, rows: Indices, shocks: Shocks, fineness: float) -> l
 
 
 def _breaks(aged: Aged, row: int, spots: Array) -> Iterator[int]:
-    """Where the spots cross a barrier that counts, or the strike of a row that has expired."""
+    """Where the spots cross a barrier or a note's level that counts, or a strike at expiry."""
     c = aged.batch.contracts
     if c.barred[row] and (aged.was_monitored[row] or not c.discrete[row]):
         yield int(spots.searchsorted(c.lower[row], side="right"))
         yield int(spots.searchsorted(c.upper[row]))
-    if c.maturity[row] == 0 and c.struck[row]:
+    if (note := c.schedule_of(row).note) and note.due:
+        yield from spots.searchsorted([note.autocall_level, note.coupon_level]).tolist()
+    if c.maturity[row] == 0 and (c.struck[row] or note):
         yield int(spots.searchsorted(c.strike[row]))
 
 
@@ -91,12 +92,5 @@ def _deviations(aged: Aged, shocks: Shocks) -> Array:
     """Of each row's log-spot, at the lowest vol. A row that has expired is straight: infinity."""
     c, lowest = aged.batch.contracts, Shocks(*(column.min(keepdims=True) for column in shocks))
     heston: Heston[Array] = shocked_parameters(aged.batch.dynamics.by_row, lowest)
-    deviations = np.sqrt(total_variance(heston, np.minimum(c.maturity, _first_rough_date(c))))
+    deviations = np.sqrt(total_variance(heston, c.first_rough_time))
     return np.where(c.maturity == 0, np.inf, deviations)
-
-
-def _first_rough_date(c: Contracts) -> Array:
-    """The first that leaves a kink or a jump."""
-    monitoring = c.of_schedule(lambda schedule: (schedule.monitoring_times or [np.inf])[0])
-    exercise = c.of_schedule(lambda schedule: (schedule.exercise_times or [np.inf])[0])
-    return np.minimum(np.minimum(monitoring, exercise), c.maturity / np.maximum(c.dates, 1))

@@ -9,7 +9,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, members
 from heston_rb.base.ranks import shared_map, sharing_ranks
-from heston_rb.finance.terms import Coded
+from heston_rb.finance.coded import Coded
 from heston_rb.pricing.risk.method import Method
 from heston_rb.pricing.risk.positions import Positions
 from heston_rb.pricing.risk.pricer import Values

@@ -1,0 +1,48 @@
+"""Strikes, barriers and a note's levels: prices, or shares such as "60%" of another price."""
+
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Mask
+from heston_rb.base.errors import InputError
+from heston_rb.finance.limits import as_numbers
+
+LEVEL_TERMS = ("strike", "lower", "upper")
+# A level below this share of the price that it refers to was surely meant as a share itself.
+LEAST_SHARE = 0.03
+
+
+class Share(float):
+    """0.6 for "60%"."""
+
+    def __str__(self) -> str:
+        return f"{100 * self:.12g}%"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Share) and float(self) == float(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+
+def as_level(name: str, value: Any) -> float:
+    """A number, or a `Share` for text such as "60%"."""
+    if isinstance(value, Share):
+        return value
+    if isinstance(value, str) and (text := value.strip()).endswith("%"):
+        if text[0] in "+-":
+            raise InputError(f"{name} = {text!r:.60} is invalid: a share has no sign, as in 95%")
+        return Share(as_numbers(name, text[:-1]) / 100)
+    return float(as_numbers(name, value))
+
+
+def as_levels(name: str, values: Any) -> tuple[Array, Mask]:
+    """The numbers of an array that has text, and which of them are shares."""
+    cells = np.asarray(values, dtype=object)
+    levels = [as_level(name, cell) for cell in cells.flat]
+    is_share = [isinstance(level, Share) for level in levels]
+    return np.reshape(levels, cells.shape), np.reshape(is_share, cells.shape)
