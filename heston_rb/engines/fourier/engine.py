@@ -1,16 +1,18 @@
-"""The Fourier engine: European contracts at any parameters, to round-off."""
+"""The Fourier engine: Europeans, geometric Asians and forward starts, to round-off."""
 
 import numpy as np
 
 from heston_rb.base.arrays import Indices, in_pieces
 from heston_rb.base.ranks import shared_map
 from heston_rb.engines.fourier.contour import FULL_ACCURACY, integrate
+from heston_rb.engines.fourier.fixings import fixings_valuation
 from heston_rb.engines.protocol import BEYOND_FEM, Cost, Engine, Policy, Request
 from heston_rb.engines.rules.parity import Forwards, european_valuation
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dynamics import Dynamics
-from heston_rb.finance.features import EUROPEAN
+from heston_rb.finance.features import EUROPEAN, FIXINGS
 from heston_rb.finance.parameters import HESTON_NAMES, LEAST_KAPPA, HestonLaw
+from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation
 
 # About a millisecond of work, which is worth handing to another thread.
@@ -21,7 +23,7 @@ _KAPPA = HESTON_NAMES.index("kappa")
 class FourierEngine(Engine):
     name = "fourier"
     laws = (HestonLaw,)
-    features = EUROPEAN
+    features = EUROPEAN | FIXINGS
     # Under `auto` it is there for the wings, which need far more digits than a usual tolerance.
     policy = Policy(
         aim=1e-10,
@@ -33,7 +35,21 @@ class FourierEngine(Engine):
     rows_at_once = 50_000
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
-        return european_valuation(batch, request, unit_put)
+        c = batch.contracts
+        if c.all_plain:
+            return european_valuation(batch, request, unit_put)
+        result = request.zeros(batch)
+        result.put(c.path_dependent, fixings_valuation(batch.take(c.path_dependent), request))
+        if (plain := ~c.path_dependent).any():
+            result.put(plain, european_valuation(batch.take(plain), request, unit_put))
+        return result
+
+    def refusals(self, batch: Batch) -> Refusals:
+        c, refusals = batch.contracts, super().refusals(batch)
+        if "average" in c.features:
+            is_arithmetic = c.of_schedule(lambda s: bool(s.average and not s.average.is_geometric))
+            refusals.add(is_arithmetic > 0, f"average must not be arithmetic for {self.title}")
+        return refusals
 
 
 def unit_put(dynamics: Dynamics, forwards: Forwards, request: Request) -> Valuation:

@@ -38,7 +38,7 @@ _OF_TYPE = {
     OptionType.CASH: _Multiples(cash=1),
     OptionType.ASSET: _Multiples(forward=1, per_strike=True),
 }
-_MULTIPLES = np.array([_OF_TYPE.get(kind, _Multiples()) for kind in OptionType], dtype=float)
+MULTIPLES = np.array([_OF_TYPE.get(kind, _Multiples()) for kind in OptionType], dtype=float)
 
 
 class Forwards(NamedTuple):
@@ -92,7 +92,7 @@ class Parity:
         else:
             self.table, extent = np.empty((len(_Rows._fields), len(c))), np.empty(3)
             market = (c.spot, c.strike, c.maturity, c.rate, c.dividend)
-            compiled.kernels.tabulate_parity(_MULTIPLES, c.type, *market, self.table, extent)
+            compiled.kernels.tabulate_parity(MULTIPLES, c.type, *market, self.table, extent)
             self.extent = Extent(*extent.tolist())
         self.forwards = Forwards(c.maturity, self.table[0], c.digital)
         self.all_struck = features.UNSTRUCK.isdisjoint(c.features) or bool(c.struck.all())
@@ -109,7 +109,7 @@ class Parity:
 
 def _tabulated(c: Contracts) -> _Rows:
     forward, unit = np.exp(c.moneyness), c.scale * np.exp(-c.rate * c.maturity)
-    puts, cash, forwards, _ = _MULTIPLES.take(c.type, axis=0).T
+    puts, cash, forwards, _ = MULTIPLES.take(c.type, axis=0).T
     asset, is_alive = forwards * forward, c.maturity != 0
     least_put = np.where(c.call_or_put, np.maximum(1 - forward, 0.0), 0.0)
     intrinsic = np.where(c.call_or_put, (least_put + cash + asset) * unit, 0.0)

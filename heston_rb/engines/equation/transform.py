@@ -1,0 +1,57 @@
+"""The joint transform of the log-returns over several periods, in the Heston model.
+
+Let R_k be the change of ln(S / forward) over period k. The model is affine, so
+
+    ln E exp(sum p_k R_k) = kappa theta level + v0 slope,
+
+where both follow from Riccati equations, period by period from the last.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from heston_rb.base.arrays import Array
+from heston_rb.engines import compiled
+from heston_rb.finance.parameters import LEAST_KAPPA, Heston
+
+Complex = NDArray[np.complex128]
+
+
+def log_transform(
+    heston: Heston[float], lengths: Array, weights: Array, tilts: Array, z: Complex
+) -> Complex:
+    """For the powers p_k = tilts[line, k] + weights[k] z: shape (line, point).
+
+    No step divides by sigma.
+    """
+    if compiled.kernels is not None:
+        logs = np.empty((len(tilts), len(z), 2))
+        given = np.array(heston), lengths, weights, tilts, z.view(float).reshape(-1, 2)
+        compiled.kernels.transform_returns(LEAST_KAPPA, *given, logs)
+        return logs.view(complex)[..., 0]
+
+    compiled.warn_of_fallback()
+    v0, kappa, theta, sigma, rho = heston
+    drift, kappa = kappa * theta, max(kappa, LEAST_KAPPA)
+    slope, level = np.zeros((2, len(tilts), len(z)), dtype=complex)
+    for length, weight, tilt in zip(lengths[::-1], weights[::-1], tilts.T[::-1], strict=True):
+        power = tilt[:, None] + weight * z
+        source, damping = power * (1 - power), kappa - rho * sigma * power
+        cross = sigma - 2 * kappa * rho - sigma * (1 - rho**2) * power
+        root = np.sqrt(kappa**2 + LEAST_KAPPA**3 + sigma * power * cross)
+        # Without a source either root serves, and this one keeps the limit at 0.
+        root[(source == 0) & (damping.real < 0)] *= -1
+        # The slope relaxes towards this limit.
+        limit = -source / (damping + root)
+        decayed, gap = np.expm1(-root * length), slope - limit
+        spanned = -gap * decayed / root
+        y = -(sigma**2) / 2 * spanned
+        level += limit * length + spanned * _log_ratio(y)
+        slope += gap * (decayed - y) / (1 + y)
+    return np.asarray(drift * level + v0 * slope)
+
+
+def _log_ratio(y: Complex) -> Complex:
+    """ln(1 + y) / y. Dividing by the rounded 1 + y, less 1, cancels the logarithm's rounding."""
+    shifted = 1 + np.where(np.abs(y) < 1e-15, 1e-15, y)
+    return np.asarray(np.log(shifted) / (shifted - 1))

@@ -1,0 +1,104 @@
+"""Derivatives by differences, for engines whose prices are smooth in every input."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, groups
+from heston_rb.finance.ageing import aged
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.leverage import leverage_at
+from heston_rb.finance.limits import ALLOWED
+from heston_rb.finance.parameters import total_variance
+from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.shocked import Cells, shocked
+from heston_rb.finance.timeline import timeline_of
+from heston_rb.finance.valuation import Valuation
+
+# A parameter's size is its value, but at least this.
+_LEAST_SIZES = {"v0": 1e-3, "kappa": 0.2, "theta": 1e-3, "sigma": 0.1}
+_SIZE_OF_RHO, _SIZE_OF_RATE = 0.5, 0.05
+# The spot's size is so many of its standard deviations, and between these shares of itself. Across
+# a jump in the payoff a difference is noisier, and takes more.
+_SPOT_DEVIATIONS, _JUMP_DEVIATIONS, _SPOT_SIZES = 2.0, 5.0, (0.04, 1.0)
+
+
+class _Moves(NamedTuple):
+    """Two for each row: one up and one down, or at the end of a range both inwards."""
+
+    first: Array
+    second: Array
+
+    @classmethod
+    def within(cls, step: Array | float, below: Array, above: Array) -> "_Moves":
+        """`below` and `above` are the room on each side."""
+        step = np.minimum(step, np.maximum(below, above) / 3)
+        return cls(np.where(step < above, step, -2 * step), np.where(step < below, -step, 2 * step))
+
+    def derivatives(self, change: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The slope and the bend of the parabola through the changes of the price."""
+        one, other = (change(move) / move for move in self)
+        bend = 2 * (one - other) / (self.first - self.second)
+        return one - bend * self.first / 2, bend
+
+
+class Bumps(NamedTuple):
+    """Each input moves by this `share` of its size."""
+
+    share: float
+
+    def fill(self, result: Valuation, batch: Batch, price: Callable[[Batch], Array]) -> None:
+        """Writes the derivatives. `price` is called with the same rows in other markets."""
+        c, centre = batch.contracts, price(batch)
+        slope, bend = self._spot_moves(batch).derivatives(
+            lambda move: price(batch.changed(spot=c.spot * (1 + move))) - centre
+        )
+        result.d_x, result.d_xx = slope, slope + bend
+
+        years = self._years(batch)
+        earlier, later = (price(aged(batch, side * years).batch) for side in (-1, 1))
+        result.d_maturity = (earlier - later) / (2 * years)
+
+        shift = self.share * _SIZE_OF_RATE
+        below, above = (price(_with_rate_shift(batch, side * shift)) for side in (-1, 1))
+        result.d_rate = (above - below) / (2 * shift)
+        for name in batch.dynamics.names:
+            result.by(name)[:] = self._by_parameter(batch, name, centre, price)
+
+    def _spot_moves(self, batch: Batch) -> _Moves:
+        """As shares of the spot. They do not cross a barrier that counts today."""
+        c = batch.contracts
+        deviation = np.sqrt(total_variance(batch.dynamics.by_row, c.first_rough_time))
+        has_jumps = c.digital | c.discrete | c.is_note
+        size = np.where(has_jumps, _JUMP_DEVIATIONS, _SPOT_DEVIATIONS) * deviation
+        below, above = np.where(c.discrete, 1.0, [1 - c.lower / c.spot, c.upper / c.spot - 1])
+        return _Moves.within(self.share * size.clip(*_SPOT_SIZES), below, above)
+
+    def _years(self, batch: Batch) -> Array:
+        """No date may pass, and nothing else that ends a period."""
+        c, firsts = batch.contracts, np.empty(len(batch))
+        for rows in groups(batch.dynamics.law_index, c.schedule, c.maturity, c.barred):
+            law = leverage_at(batch.dynamics, rows[0])
+            firsts[rows] = timeline_of(c, rows[0], law.switches if law else ()).ends[0]
+        return np.asarray(np.minimum(self.share * c.first_rough_time, firsts / 4))
+
+    def _by_parameter(
+        self, batch: Batch, name: str, centre: Array, price: Callable[[Batch], Array]
+    ) -> Array:
+        heston, (low, high, _) = batch.dynamics.by_row, ALLOWED[name]
+        value = getattr(heston, name)
+        size = _SIZE_OF_RHO if name == "rho" else np.maximum(value, _LEAST_SIZES[name])
+
+        def change(move: Array) -> Array:
+            columns = np.array(heston._replace(**{name: value + move}))
+            moved = Batch(batch.contracts, batch.dynamics.with_columns(columns))
+            return np.asarray(price(moved) - centre)
+
+        return _Moves.within(self.share * size, value - low, high - value).derivatives(change)[0]
+
+
+def _with_rate_shift(batch: Batch, shift: float) -> Batch:
+    rows = np.arange(len(batch))
+    cells = Cells(rows, batch.contracts.spot, np.zeros_like(rows))
+    return shocked(batch, cells, Shocks.none(1)._replace(rate=np.array([shift])))
