@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from heston_rb.pricing.book_files import read_book
     from heston_rb.pricing.model import Model, load_model
     from heston_rb.pricing.risk.result import Risk
+    from heston_rb.pricing.simulation import Paths, simulate
 
 __all__ = [
     "Book",
@@ -45,6 +46,7 @@ __all__ = [
     "MissingDependencyError",
     "Model",
     "ModelFileError",
+    "Paths",
     "Payoff",
     "PriceResult",
     "ReadOptions",
@@ -59,6 +61,7 @@ __all__ = [
     "price",
     "read_book",
     "set_threads",
+    "simulate",
 ]
 
 # Loaded on first use: the optimiser alone would double the start-up time of a price.
@@ -66,6 +69,7 @@ _HOMES = {
     "Book": "pricing.book",
     "Fit": "files.fits",
     "Model": "pricing.model",
+    "Paths": "pricing.simulation",
     "ReadOptions": "files.options",
     "Risk": "pricing.risk.result",
     "Scenarios": "finance.scenarios",
@@ -76,6 +80,7 @@ _HOMES = {
     "load_model": "pricing.model",
     "price": "pricing.api",
     "read_book": "pricing.book_files",
+    "simulate": "pricing.simulation",
 }
 
 

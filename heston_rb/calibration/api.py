@@ -178,6 +178,8 @@ class _Request:
     def __init__(self, arguments: Mapping[str, Any]) -> None:
         self._arguments = arguments
         require_engine_name(arguments["engine"])
+        if arguments["engine"] == "montecarlo":
+            raise InputError("the montecarlo engine is too noisy for a fit: use --engine auto")
         if (exercise := arguments["exercise"]) not in (None, "european", "american"):
             raise InputError(
                 f"exercise = {exercise!r} is invalid: it must be one of european, american"

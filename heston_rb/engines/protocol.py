@@ -92,6 +92,8 @@ class Policy(NamedTuple):
     tolerance_in_fits: float = DEFAULT_TOLERANCE
     # The rest holds under `auto` alone. The engine is asked for at least this accuracy.
     aim: float = math.inf
+    # It takes only the rows that have one of these features. The other engines suit the rest.
+    only_with: frozenset[str] | None = None
     # An estimate below this is final, whatever the tolerance.
     final_estimate: float = 0.0
     # An estimate above this share of a European's time value is not good enough.
@@ -129,6 +131,8 @@ class Engine(ABC):
     policy = Policy()
     # How many rows to pass in one call: it trades shared work for memory and progress.
     rows_at_once = 1000
+    # An engine whose cap on work takes seconds to reach stops at this share of it.
+    share_of_work = 1.0
     # It shares its solves among all MPI ranks itself, so they must call it together, on one thread.
     is_collective = False
 

@@ -33,9 +33,9 @@ class Book:
     or a numpy date. A schedule applies to all contracts; a list of schedules has one for each.
 
     Args:
-        type: "call", "put", "digital-call", "digital-put" or "stock". A digital pays 1. A stock is
-            worth its spot, whatever the other terms.
-        spot, strike: In currency.
+        type: "call", "put", "digital-call", "digital-put", "autocallable" or "stock". A digital
+            pays 1. A stock is worth its spot, whatever the other terms.
+        spot, strike: In currency. A strike or barrier may be a share of the spot, as in "95%".
         maturity: A time. At 0 a contract is worth its payoff.
         rate, dividend: The continuous interest rate and dividend yield (0.03 is 3%), or a `Curve`.
         payoff: A `Payoff` or a function of the spot, in place of `type` and `strike`.
@@ -46,6 +46,16 @@ class Book:
         knock: "out" or "in".
         rebate: What a knock-out pays at the hit, or a knock-in at maturity if never hit.
         monitoring_times: The only times at which the barriers count. Without them, always.
+        average, fixing_times: "arithmetic" or "geometric": the option pays on that mean of the
+            spot at these times, in place of the last spot.
+        past_average: The mean of the fixings at or before today. It is needed if there are any.
+        start_time: A forward start: the strike is a share of the spot at this time, such as 1.
+        observation_times: Those of an autocallable, a note of notional 1 whose `strike` is its
+            initial level. The last is its maturity. docs/paths.md has its payments.
+        autocall_level, coupon_level: From these prices on it is called, and pays its `coupon`. On
+            a note, these and the knock-in `lower` may be shares of the strike, as in "60%".
+        coupon, memory: What one observation pays, and whether missed coupons come with the next.
+        knocked_in, missed_coupons: The state of a note whose monitoring or observations have begun.
         cash_dividends: Amounts by time, as in `{0.2: 0.8, 0.7: 0.8}`. The spot drops by each.
         rate_curve, dividend_curve: A `Curve`, or rates by time. It replaces the constant.
         date: The valuation date.
@@ -119,12 +129,14 @@ class Book:
                 is raised for it.
             engine: "auto" tries "rb", "fourier", "spectral" and "fem" in turn, until one prices
                 the row within the tolerance. Among many parameter sets, each starts
-                with the faster of the first two, unless a `model` is given. Any other name uses
-                that engine alone.
+                with the faster of the first two, unless a `model` is given. "montecarlo" gets the
+                Asians and forward starts that Fourier leaves. Any other name uses that engine
+                alone.
             model: The reduced model of the rb engine, in place of the shipped one.
-            tolerance: The error to aim for, as a share of the strike (of the payout for a digital,
-                of the spot for a custom payoff). The default is 1e-4, and for Fourier round-off.
-                A row that misses it keeps its best price, with a larger `error_estimate`.
+            tolerance: The error to aim for, as a share of the strike (of the payout for a digital
+                or a note, of the spot for a custom payoff or a forward start). The default is 1e-4,
+                and for Fourier round-off. A row that misses it keeps its best price, with a larger
+                `error_estimate`.
             ranks_per_mesh: Under MPI, how many ranks share each finite element solve.
             progress: Is called with the number of rows that have just been finished.
 
@@ -173,8 +185,8 @@ class Book:
                 then has the parts of the P&L in between: "time", "spot", "vol" and "rates".
             errors: With "mark", a row that cannot be priced gets NaN and a message, and so do the
                 totals. With "skip", the totals leave out the rows that have no price today.
-            engine: "auto" uses a given `model` where that meets the tolerance, then "fourier", and
-                then "spectral". Any other name uses that engine alone.
+            engine: "auto" uses a given `model` where that meets the tolerance, then "fourier",
+                "spectral" and "montecarlo". Any other name uses that engine alone.
             model, tolerance, progress: As for `price`. The tolerance is that of each price.
             read: Settles what a file of scenarios leaves open.
 

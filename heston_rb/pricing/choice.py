@@ -17,6 +17,12 @@ class Resources(NamedTuple):
     ranks_per_mesh: int = 1
 
 
+def _monte_carlo(_: Resources) -> Engine:
+    from heston_rb.engines.montecarlo.engine import MonteCarloEngine
+
+    return MonteCarloEngine()
+
+
 def _finite_elements(given: Resources) -> Engine:
     from heston_rb.engines.fem.engine import FiniteElementEngine
 
@@ -28,10 +34,11 @@ ENGINES: dict[str, Callable[[Resources], Engine]] = {
     "rb": lambda given: engine_of(given.model or load_model()),
     "fourier": lambda _: FourierEngine(),
     "spectral": lambda _: SpectralEngine(),
+    "montecarlo": _monte_carlo,
     "fem": _finite_elements,
 }
 # The same names, for type checkers and for `--engine`.
-EngineName = Literal["auto", "rb", "fourier", "spectral", "fem"]
+EngineName = Literal["auto", "rb", "fourier", "spectral", "montecarlo", "fem"]
 
 
 def require_engine_name(name: str) -> None:

@@ -61,6 +61,7 @@ class Spy:
         *("evaluate_patch", "integrate", "march", "find_stencils", "read_lines", "weigh_changes"),
         *("sample_points", "count_cells", "place_lines", "assemble_mesh", "collocate"),
         *("tabulate_parity", "apply_parity", "fill_table", "list_poor_rows", "grade"),
+        *("draw_words", "bridge", "walk", "record_paths", "transform_returns"),
     ],
 )
 def test_wrong_shapes_types_and_indices_are_refused(use_kernels, function):
@@ -71,13 +72,18 @@ def test_wrong_shapes_types_and_indices_are_refused(use_kernels, function):
     for engine in ("rb", "fourier"):
         hr.price(EQUITY, engine=engine, **contract)
     hr.price(EQUITY, **contract | {"greeks": False})
+    leveraged = hr.HestonSLV(heston=EQUITY, leverage=hr.Leverage([1], [90, 110], [[1.1, 0.9]]))
+    asian = {"average": "arithmetic", "fixing_times": np.arange(1, 21) / 20, "greeks": False}
+    hr.price(leveraged, cash_dividends={0.5: 1}, tolerance=0.1, **contract | asian)
+    hr.price(EQUITY, **contract | asian | {"average": "geometric"})
+    hr.simulate(EQUITY, times=[1], paths=1, **MARKET)
     call, arguments = getattr(spy.module, function), spy.calls[function]
     with pytest.raises(ValueError, match="too few"):
         call(*arguments[:-1])
     for place, array in enumerate(arguments):
         if isinstance(array, np.ndarray | memoryview):
             array = np.asarray(array)
-            wrong = [np.zeros(array.shape, np.float32), array[None]]
+            wrong = [np.zeros(array.shape, np.float16), array[None]]
             if array.size and array is not arguments[-1]:
                 wrong.append(np.ascontiguousarray(array[..., :0]))
             if (

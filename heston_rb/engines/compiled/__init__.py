@@ -1,4 +1,4 @@
-"""The one extension module, which holds the hot loops of rb, fourier and spectral.
+"""The one extension module, which holds the hot loops of all engines but fem.
 
 `kernels` is None where it was not built or does not load. Each engine then does the same work
 with numpy and scipy, and the tests hold the two paths together.
@@ -11,7 +11,7 @@ from typing import Any
 from heston_rb.base.errors import one_line
 
 # Raised in module.c too whenever a function's arguments change, so that a stale build is not used.
-_INTERFACE = 6
+_INTERFACE = 7
 _CURE = (
     "Install a C compiler and Python's headers (Debian: apt-get install gcc python3-dev), then "
     "install heston-rb again: pip install -v shows the compiler's messages, and scripts/run starts "

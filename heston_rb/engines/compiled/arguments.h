@@ -6,9 +6,11 @@
 
 /* As an expected length: accept any, and report it. */
 #define ANY (-1)
-#define MOST_ARRAYS 56
+#define MOST_ARRAYS 60
 
-typedef enum { DOUBLES, OUTPUT, INDICES, INDEX_OUTPUT, SHORTS, BYTES, FLAGS } Kind;
+typedef enum {
+    DOUBLES, OUTPUT, INDICES, INDEX_OUTPUT, SHORTS, BYTES, FLAGS, SINGLES, SINGLE_OUTPUT, WORDS, DRAWS, DRAW_OUTPUT
+} Kind;
 
 /* Reads a tuple's items in order. After a failure it reads nothing more, so a caller checks once. */
 typedef struct {
@@ -53,3 +55,8 @@ PyObject *find_stencils(PyObject *module, PyObject *items);
 PyObject *place_lines(PyObject *module, PyObject *items);
 PyObject *weigh_changes(PyObject *module, PyObject *items);
 PyObject *read_lines(PyObject *module, PyObject *items);
+PyObject *draw_words(PyObject *module, PyObject *items);
+PyObject *bridge(PyObject *module, PyObject *items);
+PyObject *record_paths(PyObject *module, PyObject *items);
+PyObject *transform_returns(PyObject *module, PyObject *items);
+PyObject *walk(PyObject *module, PyObject *items);

@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-enum { INTERFACE = 6 };
+enum { INTERFACE = 7 };
 
 static const struct {
     const char *formats;
@@ -13,6 +13,8 @@ static const struct {
     [DOUBLES] = {"d", sizeof(double)}, [OUTPUT] = {"d", sizeof(double)},
     [INDICES] = {"ilqn", sizeof(Py_ssize_t)}, [INDEX_OUTPUT] = {"ilqn", sizeof(Py_ssize_t)},
     [SHORTS] = {"h", 2}, [BYTES] = {"b", 1}, [FLAGS] = {"?", 1},
+    [SINGLES] = {"f", sizeof(float)}, [SINGLE_OUTPUT] = {"f", sizeof(float)}, [WORDS] = {"IL", 4},
+    [DRAWS] = {"LQ", 8}, [DRAW_OUTPUT] = {"LQ", 8},
 };
 
 void open_arguments(Arguments *arguments, PyObject *items)
@@ -49,7 +51,8 @@ void *next_array(Arguments *arguments, const char *name, Kind kind, int rank, Py
     require(arguments, arguments->count < MOST_ARRAYS, "too many arrays");
     PyObject *item = next_item(arguments);
     Py_buffer *view = arguments->views + arguments->count;
-    int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (kind == OUTPUT || kind == INDEX_OUTPUT ? PyBUF_WRITABLE : 0);
+    int is_written = kind == OUTPUT || kind == INDEX_OUTPUT || kind == SINGLE_OUTPUT || kind == DRAW_OUTPUT;
+    int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (is_written ? PyBUF_WRITABLE : 0);
     if (!item || PyObject_GetBuffer(item, view, flags)) {
         arguments->failed = 1;
         return NULL;
@@ -116,6 +119,11 @@ static PyMethodDef functions[] = {
     {"read_lines", read_lines, METH_VARARGS, "See spectral/readout.py."},
     {"place_lines", place_lines, METH_VARARGS, "See spectral/mesh_design.py."},
     {"weigh_changes", weigh_changes, METH_VARARGS, "See spectral/changes.py."},
+    {"transform_returns", transform_returns, METH_VARARGS, "See equation/transform.py."},
+    {"draw_words", draw_words, METH_VARARGS, "See montecarlo/words.py."},
+    {"bridge", bridge, METH_VARARGS, "See montecarlo/brownian.py."},
+    {"record_paths", record_paths, METH_VARARGS, "See montecarlo/simulation.py."},
+    {"walk", walk, METH_VARARGS, "See montecarlo/walk.py."},
     {NULL, NULL, 0, NULL},
 };
 

@@ -8,10 +8,9 @@ e^(-|p| a) E e^(p X_T).
 import math
 from typing import NamedTuple
 
+from heston_rb.engines.equation.moments import log_moment
 from heston_rb.finance.parameters import Heston
 
-# The formula divides by sigma^2. More vol-of-vol only fattens the tails.
-_LEAST_SIGMA = 1e-4
 # Each power that is tried is this share of the one before.
 _POWER_STEP = 0.7
 
@@ -28,28 +27,6 @@ class Tail(NamedTuple):
 
     def log_chance(self, move: float) -> float:
         return min(self.log_moment - self.power * move, 0.0)
-
-
-def log_moment(heston: Heston[float], time: float, p: float) -> float:
-    """ln E e^(p X) at `time`, or infinity where the moment has exploded."""
-    v0, kappa, theta, sigma, rho = heston
-    sigma = max(sigma, _LEAST_SIGMA)
-    source, damping = p * (p - 1), kappa - rho * sigma * p
-    discriminant = damping**2 - sigma**2 * source
-    angle = math.sqrt(abs(discriminant)) * time / 2
-    if discriminant >= 0:
-        # cosh and sinh over e^angle, which cannot overflow.
-        log_scale, even, odd = angle, (1 + math.exp(-2 * angle)) / 2, -math.expm1(-2 * angle) / 2
-    elif angle < math.pi:
-        log_scale, even, odd = 0.0, math.cos(angle), math.sin(angle)
-    else:
-        return math.inf
-    odd = time / 2 * (odd / angle if angle else 1.0)
-    denominator = even + damping * odd
-    if denominator <= 0:
-        return math.inf
-    level = damping * time - 2 * (log_scale + math.log(denominator))
-    return max(v0 * source * odd / denominator + kappa * theta / sigma**2 * level, 0.0)
 
 
 def sharpest_tail(

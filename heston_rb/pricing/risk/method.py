@@ -10,7 +10,9 @@ from heston_rb.pricing.model import Model
 from heston_rb.pricing.risk.pricer import CELLS_AT_ONCE
 
 # Under `auto`. Fourier is smooth where the shipped model has seams, and fem takes seconds a solve.
-_AUTOMATIC = ("fourier", "spectral")
+_AUTOMATIC = ("fourier", "spectral", "montecarlo")
+# Without a stated tolerance: a revaluation takes many prices, whose errors mostly cancel.
+_SHARE_OF_WORK = 1 / 64
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Method:
         engines = tuple(ENGINES[name](given) for name in names)
         for own in engines:
             own.rows_at_once = CELLS_AT_ONCE
+            own.share_of_work = 1.0 if tolerance else _SHARE_OF_WORK
         has_model = engine == "rb" or model is not None
         return cls(ENGINES["rb"](given) if has_model else None, engines, tolerance)
 

@@ -1,0 +1,1 @@
+"""Simulated paths, and prices from them. docs/montecarlo.md has the method."""

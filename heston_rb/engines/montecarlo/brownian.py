@@ -1,0 +1,70 @@
+"""Two Brownian motions from random words, by a bridge: the last time first, then each midpoint.
+
+So the first words decide most of a path, and those are the ones that Sobol points spread evenly.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from heston_rb.base.arrays import Array, Indices
+from heston_rb.engines import compiled
+from heston_rb.engines.montecarlo.normal import Singles, quantile_fit
+
+# Uniform on 32 bits: shape (node of the bridge, factor, path).
+Words = NDArray[np.uint32]
+# One motion drives the variance, and the other the rest of the spot.
+FACTORS = 2
+
+
+@lru_cache(maxsize=64)
+def _bisection(steps: int) -> Indices:
+    """A row for each node: its number, and those of the known nodes to its left and right."""
+    nodes, left, right = [np.array([[steps, 0, 0]])], np.array([0]), np.array([steps])
+    while (has_middle := right - left > 1).any():
+        left, right = left[has_middle], right[has_middle]
+        middle = (left + right) // 2
+        nodes.append(np.column_stack([middle, left, right]))
+        left, right = np.ravel([left, middle], "F"), np.ravel([middle, right], "F")
+    return np.concatenate(nodes).astype(np.intp)
+
+
+class Bridge(NamedTuple):
+    """A node is its left and right neighbours and a normal variate, with these `weights`."""
+
+    nodes: Indices
+    weights: Array
+
+    @classmethod
+    def over(cls, times: Array) -> Self:
+        """`times` start at 0."""
+        nodes = _bisection(len(times) - 1)
+        middle, left, right = times[nodes[1:].T]
+        share = (middle - left) / (right - left)
+        weights = np.zeros((len(nodes), 3))
+        weights[0, 2] = np.sqrt(times[-1])
+        weights[1:].T[:] = 1 - share, share, np.sqrt(share * (right - middle))
+        return cls(nodes, weights)
+
+    def motion(self, leading: Words, others: Words) -> Singles:
+        """Shape (factor, time, path). The `leading` words are the first nodes' quantiles."""
+        motion = np.empty((FACTORS, len(self.nodes) + 1, leading.shape[2]), dtype=np.float32)
+        if compiled.kernels is not None:
+            compiled.kernels.bridge(quantile_fit(), *self, leading, others, motion)
+            return motion
+        from scipy.special import ndtri
+
+        compiled.warn_of_fallback()
+        radii = np.sqrt(-2 * np.log((others[:, 0] // 2 + 0.5) / 2**31))
+        angles = others[:, 1] * (2 * np.pi / 2**32)
+        by_box_and_muller = np.stack([radii * np.cos(angles), radii * np.sin(angles)], axis=1)
+        normals = np.concatenate([ndtri((leading + 0.5) / 2**32), by_box_and_muller])
+        motion[:, 0] = 0.0
+        for (node, left, right), (of_left, of_right, of_normal), normal in zip(
+            self.nodes, self.weights, normals, strict=True
+        ):
+            known = of_left * motion[:, left] + of_right * motion[:, right]
+            motion[:, node] = known + of_normal * normal
+        return motion

@@ -1,0 +1,91 @@
+"""The Monte Carlo engine: whatever has no early exercise, on paths that rows share."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.ranks import shared_map
+from heston_rb.engines.montecarlo.claims import Known
+from heston_rb.engines.montecarlo.kept import refine_as_today
+from heston_rb.engines.montecarlo.refinement import Aim, Effort, Found, Refinement, work
+from heston_rb.engines.montecarlo.sampler import FIRST_POINTS, Sampler
+from heston_rb.engines.montecarlo.sharing import Group, shared_groups
+from heston_rb.engines.protocol import Engine, Policy, Request
+from heston_rb.engines.rules.differences import Bumps
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.features import EARLY_EXERCISE, FIXINGS, KNOWN
+from heston_rb.finance.leverage import LeveragedLaw
+from heston_rb.finance.parameters import HestonLaw
+from heston_rb.finance.valuation import Valuation
+
+# The cap on a price's work with its last steps.
+MOST_WORK = 2**29
+# A step of the variance jumps where it changes its form, so bumps must not be small.
+_BUMPS = Bumps(0.05)
+# Each of the Greeks' prices takes at most this share of the cap on work, and at least so many
+# points: a control that serves the price well does less for its derivatives.
+_GREEKS_SHARE, _GREEKS_POINTS = 1 / 16, 8 * FIRST_POINTS
+
+
+class MonteCarloEngine(Engine):
+    name = "montecarlo"
+    laws = (HestonLaw, LeveragedLaw)
+    features = KNOWN - EARLY_EXERCISE
+    policy = Policy(discretises=True, final_estimate=math.inf, only_with=FIXINGS)
+
+    def evaluate(self, batch: Batch, request: Request) -> Valuation:
+        groups, c = shared_groups(batch), batch.contracts
+        found = Found.empty(len(batch))
+        aim = Aim(request.tolerance, self.share_of_work * MOST_WORK)
+        if request.memory:
+            parts = refine_as_today(request.memory, c, groups, aim)
+        else:
+            parts = shared_map(partial(_refine, c, aim), groups)
+        for group, part in zip(groups, parts, strict=True):
+            found.put(group.rows, part)
+
+        result = Valuation.unproved(len(batch), request.with_derivatives, batch.dynamics.names)
+        result.value, result.estimate = (
+            np.maximum(found.value, 0.0) * c.scale,
+            found.estimate * c.scale,
+        )
+        if request.with_derivatives:
+            efforts = list(map(_for_greeks, found.efforts))
+            _BUMPS.fill(result, batch, partial(_price_again, efforts, found.slope))
+        return result
+
+
+def _refine(c: Contracts, aim: Aim, group: Group) -> Found:
+    count = len(group.rows)
+    refinement = Refinement(c, group, aim, np.arange(count))
+    refinement.run(np.ones(count, dtype=bool))
+    return refinement.found
+
+
+def _for_greeks(effort: Effort) -> Effort:
+    points = max(effort.points, _GREEKS_POINTS)
+    while points > FIRST_POINTS and work(effort.counts, points) > _GREEKS_SHARE * MOST_WORK:
+        points //= 2
+    return effort._replace(points=points)
+
+
+def _price_again(efforts: list[Effort], slopes: Array, batch: Batch) -> Array:
+    """In another market, with each row's own steps, random numbers and control."""
+
+    def of_group(group: Group) -> Array:
+        claims, rows = group.claims(batch.contracts), group.rows
+        values = Known(*np.concatenate([claim.known for claim in claims], axis=1)).offset
+        own = [efforts[row] for row in rows.tolist()]
+        for effort in dict.fromkeys(own):
+            chosen = np.array([other == effort for other in own])
+            sampler = Sampler(group.course, claims, np.array(effort.counts), with_coarse=False)
+            ((payoffs, controls, *_),) = sampler.sums(0, effort.points, chosen).mean(axis=3)
+            values[chosen] += (payoffs - slopes[rows[chosen]] * controls) / effort.points
+        return values
+
+    groups, prices = shared_groups(batch), np.empty(len(batch))
+    for group, values in zip(groups, shared_map(of_group, groups), strict=True):
+        prices[group.rows] = values
+    return np.asarray(prices * batch.contracts.scale)

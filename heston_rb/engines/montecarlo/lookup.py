@@ -1,0 +1,44 @@
+"""A leverage as straight pieces of ln L, with a table that finds a spot's piece at once."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Indices
+from heston_rb.engines.montecarlo.normal import Singles
+from heston_rb.finance.leverage import LeveragedLaw
+
+START, END, LEVEL, SLOPE = range(4)
+_CELLS = 4096
+
+
+class Lookup(NamedTuple):
+    """`pieces[row, piece]` has a START, an END, the LEVEL at its start and a SLOPE.
+
+    Log-spots are measured from the `origin`, the middle knot, so that single precision suffices.
+    Equal cells go from the `lowest` knot to the `highest`, and each starts in its `first_piece`.
+    """
+
+    origin: float
+    lowest: float
+    highest: float
+    first_piece: Indices
+    pieces: Singles
+
+
+_NO_LEVERAGE = Lookup(0.0, 0.0, 0.0, np.zeros(0, np.intp), np.zeros((0, 0, 4), np.float32))
+
+
+@lru_cache(maxsize=16)
+def lookup_of(law: LeveragedLaw | None) -> Lookup:
+    if law is None:
+        return _NO_LEVERAGE
+    origin = float(law.log_spots[len(law.log_spots) // 2])
+    knots, levels = law.log_spots - origin, law.log_values
+    pieces = np.zeros((*levels.shape, 4), dtype=np.float32)
+    pieces[..., START], pieces[..., END] = knots, np.append(knots[1:], np.inf)
+    pieces[..., LEVEL], pieces[:, :-1, SLOPE] = levels, np.diff(levels) / np.diff(knots)
+    starts = np.linspace(knots[0], knots[-1], _CELLS)
+    first_piece = knots.searchsorted(starts, side="right") - 1
+    return Lookup(origin, knots[0], knots[-1], first_piece, pieces)

@@ -1,0 +1,98 @@
+"""Options on a quantity u of the path, with u itself as their control variate."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices, in_pieces
+from heston_rb.engines.equation.fixed_logs import geometric_mean
+from heston_rb.engines.montecarlo import tails
+from heston_rb.engines.montecarlo.claims import Claim, Known, Sums, by_replicate
+from heston_rb.engines.montecarlo.normal import Singles
+from heston_rb.engines.montecarlo.option_terms import PAYOFFS_AT_ONCE, RowTerms, Shape, payoffs_of
+from heston_rb.engines.montecarlo.steps import Course
+from heston_rb.engines.montecarlo.underlyings import Fixings
+from heston_rb.engines.montecarlo.walk import Walk
+from heston_rb.engines.montecarlo.words import REPLICATES
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Contracts
+
+
+class _Quantity(NamedTuple):
+    """By path. The `control` has a mean of 0."""
+
+    level: Singles
+    control: Singles
+
+
+class OptionClaim(Claim):
+    def __init__(self, c: Contracts, course: Course, shape: Shape) -> None:
+        self._shape, self._course = shape, course
+        self._fixings = Fixings(course, np.array(shape.periods, dtype=np.intp))
+        self._thresholds, self._sizes = RowTerms.of(c, course, shape)
+        self._rebates = c.rebate / c.scale * (course.discounts[-1] if shape.knocks_in else 1.0)
+        self._is_wild = tails.has_infinite_variance(course, shape)
+        self._geometric_mean: float | None = None
+        if course.is_plain and shape.power:
+            periods = self._fixings.periods
+            logs = geometric_mean(course.heston, course.timeline.ends[periods], shape.power)
+            forward = math.exp(shape.power * course.growth[periods].mean())
+            self._geometric_mean = forward * float(logs.means(logs.weights[None])[0])
+        self.known = Known.of(0.0, tails.slope_range(course, shape), self._stakes())
+
+    def _stakes(self) -> Array:
+        """A jump is met whole, and so is what a barrier takes away."""
+        shape, stakes = self._shape, np.ones(len(self._sizes))
+        if shape.is_linear:
+            stakes = tails.reach(self._course) * np.maximum(self._thresholds, 1.0)
+        if shape.is_linear and shape.barriers:
+            side = -1.0 if shape.type == OptionType.PUT else 1.0
+            stakes += np.maximum(side * (1 - self._thresholds), 0.0)
+        return np.asarray(self._sizes * stakes + self._rebates)
+
+    def _underlying(self, walk: Walk) -> _Quantity:
+        if not self._shape.periods:
+            return _Quantity(*np.zeros((2, walk.logs.shape[1]), dtype=np.float32))
+        logs = walk.log_spots(self._fixings.periods)
+        level, control = self._fixings.arithmetic_mean(walk, logs)
+        if self._shape.power:
+            level = np.exp(self._shape.power * logs.mean(axis=0))
+        if self._geometric_mean is not None:
+            control = np.subtract(level, self._geometric_mean, dtype=np.float32)
+        return _Quantity(level, control)
+
+    def sums(self, walk: Walk, rows: Indices) -> Sums:
+        shape, (level, control) = self._shape, self._underlying(walk)
+        unit, heavy = np.ones(1, dtype=np.float32), by_replicate(control)
+        controls = heavy
+        if shape.start is not None:
+            start = Fixings(self._course, np.array([shape.start]))
+            unit, unit_control = start.arithmetic_mean(walk, walk.log_spots(start.periods))
+            heavy = self._thresholds[rows, None] * by_replicate(unit_control)
+            controls = controls - heavy
+        live, rebates = self._barriers(walk, rows)
+
+        payoffs, events = np.empty((2, len(rows), REPLICATES))
+        for places in in_pieces(np.arange(len(rows)), max(PAYOFFS_AT_ONCE // len(level), 1)):
+            strikes = self._thresholds[rows[places], None].astype(np.float32) * unit
+            values = payoffs_of(shape.type, level, strikes)
+            pays = np.sign(values)
+            if live is not None:
+                values *= live
+                pays *= live
+            payoffs[places], events[places] = by_replicate(values), by_replicate(pays)
+        sizes = self._sizes[rows, None]
+        return Sums(
+            sizes * payoffs + rebates, sizes * controls, events, sizes * heavy * self._is_wild
+        )
+
+    def _barriers(self, walk: Walk, rows: Indices) -> tuple[Singles | None, Array | float]:
+        """The chance on each path that the option pays, and the sums of the rebates."""
+        if not self._shape.barriers:
+            return None, 0.0
+        survival = self._shape.barriers.survival(walk)
+        alive, rebates = survival.alive(), self._rebates[rows, None]
+        if self._shape.knocks_in:
+            return 1 - alive, rebates * by_replicate(alive)
+        return alive, rebates * by_replicate(survival.paid_at_hit()) if rebates.any() else 0.0

@@ -1,0 +1,60 @@
+"""Sums of a group's payoffs over paths, with given steps and with steps twice as long."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.base.threads import thread_map
+from heston_rb.engines.montecarlo.brownian import Bridge
+from heston_rb.engines.montecarlo.claims import Claim, Sums
+from heston_rb.engines.montecarlo.steps import Course, Steps
+from heston_rb.engines.montecarlo.walk import walk
+from heston_rb.engines.montecarlo.words import REPLICATES, replicated_words
+
+# Of each replicate. Later rounds double them.
+FIRST_POINTS = 128
+# A block has at most so many steps of single paths, and so many points. Their sums are kept for so
+# many blocks, which is all the memory that more paths take.
+_BLOCK_STEPS, _BLOCK_POINTS, _BLOCKS_AT_ONCE = 2**18, 1024, 32
+
+
+class Sampler:
+    """The coarse walk has `counts` steps in each period, and the fine one twice as many."""
+
+    def __init__(
+        self, course: Course, claims: Sequence[Claim], counts: Indices, with_coarse: bool = True
+    ) -> None:
+        self._claims, self.counts = claims, counts
+        self._steps = [Steps(course, 2 * counts), *[Steps(course, counts)] * with_coarse]
+        self._bridge = Bridge.over(self._steps[0].times)
+        self._starts = np.cumsum([0, *(len(claim.known.offset) for claim in claims)])
+
+    def sums(self, start: int, stop: int, wanted: Mask) -> Array:
+        """Over these points, for the wanted rows: shape (walk, field of `Sums`, row, replicate)."""
+        rows = [np.flatnonzero(own) for own in np.split(wanted, self._starts[1:-1])]
+        blocks = list(self._blocks(start, stop))
+        total = np.zeros((len(self._steps), len(Sums._fields), int(wanted.sum()), REPLICATES))
+        for first in range(0, len(blocks), _BLOCKS_AT_ONCE):
+            for part in thread_map(partial(self._of_block, rows), blocks[first:][:_BLOCKS_AT_ONCE]):
+                total += part
+        return total
+
+    def _blocks(self, start: int, stop: int) -> Iterator[range]:
+        """They are the same whether the points are asked for in rounds or at once."""
+        fitting = max(_BLOCK_STEPS // (REPLICATES * len(self._steps[0])), 1)
+        most = min(1 << (fitting.bit_length() - 1), _BLOCK_POINTS)
+        while start < stop:
+            size = min(max(start, FIRST_POINTS), most)
+            yield range(start, start + size)
+            start += size
+
+    def _of_block(self, rows: list[Indices], points: range) -> Array:
+        motion = self._bridge.motion(*replicated_words(len(self._steps[0]), points))
+        sums = []
+        for steps in self._steps:
+            paths, asked = walk(steps, motion), zip(self._claims, rows, strict=True)
+            parts = [claim.sums(paths, own) for claim, own in asked if len(own)]
+            sums.append(np.concatenate(parts, axis=1))
+        return np.array(sums)

@@ -1,0 +1,154 @@
+"""The steps of a simulation, and all about them that is the same on every path."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices
+from heston_rb.engines.equation.moments import with_constant_leverage
+from heston_rb.engines.equation.unit_leverage import UnitLeverage
+from heston_rb.engines.montecarlo.lookup import Lookup, lookup_of
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.leverage import LeveragedLaw, leverage_at
+from heston_rb.finance.parameters import Heston, memory
+from heston_rb.finance.schedules import SAME_TIME
+from heston_rb.finance.timeline import Timeline, timeline_of
+
+# The loading is kept below this over (sigma times a step's memory). The spot then has a finite
+# mean and variance, and the compiled series for that mean's logarithm hold.
+_FINITE_MEAN = 0.45
+# Cash dividends lower a shadow's forward to this share at most.
+_LEAST_FORWARD = 0.05
+
+
+@dataclass(frozen=True)
+class Course:
+    """A model over a timeline. The `spot` matters only to cash dividends and to a leverage."""
+
+    heston: Heston[float]
+    leverage: LeveragedLaw | None
+    timeline: Timeline
+    spot: float
+
+    @classmethod
+    def of_row(cls, batch: Batch, row: int, times: Array | tuple[()] = ()) -> "Course":
+        """Its periods also end at these `times`."""
+        law = leverage_at(batch.dynamics, row)
+        timeline = timeline_of(batch.contracts, row, np.append(times, law.switches if law else ()))
+        return cls(batch.dynamics.at(row), law, timeline, float(batch.contracts.spot[row]))
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the log-spot is affine, and so has a transform."""
+        return not (self.leverage or self.timeline.cash.any())
+
+    @cached_property
+    def shadow(self) -> "Course":
+        """Plain Heston with about the same forwards, and the same vol at the spot."""
+        line, heston = self.timeline, self.heston
+        paid = np.cumsum(line.cash / self.spot * np.exp(-self.growth))
+        falls = np.diff(-np.log(np.maximum(1 - paid, _LEAST_FORWARD)), prepend=0.0)
+        plain = replace(line, cash=0 * line.cash, yields=line.yields + falls / line.lengths)
+        if self.leverage:
+            squares = (
+                UnitLeverage.of(self.leverage, line.ends, self.spot).at(np.zeros(1))[:, 0] ** 2
+            )
+            heston = with_constant_leverage(
+                heston, math.sqrt(squares @ line.lengths / line.maturity)
+            )
+        return Course(heston, None, plain, self.spot)
+
+    @cached_property
+    def lookup(self) -> Lookup:
+        return lookup_of(self.leverage)
+
+    @cached_property
+    def growth(self) -> Array:
+        """ln(F / spot) at the end of each period, for the forward F without cash dividends."""
+        line = self.timeline
+        return np.cumsum((line.rates - line.yields) * line.lengths)
+
+    @cached_property
+    def discounts(self) -> Array:
+        return np.exp(-np.cumsum(self.timeline.rates * self.timeline.lengths))
+
+    def counts(self, longest: float) -> Indices:
+        """The fewest steps in each period, if none may be longer than this."""
+        return np.maximum(np.ceil((self.timeline.lengths - SAME_TIME) / longest), 1).astype(np.intp)
+
+
+class Coefficients(NamedTuple):
+    """An entry for each step, in the order of compiled/walk.c. `walk.py` has the formulas."""
+
+    per_root: Array
+    pull: Array
+    noise_of_v: Array
+    noise: Array
+    end_weight: Array
+    inner_variance: Array
+    unseen_of_v: Array
+    unseen: Array
+    loading: Array
+    most_loading: Array
+    # At the step's start, from the lookup's origin.
+    log_forward: Array
+    row: Array
+    # At its end, as a share of the forward.
+    drop: Array
+
+
+class Steps:
+    """So many equal steps in each period of a course. Period i ends at the time number `ends[i]`.
+
+    `times`, `growth` and `log_discounts` have an entry for today and for the end of each step.
+    """
+
+    def __init__(self, course: Course, counts: Indices) -> None:
+        self.course, self.ends, line = course, counts.cumsum(), course.timeline
+        lengths = line.lengths / counts
+        rates = [np.ones(len(line)), line.rates - line.yields, -line.rates]
+        totals = np.zeros((3, self.ends[-1] + 1))
+        np.cumsum((lengths * rates).repeat(counts, axis=1), axis=1, out=totals[:, 1:])
+        self.times, self.growth, self.log_discounts = totals
+
+        self.table = np.array(_coefficients(course.heston, lengths)).T.repeat(counts, axis=0)
+        columns = Coefficients(*self.table.T)
+        if course.leverage:
+            rows = course.leverage.switches.searchsorted(line.ends - SAME_TIME)
+            columns.row[:] = rows.repeat(counts)
+            columns.log_forward[:] = self.growth[:-1] + np.log(course.spot) - course.lookup.origin
+        columns.drop[self.ends - 1] = line.cash / course.spot * np.exp(-course.growth)
+        self.dropping = np.flatnonzero(columns.drop > 0) + 1
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @cached_property
+    def shadow(self) -> "Steps":
+        return Steps(self.course.shadow, np.diff(self.ends, prepend=0))
+
+
+def _coefficients(heston: Heston[float], lengths: Array) -> Coefficients:
+    _, kappa, theta, sigma, rho = heston
+    weight, zeros = memory(kappa, lengths), np.zeros(len(lengths))
+    pull = kappa * weight
+    end_weight = weight / (2 - pull)
+    unseen = np.maximum(lengths - weight - 2 * kappa * end_weight**2, 0.0)
+    return Coefficients(
+        per_root=lengths**-0.5,
+        pull=pull,
+        noise_of_v=(1 - pull) * weight,
+        noise=theta / 2 * pull * weight,
+        end_weight=end_weight,
+        inner_variance=theta * np.maximum(lengths - 2 * end_weight, 0.0),
+        unseen_of_v=weight * (rho * kappa * end_weight) ** 2,
+        unseen=rho**2 * theta * unseen,
+        loading=2 * rho / (2 - pull),
+        most_loading=_FINITE_MEAN / (sigma * weight + 1e-30),
+        log_forward=zeros,
+        row=zeros,
+        drop=zeros,
+    )
