@@ -21,14 +21,16 @@ enum { DIFFUSION, MIXED, DRIFT, VARIANCE, PRODUCTS };
 enum { MOST_NODES = 8 };
 /* In one call: the four solves of an estimate. */
 enum { MOST_MARCHES = 4 };
+/* Of the solution. Each has all the fields. */
+enum { MOST_PARTS = 2 };
 
 typedef struct {
-    Size n, m, half_band, fields, steps, maps, map_points, records, kink_points, rows;
+    Size n, m, half_band, parts, fields, steps, maps, map_points, records, kink_points, rows;
     /* The first fields have couplings, and the others have slopes of the leverage's logarithm. */
     Size coupled;
     const double *leverage, *leverage_slopes;
     int is_transposed;
-    const double *bands, *couplings, *program, *obstacle, *map_weights, *map_offsets, *readout;
+    const double *bands, *couplings, *program, *obstacle, *map_weights, *map_mixing, *map_offsets, *readout;
     const double *share_above, *kink_quadrature;
     const Py_ssize_t *map_first;
     /* The constants of spectral/march.py, which passes them in. */
@@ -36,7 +38,7 @@ typedef struct {
     double *state, *history;
     /* Row i has the blocks of columns first[i] to last[i], from block number start[i] on. */
     Size *first, *last, *start;
-    double *factors, *saved, *right, *multiplier, *scratch, *images, *changes;
+    double *factors, *spare_factors, *saved, *right, *multiplier, *scratch, *images, *changes;
 } March;
 
 INLINE double band(const March *p, int order, Size i, Size j)
@@ -286,18 +288,27 @@ static void exercise(const March *p)
         p->state[k] += p->changes[k];
 }
 
-static void remap(const March *p, Size map)
+VECTORISED static void remap(const March *p, Size map)
 {
-    Size m = p->m, size = p->n * m;
+    Size m = p->m, size = p->n * m, parts = p->parts;
+    double *moved = p->images;
     for (Size field = 0; field < p->fields; field++) {
-        double *u = p->state + field * size;
-        memcpy(p->right, u, size * sizeof(double));
-        for (Size i = 0, entry = map * p->n; i < p->n; i++, entry++) {
-            for (Size k = 0; k < m; k++)
-                u[i * m + k] = field ? 0 : p->map_offsets[entry];
-            multiply(1, m, p->map_points, p->map_weights + entry * p->map_points, 0,
-                     p->right + p->map_first[entry] * m, m, u + i * m, 0, ADD);
-        }
+        for (Size part = 0; part < parts; part++)
+            for (Size i = 0, entry = map * p->n; i < p->n; i++, entry++)
+                multiply_inline(1, m, p->map_points, p->map_weights + entry * p->map_points, 0,
+                                p->state + (part * p->fields + field) * size + p->map_first[entry] * m, m,
+                                moved + part * size + i * m, 0, ASSIGN);
+        for (Size part = 0; part < parts; part++)
+            for (Size i = 0; i < p->n; i++) {
+                Size entry = (map * p->n + i) * parts + part;
+                const double *mixing = p->map_mixing + entry * parts;
+                Lanes *u = (Lanes *)(p->state + (part * p->fields + field) * size + i * m);
+                for (Size k = 0; k < m / LANES; k++) {
+                    u[k] = mixing[0] * ((Lanes *)(moved + i * m))[k] + (field ? 0 : p->map_offsets[entry]);
+                    for (Size other = 1; other < parts; other++)
+                        u[k] += mixing[other] * ((Lanes *)(moved + other * size + i * m))[k];
+                }
+            }
     }
     memset(p->multiplier, 0, p->fields * size * sizeof(double));
 }
@@ -345,6 +356,15 @@ INLINE int same_matrix(const March *p, const double *step, const double *other)
            step[CARRY] == other[CARRY] && step[RATE] == other[RATE] && step[ROW] == other[ROW];
 }
 
+/* Whether the matrix that follows the one of `step` is that of `earlier` again. */
+static int comes_back(const March *p, const double *step, const double *earlier)
+{
+    for (const double *next = step; next < p->program + p->steps * STEP_COLUMNS; next += STEP_COLUMNS)
+        if (next[ACTION] != EXERCISE && next[ACTION] != REMAP && !same_matrix(p, next, step))
+            return same_matrix(p, next, earlier);
+    return 0;
+}
+
 /* Four tangents at a time fill the registers. */
 INLINE void advance_tangents(const March *p, Size m, const double *step)
 {
@@ -365,22 +385,37 @@ VECTORISED static void advance_any_tangents(const March *p, const double *step) 
 
 INLINE void run(const March *p, Size m)
 {
-    const double *factorised = NULL;
+    /* Two matrices can be kept, because working days and weekends take turns. */
+    const double *factorised[] = {NULL, NULL};
+    int slot = 0;
     double *lines = p->history;
+    March parts[MOST_PARTS];
+    for (Size number = 0; number < p->parts; number++) {
+        parts[number] = *p;
+        parts[number].state += number * p->fields * p->n * m;
+        parts[number].saved += number * p->fields * p->n * m;
+    }
     for (const double *step = p->program; step < p->program + p->steps * STEP_COLUMNS; step += STEP_COLUMNS) {
         if (step[ACTION] == EXERCISE)
             exercise(p);
         else if (step[ACTION] == REMAP)
             remap(p, (Size)step[MAP]);
         else {
-            if (!same_matrix(p, step, factorised)) {
-                factorise(p, m, step);
-                factorised = step;
+            if (!same_matrix(p, step, factorised[slot])) {
+                slot ^= same_matrix(p, step, factorised[!slot]) || (p->maps && comes_back(p, step, factorised[slot]));
+                for (Size number = 0; number < p->parts; number++)
+                    parts[number].factors = slot ? p->spare_factors : p->factors;
+                if (!same_matrix(p, step, factorised[slot]))
+                    factorise(parts, m, factorised[slot] = step);
             }
-            load_step(p, m, step);
-            solve(p, m, 1, p->state);
-            if (p->fields > 1)
-                (m == 8 ? advance_tangents_8 : m == 12 ? advance_tangents_12 : advance_any_tangents)(p, step);
+            /* The first part comes last, because `record` reads what its step leaves. */
+            for (Size number = p->parts - 1; number >= 0; number--) {
+                const March *part = parts + number;
+                load_step(part, m, step);
+                solve(part, m, 1, part->state);
+                if (p->fields > 1)
+                    (m == 8 ? advance_tangents_8 : m == 12 ? advance_tangents_12 : advance_any_tangents)(part, step);
+            }
             if (step[ACTION] == SOLVE_ABOVE_OBSTACLE)
                 project(p, m, step[LENGTH]);
         }
@@ -401,12 +436,13 @@ static void lay_out(March *p, Workspace *space, Size blocks)
 {
     Size size = p->n * p->m, area = p->m * p->m;
     p->factors = reserve(space, blocks * area);
-    p->saved = reserve(space, p->fields * size);
+    p->saved = reserve(space, p->parts * p->fields * size);
     p->multiplier = reserve(space, p->fields * size);
     p->changes = reserve(space, p->fields * size);
     p->right = reserve(space, size);
     p->images = reserve(space, PRODUCTS * size);
     p->scratch = reserve(space, (p->half_band + 1) * area);
+    p->spare_factors = reserve(space, p->maps ? blocks * area : 0);
 }
 
 static int allocate_and_run(March *p)
@@ -422,7 +458,7 @@ static int allocate_and_run(March *p)
     int status = space.start ? DONE : OUT_OF_MEMORY;
     if (space.start) {
         lay_out(p, &space, blocks);
-        memset(p->saved, 0, p->fields * p->n * p->m * sizeof(double));
+        memset(p->saved, 0, p->parts * p->fields * p->n * p->m * sizeof(double));
         memset(p->multiplier, 0, p->fields * p->n * p->m * sizeof(double));
         (p->m == 8 ? run_8 : p->m == 12 ? run_12 : p->m == 16 ? run_16 : run_any)(p);
     }
@@ -446,7 +482,8 @@ static Size check_program(Arguments *arguments, const March *p)
 }
 
 /* (least_gain, same_length, is_transposed, bands, couplings, program, leverage, leverage_slopes,
- * obstacle, share_above, kink_quadrature, map_first, map_weights, map_offsets, readout, state, history) */
+ * obstacle, share_above, kink_quadrature, map_first, map_weights, map_mixing, map_offsets, readout,
+ * state, history) */
 static void read_march(Arguments *a, March *p)
 {
     p->least_gain = next_number(a), p->same_length = next_number(a), p->is_transposed = next_number(a) != 0;
@@ -473,12 +510,16 @@ static void read_march(Arguments *a, March *p)
     Py_ssize_t maps[] = {ANY, p->n, ANY};
     p->map_first = next_array(a, "map_first", INDICES, 2, maps);
     p->map_weights = next_array(a, "map_weights", DOUBLES, 3, maps);
-    p->map_offsets = next_array(a, "map_offsets", DOUBLES, 2, maps);
+    Py_ssize_t offsets[] = {maps[0], p->n, ANY}, mixing[] = {maps[0], p->n, ANY, ANY};
+    p->map_mixing = next_array(a, "map_mixing", DOUBLES, 4, mixing);
+    p->parts = offsets[2] = mixing[2];
+    p->map_offsets = next_array(a, "map_offsets", DOUBLES, 3, offsets);
+    require(a, p->parts >= 1 && p->parts <= MOST_PARTS && mixing[3] == p->parts, "the maps mix too many parts");
     p->maps = maps[0], p->map_points = maps[2];
     require(a, p->maps == 0 || p->map_points >= 1, "a map needs weights");
     require_indices(a, p->map_first, p->maps * p->n, p->n - p->map_points + 1);
     p->readout = next_array(a, "readout", DOUBLES, 2, SHAPE(2, p->m));
-    p->state = next_array(a, "state", OUTPUT, 3, SHAPE(p->fields, p->n, p->m));
+    p->state = next_array(a, "state", OUTPUT, 3, SHAPE(p->parts * p->fields, p->n, p->m));
     p->records = check_program(a, p);
     p->history = next_array(a, "history", OUTPUT, 3, SHAPE(p->records, line_count(p), p->n));
 }

@@ -11,6 +11,7 @@ import numpy as np
 from heston_rb.base.arrays import AnyArray, Array, Indices
 from heston_rb.base.recent import Recent
 from heston_rb.engines.equation.unit_leverage import UnitLeverage
+from heston_rb.engines.equation.unit_note import UnitNote
 from heston_rb.finance.choices import Exercise, OptionType
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.leverage import LeveragedLaw, highest_leverage, leverage_at
@@ -25,7 +26,10 @@ _RECENT: "Recent[UnitContract]" = Recent(64)
 
 
 class Period(NamedTuple):
-    """One of the timeline's, in plain numbers. `row` is that of the leverage."""
+    """One of the timeline's, in plain numbers. `row` is that of the leverage.
+
+    `missed` is None unless a note is observed at its end, and then the coupons known to be missed.
+    """
 
     end: float
     length: float
@@ -35,6 +39,12 @@ class Period(NamedTuple):
     monitored: bool
     exercisable: bool
     row: int
+    missed: int | None
+
+
+class Jump(NamedTuple):
+    level: float
+    dates: list[float]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +54,8 @@ class UnitContract:
 
     It is always a knock-out: at a hit it pays `rebate`, and at maturity its payoff less `forgone`.
     The barriers count at all times if `continuous`, else where the timeline says. A `leverage` is
-    part of it, because it depends on the strike and on the periods.
+    part of it, because it depends on the strike and on the periods. With a `note` it also ends when
+    that is called.
     """
 
     type: OptionType
@@ -57,6 +68,7 @@ class UnitContract:
     rebate: float = 0.0
     forgone: float = 0.0
     leverage: UnitLeverage | None = None
+    note: UnitNote | None = None
 
     @classmethod
     def plain(
@@ -81,17 +93,23 @@ class UnitContract:
     def _made(cls, c: Contracts, row: int, law: LeveragedLaw | None) -> "UnitContract":
         strike, timeline = float(c.strike[row]), timeline_of(c, row, law.switches if law else ())
         rebate = float(c.rebate[row] / c.scale[row])
+        lower, note = float(c.lower[row]), None
+        if terms := c.schedule_of(row).note:
+            note = UnitNote(terms.autocall_level / strike)
+            if c.is_note[row]:
+                note, lower = UnitNote.of(terms, strike, lower * timeline.monitored[-1]), 0.0
         return cls(
             type=OptionType(c.type[row]),
             timeline=timeline,
             cash=timeline.cash / strike,
             american=bool(c.exercise[row] == Exercise.AMERICAN),
-            lower=float(c.lower[row]) / strike,
+            lower=lower / strike,
             upper=float(c.upper[row]) / strike,
             continuous=c.schedules[c.schedule[row]].monitoring_times is None,
             rebate=0.0 if c.knock_in[row] else rebate,
             forgone=rebate if c.knock_in[row] else 0.0,
             leverage=UnitLeverage.of(law, timeline.ends, strike) if law else None,
+            note=note,
         )
 
     @property
@@ -103,7 +121,16 @@ class UnitContract:
         line = self.timeline
         columns = (line.ends, line.lengths, line.rates, line.yields, self.cash)
         events = (line.monitored, line.exercisable, self.leverage_rows)
-        return tuple(map(Period, *(column.tolist() for column in (*columns, *events))))
+        missed: list[int | None] = [None] * len(line)
+        if self.note:
+            for number, period in enumerate(np.flatnonzero(line.observed).tolist()):
+                missed[period] = 0 if number else self.note.missed
+        return tuple(map(Period, *(column.tolist() for column in (*columns, *events)), missed))
+
+    @property
+    def parts(self) -> int:
+        """Of the solution, as in `unit_note`."""
+        return self.note.parts if self.note else 1
 
     @cached_property
     def barred(self) -> bool:
@@ -112,11 +139,31 @@ class UnitContract:
     @cached_property
     def may_jump(self) -> bool:
         """Whether the final value may."""
-        return self.barred or self.type in (OptionType.DIGITAL_PUT, OptionType.DIGITAL_CALL)
+        is_digital = self.type in (OptionType.DIGITAL_PUT, OptionType.DIGITAL_CALL)
+        return self.barred or is_digital or self.note is not None
 
     @cached_property
-    def monitoring_dates(self) -> list[float]:
-        return [period.end for period in self.periods if period.monitored]
+    def barriers(self) -> list[float]:
+        return [level for level in (self.lower, self.upper) if 0 < level < math.inf]
+
+    @cached_property
+    def jumps(self) -> list[Jump]:
+        """Those that barriers and a note's levels leave on their dates."""
+        found = []
+        if self.barred and not self.continuous:
+            dates = [period.end for period in self.periods if period.monitored]
+            found += [Jump(level, dates) for level in self.barriers]
+        if self.note:
+            dates = [period.end for period in self.periods if period.missed is not None]
+            found += [Jump(level, dates) for level in self.note.levels]
+            if 0 < self.note.loss_below < 1:
+                found.append(Jump(self.note.loss_below, dates[-1:]))
+        return found
+
+    @cached_property
+    def has_kink(self) -> bool:
+        """Whether the final value bends or jumps at the strike."""
+        return self.type < OptionType.CASH or bool(self.note and self.note.loss_below == 1)
 
     @cached_property
     def drift(self) -> tuple[float, float]:
@@ -160,23 +207,29 @@ class UnitContract:
     def exercise_value(self, spots: Array) -> Array:
         return unit_payoff(self.type, spots, 1.0)
 
-    def final_value(self, spots: Array, share_above: Array | None = None) -> Array:
+    def final_value(self, spots: Array, share_above: Array | None = None, part: int = 0) -> Array:
         """The value just before the events at maturity, away from continuous barriers.
 
         The value may jump at a node. `share_above` is then the weight of the limit from above.
         """
         if share_above is not None:
-            limits = self.final_value(spots * _NUDGES)
+            limits = self.final_value(spots * _NUDGES, None, part)
             return np.asarray(limits[0] + share_above * (limits[1] - limits[0]))
         last = self.periods[-1]
         dropped = np.maximum(spots - last.cash, 0.0) if last.cash else spots
-        values = unit_payoff(self.type, dropped, 1.0)
+        if self.note and self.type == OptionType.AUTOCALLABLE:
+            values = self.note.principal(dropped)
+        else:
+            values = unit_payoff(self.type, dropped, 1.0)
         if self.forgone:
             values -= self.forgone
         if self.barred and (self.continuous or last.monitored):
             values[self.is_hit(dropped)] = self.rebate
         if last.exercisable and last.cash:
             values = np.maximum(values, self.exercise_value(spots))
+        if self.note:
+            mixing, offsets = self.note.observation(dropped, last.missed or 0)
+            values = mixing[..., part, 0] * values + offsets[..., part]
         return values
 
     def is_hit(self, spots: Array) -> AnyArray:
@@ -187,6 +240,18 @@ class UnitContract:
         """What a monitoring date after a `drop` leaves at each node: a part, on a barrier."""
         below, above = (~self.is_hit(spots * nudge - drop) for nudge in _NUDGES)
         return np.asarray((1 - share_above) * below + share_above * above)
+
+    def observation(
+        self, spots: Array, share_above: Array, drop: float, is_monitored: bool, missed: int
+    ) -> tuple[Array, Array]:
+        """The same for a note's observation, as in `UnitNote.observation`. A hit pays nothing."""
+        assert self.note
+        limits = np.maximum(spots * _NUDGES - drop, 0.0)
+        mixing, offsets = self.note.observation(limits, missed)
+        if is_monitored and self.barred:
+            mixing[self.is_hit(limits)] = 0.0
+        shares = np.array([1 - share_above, share_above])[:, :, None]
+        return (shares[..., None] * mixing).sum(axis=0), (shares * offsets).sum(axis=0)
 
     def exercise_may_pay(self, period: int) -> bool:
         """Whether exercise inside this period can earn more interest than it forgoes."""
@@ -209,6 +274,8 @@ def contract_keys(batch: Batch) -> list[AnyArray]:
     c, leverage = batch.contracts, highest_leverage(batch.dynamics)
     barriers = np.round([c.lower / c.strike, c.upper / c.strike], _DIGITS)
     styles: list[AnyArray] = [c.type, c.exercise, c.knock, c.dates, c.schedule]
-    # A leverage breaks the scaling of a price with its strike.
+    # A leverage and a note's levels break the scaling of a price with its strike.
     strikes = [] if leverage is None else [np.where(leverage > 0, c.strike, 0.0)]
+    if "note" in c.features:
+        strikes.append(c.strike * c.rows_with("note"))
     return [c.rate, c.dividend, *barriers, c.rebate / c.scale, *styles, *strikes]

@@ -110,6 +110,7 @@ def _payments(
 ) -> Iterator[_Payment]:
     """Every payment that the holder can choose: just one, without early exercise."""
     line, discount, now = contract.timeline, complex(1), 0.0
+    note, coupons, missed = contract.note, complex(0), contract.note.missed if contract.note else 0
     for period, length in enumerate(line.lengths.astype(complex).tolist()):
         length += delay * (period == 0)
         rate, dividend = line.rates[period] + rate_shift, line.yields[period]
@@ -150,7 +151,18 @@ def _payments(
         if counts and contract.is_hit(np.array(spot.real)):
             yield _Payment(contract.rebate * discount, now)
             return
-    yield _Payment(discount * (_payoff(contract.type, spot) - contract.forgone), now)
+        if note and line.observed[period]:
+            is_paid = spot.real >= note.coupon_level
+            coupons += discount * note.coupon * (1 + missed) * is_paid
+            missed = 0 if is_paid or note.parts == 1 else missed + 1
+            if spot.real >= note.autocall:
+                yield _Payment(coupons + discount * note.redemption, now)
+                return
+    if note and contract.type == OptionType.AUTOCALLABLE:
+        is_lost = note.loss_below > 0 and spot.real <= note.loss_below
+        yield _Payment(coupons + discount * (spot if is_lost else 1), now)
+    else:
+        yield _Payment(discount * (_payoff(contract.type, spot) - contract.forgone), now)
 
 
 def _payoff(kind: OptionType, spot: complex) -> complex:

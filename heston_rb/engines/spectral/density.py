@@ -137,4 +137,4 @@ def _banded(matrices: list[Array], count: int) -> Remaps:
     width = int(((after - first) * table.any(axis=2)).max(initial=1))
     first = np.minimum(first, count - width)
     weights = np.take_along_axis(table, first[..., None] + np.arange(width), axis=2)
-    return Remaps(first, weights, np.zeros(first.shape))
+    return Remaps(first, weights, np.ones((*first.shape, 1, 1)), np.zeros((*first.shape, 1)))

@@ -8,10 +8,10 @@ import math
 from typing import NamedTuple
 
 from heston_rb.base.errors import SolverError
+from heston_rb.engines.equation.moments import with_constant_leverage
 from heston_rb.engines.spectral.problem import Problem
 from heston_rb.engines.spectral.tails import Tail, sharpest_tail
 from heston_rb.finance.choices import OptionType
-from heston_rb.finance.parameters import Heston
 
 # Each end may cost this share of the tolerance.
 _CUT_SHARE = 0.005
@@ -61,11 +61,10 @@ def _require_representable(problem: Problem) -> None:
 
 
 def _tail(problem: Problem, side: int, log_allowed: float) -> Tail:
-    """A constant leverage c makes the model Heston's with c^2 v0, c^2 theta and c sigma."""
     if not problem.contract.leverage:
         return sharpest_tail(problem.heston, problem.horizon, problem.deviation, side, log_allowed)
-    (v0, kappa, theta, sigma, rho), c = problem.heston, problem.outer_leverage(side)
-    heston = Heston(c * c * v0, kappa, c * c * theta, c * sigma, rho)
+    c = problem.outer_leverage(side)
+    heston = with_constant_leverage(problem.heston, c)
     deviation = c * math.sqrt(problem.mean_v * problem.horizon)
     return sharpest_tail(heston, problem.horizon, deviation, side, log_allowed)
 
@@ -89,7 +88,10 @@ def _lower_end(problem: Problem, log_allowed: float) -> float:
     tail = _tail(problem, -1, log_allowed)
     seldom_reached = math.exp(start - tail.reach(log_allowed)) - problem.total_cash
 
-    lowest_level = math.log(min(contract.lower or 1.0, contract.upper, problem.least_strike))
+    jumps = (level for level, _ in contract.jumps)
+    lowest_level = math.log(
+        min(contract.lower or 1.0, contract.upper, problem.least_strike, *jumps)
+    )
     lowest_level -= problem.contract.drift[1] - problem.contract.drift[0]
     fall = (tail.log_moment - log_allowed + start - lowest_level) / (tail.power + 1)
     # Cash dividends shorten the way down.

@@ -9,13 +9,14 @@ from heston_rb.base.arrays import Indices, groups
 from heston_rb.base.ranks import shared_map
 from heston_rb.engines.protocol import BEYOND_FEM, Engine, Policy, Request
 from heston_rb.engines.rules.deterministic import with_deterministic_limit
+from heston_rb.engines.rules.notes import with_notes
 from heston_rb.engines.rules.styles import by_style
 from heston_rb.engines.spectral.hard_rows import FEW_MATURITIES
 from heston_rb.engines.spectral.refinement import solve, solve_surface
 from heston_rb.engines.spectral.sharing import halves, problem_of, shared_groups, surface_groups
 from heston_rb.engines.spectral.surface import Surface
 from heston_rb.finance.contracts import Batch
-from heston_rb.finance.features import STANDARD
+from heston_rb.finance.features import NOTES, STANDARD
 from heston_rb.finance.leverage import LeveragedLaw
 from heston_rb.finance.parameters import HestonLaw
 from heston_rb.finance.valuation import Valuation
@@ -28,13 +29,14 @@ _HOPELESS, _FEW_ROWS = 10.0, 32
 class SpectralEngine(Engine):
     name = "spectral"
     laws = (HestonLaw, LeveragedLaw)
-    features = STANDARD
+    features = STANDARD | NOTES
     # In a fit, an at-the-money vol is then good to 0.01 points.
     policy = Policy(discretises=True, tolerance_in_fits=4e-5, final_estimate=BEYOND_FEM)
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
         pricer = partial(with_deterministic_limit, solve=_solve_rows)
-        return by_style(batch, request, pricer, pricer)
+        options = partial(by_style, european=pricer, path_dependent=pricer)
+        return with_notes(batch, request, options, pricer)
 
 
 def _solve_rows(batch: Batch, request: Request) -> Valuation:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heston_rb.engines.equation.unit_contract import Period
 from heston_rb.engines.spectral.problem import Problem
-from heston_rb.finance.choices import OptionType
 
 # Scales of the foci, in standard deviations of the log-spot over the time that they have to smooth.
 _KINK_SCALE, _BARRIER_SCALE, _EXERCISE_SCALE, _READ_SCALE = 0.5, 0.15, 0.5, 2.0
@@ -82,14 +82,9 @@ def _sharpness(problem: Problem, time: float) -> float:
     return min(width, max(2 * spike * problem.typical_leverage(time), width / 10))
 
 
-def _barriers(problem: Problem) -> list[float]:
-    contract = problem.contract
-    return [level for level in (contract.lower, contract.upper) if 0 < level < math.inf]
-
-
 def _at_maturity(problem: Problem) -> Iterator[Focus]:
     contract, scale = problem.contract, _KINK_SCALE * _sharpness(problem, problem.shortest)
-    kinks = {contract.kink} if contract.type < OptionType.CASH else set()
+    kinks = {contract.kink} if contract.has_kink else set()
     if contract.exercise_side:
         kinks.add(1.0)
     for kink in kinks:
@@ -99,20 +94,20 @@ def _at_maturity(problem: Problem) -> Iterator[Focus]:
 
 def _at_barriers(problem: Problem) -> Iterator[Focus]:
     contract = problem.contract
-    if not contract.barred:
+    if not (contract.barred or contract.note):
         return
     sharpness = _sharpness(problem, problem.shortest)
-    if contract.continuous:
+    for barrier in contract.barriers if contract.continuous else ():
         # A fat tail also means much time near v = 0, where the barrier's corner is singular.
         scale = _BARRIER_SCALE * sharpness / (1 + problem.fat_tail / _SINGULAR_TAIL)
         # A carry confines the barrier's pull to a layer of this width.
         if carry := contract.strongest_carry:
             scale = min(scale, problem.mean_variance / (2 * carry))
-    else:
-        between_dates = sharpness / math.sqrt(max(len(contract.monitoring_dates), 1))
-        scale = _KINK_SCALE * min(between_dates, _spread_by(problem, problem.first_date))
-    for barrier in _barriers(problem):
         yield Focus.at(math.log(barrier), scale, pinned=True)
+    for level, dates in contract.jumps:
+        between_dates = sharpness / math.sqrt(max(len(dates), 1))
+        first = _spread_by(problem, dates[0] if dates else problem.horizon)
+        yield Focus.at(math.log(level), _KINK_SCALE * min(between_dates, first), pinned=True)
 
 
 def _spread_by(problem: Problem, time: float) -> float:
@@ -130,10 +125,14 @@ def _along_the_way(problem: Problem, x: float) -> Iterator[Focus]:
             yield Focus.between(*ends, math.sqrt(share) * width)
 
 
+def _has_jump(period: Period) -> bool:
+    return period.monitored or period.missed is not None
+
+
 def _at_the_rows(problem: Problem) -> Focus:
     """A first event leaves a kink that has little time to smooth out before it is read."""
     periods, width = problem.contract.periods, problem.deviation
-    if len(periods) > 1 and (periods[0].exercisable or periods[0].monitored):
+    if len(periods) > 1 and (periods[0].exercisable or _has_jump(periods[0])):
         width = _spread_by(problem, periods[0].end)
     return Focus.between(*problem.reads, _READ_SCALE * width)
 
@@ -142,7 +141,7 @@ def _at_dividends(problem: Problem) -> Iterator[Focus]:
     """A drop by D moves what is rough at S to S + D, and makes a kink at D, where the spot ends."""
     contract, periods = problem.contract, problem.contract.periods
     paying = [number for number, period in enumerate(periods) if period.cash]
-    jumping = [number for number in paying if periods[number].monitored]
+    jumping = [number for number in paying if _has_jump(periods[number])]
     for number in {*paying[:_MOST_DIVIDENDS], *paying[-_MOST_DIVIDENDS:], *jumping[:_MOST_JUMPS]}:
         drop, time = periods[number].cash, periods[number].end
         spread = _spread_by(problem, time)
@@ -150,14 +149,15 @@ def _at_dividends(problem: Problem) -> Iterator[Focus]:
             # Its size, and with it what it costs, is that of the dividend.
             scale = _KINK_SCALE * spread / min(drop / problem.spot_range[0], 1.0)
             yield Focus.at(math.log(drop), scale, pinned=True)
-        for barrier in _barriers(problem):
-            if contract.continuous:
-                yield Focus.at(math.log(barrier), _BARRIER_SCALE * spread)
-            if contract.continuous or periods[number].monitored:
-                yield Focus.at(math.log(barrier + drop), _KINK_SCALE * spread, pinned=True)
-            elif later := [date for date in contract.monitoring_dates if date > time]:
-                yield _moved(problem, barrier, drop, time, later[0])
-        if time < problem.horizon and contract.type < OptionType.CASH:
+        for barrier in contract.barriers if contract.continuous else ():
+            yield Focus.at(math.log(barrier), _BARRIER_SCALE * spread)
+            yield Focus.at(math.log(barrier + drop), _KINK_SCALE * spread, pinned=True)
+        for level, dates in contract.jumps:
+            if time in dates:
+                yield Focus.at(math.log(level + drop), _KINK_SCALE * spread, pinned=True)
+            elif later := [date for date in dates if date > time]:
+                yield _moved(problem, level, drop, time, later[0])
+        if time < problem.horizon and contract.has_kink:
             to_come = sum(period.cash for period in periods[number:])
             yield _moved(problem, 1.0, to_come, time, problem.horizon)
 

@@ -63,7 +63,11 @@ class Discretisation(NamedTuple):
 
 
 class Job(NamedTuple):
-    """A march of `state[field, node, point]`, in place, with so many steps that record."""
+    """A march of `state[field, node, point]`, in place, with so many steps that record.
+
+    If the maps mix several parts, the fields of each follow those of the one before. Only the first
+    part is read, and only one may have early exercise.
+    """
 
     system: Discretisation
     state: Array
@@ -84,7 +88,7 @@ def march(*jobs: Job) -> list[Array]:
     histories, arguments = [], list[Any]()
     for system, state, records in jobs:
         is_transposed, bands, couplings, steps, leverage, exercise, remaps, readout = system
-        fields, nodes, _ = state.shape
+        fields, nodes = len(state) // remaps.offsets.shape[2], state.shape[1]
         history = np.empty((records, fields if is_transposed else fields + 1 + (fields > 1), nodes))
         histories.append(history)
         arguments += (_LEAST_GAIN, _SAME_LENGTH, is_transposed, bands, couplings, steps)
@@ -107,6 +111,7 @@ class _ScipyMarch:
         self._saved, self._multiplier = np.zeros((2, *state.shape))
         self._obstacle = system.exercise.obstacle[:, None]
         _, nodes, points = state.shape
+        self._fields = len(state) // system.remaps.offsets.shape[2]
         half_band = system.bands.shape[2] // 2
         self._offsets = np.arange(-half_band, half_band + 1)
         self._neighbours = np.clip(np.arange(nodes)[:, None] + self._offsets, 0, nodes - 1)
@@ -159,10 +164,14 @@ class _ScipyMarch:
             self._state[:, cells[:, node]] += changes[:, :, node]
 
     def _remap(self, number: int) -> None:
-        first, weights, offsets = (part[number] for part in self._system.remaps)
+        first, weights, mixing, offsets = (table[number] for table in self._system.remaps)
         stencils = first[:, None] + np.arange(weights.shape[1])
-        self._state = np.einsum("ik,fikp->fip", weights, self._state[:, stencils])
-        self._state[0] += offsets[:, None]
+        moved = np.einsum("ik,fikp->fip", weights, self._state[:, stencils])
+        parts = np.einsum(
+            "iab,bfip->afip", mixing, moved.reshape(-1, self._fields, *moved.shape[1:])
+        )
+        parts[:, 0] += offsets.T[:, :, None]
+        self._state = parts.reshape(moved.shape)
         self._multiplier[:] = 0.0
 
     def _step(self, step: Array) -> None:
@@ -173,10 +182,8 @@ class _ScipyMarch:
         loads = right + length * self._multiplier * constrained
         if not np.allclose(step[_OF_THE_MATRIX], self._factorised, rtol=_SAME_LENGTH, atol=0):
             self._factorise(step)
-        self._state = self._solve(loads[:1])
-        if len(loads) > 1:
-            tangents = self._solve(loads[1:] + length * self._operator_slopes(self._state[0]))
-            self._state = np.concatenate([self._state, tangents])
+        parts = loads.reshape(-1, self._fields, *loads.shape[1:])
+        self._state = np.concatenate([self._with_tangents(part, length) for part in parts])
         if constrained:
             # Ikonen and Toivanen: take the old multiplier out again, and let exercise give the new.
             held = self._state - length * self._multiplier
@@ -184,6 +191,13 @@ class _ScipyMarch:
             self._lift_to_obstacle()
             self._multiplier = (self._state - held) / length
         self._rate_of_change = (self._state[0] - right[0]) / length
+
+    def _with_tangents(self, loads: Array, length: float) -> Array:
+        value = self._solve(loads[:1])
+        if len(loads) == 1:
+            return value
+        tangents = self._solve(loads[1:] + length * self._operator_slopes(value[0]))
+        return np.concatenate([value, tangents])
 
     def _operator_slopes(self, value: Array) -> Array:
         system, near = self._system, value[self._neighbours]
@@ -230,5 +244,5 @@ class _ScipyMarch:
         at_v0, slope_at_v0 = self._system.readout
         if self._system.is_transposed:
             return np.asarray(self._state @ at_v0)
-        lines = [*self._state @ at_v0, self._state[0] @ slope_at_v0]
-        return np.array(lines + [self._rate_of_change @ at_v0] * (len(self._state) > 1))
+        lines = [*self._state[: self._fields] @ at_v0, self._state[0] @ slope_at_v0]
+        return np.array(lines + [self._rate_of_change @ at_v0] * (self._fields > 1))

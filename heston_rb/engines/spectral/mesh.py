@@ -4,17 +4,19 @@ The polynomials are in the spot S and not in its logarithm, so cash and the asse
 with them parity, payoffs and the exercise region.
 """
 
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.base.arrays import Array, Indices
 from heston_rb.engines import compiled
 from heston_rb.engines.equation.projection import from_knots, quadrature
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.equation.unit_leverage import UnitLeverage
 from heston_rb.engines.spectral.mesh_design import MeshDesign
+from heston_rb.engines.spectral.program import Event
 from heston_rb.engines.spectral.readout import stencils
 from heston_rb.engines.spectral.variance import FIRST, SECOND, ZEROTH
 from heston_rb.method.spaces.interpolation import Axis
@@ -86,16 +88,21 @@ def _assemble(lines: Array, element: _Element) -> tuple[Array, Array, Array, Arr
 
 
 class Remaps(NamedTuple):
-    """Events as affine maps: node i becomes offsets[i] + sum weights[i, k] u[first[i] + k]."""
+    """Events as affine maps. The parts of the solution at node i become
+
+    offsets[i] + mixing[i] sum weights[i, k] u[first[i] + k].
+    """
 
     first: Indices
     weights: Array
+    mixing: Array
     offsets: Array
 
 
 @lru_cache(maxsize=256)
-def _no_remaps(count: int, points: int) -> Remaps:
-    return Remaps(np.empty((0, count), np.intp), np.empty((0, count, points)), np.empty((0, count)))
+def _no_remaps(count: int, points: int, parts: int) -> Remaps:
+    shapes = (points,), (parts, parts), (parts,)
+    return Remaps(np.empty((0, count), np.intp), *(np.empty((0, count, *own)) for own in shapes))
 
 
 class Scaling(NamedTuple):
@@ -152,13 +159,16 @@ class SpotMesh:
         matrix[:, 1:-1] = from_knots(rule, np.log(rule.points), knots)
         return matrix
 
-    def final_value(self, contract: UnitContract) -> Array:
-        values = contract.final_value(self.nodes, self.share_above if contract.may_jump else None)
-        if contract.barred:
+    def final_values(self, contract: UnitContract) -> Array:
+        """Shape (part, node)."""
+        shares = self.share_above if contract.may_jump else None
+        parts = np.array(
+            [contract.final_value(self.nodes, shares, n) for n in range(contract.parts)]
+        )
+        for values in parts if contract.barred or contract.note else ():
             self._continue_linearly(values)
-            for wall in self._walls:
-                values[wall] = contract.rebate
-        return values
+            values[self._walls] = contract.rebate
+        return parts
 
     def _continue_linearly(self, values: Array) -> None:
         """A barrier between an end and its ghost is out of reach: it must not bend the value."""
@@ -167,26 +177,37 @@ class SpotMesh:
             slope = (value(end) - value(inner)) / (spot(end) - spot(inner))
             values[ghost] = value(end) + slope * (spot(ghost) - spot(end))
 
-    def remaps(self, contract: UnitContract, drops: Array, monitored: Mask) -> Remaps:
-        """One map for each event: the spot drops, and then perhaps the barriers count.
+    def remaps(
+        self, contract: UnitContract, events: Sequence[Event], cash_factor: float = 1.0
+    ) -> Remaps:
+        """One map for each event: the spot drops, and then the barriers or a note's levels count.
 
-        Both are one map, because a jump at the barrier must not be interpolated across.
+        Both are one map, because a jump at a level must not be interpolated across.
         """
-        count, points = len(self.nodes), self.degree + 1
-        if not len(drops):
-            return _no_remaps(count, points)
+        count, points, parts = len(self.nodes), self.degree + 1, contract.parts
+        if not events:
+            return _no_remaps(count, points, parts)
+        drops = cash_factor * np.array([event.cash for event in events])
         dropped = np.maximum(self.nodes - drops[:, None], 0.0)
         for wall in self._walls:
             dropped[:, wall] = self.nodes[wall]
         first, weights = self.interpolation(dropped.ravel())
-        first, weights = first.reshape(-1, count), weights.reshape(-1, count, points)
-        offsets = np.zeros(dropped.shape)
-        if np.count_nonzero(monitored):
-            alive = contract.share_alive(self.nodes, self.share_above, drops[monitored, None])
-            alive[:, 0], alive[:, -1] = alive[:, 1], alive[:, -2]
-            weights[monitored] *= alive[:, :, None]
-            offsets[monitored] = (1 - alive) * contract.rebate
-        return Remaps(first, weights, offsets)
+        mixing, offsets = (
+            np.zeros((*dropped.shape, parts, parts)),
+            np.zeros((*dropped.shape, parts)),
+        )
+        mixing[:] = np.eye(parts)
+        for number, (_, is_monitored, missed) in enumerate(events):
+            at = self.nodes, self.share_above, drops[number]
+            if missed is not None:
+                mixing[number], offsets[number] = contract.observation(*at, is_monitored, missed)
+            elif is_monitored:
+                alive = mixing[number, :, 0, 0] = contract.share_alive(*at)
+                offsets[number, :, 0] = (1 - alive) * contract.rebate
+        # A level between an end and its ghost is out of reach.
+        for table in (mixing, offsets):
+            table[:, 0], table[:, -1] = table[:, 1], table[:, -2]
+        return Remaps(first.reshape(-1, count), weights.reshape(-1, count, points), mixing, offsets)
 
     def interpolation(self, spots: Array) -> tuple[Indices, Array]:
         """By each cell's own polynomial, and linearly towards the ghosts."""

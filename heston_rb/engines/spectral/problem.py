@@ -133,9 +133,8 @@ class Problem:
 
     @property
     def first_date(self) -> float:
-        """The first monitoring date, or else the horizon."""
-        dates = self.contract.monitoring_dates
-        return dates[0] if dates else self.horizon
+        """The first that leaves a jump, or else the horizon."""
+        return min((dates[0] for _, dates in self.contract.jumps if dates), default=self.horizon)
 
     @cached_property
     def spot_range(self) -> tuple[float, float]:

@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Mask
+from heston_rb.base.arrays import Array, Indices
 from heston_rb.engines.equation.unit_contract import Period, UnitContract
 from heston_rb.engines.spectral.problem import Problem
+from heston_rb.finance.schedules import SAME_TIME
 
 ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, ROW = range(10)
 _COLUMNS = 10
@@ -48,16 +49,29 @@ _LATER_STEPS = 16
 _FEW_PERIODS = 64
 
 
+class Event(NamedTuple):
+    """What a map does, with the fields of a `Period`."""
+
+    cash: float
+    monitored: bool = False
+    missed: int | None = None
+
+
+_NO_EVENT = Event(0.0)
+
+
 class Program(NamedTuple):
-    """`times` are the times to maturity of the steps that record, and each map has one of `drops`
-    and of `monitored`."""
+    """`times` are the times to maturity of the steps that record. Each map has one of `events`."""
 
     steps: Array
     times: Array
-    drops: Array
-    monitored: Mask
+    events: tuple[Event, ...]
     solves: int
     factorisations: int
+
+    @property
+    def drops(self) -> Array:
+        return np.array([event.cash for event in self.events], dtype=float)
 
 
 @cache
@@ -153,21 +167,34 @@ def build_program(problem: Problem, contract: UnitContract, level: int, settles:
     return assemble(contract.periods, tuple(plan), contract.american, several_maturities)
 
 
+def _evened_lengths(periods: tuple[Period, ...]) -> list[float]:
+    """Times that were written with few digits leave equal periods unequal, and each would cost a
+    factorisation. A run of such periods gets their mean."""
+    runs: list[list[float]] = []
+    for period in periods:
+        if runs and abs(period.length - runs[-1][0]) <= min(2.5 * SAME_TIME, 1e-3 * period.length):
+            runs[-1].append(period.length)
+        else:
+            runs.append([period.length])
+    return [mean for run in runs for mean in [math.fsum(run) / len(run)] * len(run)]
+
+
 def _assembled(
     periods: tuple[Period, ...],
     plan: tuple[_Stepping, ...],
     american: bool,
     records_all: bool,
 ) -> Program:
-    maps: dict[tuple[float, bool], int] = {}
+    maps: dict[Event, int] = {}
     pieces: list[Array] = []
     solves = factorisations = 0
-    for period, (count, blocks, settles) in zip(reversed(periods), reversed(plan), strict=True):
+    backwards = zip(periods, _evened_lengths(periods), plan, strict=True)
+    for period, length, (count, blocks, settles) in reversed(list(backwards)):
         # The events at maturity are in the final value.
         if pieces:
             if period.cash and american:
                 pieces.append(_EXERCISE)
-            if any(event := (period.cash, period.monitored)):
+            if (event := Event(period.cash, period.monitored, period.missed)) != _NO_EVENT:
                 pieces.append(_event(Action.REMAP, maps.setdefault(event, len(maps))))
             if period.exercisable:
                 pieces.append(_EXERCISE)
@@ -175,7 +202,7 @@ def _assembled(
             _exercise_period(count, blocks, settles) if blocks else _linear_period(count)
         )
         steps = template.copy()
-        steps[:, LENGTH] *= period.length
+        steps[:, LENGTH] *= length
         steps[:, CARRY], steps[:, RATE] = period.rate - period.dividend, period.rate
         steps[:, ROW] = period.row
         pieces.append(steps)
@@ -183,9 +210,7 @@ def _assembled(
 
     times = periods[-1].end * (times if records_all else times[-1:])
     pieces[-1][-len(times) :, RECORD] = 1.0
-    drops = np.array([drop for drop, _ in maps], dtype=float)
-    monitored = np.array([is_monitored for _, is_monitored in maps], dtype=bool)
-    return Program(np.concatenate(pieces), times, drops, monitored, solves, factorisations)
+    return Program(np.concatenate(pieces), times, tuple(maps), solves, factorisations)
 
 
 # The parameters matter only through the counts of steps, so one contract's programs recur.
@@ -216,5 +241,5 @@ def forward_program(problem: Problem, expiries: Indices, level: int) -> Program:
     events[:, MAP], events[:, ROW] = maps, contract.leverage_rows[paying]
     steps = np.insert(steps, after[paying], events, axis=0)
     steps[(after + (contract.cash > 0).cumsum() - 1)[expiries], RECORD] = 1.0
-    unmonitored = np.zeros(len(drops), dtype=bool)
-    return Program(steps, line.ends[expiries], drops, unmonitored, len(steps), len(line))
+    each_drop = tuple(map(Event, drops.tolist()))
+    return Program(steps, line.ends[expiries], each_drop, len(steps), len(line))

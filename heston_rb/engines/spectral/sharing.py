@@ -49,7 +49,8 @@ def surface_groups(batch: Batch) -> list[Indices]:
     c, leverage = batch.contracts, highest_leverage(batch.dynamics)
     if leverage is None:
         return []
-    rows = np.flatnonzero((leverage > 0) & ~(c.early | c.barred) & (c.maturity > _SHORTEST_SHARED))
+    is_european = ~(c.early | c.barred | c.rows_with("note"))
+    rows = np.flatnonzero((leverage > 0) & is_european & (c.maturity > _SHORTEST_SHARED))
     if not len(rows):
         return []
     c, sets = c.take(rows), batch.dynamics.index[rows]

@@ -31,7 +31,7 @@ class _SpotLevel(NamedTuple):
     """A mesh, the contract on it, and the stencils that read it at the probes."""
 
     mesh: SpotMesh
-    final_value: Array
+    final_values: Array
     exercise: Exercise
     leverage: Scaling
     stencils: Stencils
@@ -85,7 +85,7 @@ class BaseSolver(ABC):
         # Each level doubles the steps, but level 0 may have fewer periods.
         known = min(levels.time, 1)
         program = self.program(known)
-        solves = program.solves * 2.0 ** (levels.time - known)
+        solves = self.problem.contract.parts * program.solves * 2.0 ** (levels.time - known)
         work = entries * (solves + program.factorisations * points / 2)
         return bool(entries <= _MOST_ENTRIES and work <= _MOST_WORK)
 
@@ -114,7 +114,7 @@ class Solver(BaseSolver):
             obstacle[obstacle < 0] = -np.inf
             self._spot_levels[level] = _SpotLevel(
                 mesh,
-                mesh.final_value(contract),
+                mesh.final_values(contract),
                 Exercise(obstacle, mesh.share_above, kink_quadrature(mesh.degree)),
                 mesh.leverage(self._coarsest.leverage),
                 stencils(mesh.nodes[1:-1], self._probes.ravel(), SPACE_POINTS),
@@ -147,8 +147,8 @@ class Solver(BaseSolver):
         grid = self.on_variances(levels.variance, tangents)
         key = (levels.spot, cash_factor)
         if key not in self._remaps:
-            drops = program.drops * cash_factor
-            self._remaps[key] = spots.mesh.remaps(self.problem.contract, drops, program.monitored)
+            contract = self.problem.contract
+            self._remaps[key] = spots.mesh.remaps(contract, program.events, cash_factor)
         system = Discretisation(
             False,
             spots.mesh.bands,
@@ -159,8 +159,9 @@ class Solver(BaseSolver):
             self._remaps[key],
             grid.readout,
         )
-        state = np.zeros((len(grid.couplings), len(spots.final_value), grid.count))
-        state[0] = spots.final_value[:, None]
+        (parts, nodes), fields = spots.final_values.shape, len(grid.couplings)
+        state = np.zeros((parts * fields, nodes, grid.count))
+        state[::fields] = spots.final_values[:, :, None]
         return Job(system, state, len(program.times))
 
     def solve_together(self, several: Sequence[Levels]) -> None:
