@@ -35,7 +35,7 @@ def calibrate(
         Argument(help="A CSV, JSON, Parquet or xlsx file, perhaps zipped; - for standard input."),
     ],
     model: options.ModelPath = None,
-    engine: options.Engine = "auto",
+    engine: options.FitEngine = "auto",
     style: options.Format = None,
     output: Annotated[
         Path | None,

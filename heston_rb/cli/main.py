@@ -12,6 +12,7 @@ import typer
 from heston_rb.base.errors import HestonRBError, SolverError
 from heston_rb.base.ranks import fail_together
 from heston_rb.cli import build, calibrate, models, price, risk
+from heston_rb.cli.book_options import with_answers
 from heston_rb.cli.console import is_leader, say
 
 app = typer.Typer(
@@ -44,6 +45,7 @@ def _fail(report: Callable[[], None], status: int) -> int:
 
 def run(arguments: list[str] | None = None) -> int:
     """Exit status 0: all done; 1: some rows or checks failed; 2: bad input."""
+    arguments = with_answers(sys.argv[1:] if arguments is None else arguments)
     try:
         status = app(arguments, prog_name="heston-rb", standalone_mode=False)
         sys.stdout.flush()

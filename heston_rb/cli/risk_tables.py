@@ -13,6 +13,7 @@ from heston_rb.base.text import counted
 from heston_rb.files.writers import Columns
 from heston_rb.finance.choices import Exercise, OptionType
 from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.levels import Share
 from heston_rb.pricing.risk import measures
 from heston_rb.pricing.risk.positions import Positions
 from heston_rb.pricing.risk.result import Risk, row_columns
@@ -133,6 +134,10 @@ def describe(positions: Positions, row: int) -> str:
         return OptionType.ASSET.word
     kind = "payoff" if positions.payoff else f"{OptionType(c.type[row]).word} {c.strike[row]:.6g}"
     style = f"{Exercise(c.exercise[row]).word} " * bool(c.early[row])
+    if average := c.schedule_of(row).average:
+        style = f"{average.mean.word} Asian "
+    elif c.schedule_of(row).start_time:
+        style, kind = "forward start ", f"{OptionType(c.type[row]).word} {Share(c.strike[row])}"
     barriers = " and ".join(
         f"{level:.6g}" for level in (c.lower[row], c.upper[row]) if 0 < level < math.inf
     )

@@ -8,7 +8,8 @@ from heston_rb.files import cells
 from heston_rb.files.columns import Cell
 from heston_rb.files.headers import words_in
 
-# What a text says, by aspect: right, payout, exercise, direction, knock, barrier and side.
+# What a text says, by aspect: right, payout, exercise, direction, knock, barrier, path, mean
+# and side.
 Description = Mapping[str, str]
 
 _WORDS = {
@@ -49,10 +50,19 @@ _BARRIER_CODE = re.compile(r"(u|d|dk)[&-]?a?([io])([cp]?)")
 _LETTERS = {"u": "up", "d": "down", "dk": "double", "i": "in", "o": "out", "c": "call", "p": "put"}
 # Products that are not priced here. A book that names one must not pass for vanillas.
 UNSUPPORTED = re.compile(
-    r"asian|look.?back|touch|cliquet|quanto|autocall|compound|chooser|basket|parisian|swap|"
-    r"forward.?start|asset.or.nothing|straddle|strangle|spread|collar|butterfly|future",
+    r"look.?back|touch|cliquet|quanto|compound|chooser|basket|parisian|swap|asset.or.nothing|"
+    r"straddle|strangle|spread|collar|butterfly|future|(worst|best).?of|step.?down|snowball|"
+    r"(average|avg|floating).?strike|asian.?(in\b|strike)",
     re.IGNORECASE,
 )
+# Phrases, which are taken out of a text before its words are read.
+_PHRASES = {
+    re.compile(r"(phoenix )?auto.?call(able)?s?( note)?"): {"right": "autocallable"},
+    re.compile(r"asian|average.(price|rate)(?=.(call|put|option))"): {"path": "asian"},
+    re.compile(r"arithmetic"): {"path": "asian", "mean": "arithmetic"},
+    re.compile(r"geometric"): {"path": "asian", "mean": "geometric"},
+    re.compile(r"(forward|fwd).?start(ing)?"): {"path": "forward start"},
+}
 _SIGNS = {"1": "long", "+1": "long", "-1": "short", "1.0": "long", "-1.0": "short"}
 _ASSET_CLASSES = {
     "stock": r"((long|short|common) )?(stocks?|shares?|equity|equities|stk|underlying)|"
@@ -76,13 +86,20 @@ def describe(cell: Cell, kind: str) -> Description | None:
 
 def mentions(cell: Cell) -> Description:
     """What free text says in whole words, passing over those that are unknown."""
-    return _describe(str(cell).strip().lower(), "", False) or {}
+    text = str(cell).strip().lower()
+    # Even a text that contradicts itself must not pass for a vanilla.
+    named = (meaning for phrase, meaning in _PHRASES.items() if phrase.search(text))
+    return _describe(text, "", False) or next(named, {})
 
 
 @lru_cache(maxsize=4096)
 def _describe(text: str, kind: str, strict: bool) -> Description | None:
     if kind == "side" and text in _SIGNS:
         return {"side": _SIGNS[text]}
+    meanings = []
+    for phrase, meaning in _PHRASES.items():
+        text, count = phrase.subn(" ", text)
+        meanings += [meaning] * bool(count)
     words: list[str] = []
     for token in re.findall(r"[ud]&[io][cp]?\b|[^\W_]+", text):
         if strict and (code := _BARRIER_CODE.fullmatch(token)):
@@ -91,11 +108,11 @@ def _describe(text: str, kind: str, strict: bool) -> Description | None:
             words += words_in(_CODES.get(kind, {}).get(token, token))
     if not strict and not {"knock", "barrier", "and"} & set(words):
         words = [word for word in words if word not in ("in", "out", "up", "down", "double")]
+    if strict and not (_WORDS.keys() >= set(words) and (words or meanings)):
+        return None
     said: dict[str, str] = {}
-    for word in words:
-        if strict and word not in _WORDS:
-            return None
-        for aspect, value in _WORDS.get(word, {}).items():
+    for meaning in [*meanings, *(_WORDS.get(word, {}) for word in words)]:
+        for aspect, value in meaning.items():
             if said.setdefault(aspect, value) != value:
                 return None
-    return said if words or not strict else None
+    return said

@@ -12,10 +12,13 @@ ABBREVIATIONS = {
     "american": "amer americano",
     "as": "asof",
     "ask": "offer",
+    "autocall": "autocallable",
+    "average": "averaging",
     "barrier": "barr bar trigger",
     "bermudan": "berm bermuda",
     "call put": "cp pc",
     "correlation": "corr correl",
+    "coupon": "cpn",
     "currency": "ccy curr",
     "date": "dt",
     "days maturity": "dte",
@@ -121,7 +124,21 @@ BOOK = {
     "rate_curve": "rate curve, zero curve, yield curve, interest rate curve, zero rate curve",
     "dividend_curve": "dividend curve, dividend yield curve",
     "monitoring_times": "monitoring times, monitoring dates, monitoring schedule, barrier dates, "
-    "barrier monitoring dates",
+    "barrier monitoring dates, knock in monitoring dates, knock out monitoring dates",
+    "average": "average, average type, average method, asian, asian type",
+    "fixing_times": "average dates, average times, average schedule, asian dates",
+    "past_average": "past average, running average, accrued average, realised average, "
+    "realized average, average so far",
+    "start_time": "start time, forward start, forward start time, forward start date, start date, "
+    "strike date, strike set date",
+    "observation_times": "autocall dates, autocall times, autocall schedule, "
+    "autocall monitoring dates, coupon monitoring dates",
+    "autocall_level": "autocall level, autocall barrier, autocall barrier level, autocall",
+    "coupon": "coupon",
+    "coupon_level": "coupon level, coupon barrier, coupon barrier level",
+    "memory": "memory, memory coupon, memory feature",
+    "knocked_in": "knocked in, is knocked in",
+    "missed_coupons": "missed coupons, unpaid coupons",
     "exercise_times": "exercise times, exercise dates, exercise schedule, bermudan dates",
     "date": "valuation date, valuation, pricing date, price date, as, as date, value date, today, "
     "report date, position date, quote date, cob, cob date, date",
@@ -155,7 +172,7 @@ CURRENCIES = frozenset(
 # Words of a header that name a term of the contract. A book with such a column is refused unless
 # the column is read.
 TERM_WORDS = frozenset(
-    "american asian average averaging barrier bermudan borrow cap carry digital dividend dividends "
+    "american asian autocall average barrier bermudan borrow cap carry digital dividend dividends "
     "exercise floor forward gearing knock leverage maturity moneyness monitoring participation "
     "payout quanto rate rebate repo spot start strike style up down yield curve".split()
 )

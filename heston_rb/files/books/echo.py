@@ -11,11 +11,13 @@ from heston_rb.files.books.market import DYNAMICS_COLUMN
 from heston_rb.files.books.reader import BookFile
 from heston_rb.files.columns import Column
 from heston_rb.files.descriptions import describe
-from heston_rb.finance.choices import CHOICE_TERMS, OptionType
+from heston_rb.finance.choices import CHOICE_TERMS, Mean, OptionType
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.faults import NUMBER_TERMS
+from heston_rb.finance.levels import Share
 from heston_rb.finance.leverage import LeveragedLaw, highest_leverage
 from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.path_terms import AVERAGE_TERMS, NOTE_TERMS
 from heston_rb.finance.terms import ABSENT
 
 _FLAG_ORDER = ("type", "spot", "strike", "maturity", "rate", "dividend", *HESTON_NAMES)
@@ -48,6 +50,7 @@ def echoed_columns(book: BookFile) -> dict[str, Any]:
         "exercise": c.early.any(),
         "knock": c.knock_in.any(),
     }
+    implied["maturity"] = c.is_note.any()
     implied |= {"lower": c.lower.any(), "upper": np.isfinite(c.upper).any()}
     if book.dynamics and not _is_stock(book).all():
         implied |= dict.fromkeys(book.dynamics.names, True)
@@ -56,9 +59,7 @@ def echoed_columns(book: BookFile) -> dict[str, Any]:
             values = _as_read(book, name)
             if name == "type":
                 values = _with_bad_cells(book, name, Column.repeated("", len(c)))
-            columns[name] = (
-                Column.repeated(_as_text(flags[name]), len(c)) if values is None else values
-            )
+            columns[name] = _flag_column(book, name) if values is None else values
     if book.dynamics and highest_leverage(book.dynamics) is not None:
         names = np.array([law.name for law in book.dynamics.laws], dtype=object)
         key = DYNAMICS_COLUMN
@@ -66,6 +67,18 @@ def echoed_columns(book: BookFile) -> dict[str, Any]:
             key += "_"
         columns[key] = Column(names, book.dynamics.law_index)
     return columns | _implied_by_names(book, columns)
+
+
+def _flag_column(book: BookFile, name: str) -> Column:
+    """A term of one kind of contract stands only in the rows of that kind."""
+    c, text = book.contracts, _as_text(book.flags[name])
+    kinds = {"average": AVERAGE_TERMS, "start_time": ("start_time",), "note": NOTE_TERMS}
+    for feature, names in kinds.items():
+        if name in names and (rows := c.rows_with(feature)).any():
+            if name == "past_average":
+                rows = c.of_schedule(lambda s: s.average.past if s.average else 0) > 0
+            return Column(np.array(["", text], dtype=object), rows.astype(np.intp))
+    return Column.repeated(text, len(c))
 
 
 def _names_laws(column: Any) -> bool:
@@ -138,4 +151,6 @@ def _as_text(value: Any) -> Any:
     if isinstance(value, tuple):
         entries = (entry if isinstance(entry, tuple) else (entry,) for entry in value)
         return " ".join(":".join(map(str, entry)) for entry in entries)
-    return str(value) if isinstance(value, dt.date) else value
+    if isinstance(value, Mean):
+        return value.word
+    return str(value).lower() if isinstance(value, dt.date | Share | bool) else value

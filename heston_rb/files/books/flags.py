@@ -4,6 +4,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from heston_rb.base.errors import InputError
 from heston_rb.files.books.styles import flag_description
 from heston_rb.files.descriptions import asset_class
@@ -13,8 +15,10 @@ from heston_rb.files.times import TimeReader
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import as_time, require_date
 from heston_rb.finance.labels import require_unmasked
-from heston_rb.finance.limits import as_numbers, require_allowed
+from heston_rb.finance.levels import LEVEL_TERMS, Share, as_level
+from heston_rb.finance.limits import ALLOWED, as_numbers, require_allowed
 from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.path_terms import SINGLE_PATH_TERMS, parse_value
 from heston_rb.finance.schedules import SCHEDULE_TERMS, TIME_TERMS, parse_term
 from heston_rb.finance.terms import CHOICES, TERM_NAMES
 
@@ -50,9 +54,24 @@ def _parse(name: str, value: Any, options: ReadOptions) -> Any:
         return read_schedule(name, str(value), options) if is_text else parse_term(name, value)
     if name == "date":
         return require_date(name, TimeReader(name, ".", [value], options).date(value) or value)
+    if name in SINGLE_PATH_TERMS:
+        return _path_value(name, value)
+    if name in LEVEL_TERMS and isinstance(value, str):
+        value = as_level(name, value)
+    if isinstance(value, Share):
+        return value
     if name == "maturity" and not isinstance(value := as_time(name, value), float):
         return value
     if as_numbers(name, value).ndim:
         raise InputError(f"{name} must be one value: a column gives one for each row")
     require_allowed(name, value)
     return float(value)
+
+
+def _path_value(name: str, value: Any) -> Any:
+    if np.ndim(value):
+        raise InputError(f"{name} must be one value: a column gives one for each row")
+    parsed = parse_value(name, value)
+    if name in ALLOWED and parsed is not None:
+        require_allowed(name, float(parsed))
+    return parsed

@@ -14,13 +14,13 @@ from heston_rb.files.descriptions import asset_class, describe
 from heston_rb.files.headers import Header, Synonyms
 from heston_rb.files.tables import Table
 from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.path_terms import answer_of
 from heston_rb.finance.results import GREEKS
 
 SYNONYMS = Synonyms(vocabulary.BOOK)
 # Columns of words. Several may describe one contract, as "Style" and "C/P" do.
 DESCRIBING = ("type", "exercise", "knock", "side", "product")
 _BARRIER_WORDS = {"barrier", "knock", "in", "out", "up", "down", "level", "price", "spot", "double"}
-_YES, _NO = {"y", "yes", "true", "t", "1", "x"}, {"n", "no", "false", "f", "0"}
 # Questions that a header may ask: the column's meaning, and what yes and no then say.
 _QUESTIONS = {
     "early exercise": ("exercise", "american", "european"),
@@ -71,8 +71,7 @@ def _meaning_of_types(table: Table, column: Column) -> str | None:
 
 
 def _answer(cell: Cell) -> bool | None:
-    word = cells.as_name(cell).lower()
-    return True if word in _YES else False if word in _NO else None
+    return answer_of(cells.as_name(cell))
 
 
 def _read_answers(table: Table, place: int) -> None:
@@ -117,7 +116,30 @@ def settle_columns(table: Table, flags: Collection[str], known: Mask, notes: lis
             table.reassign(place, None)
     if "ex_date" in table.places and "cash_dividends" not in table.places:
         table.reassign(table.places["ex_date"][0], None)
+    _settle_paths(table, flags, known)
     _separate_greeks(table, flags, notes)
+
+
+def _settle_paths(table: Table, flags: Collection[str], known: Mask) -> None:
+    """Headers such as Average, Coupon and Start Time also stand over costs, bonds and trades."""
+
+    def unmapped(name: str) -> list[int]:
+        return [] if name in table.mapped else list(table.places.get(name, ()))
+
+    for place in unmapped("monitoring_times"):
+        header = table.headers[place]
+        for stem, name in (("fix", "fixing_times"), ("obs", "observation_times")):
+            if stem in header.text.lower() and not header.words & {"barrier", "knock"}:
+                table.reassign(place, name)
+    given = {*table.places, *flags}
+    strangers = [] if given & {"observation_times", "autocall_level"} else ["coupon", "memory"]
+    strangers += ["start_time"] * bool(known.all())
+    for place in chain.from_iterable(map(unmapped, strangers)):
+        table.reassign(place, None)
+    for place in unmapped("average"):
+        column = table.columns[place]
+        if mostly(column, lambda cell: _is_level(cell, table.mark) or _answer(cell) is not None):
+            table.reassign(place, None)
 
 
 def _is_a_price_range(header: str) -> bool:
@@ -227,7 +249,8 @@ def _looks_like_a_term(table: Table, header: Header, column: Column) -> bool:
         said = describe(cell, "") or {}
         is_early = said.get("exercise", "european") != "european" and "exercise" not in table.places
         is_barred = said.get("barrier") == "yes" and "knock" in said and "knock" not in table.places
-        return is_early or is_barred or said.get("payout") == "digital"
+        is_exotic = "path" in said and not table.places.keys() & {"fixing_times", "start_time"}
+        return is_early or is_barred or is_exotic or said.get("payout") == "digital"
 
     if mostly(column, lambda cell: describe(cell, "")) and any(
         map(names_unread_aspect, _filled(column))

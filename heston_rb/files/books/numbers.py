@@ -15,18 +15,21 @@ from heston_rb.files import cells, vocabulary
 from heston_rb.files.columns import Cell, Column
 from heston_rb.files.tables import Table
 from heston_rb.files.times import TimeReader
+from heston_rb.finance.coded import Coded
 from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.levels import LEAST_SHARE, Share
 from heston_rb.finance.limits import ALLOWED
-from heston_rb.finance.schedules import SCHEDULE_TERMS
-from heston_rb.finance.terms import Coded
+from heston_rb.finance.path_terms import parse_value
+from heston_rb.finance.schedules import SCHEDULE_TERMS, TIME_TERMS
 
 _AT_THE_MONEY = re.compile(r"(?:atms?|at.the.money|spot)\s*([-+].*)?", re.IGNORECASE)
-# A level below this share of the spot, under a header in percent, was surely written as a fraction.
-_LEAST_SHARE = 0.03
 # Two columns for the maturity may differ by this many days, for their day counts and rounding.
 _DAYS_APART, _SHARE_APART = 3.0, 0.02
 # Under a header such as Expiry, whole numbers above this are more likely days than years.
 _MOST_BARE_YEARS = 10
+# Besides the maturity, these may have dates.
+OTHER_DATED_TERMS = (*dict.fromkeys((*SCHEDULE_TERMS, *TIME_TERMS)), "ex_date", "start_time")
+_AMOUNTS = ("spot", "rebate", "dates", "quantity", "multiplier", "past_average", "missed_coupons")
 
 
 def ordinals(days: Coded) -> Array:
@@ -45,7 +48,7 @@ class TermReader:
         self._table, self._flags = table, flags
         self.excused = np.zeros(table.count, dtype=bool)
         self.faults: dict[int, str] = {}
-        dated = ("maturity", "date", "ex_date", *SCHEDULE_TERMS)
+        dated = ("date", "maturity", *OTHER_DATED_TERMS)
         columns = [table.columns[place] for name in dated for place in table.places.get(name, ())]
         texts = list(chain.from_iterable(column.sample(50_000) for column in columns))
         self._times = TimeReader(table.name, table.mark, texts, table.options, date_order)
@@ -95,7 +98,7 @@ class TermReader:
             values, column = self._table.numbers(place), self._table.columns[place]
             wording = f", {ALLOWED[name].wording}" if name in ALLOWED else ""
             self._unreadable(name, column, np.isnan(values), f"a number{wording}")
-            if name in ("spot", "rebate", "dates", "quantity", "multiplier"):
+            if name in _AMOUNTS:
                 self._unreadable(
                     name, column, self._is_relative(place), "an amount, not a percentage"
                 )
@@ -110,9 +113,15 @@ class TermReader:
         return column.where(cells.has_unit)
 
     def level(self, name: str, spot: Array) -> Array:
-        """A strike or barrier."""
+        """A strike or barrier. `spot` is whatever it may be a share of."""
+        values, flag = self.own_level(name, spot), self._flags.get(name)
+        if isinstance(flag, Share):
+            return np.where(np.isnan(values), flag * spot, values)
+        return self._filled(name, values)
+
+    def own_level(self, name: str, spot: Array) -> Array:
         read = partial(self.level_column, name, spot=spot)
-        return self._filled(name, self._agreed(name, read, lambda values: 1e-3 * np.abs(values)))
+        return self._agreed(name, read, lambda values: 1e-3 * np.abs(values))
 
     def level_column(self, name: str, place: int, spot: Array) -> Array:
         """Amounts, shares of the spot such as 95%, or moves from it such as +5% and ATM-10."""
@@ -120,7 +129,7 @@ class TermReader:
         if (relative := self._is_relative(place)).any():
             is_move = column.where(lambda cell: str(cell).strip()[:1] in ("+", "-", "\u2212"))
             values += relative & is_move
-            too_small = relative & (values > 0) & (values < _LEAST_SHARE)
+            too_small = relative & (values > 0) & (values < LEAST_SHARE)
             self._unreadable(name, column, too_small, "a share of the spot such as 95%")
             values[relative] *= spot[relative]
         if (missing := np.isnan(values)).any():
@@ -211,16 +220,44 @@ class TermReader:
 
     def schedule(self, name: str) -> Coded | None:
         """None if neither the book nor a flag gives any."""
-        table, default = self._table, self._flags.get(name)
-        if name not in table.places:
+        own, default = self.own_schedule(name), self._flags.get(name)
+        if own is None:
             return None if default is None else Coded([default], np.zeros((), dtype=np.intp))
+        return Coded([parsed or default for parsed in own.values], own.index)
+
+    def own_schedule(self, name: str) -> Coded | None:
+        """None without a column."""
+        return self._parsed(name, partial(self._times.schedule, name))
+
+    def words(self, name: str) -> Coded | None:
+        """A kind of mean, or yes and no."""
+        return self._parsed(name, lambda cell: parse_value(name, cells.as_name(cell)))
+
+    def times(self, name: str) -> Coded | None:
+        """One time in each row."""
+
+        def read(cell: Cell) -> Any:
+            if (time := self._times.time(cell, unit)) is None:
+                wanted = "a number of years, a tenor such as 3M, or a date"
+                raise InputError(f"{name} = {str(cell)!r:.60} is invalid: it must be {wanted}")
+            return time
+
+        units = (self._table.headers[place].unit for place in self._table.places.get(name, ()))
+        unit = next((unit for unit in units if unit in vocabulary.TIME_UNITS), None) or "years"
+        return self._parsed(name, read)
+
+    def _parsed(self, name: str, read: Callable[[Cell], Any]) -> Coded | None:
+        """A cell that is empty, or that `read` complains of, gives None."""
+        table = self._table
+        if name not in table.places:
+            return None
         column = table.columns[table.single(name)]
         if name == "cash_dividends" and "ex_date" in table.places:
             column = self._with_ex_dates(column)
         parsed, complaints = [], []
         for cell in column.values:
             try:
-                parsed.append(self._times.schedule(name, cell) or default)
+                parsed.append(None if cells.is_blank(cell) else read(cell))
                 complaints.append("")
             except cells.DateOrderError:
                 raise

@@ -13,8 +13,9 @@ from heston_rb.base.text import counted
 from heston_rb.files.books import layout, market
 from heston_rb.files.books.barriers import read_barriers
 from heston_rb.files.books.names import STRIKE_SCALE, date_order, nothing, texts_of
-from heston_rb.files.books.numbers import TermReader
+from heston_rb.files.books.numbers import OTHER_DATED_TERMS, TermReader
 from heston_rb.files.books.opening import OpenBook, open_book
+from heston_rb.files.books.paths import PathReader
 from heston_rb.files.books.remarks import Remarks
 from heston_rb.files.books.sizes import Sizes, read_sizes
 from heston_rb.files.books.styles import read_styles
@@ -23,12 +24,13 @@ from heston_rb.files.markets import Fitted, Origin
 from heston_rb.files.options import ReadOptions
 from heston_rb.files.tables import Table
 from heston_rb.finance.choices import OptionType
+from heston_rb.finance.coded import Coded
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.dynamics import Dynamics, unpack
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.schedules import SCHEDULE_TERMS, has_dates
-from heston_rb.finance.terms import ABSENT, Coded, build_contracts
+from heston_rb.finance.terms import ABSENT, build_contracts
 
 # A listed strike is within this factor of the spot.
 _STRIKE_FACTOR = 8.0
@@ -100,13 +102,18 @@ def read_book_file(
     # All further terms are those of options.
     terms.excused = positions.stock
     values: dict[str, Any] = {"spot": markets.spot, "maturity": terms.maturities(markets.today)}
-    values["strike"] = markets.spot if has_payoff else _strikes(book, terms, markets.spot, fits)
+    paths = PathReader(table, terms, styles, flags)
+    strike = markets.spot
+    if not has_payoff:
+        strike = _strikes(book, terms, np.where(paths.starts_later, 1.0, markets.spot), fits)
     values |= {name: terms.number(name) for name in ("rate", "dividend", "rebate", "dates")}
-    values |= read_barriers(table, terms, styles, markets.spot, notes)
-    values |= {name: terms.schedule(name) for name in SCHEDULE_TERMS}
+    whole = np.where(paths.is_note, strike, markets.spot)
+    values |= {"strike": strike, **read_barriers(table, terms, styles, whole, notes)}
+    values |= paths.read(strike, barred=(values["lower"] > 0) | (values["upper"] < np.inf))
+    values |= {name: terms.schedule(name) for name in SCHEDULE_TERMS if name not in values}
     if fits:
         market.fill_curves(values, markets.assignment, book)
-    _require_cells(terms, values, notes)
+    _require_cells(terms, values, paths.is_note, notes)
     values["type"] = Coded([style.type for style in styles.distinct], styles.index)
     vanilla = _could_be_american(values, table.count) & (not has_payoff)
     values["exercise"] = market.exercise_styles(
@@ -163,8 +170,8 @@ def _currencies(table: Table) -> Coded:
 
 
 def _needs_date(terms: TermReader, flags: Mapping[str, Any], fits: Sequence[Fitted]) -> bool:
-    in_book = any(map(terms.has_dates, ("maturity", "ex_date", *SCHEDULE_TERMS)))
-    in_flags = any(has_dates(flags.get(name)) for name in ("maturity", *SCHEDULE_TERMS))
+    in_book = any(map(terms.has_dates, ("maturity", *OTHER_DATED_TERMS)))
+    in_flags = any(has_dates(flags.get(name)) for name in ("maturity", *OTHER_DATED_TERMS))
     in_fits = any(fit.depends_on_the_day for fit in fits)
     return in_book or in_flags or in_fits or len({fit.market.date for fit in fits}) > 1
 
@@ -182,6 +189,7 @@ def _require_complete(
     table, positions = book.table, book.positions
     given = {*table.places, *flags}
     given |= {"type"} if _says_the_type_in_words(table) else set()
+    given |= {"maturity"} if "observation_times" in given else set()
     given |= {"rate"} if "rate_curve" in given else set()
     given |= {"date"} if book.date or any(fit.market.date for fit in fits) else set()
     given |= {"spot", "rate"} if fits else set()
@@ -221,9 +229,7 @@ def _says_the_type_in_words(table: Table) -> bool:
 
 def _has_undated_maturity(table: Table, terms: TermReader, flags: Mapping[str, Any]) -> bool:
     """Days to expiry beside the expiry's date make the valuation date needless."""
-    others = any(
-        terms.has_dates(name) or has_dates(flags.get(name)) for name in ("ex_date", *SCHEDULE_TERMS)
-    )
+    others = any(terms.has_dates(name) or has_dates(flags.get(name)) for name in OTHER_DATED_TERMS)
     columns = [table.columns[place] for place in table.places.get("maturity", ())]
     return not others and not all(map(terms.is_dated, columns))
 
@@ -260,7 +266,9 @@ def _is_near(ratio: Array) -> Mask:
     return (ratio > 1 / _STRIKE_FACTOR) & (ratio < _STRIKE_FACTOR)
 
 
-def _require_cells(terms: TermReader, values: dict[str, Any], notes: list[str]) -> None:
+def _require_cells(
+    terms: TermReader, values: dict[str, Any], is_note: Mask, notes: list[str]
+) -> None:
     """Fault the rows that lack a term, and fill in the optional ones."""
     count = len(values["spot"])
     for name in ("rate", "dividend"):
@@ -269,14 +277,17 @@ def _require_cells(terms: TermReader, values: dict[str, Any], notes: list[str]) 
             notes.append(f"{name}_curve replaces {name} where a row has both")
         values[name][replaced] = 0.0
     for name in ("strike", "maturity", "rate"):
-        terms.fault(np.isnan(values[name]), f"{name} is empty: it must be {ALLOWED[name].wording}")
+        # A note matures at its last observation.
+        is_empty = np.isnan(values[name]) & ~(is_note & (name == "maturity"))
+        terms.fault(is_empty, f"{name} is empty: it must be {ALLOWED[name].wording}")
     for name, default in ABSENT.items():
         empty = np.isnan(values[name])
         values[name] = default if empty.all() else np.where(empty, default, values[name])
 
 
 def _could_be_american(values: dict[str, Any], count: int) -> Mask:
-    """Calls and puts without barriers or exercise dates."""
+    """Calls and puts without barriers, exercise dates or fixings."""
     plain = (values["lower"] == 0) & (values["upper"] == np.inf) & (values["dates"] == 0)
-    plain = plain & market.lacks(values["exercise_times"], count)
+    for name in ("exercise_times", "fixing_times", "start_time"):
+        plain = plain & market.lacks(values[name], count)
     return np.asarray(plain & values["type"].where(lambda kind: kind <= OptionType.CALL))

@@ -15,8 +15,9 @@ from heston_rb.files.books.rows import Positions
 from heston_rb.files.columns import Cell, Column
 from heston_rb.files.descriptions import UNSUPPORTED, Description, asset_class, describe, mentions
 from heston_rb.files.tables import Table
-from heston_rb.finance.choices import Knock, OptionType
-from heston_rb.finance.terms import CHOICES, UNSTATED, Coded, choice_of
+from heston_rb.finance.choices import Knock, Mean, OptionType
+from heston_rb.finance.coded import Coded
+from heston_rb.finance.terms import CHOICES, UNSTATED, choice_of
 
 _EXAMPLES = {"side": ("buy", "sell"), **CHOICES}
 _NO_TYPE = f"type is empty: it must be one of {', '.join(CHOICES['type'])}"
@@ -29,6 +30,7 @@ class Style(NamedTuple):
     """Codes as in `Contracts`, or UNSTATED. `direction` is "up", "down", "double" or "".
 
     `barrier` says whether the words promise one: "yes", "no" or "". `side` is 1, -1 or 0.
+    `path` is "asian", "forward start" or "", and `mean` the code of a `Mean`, or 0.
     """
 
     type: int = OptionType.CALL
@@ -37,6 +39,8 @@ class Style(NamedTuple):
     direction: str = ""
     barrier: str = ""
     side: int = 0
+    path: str = ""
+    mean: int = 0
     fault: str = ""
 
 
@@ -108,9 +112,9 @@ def _stock_meaning(name: str, cell: Cell) -> Meaning:
 
 def _meaning(name: str, cell: Cell) -> Meaning:
     said: Description | None = describe(cell, name)
+    if name == "product" and UNSUPPORTED.search(str(cell)):
+        return f"the product {str(cell)!r:.60} is not priced here"
     if said is None and name == "product":
-        if UNSUPPORTED.search(str(cell)):
-            return f"the product {str(cell)!r:.60} is not priced here"
         said = mentions(cell)
     if said is None:
         return (
@@ -144,13 +148,17 @@ def _combine(meanings: list[Meaning], flags: Mapping[str, Any], needs_type: bool
             said = {**flag_description(name, flags[name]), **said}
     if needs_type and "right" not in said:
         return Style(fault=_NO_TYPE)
-    kind = "digital-" * (said.get("payout") == "digital") + said.get("right", "call")
+    kind = said.get("right", "call")
+    if said.get("payout") == "digital" and kind != "autocallable":
+        kind = f"digital-{kind}"
     return Style(
         type=choice_of("type", kind),
         exercise=choice_of("exercise", said["exercise"]) if "exercise" in said else UNSTATED,
         knock=Knock[said["knock"].upper()] if "knock" in said else UNSTATED,
         direction=said.get("direction", ""),
         barrier=said.get("barrier", ""),
+        path=said.get("path", ""),
+        mean=Mean[said["mean"].upper()].value if "mean" in said else 0,
         side={"long": 1, "short": -1}.get(said.get("side", ""), 0),
     )
 
