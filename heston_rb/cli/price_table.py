@@ -9,6 +9,7 @@ from heston_rb.base.arrays import Array, Indices, groups, members
 from heston_rb.files.books.reader import BookFile
 from heston_rb.finance.coded import Coded
 from heston_rb.finance.results import GREEKS, PriceResult, columns_of
+from heston_rb.finance.schedules import TIME_TERMS, split_entries
 from heston_rb.finance.underlyings import underlying_key
 
 # A table shows these of a position's Greeks. Files have all of them.
@@ -17,6 +18,8 @@ _MAIN_GREEKS = ("delta", "gamma", "vega", "time_decay")
 _IN_UNITS = ("position_delta", "position_gamma")
 # Spots that differ by more than this factor belong to different underlyings.
 _SPOT_RANGE = 1.25
+# A table spells out a schedule of up to this many.
+_MOST_TIMES = 6
 
 
 class Holdings(NamedTuple):
@@ -56,6 +59,7 @@ def output_columns(
         columns[key] = column
     if style != "table":
         return columns | results
+    columns |= {name: _shortened(columns[name]) for name in TIME_TERMS if name in columns}
     hidden = {
         "error_indicator",
         "stability",
@@ -69,6 +73,16 @@ def output_columns(
     columns |= {name: column for name, column in results.items() if name not in hidden}
     summed = [name for name in results if name.startswith("position_") and name not in hidden]
     return columns if holdings is None else _with_totals(columns, summed, holdings)
+
+
+def _shortened(schedules: Any) -> list[Any]:
+    """A daily schedule would be thousands of characters wide."""
+
+    def short(cell: Any) -> Any:
+        times = split_entries(cell) if isinstance(cell, str) else []
+        return f"{len(times)} from {times[0]} to {times[-1]}" if len(times) > _MOST_TIMES else cell
+
+    return list(map(short, schedules[:]))
 
 
 class _Blanked:

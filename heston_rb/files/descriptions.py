@@ -1,6 +1,7 @@
 """The words in which traders describe a contract: "Up-and-Out Call", "Amer", "DIP", "Sell"."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from functools import lru_cache
 
@@ -81,15 +82,19 @@ def asset_class(cell: Cell) -> str:
 
 def describe(cell: Cell, kind: str) -> Description | None:
     """What a cell in a column of this kind says. None for unknown or contradictory words."""
-    return {} if cells.is_blank(cell) else _describe(str(cell).strip().lower(), kind, True)
+    return {} if cells.is_blank(cell) else _describe(_plain(cell), kind, True)
 
 
 def mentions(cell: Cell) -> Description:
     """What free text says in whole words, passing over those that are unknown."""
-    text = str(cell).strip().lower()
+    text = _plain(cell)
     # Even a text that contradicts itself must not pass for a vanilla.
     named = (meaning for phrase, meaning in _PHRASES.items() if phrase.search(text))
     return _describe(text, "", False) or next(named, {})
+
+
+def _plain(cell: Cell) -> str:
+    return unicodedata.normalize("NFKC", str(cell)).strip().lower()
 
 
 @lru_cache(maxsize=4096)

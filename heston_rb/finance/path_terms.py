@@ -15,6 +15,7 @@ from heston_rb.finance.labels import is_missing
 from heston_rb.finance.levels import Share, as_level
 from heston_rb.finance.limits import require_allowed
 from heston_rb.finance.notes import Note
+from heston_rb.finance.schedules import SAME_TIME
 
 AVERAGE_TERMS = ("average", "fixing_times", "past_average")
 NOTE_LEVELS = ("autocall_level", "coupon_level")
@@ -73,6 +74,15 @@ def resolve_paths(given: Mapping[str, Any], today: dt.date | None) -> dict[str, 
     return fields
 
 
+def snapped(years: float) -> float:
+    """Rounding must not decide whether a time is today."""
+    return 0.0 if abs(years) <= SAME_TIME else years
+
+
+def _years(name: str, given: Mapping[str, Any], today: dt.date | None) -> list[float]:
+    return list(map(snapped, require_increasing(name, given.get(name) or (), today)))
+
+
 def _number(given: Mapping[str, Any], name: str) -> float:
     require_allowed(name, number := float(given[name]))
     return number
@@ -84,7 +94,7 @@ def _average(given: Mapping[str, Any], today: dt.date | None) -> Average:
         raise InputError(f"{stated} needs fixing_times")
     if given.get("average") is None:
         raise InputError("fixing_times needs average = arithmetic or geometric")
-    times = require_increasing("fixing_times", given["fixing_times"], today)
+    times = _years("fixing_times", given, today)
     ahead = tuple(time for time in times if time > 0)
     past, has_mean = len(times) - len(ahead), given.get("past_average") is not None
     if past and not has_mean:
@@ -101,7 +111,7 @@ def _average(given: Mapping[str, Any], today: dt.date | None) -> Average:
 
 
 def _start_time(start: Any, today: dt.date | None) -> float:
-    years = years_until("start_time", start, today)
+    years = snapped(years_until("start_time", start, today))
     if years < 0:
         raise InputError(
             f"start_time = {start} has passed: leave it empty, and give the strike that was fixed"
@@ -116,8 +126,8 @@ def _note_fields(given: Mapping[str, Any], today: dt.date | None) -> dict[str, A
     needed += ["coupon_level"] * (given.get("coupon") != 0)
     if missing := [name for name in needed if given.get(name) is None]:
         raise InputError(f"an autocallable needs {listed(missing)}")
-    times = require_increasing("observation_times", given["observation_times"], today)
-    watched = require_increasing("monitoring_times", given.get("monitoring_times") or (), today)
+    times = _years("observation_times", given, today)
+    watched = _years("monitoring_times", given, today)
     ahead, is_expiring = tuple(time for time in times if time > 0), times[-1] == 0
     passed = len(times) - len(ahead) - is_expiring
     fields: dict[str, Any] = {}

@@ -20,6 +20,7 @@ from heston_rb.finance.path_terms import (
     SINGLE_PATH_TERMS,
     parse_value,
     resolve_paths,
+    snapped,
 )
 from heston_rb.finance.schedules import (
     NO_SCHEDULE,
@@ -105,7 +106,7 @@ class Listed:
         for pair, (number, day) in enumerate(pairs.T.tolist()):
             own, today = times.values[number], days.values[day]
             if own and (today or not isinstance(own[place], dt.date)):
-                years[pair] = years_until(name, own[place], today)
+                years[pair] = snapped(years_until(name, own[place], today))
         return years[index]
 
     def _days(self) -> Coded:

@@ -35,9 +35,9 @@ def implied_vols(batch: Batch, price: Array, error: Array, has_payoff: bool) -> 
         "the row has no price": np.isnan(price),
         "a custom payoff has no implied vol": np.full(len(c), has_payoff),
         "a stock has no implied vol": c.type == OptionType.ASSET,
+        "this kind of contract has no implied vol": c.rows_beyond(STANDARD),
         "a digital's price can belong to two vols": c.digital,
         "a barrier option's price can belong to two vols": c.barred,
-        "this kind of contract has no implied vol": c.rows_beyond(STANDARD),
         "the option has expired": c.maturity == 0,
     }
     for text, rows in reversed(obstacles.items()):

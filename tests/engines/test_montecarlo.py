@@ -111,7 +111,7 @@ def test_memory_does_not_grow_with_the_paths(monkeypatch):
     ("terms", "judge", "share"),
     [
         ({"average": "geometric", "fixing_times": MONTHS[2::3]}, "fourier", 0.03),
-        ({"cash_dividends": {0.5: 4}}, "spectral", 0.03),
+        ({"cash_dividends": {1e-9: 1, 0.5: 4}}, "spectral", 0.03),
         ({"lower": 99.9, "type": "call", "maturity": 0.1}, "spectral", 0.1),
     ],
 )

@@ -72,6 +72,7 @@ def test_costs_and_bonds_coupons_are_no_terms(tmp_path):
         ("product", "Forward start call", "gives no start_time"),
         ("product", "Worst-of autocall", "is not priced here"),
         ("product", "Autocallable", "needs observation_times"),
+        ("product", "\uff21sian call", "says Asian"),
         ("type,average,fixing_times", "call,mean,1", "arithmetic or geometric"),
         ("type,start_time", "call,soon", "start_time = 'soon'"),
         ("type,start_time", "call,0.5", "such as 1 or 100%"),
@@ -121,3 +122,11 @@ def test_a_market_dates_the_fixings():
 def test_the_example_book(cli):
     rows = cli("price", EXAMPLES / "exotics.csv", *MODEL, "--format", "json").json
     assert {row["engine"] for row in rows} == {"montecarlo", "fourier", "spectral"}
+
+
+def test_a_table_and_a_plot_of_a_long_schedule(cli, tmp_path):
+    terms = flags(type="call", strike=100, maturity=1, average="geometric", plot=tmp_path / "p.svg")
+    weeks = " ".join(f"{week}W" for week in range(1, 53))
+    shown = cli("price", *terms, "--fixing-times", weeks, *MODEL)
+    assert (shown.status, "52 from 0.0191" in shown.out) == (0, True)
+    assert "geometric Asian call" in (tmp_path / "p.svg").read_text()

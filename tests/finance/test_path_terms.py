@@ -28,6 +28,7 @@ RUNNING = NOTE | {"observation_times": [-0.5, 0.5, 1], "knocked_in": False, "mis
         (ASIAN | {"fixing_times": [1, 0.5]}, "fixing_times is not in order"),
         (ASIAN | {"fixing_times": [0, 1]}, "past_average is missing: 1 of"),
         (ASIAN | {"fixing_times": ["2026-01-01", 1], "date": "2026-02-01"}, "past_average is"),
+        (ASIAN | {"fixing_times": [3 * 0.1 - 0.3, 1]}, "past_average is missing"),
         (ASIAN | {"past_average": 100}, "past_average needs fixings at or before today"),
         (ASIAN | {"fixing_times": [-1, 1], "past_average": 0}, "past_average = 0"),
         (ASIAN | {"fixing_times": [-1, 1], "past_average": "99%"}, "not a percentage"),

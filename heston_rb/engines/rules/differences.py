@@ -12,6 +12,7 @@ from heston_rb.finance.leverage import leverage_at
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.parameters import total_variance
 from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.schedules import SAME_TIME
 from heston_rb.finance.shocked import Cells, shocked
 from heston_rb.finance.timeline import timeline_of
 from heston_rb.finance.valuation import Valuation
@@ -56,9 +57,10 @@ class Bumps(NamedTuple):
         )
         result.d_x, result.d_xx = slope, slope + bend
 
-        years = self._years(batch)
-        earlier, later = (price(aged(batch, side * years).batch) for side in (-1, 1))
-        result.d_maturity = (earlier - later) / (2 * years)
+        decay, _ = self._years(batch).derivatives(
+            lambda years: price(aged(batch, years).batch) - centre
+        )
+        result.d_maturity = -decay
 
         shift = self.share * _SIZE_OF_RATE
         below, above = (price(_with_rate_shift(batch, side * shift)) for side in (-1, 1))
@@ -75,13 +77,15 @@ class Bumps(NamedTuple):
         below, above = np.where(c.discrete, 1.0, [1 - c.lower / c.spot, c.upper / c.spot - 1])
         return _Moves.within(self.share * size.clip(*_SPOT_SIZES), below, above)
 
-    def _years(self, batch: Batch) -> Array:
+    def _years(self, batch: Batch) -> _Moves:
         """No date may pass, and nothing else that ends a period."""
         c, firsts = batch.contracts, np.empty(len(batch))
         for rows in groups(batch.dynamics.law_index, c.schedule, c.maturity, c.barred):
             law = leverage_at(batch.dynamics, rows[0])
             firsts[rows] = timeline_of(c, rows[0], law.switches if law else ()).ends[0]
-        return np.asarray(np.minimum(self.share * c.first_rough_time, firsts / 4))
+        step = self.share * c.first_rough_time
+        step = np.clip(firsts / 4, step / 10, step)
+        return _Moves.within(step, np.full(len(c), np.inf), firsts - 2 * SAME_TIME)
 
     def _by_parameter(
         self, batch: Batch, name: str, centre: Array, price: Callable[[Batch], Array]

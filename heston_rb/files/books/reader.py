@@ -29,6 +29,7 @@ from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.dynamics import Dynamics, unpack
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.path_terms import NOTE_TERMS
 from heston_rb.finance.schedules import SCHEDULE_TERMS, has_dates
 from heston_rb.finance.terms import ABSENT, build_contracts
 
@@ -189,7 +190,7 @@ def _require_complete(
     table, positions = book.table, book.positions
     given = {*table.places, *flags}
     given |= {"type"} if _says_the_type_in_words(table) else set()
-    given |= {"maturity"} if "observation_times" in given else set()
+    given |= {"maturity"} if given & {*NOTE_TERMS} or flags.get("type") == "autocallable" else set()
     given |= {"rate"} if "rate_curve" in given else set()
     given |= {"date"} if book.date or any(fit.market.date for fit in fits) else set()
     given |= {"spot", "rate"} if fits else set()
