@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import csv
 import gzip
 import io
 import json
@@ -10,7 +11,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from helpers import DATA, EQUITY, MARKET, flags
+from helpers import DATA, EQUITY, EXAMPLES, MARKET, flags
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
@@ -163,3 +164,14 @@ def test_small_files_that_unpack_to_huge_ones_are_refused(cli, tmp_path):
     ) as model:
         model.writestr("padding", bytes(200_000_000), compresslevel=1)
     assert cli("info", tmp_path / "model").refused("model")
+
+
+@settings(many, max_examples=60)
+@given(st.integers(0, 4), st.integers(1, 16), cells)
+def test_cells_of_asians_and_notes(tmp_path, row, column, cell):
+    header, *rows = csv.reader((EXAMPLES / "exotics.csv").read_text().splitlines())
+    rows[row][column] = cell
+    with (tmp_path / "book.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([header, rows[row]])
+    model = flags(**vars(EQUITY), **MARKET, tolerance=0.1)
+    assert_no_crash("price", tmp_path / "book.csv", *model)

@@ -128,7 +128,7 @@ BOOK = {
     "average": "average, average type, average method, asian, asian type",
     "fixing_times": "average dates, average times, average schedule, asian dates",
     "past_average": "past average, running average, accrued average, realised average, "
-    "realized average, average so far",
+    "realized average",
     "start_time": "start time, forward start, forward start time, forward start date, start date, "
     "strike date, strike set date",
     "observation_times": "autocall dates, autocall times, autocall schedule, "
@@ -137,7 +137,7 @@ BOOK = {
     "coupon": "coupon",
     "coupon_level": "coupon level, coupon barrier, coupon barrier level",
     "memory": "memory, memory coupon, memory feature",
-    "knocked_in": "knocked in, is knocked in",
+    "knocked_in": "knocked in",
     "missed_coupons": "missed coupons, unpaid coupons",
     "exercise_times": "exercise times, exercise dates, exercise schedule, bermudan dates",
     "date": "valuation date, valuation, pricing date, price date, as, as date, value date, today, "

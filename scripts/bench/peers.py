@@ -25,6 +25,11 @@ def heston_model(spot: float, rates: Any, dividends: Any) -> Any:
     return ql.HestonModel(ql.HestonProcess(rates, dividends, quote, *vars(START).values()))
 
 
+def heston_process(p: hr.HestonParameters, spot: float, rate: float, dividend: float) -> Any:
+    quote = ql.QuoteHandle(ql.SimpleQuote(spot))
+    return ql.HestonProcess(flat_curve(rate), flat_curve(dividend), quote, *vars(p).values())
+
+
 def set_parameters(model: Any, p: hr.HestonParameters) -> None:
     model.setParams(ql.Array([float(value) for value in (p.theta, p.kappa, p.sigma, p.rho, p.v0)]))
 

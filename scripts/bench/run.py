@@ -14,7 +14,8 @@ from heston_rb.base.files import replacing
 PARTS = (
     *("european", "costs", "calibration", "exotics", "command_line", "error_against_time"),
     *("accuracy", "spectral", "spectral_times", "leverage", "leverage_accuracy"),
-    *("risk", "risk_accuracy", "built_models", "bounds", "parallel", "compilers"),
+    *("risk", "risk_accuracy", "paths", "paths_accuracy"),
+    *("built_models", "bounds", "parallel", "compilers"),
 )
 
 

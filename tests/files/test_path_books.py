@@ -56,9 +56,10 @@ def test_a_barriers_dates_may_still_be_called_fixings(tmp_path, header):
 
 
 def test_costs_and_bonds_coupons_are_no_terms(tmp_path):
-    text = "type,strike,maturity,Coupon,Memory,Average Cost\ncall,100,1,4.5,x,3.2\n"
+    text = "type,strike,maturity,Coupon,Memory,Average Cost,Autocall\ncall,100,1,4.5,x,3.2,N\n"
     assert read(tmp_path, text).price == prices(CALL)
-    listed = "Symbol,Quantity,Average,Start Time\nXYZ270102C00100000,1,3.2,2025-05-05\n"
+    listed = "Symbol,Qty,Average,Start Time,Running Average\n"
+    listed += "XYZ270102C00100000,1,3.2,2025-05-05,3\n"
     assert read(tmp_path, listed, date="2026-01-02", exercise="european").price == prices(CALL)
 
 
@@ -86,9 +87,12 @@ def test_what_is_unclear_is_refused(tmp_path, header, cells, message):
     assert message in found.message[0]
 
 
-def test_an_unread_column_that_says_asian_stops_the_book(tmp_path):
-    with pytest.raises(hr.InputError, match="'Category'"):
-        read(tmp_path, "type,strike,maturity,Category\ncall,100,1,Asian\n")
+@pytest.mark.parametrize(
+    ("header", "cell"), [("Category", "Asian"), ("Asian", "Yes"), ("Autocall", "Y"), ("Average", 3)]
+)
+def test_an_unread_column_that_names_such_a_product_stops_the_book(tmp_path, header, cell):
+    with pytest.raises(hr.InputError, match=f"'{header}'"):
+        read(tmp_path, f"type,strike,maturity,{header}\ncall,100,1,{cell}\n")
 
 
 @pytest.mark.parametrize("memory", [["--memory"], ["--memory", "true"], ["--memory=yes"]])

@@ -47,10 +47,8 @@ class MonteCarloEngine(Engine):
             found.put(group.rows, part)
 
         result = Valuation.unproved(len(batch), request.with_derivatives, batch.dynamics.names)
-        result.value, result.estimate = (
-            np.maximum(found.value, 0.0) * c.scale,
-            found.estimate * c.scale,
-        )
+        result.value = np.maximum(found.value, 0.0) * c.scale
+        result.estimate = found.estimate * c.scale
         if request.with_derivatives:
             efforts = list(map(_for_greeks, found.efforts))
             _BUMPS.fill(result, batch, partial(_price_again, efforts, found.slope))

@@ -19,7 +19,7 @@ _BIAS_PER_CHANGE = 2.0
 _EXTRAPOLATION, _LEFT_PER_CHANGE = 0.75, 1.0
 # Something that n paths did not meet has a probability below 4.6 / n, at 99%. That counts in full
 # without any event, and by half with this many.
-_UNMET, _FEW_EVENTS = 4.6, 20.0
+_UNMET, _FEW_EVENTS = 4.6, 40.0
 # What a sample lacks of a heavy tail's mean, it may lack of the payoff's too.
 _PER_SHORTFALL = 1.5
 # Single precision, as a share of the scale or of the price.
@@ -54,12 +54,9 @@ class Estimates(NamedTuple):
 
         paths, share = REPLICATES * points, events.mean(axis=1)
         rarer = paths * np.minimum(share, 1 - share).clip(0)
-        unmet = _UNMET / paths * known.stake / (1 + rarer / _FEW_EVENTS)
-        noise = (
-            _QUANTILE * _standard_error(prices)
-            + unmet
-            + _PER_SHORTFALL * np.abs(tails.mean(axis=1))
-        )
+        unmet = _UNMET / paths * known.stake / (1 + (rarer / _FEW_EVENTS) ** 2)
+        shortfall = _PER_SHORTFALL * np.abs(tails.mean(axis=1))
+        noise = _QUANTILE * _standard_error(prices) + unmet + shortfall
         floor = _ROUND_OFF * (1 + np.abs(value))
         return cls(value, noise, np.abs(biases.mean(axis=1)), _standard_error(biases), floor, slope)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.threads import thread_map
-from heston_rb.engines.montecarlo.refinement import Aim, Effort, Found, Refinement, work
+from heston_rb.engines.montecarlo.refinement import Aim, Effort, Found, Refinement
 from heston_rb.engines.montecarlo.sharing import Group
 from heston_rb.engines.protocol import Memory
 from heston_rb.finance.coded import Coded
@@ -36,51 +36,56 @@ def _key(c: Contracts, row: int) -> Hashable:
 
 def refine_as_today(memory: Memory, c: Contracts, groups: list[Group], aim: Aim) -> list[Found]:
     """While the memory is open, each contract's hardest spot sets its effort."""
-    keys = [Coded.of([_key(c, row) for row in group.rows.tolist()]) for group in groups]
-    refinements = [
-        Refinement(c, group, aim, own.index) for group, own in zip(groups, keys, strict=True)
-    ]
-    jobs = list(zip(groups, keys, refinements, strict=True))
+    jobs = [_Job(memory, c, group, aim) for group in groups]
     if memory.is_open:
-        thread_map(lambda job: job[2].run(np.ones(len(job[1].index), dtype=bool)), jobs)
-        for group, own, refinement in jobs:
-            _keep(memory, group, own, refinement.found)
-    thread_map(lambda job: _repeat(memory, aim.tolerance, *job), jobs)
-    return [refinement.found for refinement in refinements]
+        thread_map(_Job.refine, jobs)
+        for job in jobs:
+            job.keep()
+    thread_map(_Job.repeat, jobs)
+    return [job.refinement.found for job in jobs]
 
 
-def _keep(memory: Memory, group: Group, keys: Coded, found: Found) -> None:
-    for number, effort, estimate in zip(keys.index, found.efforts, found.estimate, strict=True):
-        by_maturity = memory.contents.setdefault(keys.values[number], {})
-        old = by_maturity.get(group.course.timeline.maturity, _Kept(effort, estimate))
-        harder = max(old.effort, effort, key=lambda own: (sum(own.counts), work(*own)))
-        by_maturity[group.course.timeline.maturity] = _Kept(harder, max(old.estimate, estimate))
+class _Job:
+    """One group. The memory has a `_Kept` for each contract's key, and under that each maturity."""
 
+    def __init__(self, memory: Memory, c: Contracts, group: Group, aim: Aim) -> None:
+        self._memory, self._line, self._tolerance = memory, group.course.timeline, aim.tolerance
+        self._keys = Coded.of([_key(c, row) for row in group.rows.tolist()])
+        self.refinement = Refinement(c, group, aim, self._keys.index)
 
-def _repeat(
-    memory: Memory, tolerance: float, group: Group, keys: Coded, refinement: Refinement
-) -> None:
-    """Rows that the kept effort does not serve are refined afresh."""
-    found, line = refinement.found, group.course.timeline
-    chosen: list[_Kept | None] = []
-    for key in keys.values:
-        by_maturity: dict[float, _Kept] = memory.contents.get(key, {})
-        nearest = min(by_maturity, key=lambda t: abs(t - memory.years - line.maturity), default=0)
-        chosen.append(_for_periods(by_maturity.get(nearest), len(line)))
-    kept = Coded(chosen, keys.index)
-    efforts = kept.map(lambda own: own and own.effort)
-    for number, effort in enumerate(efforts.values):
-        is_new = np.array([done != effort for done in found.efforts])
-        if effort and (rows := (efforts.index == number) & is_new).any():
-            refinement.repeat(effort, rows)
-    if not memory.is_open:
-        limits = [_LEEWAY * max(own.estimate, tolerance) if own else -1.0 for own in chosen]
-        is_poor = ~(found.estimate <= np.array(limits)[keys.index])
-        refinement.run(np.isin(keys.index, keys.index[is_poor]))
+    def refine(self) -> None:
+        self.refinement.run(np.ones(len(self._keys.index), dtype=bool))
 
+    def keep(self) -> None:
+        found, maturity = self.refinement.found, self._line.maturity
+        for row, number in enumerate(self._keys.index.tolist()):
+            by_maturity = self._memory.contents.setdefault(self._keys.values[number], {})
+            new = _Kept(found.efforts[row], found.estimate[row])
+            old = by_maturity.get(maturity, new)
+            harder = max(old.effort, new.effort, key=lambda own: (sum(own.counts), own.points))
+            by_maturity[maturity] = _Kept(harder, max(old.estimate, new.estimate))
 
-def _for_periods(kept: _Kept | None, count: int) -> _Kept | None:
-    """As days pass, the first periods are lost."""
-    if kept is None or len(kept.effort.counts) < count:
-        return None
-    return kept._replace(effort=kept.effort._replace(counts=kept.effort.counts[-count:]))
+    def repeat(self) -> None:
+        """Rows that the kept effort does not serve are refined afresh."""
+        found, contract = self.refinement.found, self._keys.index
+        kept = list(map(self._recall, self._keys.values))
+        efforts = Coded(kept, contract).map(lambda own: own and own.effort)
+        for number, effort in enumerate(efforts.values):
+            is_new = np.array([done != effort for done in found.efforts])
+            if effort and (rows := (efforts.index == number) & is_new).any():
+                self.refinement.repeat(effort, rows)
+        if not self._memory.is_open:
+            limits = [_LEEWAY * max(own.estimate, self._tolerance) if own else -1 for own in kept]
+            is_poor = ~(found.estimate <= np.array(limits)[contract])
+            self.refinement.run(np.isin(contract, contract[is_poor]))
+
+    def _recall(self, key: Hashable) -> _Kept | None:
+        by_maturity: dict[float, _Kept] = self._memory.contents.get(key, {})
+        if not by_maturity:
+            return None
+        then, periods = self._line.maturity + self._memory.years, len(self._line)
+        effort, estimate = by_maturity[min(by_maturity, key=lambda maturity: abs(maturity - then))]
+        if len(effort.counts) < periods:
+            return None
+        # As days pass, the first periods are lost.
+        return _Kept(effort._replace(counts=effort.counts[-periods:]), estimate)

@@ -26,8 +26,9 @@ class Sampler:
     def __init__(
         self, course: Course, claims: Sequence[Claim], counts: Indices, with_coarse: bool = True
     ) -> None:
-        self._claims, self.counts = claims, counts
-        self._steps = [Steps(course, 2 * counts), *[Steps(course, counts)] * with_coarse]
+        self._claims, self._steps = claims, [Steps(course, 2 * counts)]
+        if with_coarse:
+            self._steps.append(Steps(course, counts))
         self._bridge = Bridge.over(self._steps[0].times)
         self._starts = np.cumsum([0, *(len(claim.known.offset) for claim in claims)])
 
@@ -37,7 +38,8 @@ class Sampler:
         blocks = list(self._blocks(start, stop))
         total = np.zeros((len(self._steps), len(Sums._fields), int(wanted.sum()), REPLICATES))
         for first in range(0, len(blocks), _BLOCKS_AT_ONCE):
-            for part in thread_map(partial(self._of_block, rows), blocks[first:][:_BLOCKS_AT_ONCE]):
+            wave = blocks[first : first + _BLOCKS_AT_ONCE]
+            for part in thread_map(partial(self._of_block, rows), wave):
                 total += part
         return total
 

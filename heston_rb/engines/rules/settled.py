@@ -22,9 +22,8 @@ def settled_rows(c: Contracts) -> Mask | None:
         return None
     settled = (c.maturity == 0) | c.knocked
     if has_averages:
-        settled |= ~c.barred & (
-            c.of_schedule(lambda s: bool(s.average and not s.average.times)) > 0
-        )
+        is_fixed = c.of_schedule(lambda s: bool(s.average and not s.average.times)) > 0
+        settled |= is_fixed & ~c.barred
     # What another kind of contract pays is not known here.
     return np.asarray(settled & ~c.rows_beyond(features.KNOWN)) if settled.any() else None
 

@@ -14,7 +14,7 @@ from heston_rb.files.descriptions import asset_class, describe
 from heston_rb.files.headers import Header, Synonyms
 from heston_rb.files.tables import Table
 from heston_rb.finance.parameters import HESTON_NAMES
-from heston_rb.finance.path_terms import answer_of
+from heston_rb.finance.path_terms import SINGLE_PATH_TERMS, answer_of
 from heston_rb.finance.results import GREEKS
 
 SYNONYMS = Synonyms(vocabulary.BOOK)
@@ -131,15 +131,16 @@ def _settle_paths(table: Table, flags: Collection[str], known: Mask) -> None:
         for stem, name in (("fix", "fixing_times"), ("obs", "observation_times")):
             if stem in header.text.lower() and not header.words & {"barrier", "knock"}:
                 table.reassign(place, name)
+    for place in unmapped("average") + unmapped("autocall_level"):
+        column, is_average = table.columns[place], table.name_of(place) == "average"
+        is_answered = mostly(column, lambda cell: str(cell).isalpha() and _answer(cell) is not None)
+        if is_answered or (is_average and mostly(column, lambda cell: _is_level(cell, table.mark))):
+            table.reassign(place, None)
     given = {*table.places, *flags}
     strangers = [] if given & {"observation_times", "autocall_level"} else ["coupon", "memory"]
-    strangers += ["start_time"] * bool(known.all())
+    strangers += SINGLE_PATH_TERMS * bool(known.all())
     for place in chain.from_iterable(map(unmapped, strangers)):
         table.reassign(place, None)
-    for place in unmapped("average"):
-        column = table.columns[place]
-        if mostly(column, lambda cell: _is_level(cell, table.mark) or _answer(cell) is not None):
-            table.reassign(place, None)
 
 
 def _is_a_price_range(header: str) -> bool:
@@ -239,6 +240,8 @@ def _looks_like_a_market_term(table: Table, header: Header, column: Column) -> b
 
 
 def _looks_like_a_term(table: Table, header: Header, column: Column) -> bool:
+    if header.words & {"asian", "autocall"} and all(_answer(c) is False for c in _filled(column)):
+        return False
     if header.words & vocabulary.TERM_WORDS:
         return not all(cells.number(cell, table.mark) == 0 for cell in _filled(column))
     letters = {str(cell).strip().upper() for cell in _filled(column)}
