@@ -215,6 +215,7 @@ def test_parallel_finite_element_prices_match_the_serial_ones(cli, tmp_path):
         )
 
 
+@pytest.mark.alone
 def test_the_solver_tests_pass_on_a_distributed_mesh():
     files = ["tests/method"]
     line = command(
