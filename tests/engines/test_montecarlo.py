@@ -149,3 +149,11 @@ def test_auto_leaves_it_only_what_no_other_engine_prices():
         by_paths(EQUITY, type="put", exercise="american", strike=100, maturity=1, **MARKET)
     with pytest.raises(hr.InputError, match="too noisy for a fit"):
         hr.calibrate("docs/examples/quotes.csv", engine="montecarlo")
+
+
+def test_parity_in_a_heavy_tail_knows_what_the_dividends_paid(low_cap):
+    """The second dividend takes many paths to 0, which then pay less than its amount."""
+    wild = heston(0.09, 1.0, 0.09, 1.0, 0.3)
+    terms = {"type": "call", "strike": 30, "maturity": 2, "cash_dividends": {0.5: 5, 1: 70}}
+    found, exact = by_paths(wild, **terms, **MARKET), hr.price(wild, **terms, **MARKET)
+    assert abs(found.price - exact.price) < found.error_estimate < 0.1

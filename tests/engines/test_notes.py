@@ -135,3 +135,11 @@ def test_notes_of_other_strikes_do_not_share_their_levels():
     shares = {"autocall_level": "105%", "coupon_level": "90%", "lower": "75%", "coupon": "3%"}
     scaled = hr.price(EQUITY, **NOTE | shares | {"strike": [100, 4000], "spot": [100, 4000]})
     assert scaled.price == pytest.approx(alone[1], abs=1e-9)
+
+
+def test_a_leverages_merged_periods_keep_the_observations():
+    weeks = np.arange(1, 53) / 52
+    model = hr.HestonSLV(heston=EQUITY, leverage=hr.Leverage(weeks, [100], np.ones((52, 1))))
+    terms = NOTE | {"monitoring_times": [1]}
+    found, plain = hr.price(model, **terms), hr.price(EQUITY, **terms)
+    assert abs(found.price - plain.price) < found.error_estimate + plain.error_estimate < 2e-4

@@ -148,3 +148,10 @@ def test_the_compiled_words_are_numpys_and_become_normal():
 def test_bad_input_is_named(given, message):
     with pytest.raises(hr.InputError, match=message):
         hr.simulate(EQUITY, **MARKET | {"times": [1]} | given)
+
+
+def test_a_step_longer_than_the_variances_memory_has_all_its_variance(monkeypatch):
+    monkeypatch.setattr("heston_rb.engines.montecarlo.simulation.step_for_paths", lambda _: 1.0)
+    model = heston(0.09, 4.0, 0.02, 1e-3, -0.9)
+    logs = np.log(hr.simulate(model, spot=1, rate=0, times=1, paths=200_000, seed=4).spot)
+    assert logs.var() == pytest.approx(0.02 + 0.07 * (1 - np.exp(-4)) / 4, rel=0.015)

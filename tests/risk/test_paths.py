@@ -5,6 +5,10 @@ import pytest
 from helpers import EQUITY, MARKET, heston
 
 import heston_rb as hr
+from heston_rb.finance.ageing import aged
+from heston_rb.finance.scenarios import Shocks
+from heston_rb.pricing.book import order_of
+from heston_rb.pricing.risk.spot_tables import spot_tables
 
 DAY = 1 / 365
 TIMES = np.array([5 * DAY, 0.25, 0.5])
@@ -82,3 +86,10 @@ def test_a_large_vol_shock_is_another_model():
     assert pnl(terms, vol=0.1) == pytest.approx(
         shocked - hr.price(EQUITY, **terms).price, abs=0.005
     )
+
+
+def test_a_table_of_spots_is_cut_where_a_note_jumps():
+    later = aged(order_of(hr.Book(**NOTE), EQUITY).batch, 10 * DAY)
+    moves = np.linspace(-0.395, 0.195, 60)
+    tables = spot_tables(later, np.arange(1), Shocks.none(60)._replace(spot=moves), 1.0)
+    assert [table.spots[0] for table in tables] == pytest.approx([60.5, 70.5, 90.5, 105.5])

@@ -26,7 +26,7 @@ INLINE void invert(Size count, const int32_t *restrict words, const float *restr
     }
 }
 
-/* By Box and Muller, at a third of the cost. The series are those of half the angle. */
+/* By Box and Muller, at less than half the cost. The series are those of half the angle. */
 INLINE void rotate(Size count, const uint32_t *restrict radii, const int32_t *restrict angles, float *restrict first,
                    float *restrict second)
 {
@@ -60,7 +60,7 @@ VECTORISED static void fill_node(Size count, Size paths, Size length, const floa
     }
 }
 
-/* (state, words): the next draws of numpy's SFC64 from this state, whose own loop takes three times as long. */
+/* (state, words): the next draws of numpy's SFC64 from this state, whose own loop is much slower. */
 PyObject *draw_words(PyObject *module, PyObject *items)
 {
     Arguments arguments;
