@@ -18,7 +18,7 @@ from heston_rb.engines.montecarlo.step_sizes import step_for_paths
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.pricing.book import order_of
 
-# The engine's constants were tuned on the cases below 1,000.
+# The cases below 1,000 are for tuning, and the next for the tests.
 CASES = range(5000, 5045)
 BIAS_KINDS, BIAS_POINTS = ("Europeans", "Leverage"), 2**16
 
