@@ -151,21 +151,17 @@ def with_observations(c: Contracts) -> tuple[Contracts, Array | float]:
 
     A note that ends then matures today, and is settled with its last coupon.
     """
-    if "note" not in c.features or not (is_due := _of_notes(c, "due") > 0).any():
+    if "note" not in c.features or not (is_due := c.of_note("due") > 0).any():
         return c, 0.0
-    ends = is_due & ((c.spot >= _of_notes(c, "autocall_level")) | (c.maturity == 0))
+    ends = is_due & ((c.spot >= c.of_note("autocall_level")) | (c.maturity == 0))
     goes_on, paid = is_due & ~ends, np.zeros(len(c))
     for rows, schedule in c.by_schedule(goes_on):
         assert schedule.note
         paid[rows] = schedule.note.coupons_due(c.spot[rows])
-    is_paid = c.spot >= _of_notes(c, "coupon_level")
+    is_paid = c.spot >= c.of_note("coupon_level")
     for outcome in (True, False):
         c = c.rescheduled(goes_on & (is_paid == outcome), partial(_after_due, outcome))
     return c.changed(maturity=np.where(ends, 0.0, c.maturity)), paid
-
-
-def _of_notes(c: Contracts, name: str) -> Array:
-    return c.of_schedule(lambda schedule: getattr(schedule.note, name, 0.0))
 
 
 def _after_due(is_paid: bool, schedule: Schedule) -> Schedule:

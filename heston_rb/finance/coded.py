@@ -36,6 +36,10 @@ class Coded:
         kept = [value for value, is_used in zip(self.values, used, strict=True) if is_used]
         return Coded(kept, (np.cumsum(used) - 1)[self.index]).map(lambda value: value)
 
+    def only(self, rows: Mask) -> "Coded":
+        """With None in all other rows."""
+        return Coded([*self.values, None], np.where(rows, self.index, len(self.values)))
+
     def filled(self, other: "Coded") -> "Coded":
         """With the values of `other` in the rows that have None."""
         lacks = self.where(lambda value: value is None)

@@ -204,6 +204,10 @@ class Contracts:
         used, place = self._schedules_in_use
         return np.array(list(map(function, used)), dtype=float)[place]
 
+    def of_note(self, name: str) -> Array:
+        """A field of each row's `Note`, and 0 for a row without."""
+        return self.of_schedule(lambda schedule: getattr(schedule.note, name, 0.0))
+
     @cached_property
     def _schedules_in_use(self) -> tuple[list[Schedule], Indices]:
         """And each row's place among them."""

@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Mask, members
+from heston_rb.base.arrays import Array, Mask
 from heston_rb.finance import features
 from heston_rb.finance.choices import Exercise
 from heston_rb.finance.contracts import MARKET_TERMS, Contracts
 from heston_rb.finance.levels import LEAST_SHARE
 from heston_rb.finance.limits import ALLOWED
+from heston_rb.finance.path_terms import NOTE_LEVELS
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.schedules import SAME_TIME
 
@@ -99,11 +100,7 @@ def _add_note_faults(c: Contracts, faults: Refusals) -> None:
     is_over = c.of_schedule(lambda s: bool(s.note and not (s.note.times or s.note.due))) > 0
     ends_apart = c.is_note & (is_over | (np.abs(last - c.maturity) > SAME_TIME))
     faults.add(ends_apart, _by_maturity("observation_times must end at", c))
-    levels = {
-        "lower": c.lower,
-        "autocall_level": c.of_schedule(lambda s: s.note.autocall_level if s.note else 0.0),
-        "coupon_level": c.of_schedule(lambda s: s.note.coupon_level if s.note else 0.0),
-    }
+    levels = {"lower": c.lower} | {name: c.of_note(name) for name in NOTE_LEVELS}
     for name, level in levels.items():
         is_tiny = c.is_note & (level > 0) & (level < LEAST_SHARE * c.strike)
         faults.add(is_tiny, partial(_not_a_price, name, level))
@@ -135,10 +132,9 @@ def _add_bermudan_faults(c: Contracts, faults: Refusals) -> None:
 
 
 def _lacks_final_date(c: Contracts, listed: Mask) -> Mask:
-    lacking, among = np.zeros(len(c), dtype=bool), np.flatnonzero(listed & (c.maturity > 0))
-    for group in members(c.schedule[among]):
-        rows = among[group]
-        times = np.array([*(c.schedules[c.schedule[rows[0]]].exercise_times or ()), np.inf])
+    lacking = np.zeros(len(c), dtype=bool)
+    for rows, schedule in c.by_schedule(listed & (c.maturity > 0)):
+        times = np.array([*(schedule.exercise_times or ()), np.inf])
         following = times[times[:-1].searchsorted(c.maturity[rows] - SAME_TIME)]
         lacking[rows] = following > c.maturity[rows] + SAME_TIME
     return lacking

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.errors import InputError
 from heston_rb.finance.dynamics import Dynamics, Law, UserParameters, unpack
 from heston_rb.finance.limits import ALLOWED, MOST_EVENTS, Allowed, as_numbers
@@ -144,6 +144,10 @@ class LeveragedLaw(HestonLaw):
     def switches(self) -> Array:
         """The times at which the next row takes over."""
         return np.array(self.leverage.times[:-1])
+
+    def rows_until(self, ends: Array) -> Indices:
+        """Those of the periods with these `ends`, of which each switch must be one."""
+        return self.switches.searchsorted(ends - SAME_TIME)
 
     @cached_property
     def log_spots(self) -> Array:

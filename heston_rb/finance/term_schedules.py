@@ -74,9 +74,7 @@ class Listed:
         One that suits no row stays on all of them, and is then reported as a fault.
         """
         if name in self._shared and rows.any():
-            term = self._terms[name]
-            index = np.where(rows, term.index, len(term.values))
-            self._terms[name] = Coded([*term.values, None], index)
+            self._terms[name] = self._terms[name].only(rows)
 
     def confine_paths(self) -> None:
         for name in NOTE_TERMS:

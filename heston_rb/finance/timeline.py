@@ -55,6 +55,11 @@ class Timeline:
         return lengths
 
     @property
+    def growth(self) -> Array:
+        """ln(F / spot) at the end of each period, for the forward F without cash dividends."""
+        return np.cumsum((self.rates - self.yields) * self.lengths)
+
+    @property
     def maturity(self) -> float:
         return float(self.ends[-1])
 
@@ -65,7 +70,7 @@ class Timeline:
 
 def timeline_of(contracts: Contracts, row: int, breaks: Array | tuple[()] = ()) -> Timeline:
     """The timeline of one contract with a maturity greater than 0. `breaks` end periods too."""
-    c, schedule = contracts, contracts.schedules[contracts.schedule[row]]
+    c, schedule = contracts, contracts.schedule_of(row)
     maturity, exercise = float(c.maturity[row]), c.exercise[row]
     if not (c.scheduled or len(breaks)) and exercise != Exercise.BERMUDAN:
         american = exercise == Exercise.AMERICAN

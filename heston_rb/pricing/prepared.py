@@ -162,7 +162,7 @@ def _with_knock_ins(c: Contracts) -> Contracts:
     triggered = _is_known(c) & c.knock_in & c.knocked
     if "note" in c.features:
         c = c.rescheduled(triggered & c.is_note, Schedule.knocked_in)
-        triggered |= c.of_schedule(lambda s: bool(s.note and s.note.knocked_in)) > 0
+        triggered |= c.of_note("knocked_in") > 0
     if not triggered.any():
         return c
     return c.changed(

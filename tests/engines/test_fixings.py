@@ -25,9 +25,10 @@ def test_the_reference_values(cli):
     rows = cli("price", shared("reference/paths.csv"), "--format", "json").json
     assert {row["engine"] for row in rows} == {"montecarlo", "fourier", "spectral"}
     for row in rows:
-        scale = 1 if row["type"] == "autocallable" else row["spot"] if row["start_time"] else 100
+        scale = row["spot"] if row["start_time"] else row["strike"]
+        scale = 1 if row["type"] == "autocallable" else scale
         error = abs(row["price"] - float(row["reference"])) - float(row["tolerance"])
-        assert error <= row["error_estimate"] <= 1.1e-4 * scale, row["case"]
+        assert error <= row["error_estimate"] <= 1e-4 * scale, row["case"]
 
 
 def test_kim_kim_kim_and_wee():

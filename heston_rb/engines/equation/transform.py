@@ -15,6 +15,8 @@ from heston_rb.engines import compiled
 from heston_rb.finance.parameters import LEAST_KAPPA, Heston
 
 Complex = NDArray[np.complex128]
+# Below this size, three terms of the series of ln(1 + y) / y are exact to round-off.
+SERIES_RADIUS = 1e-5
 
 
 def log_transform(
@@ -46,12 +48,18 @@ def log_transform(
         decayed, gap = np.expm1(-root * length), slope - limit
         spanned = -gap * decayed / root
         y = -(sigma**2) / 2 * spanned
-        level += limit * length + spanned * _log_ratio(y)
+        level += limit * length + spanned * log_ratio(y, slope=False)[0]
         slope += gap * (decayed - y) / (1 + y)
     return np.asarray(drift * level + v0 * slope)
 
 
-def _log_ratio(y: Complex) -> Complex:
-    """ln(1 + y) / y. Dividing by the rounded 1 + y, less 1, cancels the logarithm's rounding."""
-    shifted = 1 + np.where(np.abs(y) < 1e-15, 1e-15, y)
-    return np.asarray(np.log(shifted) / (shifted - 1))
+def log_ratio(y: Complex, slope: bool) -> tuple[Complex, Complex | float]:
+    """ln(1 + y) / y and its derivative, accurate for small y."""
+    tiny = np.abs(y) < SERIES_RADIUS
+    safe = np.where(tiny, 1.0, y)
+    shifted = 1 + safe
+    # Dividing by the rounded 1 + y, less 1, cancels the rounding error of the logarithm.
+    ratio = np.where(tiny, 1 - y / 2 + y * y / 3, np.log(shifted) / (shifted - 1))
+    if not slope:
+        return ratio, 0.0
+    return ratio, np.where(tiny, -0.5 + 2 * y / 3, (1 / shifted - ratio) / safe)

@@ -105,7 +105,7 @@ class UnitContract:
             american=bool(c.exercise[row] == Exercise.AMERICAN),
             lower=lower / strike,
             upper=float(c.upper[row]) / strike,
-            continuous=c.schedules[c.schedule[row]].monitoring_times is None,
+            continuous=c.schedule_of(row).monitoring_times is None,
             rebate=0.0 if c.knock_in[row] else rebate,
             forgone=rebate if c.knock_in[row] else 0.0,
             leverage=UnitLeverage.of(law, timeline.ends, strike) if law else None,

@@ -8,7 +8,6 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.finance.leverage import LeveragedLaw
-from heston_rb.finance.schedules import SAME_TIME
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class UnitLeverage:
     @classmethod
     def of(cls, law: LeveragedLaw, ends: Array, strike: float) -> Self:
         """For periods with these `ends`, of which each of the law's switches must be one."""
-        rows = law.switches.searchsorted(ends - SAME_TIME)
+        rows = law.rows_until(ends)
         return cls(law.log_spots - math.log(strike), law.log_values[: rows[-1] + 1], rows)
 
     def at(self, x: Array) -> Array:

@@ -1,14 +1,10 @@
 """The characteristic function phi of ln(S_T / F) in the Heston model."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from heston_rb.base.arrays import Array
+from heston_rb.engines.equation.transform import Complex, log_ratio
 from heston_rb.finance.parameters import LEAST_KAPPA, Heston
-
-Complex = NDArray[np.complex128]
-# Below this size, three terms of the series of ln(1 + y) / y are exact to round-off.
-SERIES_RADIUS = 1e-5
 
 
 def log_characteristic(
@@ -28,7 +24,7 @@ def log_characteristic(
     r = -a / (beta + d)
     e = -np.expm1(-d * maturity) / d
     y = sigma**2 * r * e / 2
-    ratio, ratio_slope = _log_ratio(y, slopes)
+    ratio, ratio_slope = log_ratio(y, slopes)
     b = -a * e / (2 * (1 + y))
     level = r * (maturity - e * ratio)
     exponent = kappa * theta * level + v0 * b
@@ -54,15 +50,3 @@ def log_characteristic(
         "rho": through(-sigma * spin, 0.0),
         "maturity": kappa * theta * b - v0 * a * decay / (2 * (1 + y) ** 2),
     }
-
-
-def _log_ratio(y: Complex, slope: bool) -> tuple[Complex, Complex | float]:
-    """ln(1 + y) / y and its derivative, accurate for small y."""
-    tiny = np.abs(y) < SERIES_RADIUS
-    safe = np.where(tiny, 1.0, y)
-    shifted = 1 + safe
-    # Dividing by the rounded 1 + y, less 1, cancels the rounding error of the logarithm.
-    ratio = np.where(tiny, 1 - y / 2 + y * y / 3, np.log(shifted) / (shifted - 1))
-    if not slope:
-        return ratio, 0.0
-    return ratio, np.where(tiny, -0.5 + 2 * y / 3, (1 / shifted - ratio) / safe)

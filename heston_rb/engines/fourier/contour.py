@@ -17,7 +17,8 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Mask, distinct_columns, in_pieces
 from heston_rb.engines import compiled
-from heston_rb.engines.fourier.characteristic import SERIES_RADIUS, log_characteristic
+from heston_rb.engines.equation.transform import SERIES_RADIUS
+from heston_rb.engines.fourier.characteristic import log_characteristic
 from heston_rb.engines.protocol import Derivatives
 from heston_rb.engines.rules.parity import Forwards
 from heston_rb.finance.dynamics import Dynamics

@@ -57,8 +57,7 @@ def _prices(batch: Batch) -> Array:
 def _as_unit_options(batch: Batch, rows: Indices) -> _UnitOptions:
     c, first = batch.contracts, int(rows[0])
     schedule, heston, line = c.schedule_of(first), batch.dynamics.at(first), timeline_of(c, first)
-    growth = np.cumsum((line.rates - line.yields) * line.lengths)
-    spot, strike = c.spot[rows], c.strike[rows]
+    spot, strike, growth = c.spot[rows], c.strike[rows], line.growth
     discount = np.exp(-c.rate[first] * c.maturity[first])
     if average := schedule.average:
         share = average.open_share

@@ -67,9 +67,7 @@ class Course:
 
     @cached_property
     def growth(self) -> Array:
-        """ln(F / spot) at the end of each period, for the forward F without cash dividends."""
-        line = self.timeline
-        return np.cumsum((line.rates - line.yields) * line.lengths)
+        return self.timeline.growth
 
     @cached_property
     def discounts(self) -> Array:
@@ -117,8 +115,7 @@ class Steps:
         self.table = np.array(_coefficients(course.heston, lengths)).T.repeat(counts, axis=0)
         columns = Coefficients(*self.table.T)
         if course.leverage:
-            rows = course.leverage.switches.searchsorted(line.ends - SAME_TIME)
-            columns.row[:] = rows.repeat(counts)
+            columns.row[:] = course.leverage.rows_until(line.ends).repeat(counts)
             columns.log_forward[:] = self.growth[:-1] + np.log(course.spot) - course.lookup.origin
         columns.drop[self.ends - 1] = line.cash / course.spot * np.exp(-course.growth)
         self.dropping = np.flatnonzero(columns.drop > 0) + 1

@@ -62,8 +62,7 @@ def density_foci(problem: Problem) -> list[Focus]:
     """Forwards in time the density starts as a point at the spot, and drifts as it widens."""
     line, first = problem.contract.timeline, problem.shortest
     foci = [Focus.at(0.0, _DENSITY_SCALE * _sharpness(problem, first), pinned=True)]
-    growth = np.cumsum((line.rates - line.yields) * line.lengths)
-    centres = growth + np.log(np.maximum(1 - problem.contract.cash.cumsum(), _LOWEST_CENTRE))
+    centres = line.growth + np.log(np.maximum(1 - problem.contract.cash.cumsum(), _LOWEST_CENTRE))
     widths = np.maximum(np.sqrt(problem.total_variance(line.ends)), problem.least_deviation)
     moved = np.flatnonzero(np.abs(centres) > widths / 2)
     for period in moved[:: max(len(moved) // _MOST_JUMPS, 1)].tolist():

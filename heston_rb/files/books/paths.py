@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
+from heston_rb.files.books.market import lacks
 from heston_rb.files.books.numbers import TermReader
 from heston_rb.files.books.styles import Styles
 from heston_rb.files.tables import Table
@@ -26,10 +27,8 @@ class PathReader:
     ) -> None:
         self._table, self._terms, self._styles, self._flags = table, terms, styles, flags
         self.is_note: Mask = styles.column("type") == OptionType.AUTOCALLABLE
-        self._values = {
-            "start_time": self._filled("start_time", terms.times("start_time"), ~self.is_note)
-        }
-        self.starts_later = self._has(self._values["start_time"]) & ~self.is_note
+        self._start = self._filled("start_time", terms.times("start_time"), ~self.is_note)
+        self.starts_later = self._has(self._start) & ~self.is_note
         terms.fault(
             styles.are("path", "forward start") & ~self.starts_later,
             "the row says forward start, but gives no start_time",
@@ -39,19 +38,14 @@ class PathReader:
             terms.fault(in_cash & self.starts_later, "a forward start's strike must be a share")
 
     def _has(self, values: Coded | None) -> Mask:
-        found = False if values is None else values.where(lambda value: value is not None)
-        return np.broadcast_to(found, self._table.count)
-
-    def _only(self, values: Coded | None, rows: Mask) -> Coded:
-        values = values or Coded([None], np.zeros((), dtype=np.intp))
-        return Coded([*values.values, None], np.where(rows, values.index, len(values.values)))
+        return ~lacks(values, self._table.count)
 
     def _filled(self, name: str, own: Coded | None, suits: Mask) -> Coded | None:
         """A flag fills the empty cells of the rows that it suits."""
         if name not in self._flags:
             return own
         flag = Coded([self._flags[name]], np.zeros((), dtype=np.intp))
-        return flag if own is None else own.filled(self._only(flag, suits))
+        return flag if own is None else own.filled(flag.only(suits))
 
     def read(self, strike: Array, barred: Mask) -> dict[str, Coded | None]:
         """All the terms, and with them `monitoring_times`."""
@@ -59,9 +53,8 @@ class PathReader:
         says_asian = self._has(means) | self._styles.are("path", "asian")
         own = self._dates(says_asian, barred)
         own |= {name: terms.words(name) for name in NOTE_ANSWERS}
-        for name in ("past_average", "coupon", "missed_coupons"):
-            own[name] = self._coded(name, terms.own_number(name))
-        own |= {name: self._coded(name, terms.own_level(name, strike)) for name in NOTE_LEVELS}
+        for name in ("past_average", "coupon", "missed_coupons", *NOTE_LEVELS):
+            own[name] = self._numbers(name, strike)
 
         averaged = says_asian | self._has(own["fixing_times"])
         found = {name: self._filled(name, own[name], self.is_note) for name in NOTE_TERMS}
@@ -75,11 +68,13 @@ class PathReader:
             says_asian & ~self._has(found["fixing_times"]),
             "the row says Asian, but gives no fixing_times",
         )
-        return found | self._values
+        return found | {"start_time": self._start}
 
-    def _coded(self, name: str, numbers: Array) -> Coded | None:
+    def _numbers(self, name: str, strike: Array) -> Coded | None:
         if name not in self._table.places:
             return None
+        terms = self._terms
+        numbers = terms.own_level(name, strike) if name in NOTE_LEVELS else terms.own_number(name)
         distinct, index = np.unique(numbers, return_inverse=True)
         return Coded([None if np.isnan(value) else value for value in distinct.tolist()], index)
 
@@ -112,8 +107,9 @@ class PathReader:
                 moves = rows & self._has(found[loose]) & ~self._has(found[name])
                 if loose == "fixing_times" and "average" in self._flags:
                     moves &= self.is_note
-                if moves.any():
-                    taken = self._only(found[loose], moves)
-                    found[name] = self._only(found[name], ~moves).filled(taken)
-                    found[loose] = self._only(found[loose], ~moves)
+                source, own = found[loose], found[name]
+                if source and moves.any():
+                    taken = source.only(moves)
+                    found[name] = taken if own is None else own.filled(taken)
+                    found[loose] = source.only(~moves)
         return found
