@@ -95,6 +95,10 @@ class _PriceMonitor(Monitor):
     def recent(self) -> Array:
         return np.asarray(np.max(self.observed[-_LOOK_BACK:], axis=0))
 
+    @property
+    def is_within_limits(self) -> bool:
+        return bool((self.recent <= self._limits).all())
+
     def satisfied(self, size: int, error: float) -> bool:
         if not self.observed:
             return False
@@ -105,7 +109,7 @@ class _PriceMonitor(Monitor):
                 f"N = {size:3}  residual {error:.1e}  price {price:.1e}  delta {delta:.1e}"
             )
         self.decay.append([size, error])
-        return bool((self.recent <= self._limits).all())
+        return self.is_within_limits
 
 
 def build_patch(target: Target, config: Config, context: Context) -> Outcome:
@@ -136,7 +140,12 @@ def build_patch(target: Target, config: Config, context: Context) -> Outcome:
             ranks=ranks,
             monitor=monitor,
         )
-        snapshots = space.size
+        snapshots, converged = space.size, greedy.converged
+        if not monitor.is_within_limits and snapshots < options.max_size:
+            # The residual ran out first, perhaps so soon that the last predictions were the first.
+            for case in target.cases(_LOOK_BACK, seed=2):
+                monitor.observe(case, truth.gather(space.snapshot(case.mu, case.initial)))
+            converged = converged or monitor.is_within_limits
         space.restrict(principal_directions(space, cases))
         vectors = probe.crop(truth.gather(space.spatial.vectors))
         size = _sufficient_size(
@@ -170,7 +179,7 @@ def build_patch(target: Target, config: Config, context: Context) -> Outcome:
         "steps": len(setup.time),
         "snapshots": snapshots,
         "size": space.size,
-        "converged": greedy.converged,
+        "converged": converged,
         "price_error": float(monitor.recent[0]),
         "delta_error": float(monitor.recent[1]),
         "decay": monitor.decay,

@@ -1,5 +1,6 @@
 """Checks a model's claims about its errors on parameters and payoffs that it never saw."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from heston_rb.building.accuracy import draw, european_cases
 from heston_rb.building.checks import Check, Report
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Derivatives, Pricer, Request
+from heston_rb.engines.rb.barrier import NO_BOUND
 from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.engines.rules.portfolio import PayoffEngine
 from heston_rb.engines.rules.settled import SettlingEngine
@@ -74,9 +76,11 @@ def _of_estimate(
     sets: int,
     request: Request | None = None,
 ) -> Check:
-    ours, theirs = (
-        SettlingEngine(e).evaluate(cases, request or Request()) for e in (reduced, reference)
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", NO_BOUND)
+        ours, theirs = (
+            SettlingEngine(e).evaluate(cases, request or Request()) for e in (reduced, reference)
+        )
     scale = cases.contracts.scale
     return Check(
         name, "estimate", np.abs(ours.value - theirs.value) / scale, ours.estimate / scale, sets
@@ -118,7 +122,13 @@ def _in_sets(coverage: dict[str, Any], sets: int, seed: int, rows: int = _ROWS_P
 
 
 def exotic_cases(
-    coverage: dict[str, Any], style: str, sets: int, seed: int, rows: int = _ROWS_PER_SET
+    coverage: dict[str, Any],
+    style: str,
+    sets: int,
+    seed: int,
+    rows: int = _ROWS_PER_SET,
+    *,
+    on_knots: bool = False,
 ) -> Batch:
     """Barrier or American contracts, with one type, strike and operator for each set of `rows`."""
     random, details, count = np.random.default_rng(seed), coverage[style], sets * rows
@@ -136,7 +146,7 @@ def exotic_cases(
         }
     else:
         knots = np.array(details["knots"])
-        between = (random.random(sets) < 0.5) & (len(knots) >= 5)
+        between = (random.random(sets) < 0.5) & (len(knots) >= 5 and not on_knots)
         shared["strike"] = np.where(
             between, draw(knots[[0, -1]], sets, random), random.choice(knots, sets)
         )
@@ -174,7 +184,9 @@ def _truth_checks(reduced: ReducedEngine, payoff: Payoff, sets: int, seed: int) 
     )
     if "barrier" in coverage:
         cases = exotic_cases(coverage, "barrier", sets, seed + 4)
-        checks += _of_bounds("Barriers", reduced, own, cases, sets)
+        is_proved = reduced.archive["barrier/stability"].kind == "rigorous"
+        bounded = exotic_cases(coverage, "barrier", sets, seed + 4, on_knots=is_proved)
+        checks += _of_bounds("Barriers", reduced, own, bounded, sets)
         checks.append(_of_estimate("Barriers against finite elements", reduced, fine, cases, sets))
     if "american" in coverage:
         cases = exotic_cases(coverage, "american", sets, seed + 6)

@@ -4,6 +4,7 @@ import numpy as np
 
 from heston_rb.base.archive import Archive
 from heston_rb.base.arrays import Array, distinct_columns
+from heston_rb.base.errors import warn_user
 from heston_rb.engines.rb.barrier_family import BarrierFamily
 from heston_rb.engines.rb.certificate import Certificate
 from heston_rb.engines.rb.european import pieces
@@ -13,6 +14,11 @@ from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.valuation import Valuation
+
+NO_BOUND = (
+    "a barrier price has a bound only for a call or put struck on one of the model's knots: other "
+    "payoffs are interpolated, and have their estimate alone"
+)
 
 
 def barrier_unit(contracts: Contracts) -> Array:
@@ -38,6 +44,7 @@ def knock_out(archive: Archive, batch: Batch, with_derivatives: bool) -> Valuati
     """The sum over the payoff's modes, each solved in its own space.
 
     The errors add up: that of each mode times its weight, and that of the payoff's misfit R_0.
+    A payoff outside the family has no bound: docs/errors.md says why.
     """
     family: BarrierFamily = archive["barrier/family"]
     certificate = Certificate(archive, "barrier")
@@ -76,4 +83,8 @@ def knock_out(archive: Archive, batch: Batch, with_derivatives: bool) -> Valuati
     result.estimate += 2 * np.abs(result.value - rough_value)
     result.indicator += misfit_gains[0] * misfits[payoff_of]
     result.bounds += misfit_gains * misfits[payoff_of]
+    interpolated = ~np.array([family.holds(*payoff) for payoff in payoffs])[payoff_of]
+    if certificate.stability.kind == "rigorous" and interpolated.any():
+        result.indicator_and_bounds[:, interpolated] = np.nan
+        warn_user(NO_BOUND)
     return in_currency(c, result)

@@ -5,10 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Mask
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.method.spaces.interpolation import Axis
+
+_DIGITALS = (OptionType.DIGITAL_CALL, OptionType.DIGITAL_PUT)
 
 
 def family_modes(knots: Array) -> list[tuple[int, float]]:
@@ -42,6 +44,14 @@ class BarrierFamily:
     def _axes(self) -> tuple[Axis, Axis]:
         return Axis(self.knots, 6), Axis(self.knots, 4)
 
+    def _on_knot(self, strike: float) -> Mask:
+        return np.asarray(np.abs(self.knots - strike) <= 1e-10 * strike)
+
+    def holds(self, kind: int, strike: float) -> bool:
+        """Whether the payoff is a combination of the modes, up to rounding."""
+        is_unstruck = kind in (OptionType.CASH, OptionType.ASSET)
+        return is_unstruck or (kind not in _DIGITALS and bool(self._on_knot(strike).any()))
+
     def weights(self, kind: int, strike: float) -> Array:
         """The modes' weights for one contract, in a row; in a second, those of a lower order.
 
@@ -52,10 +62,9 @@ class BarrierFamily:
         if kind in (OptionType.CASH, OptionType.ASSET):
             weights[:, kind - OptionType.CASH] = 1.0
             return weights
-        digital = kind in (OptionType.DIGITAL_CALL, OptionType.DIGITAL_PUT)
-        on_knot = np.abs(self.knots - strike) <= 1e-10 * strike
-        if on_knot.any() and not digital:
-            weights[:, 2:] = on_knot
+        digital = kind in _DIGITALS
+        if self.holds(kind, strike):
+            weights[:, 2:] = self._on_knot(strike)
         else:
             for row, axis in zip(weights, self._axes, strict=True):
                 nodes, (value, slope) = axis.locate(np.array([strike]), 1)
