@@ -107,14 +107,16 @@ def on(engine, **options):
     return partial(hr.price, engine=engine, **options)
 
 
-def without_fenicsx(*arguments, **options):
-    code = (
+def python_without_fenicsx(code, *arguments, **options):
+    hiding = (
         "import sys; sys.modules.update(dict.fromkeys("
-        "['dolfinx_solver', 'dolfinx', 'ufl', 'petsc4py', 'slepc4py', 'mpi4py']));"
-        "from heston_rb.cli.main import main; main()"
+        "['dolfinx_solver', 'dolfinx', 'ufl', 'petsc4py', 'slepc4py', 'mpi4py']))\n"
     )
-    command = [sys.executable, "-c", code, *map(str, arguments)]
+    command = [sys.executable, "-c", hiding + code, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, env=os.environ, **options)
+
+
+without_fenicsx = partial(python_without_fenicsx, "from heston_rb.cli.main import main; main()")
 
 
 def assert_greeks(result, expected, share, skip=()):

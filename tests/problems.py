@@ -3,6 +3,8 @@
 from heston_rb import method
 
 # isort: split
+import math
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -57,6 +59,29 @@ def transport(cells=24, time=None, rich=False):
 
 def sines(truth, count):
     return np.array([np.sin(k * np.pi * truth.points[0]) * truth.free for k in range(1, count + 1)])
+
+
+def rotating(cells=6, degree=1):
+    """A wind from any direction on a square. Its coefficients are no polynomials."""
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
+    space = fem.functionspace(domain, ("Lagrange", degree))
+    u, z = ufl.TrialFunction(space), ufl.TestFunction(space)
+    return method.ParabolicProblem(
+        space=space,
+        mass=norms.l2(u, z),
+        energy=norms.h1_seminorm(u, z),
+        terms=[
+            method.Term(norms.h1_seminorm(u, z)),
+            method.Term(u.dx(0) * z * ufl.dx, lambda mu: 3 * math.cos(mu["angle"])),
+            method.Term(u.dx(1) * z * ufl.dx, lambda mu: 3 * np.sin(mu["angle"])),
+        ],
+        boundary=lambda x: np.isclose(x[0] * (1 - x[0]) * x[1] * (1 - x[1]), 0),
+        time=method.TimeGrid.uniform(0.1, 5),
+    )
+
+
+def integral(truth):
+    return ufl.TestFunction(truth.problem.space) * ufl.dx
 
 
 def tiny_heston(**changes):

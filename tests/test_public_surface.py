@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import json
+import runpy
 import shutil
 import subprocess
 import sys
@@ -22,6 +23,8 @@ RELEASES = {
 FIRST = RELEASES["3237c70"]
 EACH_RELEASE = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in (hr, method) for name in m.__all__}
+_received = runpy.run_path(ROOT / "scripts/docs/reference.py")["received_classes"]
+DOCUMENTED = PUBLIC | {kind.__name__: kind for m in (hr, method) for kind in _received(m)}
 
 
 @EACH_RELEASE
@@ -102,7 +105,7 @@ def test_importing_the_method_first_still_loads_mpi_ahead_of_dolfinx():
 @pytest.fixture(scope="module")
 def example_names():
     """What the docstrings' examples take as given. docs/reference.md says so too."""
-    from problems import BOX, sines, transport
+    from problems import BOX, integral, sines, transport
 
     with method.Truth(transport()) as truth:
         family, training = sines(truth, 1), [BOX.point(p) for p in BOX.sample(20, seed=0)]
@@ -116,17 +119,26 @@ def example_names():
             "family": family,
             "mu": {"diffusion": 0.5, "speed": 0.3},
             "reduced": method.reduce(
-                truth, method.initial_pod(truth, family), training, tolerance=1e-5
+                *(truth, method.initial_pod(truth, family), training),
+                tolerance=1e-5,
+                stability=method.rigorous_stability(truth, BOX),
+                outputs={"mean": method.Output(form=integral(truth))},
             ),
         }
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", DOCUMENTED)
 def test_docstring_examples_run(name, example_names, tmp_path, monkeypatch):
     shutil.copytree(EXAMPLES, tmp_path / "docs/examples")
     monkeypatch.chdir(tmp_path)
-    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
-    module = inspect.getmodule(PUBLIC[name])
-    for test in doctest.DocTestFinder().find(PUBLIC[name], name, module, globs=example_names):
+    runner, value = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS), DOCUMENTED[name]
+    for test in doctest.DocTestFinder().find(value, name, inspect.getmodule(value), example_names):
         runner.run(test)
-    assert runner.tries > runner.failures == 0
+    assert runner.failures == 0
+    assert runner.tries or name not in PUBLIC
+
+
+def test_the_reference_has_the_classes_that_functions_return():
+    page = (ROOT / "docs/reference.md").read_text()
+    for name in ("InitialSpace", "StabilityConstant", "OutputBound", "AnalyticBounds", "Expansion"):
+        assert f"### {name}\n" in page

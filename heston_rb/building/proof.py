@@ -15,7 +15,7 @@ from heston_rb.engines.equation import affine
 from heston_rb.engines.fem.heston import Setup, heston_problem
 from heston_rb.engines.rb.duals import DualTable
 from heston_rb.method.offline.output import SAFETY, anchor_of, nodal_dual_grams
-from heston_rb.method.offline.stability import rigorous_stability, sampled_stability
+from heston_rb.method.offline.stability import proved_stability, sampled_stability
 from heston_rb.method.online.stability import Cell, StabilityConstant
 from heston_rb.method.spaces.interpolation import SPACE_POINTS
 from heston_rb.method.truth.discretisation import Truth
@@ -54,7 +54,7 @@ def _rigorous(
 ) -> StabilityConstant | None:
     if options.method == "sampled":
         return None
-    found = rigorous_stability(truth, region.box, budget=options.budget, team=context.ranks)
+    found = proved_stability(truth, region.box, options.budget, context.ranks)
     if found is None:
         shortfall = f"no rigorous bound within stability.budget = {options.budget} eigenproblems"
         if options.method == "rigorous":

@@ -6,8 +6,9 @@
 | `truth`   | assembly, time stepping, norms, the inf-sup constant       | yes           |
 | `offline` | the initial space, the greedy, stability over a box        | yes           |
 | `online`  | the reduced system and its residual                        |               |
+| `reduced` | the problem that a user keeps: outputs, bounds, its file   |               |
 
-docs/method.md has an example, and maps the paper to these names. Each name is loaded on first
+docs/method.md is a tutorial, and maps the paper to these names. Each name is loaded on first
 use, so that the online phase runs without FEniCSx.
 """
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from heston_rb.method.offline.output import output_bound
     from heston_rb.method.offline.reduction import reduce
     from heston_rb.method.offline.stability import rigorous_stability
+    from heston_rb.method.reduced.problem import ReducedProblem, load_reduced
+    from heston_rb.method.reduced.solution import ReducedSolution
     from heston_rb.method.spaces.bezier import BezierBasis
     from heston_rb.method.spaces.box import Box
     from heston_rb.method.spaces.hierarchical import expand
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
     from heston_rb.method.truth.discretisation import Truth
     from heston_rb.method.truth.infsup import inf_sup
     from heston_rb.method.truth.initial_space import project_initial, with_initial_space
+    from heston_rb.method.truth.outputs import Output
     from heston_rb.method.truth.problem import ParabolicProblem, Term
     from heston_rb.method.truth.solution import solve
     from heston_rb.method.truth.spacetime import trial_norm
@@ -36,7 +40,10 @@ if TYPE_CHECKING:
 __all__ = [
     "BezierBasis",
     "Box",
+    "Output",
     "ParabolicProblem",
+    "ReducedProblem",
+    "ReducedSolution",
     "Term",
     "TimeGrid",
     "Truth",
@@ -45,6 +52,7 @@ __all__ = [
     "inf_sup",
     "initial_greedy",
     "initial_pod",
+    "load_reduced",
     "output_bound",
     "project_initial",
     "reduce",
@@ -57,7 +65,10 @@ __all__ = [
 _HOMES = {
     "BezierBasis": "spaces.bezier",
     "Box": "spaces.box",
+    "Output": "truth.outputs",
     "ParabolicProblem": "truth.problem",
+    "ReducedProblem": "reduced.problem",
+    "ReducedSolution": "reduced.solution",
     "Term": "truth.problem",
     "TimeGrid": "spaces.timegrid",
     "Truth": "truth.discretisation",
@@ -66,6 +77,7 @@ _HOMES = {
     "inf_sup": "truth.infsup",
     "initial_greedy": "offline.initial",
     "initial_pod": "offline.initial",
+    "load_reduced": "reduced.problem",
     "output_bound": "offline.output",
     "project_initial": "truth.initial_space",
     "reduce": "offline.reduction",

@@ -11,8 +11,9 @@ from heston_rb.base.errors import SolverError
 from heston_rb.engines.fem.heston import Setup
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.method.offline.initial import InitialSpace, initial_pod
-from heston_rb.method.offline.reduction import ReducedProblem, reduce
+from heston_rb.method.offline.reduction import reduce
 from heston_rb.method.offline.stability import rigorous_stability
+from heston_rb.method.reduced.problem import ReducedProblem
 from heston_rb.method.truth import stepping
 from heston_rb.method.truth.constants import analytic_bounds
 from heston_rb.method.truth.discretisation import Truth

@@ -20,7 +20,6 @@ from heston_rb.engines.fem.design import design
 from heston_rb.engines.fem.heston import heston_problem
 from heston_rb.engines.fem.march import initial_value
 from heston_rb.finance.choices import OptionType
-from heston_rb.method.offline.reduction import ReducedProblem
 from heston_rb.paper import experiments, problem
 
 CASES = 200
@@ -32,7 +31,7 @@ def check(
     truth: method.Truth,
     box: method.Box,
     family: Array,
-    models: dict[str, ReducedProblem],
+    models: dict[str, method.ReducedProblem],
 ) -> None:
     stability, random = method.rigorous_stability(truth, box), np.random.default_rng(1)
     if stability is None:

@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
+from typing import Any, get_args
 
 import typer
 
@@ -17,8 +18,11 @@ to start. `scripts/exec python scripts/docs/reference.py > docs/reference.md` wr
 
 In the examples `hr` is `heston_rb`, `np` is numpy and `params` a `HestonParameters`. Those of
 `heston_rb.method` use a one-dimensional transport problem: its `truth`, its parameter `box`, a
-point `mu` in that, a `family` of one initial value, and the `reduced` problem.
+point `mu` in that, a `family` of one initial value, and the `reduced` problem, with a rigorous
+stability constant and the output "mean".
 """
+# Their constructors are not public.
+ONLY_RETURNED = ("ReducedProblem", "ReducedSolution")
 
 
 def commands() -> Iterator[str]:
@@ -33,15 +37,44 @@ def _one_line(text: str) -> str:
     return " ".join(text.split()).replace("|", "\\|")
 
 
-def entry(name: str, value: Any) -> Iterator[str]:
+def _signature(name: str, value: Any) -> str:
     is_error = inspect.isclass(value) and issubclass(value, Exception)
     listed = [] if is_error else inspect.signature(value).parameters.values()
-    arguments = [p.name if p.default is p.empty else f"{p.name}={p.default!r}" for p in listed]
-    call = ", ".join(argument for argument in arguments if argument != "self")
-    yield f"### {name}\n\n`{name}({call})`\n\n```text\n{inspect.getdoc(value)}\n```\n"
-    for member, inner in vars(value).items() if inspect.isclass(value) else ():
-        if inspect.isfunction(inner) and "Example:" in (inner.__doc__ or ""):
-            yield from entry(f"{name}.{member}", inner)
+    bare = [p.replace(annotation=p.empty) for p in listed if p.name != "self"]
+    return f"`{name}{inspect.Signature(bare)}`\n\n"
+
+
+def _members(value: Any) -> dict[str, Any]:
+    """The methods of a class that are meant for users, which are those with an example."""
+    members = vars(value).items() if inspect.isclass(value) else ()
+    return {n: m for n, m in members if inspect.isfunction(m) and "Example:" in (m.__doc__ or "")}
+
+
+def entry(name: str, value: Any, is_made_by_users: bool) -> Iterator[str]:
+    signature = _signature(name, value) if is_made_by_users else ""
+    yield f"### {name}\n\n{signature}```text\n{inspect.getdoc(value)}\n```\n"
+    for member, inner in _members(value).items():
+        yield from entry(f"{name}.{member}", inner, is_made_by_users=True)
+
+
+def _own_classes(hint: Any) -> Iterator[type]:
+    if inspect.isclass(hint) and hint.__module__.startswith("heston_rb."):
+        yield hint
+    for inner in get_args(hint):
+        yield from _own_classes(inner)
+
+
+def received_classes(module: ModuleType) -> list[type]:
+    """The classes that its functions and methods return, but that it does not export."""
+    public = [getattr(module, name) for name in module.__all__]
+    found, waiting = list[type](), list(public)
+    while waiting:
+        value = waiting.pop()
+        waiting += _members(value).values()
+        returned = getattr(value, "__annotations__", {}).get("return")
+        new = [kind for kind in _own_classes(returned) if kind not in public + found]
+        found, waiting = found + new, waiting + new
+    return sorted(found, key=lambda kind: kind.__name__)
 
 
 def page() -> str:
@@ -49,7 +82,10 @@ def page() -> str:
     for module in (hr, method):
         parts.append(f"## {module.__name__}\n")
         for name in module.__all__:
-            parts += entry(name, getattr(module, name))
+            value = getattr(module, name)
+            parts += entry(name, value, is_made_by_users=name not in ONLY_RETURNED)
+        for kind in received_classes(module):
+            parts += entry(kind.__name__, kind, is_made_by_users=False)
     return "\n".join(parts)
 
 

@@ -3,11 +3,9 @@
 from problems import BOX, interval, on_interval, sines, transport
 
 # isort: split
-import runpy
 
 import numpy as np
 import pytest
-from helpers import EXAMPLES
 from heston_rb.forms import burgers, norms
 
 import heston_rb as hr
@@ -42,9 +40,10 @@ def error(truth, reduced, mu, weights, family, **options):
 def test_online_residual_equals_the_full_residual(truth, extension):
     family = sines(truth, 3)
     initial = method.initial_pod(truth, family * [[3], [2], [1]], 2)
-    reduced = method.reduce(
-        truth, initial, TRAINING, tolerance=1e-6, max_size=8, extension=extension
-    )
+    with pytest.warns(UserWarning, match=r"size 8 short of its tolerance, 1e-06, .* of 0.0[45]"):
+        reduced = method.reduce(
+            truth, initial, TRAINING, tolerance=1e-6, max_size=8, extension=extension
+        )
     assert not reduced.converged
     for mu in UNSEEN[:4]:
         solution = reduced.solve(mu, WEIGHTS / [3, 2, 1])
@@ -57,6 +56,7 @@ def test_online_residual_equals_the_full_residual(truth, extension):
         )
 
 
+@pytest.mark.filterwarnings("ignore:the greedy stopped")
 def test_snapshots_are_reproduced_and_the_bound_survives_round_off(truth, stability):
     family = sines(truth, 1)
     initial = method.initial_pod(truth, family)
@@ -182,7 +182,7 @@ def test_greedy_stops_at_a_nan(truth):
         )
 
 
-def test_reduced_burgers_with_a_parametric_initial_value(stability):
+def test_reduced_burgers_with_a_parametric_initial_value(stability, tmp_path):
     space, u, z, _ = interval(32)
     terms = [method.Term(norms.h1_seminorm(u, z), lambda mu: mu["diffusion"])]
     box = method.Box.of(diffusion=(0.1, 0.2), first=(0.5, 1.5), second=(-0.3, 0.3))
@@ -194,6 +194,7 @@ def test_reduced_burgers_with_a_parametric_initial_value(stability):
             training_initials=box.sample(12, seed=0, on_faces=0.4)[:, 1:],
             extension="first-step",
             quadratic=burgers.convection,
+            outputs={"middle": method.Output(at=[0.5])},
         )
         assert reduced.converged
         for nu, *weights in box.sample(5, seed=1):
@@ -203,8 +204,7 @@ def test_reduced_burgers_with_a_parametric_initial_value(stability):
             assert 0.05 < reduced.solve(mu, weights).residual / missed < 2
         with pytest.raises(hr.InputError, match="indicator"):
             reduced.solve(mu, weights).error_bound(stability)
-
-
-def test_documented_example():
-    found = runpy.run_path(str(EXAMPLES / "own_problem.py"))
-    assert 0 < found["error"] <= found["bound"] < 5e-4
+        reduced.save(tmp_path / "burgers")
+        opened = method.load_reduced(tmp_path / "burgers").solve(mu, weights)
+        exact = method.solve(truth, mu, weights @ family, quadratic=burgers.convection)
+        assert opened.outputs["middle"] == pytest.approx(truth.gather(exact)[-1, 16], abs=1e-3)

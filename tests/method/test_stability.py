@@ -51,7 +51,8 @@ def test_a_wide_box_is_split_and_a_small_budget_gives_no_bound():
         assert len(stability.cells) > 1
         for mu in map(box.point, box.sample(12, seed=2, on_faces=0.3)):
             assert 0 < stability(mu) <= dense_inf_sup(truth, mu)
-        assert method.rigorous_stability(truth, box, budget=6) is None
+        with pytest.warns(UserWarning, match="budget = 6"):
+            assert method.rigorous_stability(truth, box, budget=6) is None
         assert sampled_stability(truth, box, box.corners()).kind == "sampled"
     with pytest.raises(hr.CoverageError, match="diffusion"):
         stability({"diffusion": 2.0, "speed": 0.0})

@@ -270,3 +270,14 @@ def test_petsc_options_are_honoured_and_convergence_is_checked(petsc_options, pr
         petsc_options[f"{prefix}ksp_max_it"] = 1
         with pytest.raises(hr.SolverError, match="did not converge"):
             method.solve(truth, SLOW, initial)
+
+
+def test_large_systems_go_to_mumps_on_several_ranks(monkeypatch):
+    def last_values():
+        with method.Truth(transport()) as truth:
+            mu = {"diffusion": 0.5, "speed": 0.3}
+            return truth.gather(method.solve(truth, mu, sines(truth, 1)[0])[-1])
+
+    copied = last_values()
+    monkeypatch.setattr("heston_rb.method.truth.linear._MOST_COPIED", 0)
+    np.testing.assert_allclose(last_values(), copied, atol=1e-13)

@@ -22,7 +22,8 @@ class EvolutionSpace:
     """Reduced solutions are u_N = e(t) h + w, with h among the `modes` and w(0) = 0.
 
     The paper extends the initial value by the first hat function (`first-step`). The `constant`
-    extension leaves a smoother w, and carries boundary values.
+    extension leaves a smoother w, and carries boundary values. The `stiff` one does what the time
+    steps do to the roughest functions, so the operator never sees h: that suits a point mass.
 
     `functions[n]` holds the coordinates of a space-time function in the spatial basis, one row
     per time node: first the extended modes, then an X-orthonormal, nested basis of W_N. The Gram
@@ -30,7 +31,11 @@ class EvolutionSpace:
     """
 
     def __init__(
-        self, truth: Truth, modes: Array, compression: float, extension: Extension = "constant"
+        self,
+        truth: Truth,
+        modes: Array,
+        compression: float,
+        extension: Extension | Literal["stiff"] = "constant",
     ) -> None:
         self.truth = truth
         self.compression = compression
@@ -40,6 +45,8 @@ class EvolutionSpace:
             if truth.total(np.abs(modes[:, truth.fixed]).sum()) > 0:
                 raise InputError("the first-step extension needs zero boundary values")
             self.profile[1:] = 0.0
+        elif extension == "stiff":
+            self.profile[1:] = np.cumprod(1 - 1 / truth.time.implicitness)
         problem = truth.problem
         self._groups = [0, *problem.groups]
         self._term_profiles = problem.term_profiles()

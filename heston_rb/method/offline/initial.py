@@ -5,30 +5,55 @@ from dataclasses import dataclass
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.base.errors import InputError
+from heston_rb.base.errors import InputError, warn_user
+from heston_rb.method.spaces.nodal import Field, family_weights
 from heston_rb.method.truth.discretisation import Truth
 
 
 @dataclass(frozen=True)
 class InitialSpace:
-    """Reduces initial values sum_l c_l family_l at a cost that the mesh does not enter.
+    """The result of `initial_pod` and `initial_greedy`: the modes that `reduce` starts from.
 
-    `modes` are H-orthonormal. `decay` holds the Gramian's eigenvalues for a POD, and the worst
-    R_0 before each step for a greedy.
+    Attributes:
+        modes: Rows of nodal values, orthonormal in H.
+        decay: The Gramian's eigenvalues for a POD, and the worst R_0 before each step for a greedy.
+        coordinates: For each member of the family, its H-projection's coordinates among the modes.
+        remainder: For each member, what that leaves out, in an orthonormal frame.
     """
 
     modes: Array
     decay: Array
-    _coordinates: Array
-    _remainder: Array
+    coordinates: Array
+    remainder: Array
+
+    def __repr__(self) -> str:
+        return f"<InitialSpace of {len(self.modes)} mode(s) for a family of {len(self.remainder)}>"
 
     def project(self, coefficients: Array) -> Array:
-        """The coordinates among the modes of the H-projection."""
-        return coefficients @ self._coordinates
+        """The coordinates among the modes of a combination of the family.
+
+        Example:
+            >>> method.initial_pod(truth, family).project([2.0]).round(2)
+            array([1.41])
+        """
+        return family_weights(coefficients, len(self.remainder), "coefficients") @ self.coordinates
 
     def residual(self, coefficients: Array) -> float:
-        """R_0, the H-norm of what the projection leaves out."""
-        return float(np.linalg.norm(coefficients @ self._remainder))
+        """R_0, the H-norm of what the modes leave out of a combination of the family.
+
+        Example:
+            >>> method.initial_pod(truth, family).residual([2.0]) < 1e-12
+            True
+        """
+        weights = family_weights(coefficients, len(self.remainder), "coefficients")
+        return float(np.linalg.norm(weights @ self.remainder))
+
+
+def _members(truth: Truth, family: Field) -> Array:
+    members = np.atleast_2d(truth.fields.values(family, "the family"))
+    if members.ndim > 2 or not len(members):
+        raise InputError("the family must be a list of at least one initial value")
+    return members
 
 
 def _orthonormal(truth: Truth, family: Array) -> tuple[Array, Array]:
@@ -56,12 +81,13 @@ def _space(
     return InitialSpace(directions @ frame, decay, coordinates, remainder)
 
 
-def initial_pod(truth: Truth, family: Array, size: int | None = None) -> InitialSpace:
+def initial_pod(truth: Truth, family: Field, size: int | None = None) -> InitialSpace:
     """A reduced space of initial values, by proper orthogonal decomposition in H.
 
     Args:
         truth: The assembled problem.
-        family: Rows of nodal values. Every initial value is a combination of them.
+        family: Initial values, as functions of the coordinates, DOLFINx Functions or rows of nodal
+            values. The reduced problem is accurate for their combinations.
         size: How many modes to keep. Without it nothing is lost, which is the paper's "skip the
             first step".
 
@@ -72,7 +98,9 @@ def initial_pod(truth: Truth, family: Array, size: int | None = None) -> Initial
         >>> len(method.initial_pod(truth, np.vstack([family, 2 * family])).modes)
         1
     """
-    frame, coordinates = _orthonormal(truth, np.atleast_2d(family))
+    if size is not None and size < 0:
+        raise InputError(f"size = {size} is invalid: it counts the modes to keep")
+    frame, coordinates = _orthonormal(truth, _members(truth, family))
     _, strengths, directions = np.linalg.svd(coordinates, full_matrices=False)
     # The sign of a singular vector is arbitrary; make each mode lean on its family.
     directions *= np.where((coordinates @ directions.T).sum(axis=0) < 0, -1.0, 1.0)[:, None]
@@ -80,13 +108,14 @@ def initial_pod(truth: Truth, family: Array, size: int | None = None) -> Initial
 
 
 def initial_greedy(
-    truth: Truth, family: Array, training: Array, *, tolerance: float, max_size: int | None = None
+    truth: Truth, family: Field, training: Array, *, tolerance: float, max_size: int | None = None
 ) -> InitialSpace:
     """The paper's Algorithm 1: a reduced space of initial values, chosen greedily.
 
     Args:
         truth: The assembled problem.
-        family: Rows of nodal values. Every initial value is a combination of them.
+        family: Initial values, as functions of the coordinates, DOLFINx Functions or rows of nodal
+            values. The reduced problem is accurate for their combinations.
         training: Each row holds an initial value's coefficients in `family`.
         tolerance: The largest projection error over `training`, in the norm of H.
         max_size: The most modes to keep.
@@ -99,14 +128,19 @@ def initial_greedy(
         >>> len(method.initial_greedy(truth, family, training, tolerance=1e-8).modes)
         1
     """
-    frame, coordinates = _orthonormal(truth, family)
-    rest = training @ coordinates
+    frame, coordinates = _orthonormal(truth, _members(truth, family))
+    rest = np.atleast_2d(family_weights(training, len(coordinates), "training")) @ coordinates
     directions, decay = np.empty((0, len(frame))), []
     while True:
         errors = np.linalg.norm(rest, axis=1)
         decay.append(errors.max())
         small = decay[-1] < max(tolerance, 1e-13 * decay[0]) or not decay[-1]
         if small or len(directions) == min(max_size or len(frame), len(frame)):
+            if not small and len(directions) < len(frame):
+                warn_user(
+                    f"the initial greedy stopped at max_size = {max_size} short of its tolerance, "
+                    f"{tolerance:g}, with an error of {decay[-1]:.2g}"
+                )
             return _space(truth, frame, coordinates, directions, np.array(decay))
         worst = rest[errors.argmax()]
         worst = worst - worst @ directions.T @ directions

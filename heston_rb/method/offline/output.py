@@ -4,12 +4,14 @@ For an output l, an anchor a and z = B(a)^-T l, the error e satisfies
 
     |l(e)| = |(z, B(a) e)| <= |z|_Y |B(a) e|_Y' <= |z|_Y |B(mu) e|_Y' / s(mu),
 
-where s is `infsup.relative_stability`, and B(mu) e is the residual. docs/errors.md has the proof.
+where s is `infsup.relative_stability`, and B(mu) e is the residual. Without s, the heat operator
+u' + (u, .)_V takes the place of B(a). docs/errors.md has the proofs.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from heston_rb.method.online.output import OutputBound
 from heston_rb.method.online.stability import Cell, StabilityConstant
 from heston_rb.method.truth import spacetime
 from heston_rb.method.truth.discretisation import Truth
+from heston_rb.method.truth.problem import Term
 from heston_rb.method.truth.stepping import Propagator
 
 # Covers rounding in the sweeps, whose solves are all accurate to working precision.
@@ -32,6 +35,9 @@ def anchor_of(truth: Truth, cell: Cell) -> Propagator:
 
 def output_bound(truth: Truth, stability: StabilityConstant, outputs: Array) -> OutputBound:
     """Prepare bounds on linear outputs, by one adjoint sweep for each output and cell.
+
+    This takes any weights, but needs the trajectory to give the output itself. The `outputs` of
+    `reduce` do not.
 
     Args:
         truth: The assembled linear problem.
@@ -55,19 +61,44 @@ def output_bound(truth: Truth, stability: StabilityConstant, outputs: Array) -> 
         >>> bool(abs(error) <= bound(mu, solution.residual)[0] < 0.01)
         True
     """
-    if stability is None or stability.kind != "rigorous":
+    if not isinstance(stability, StabilityConstant) or stability.kind != "rigorous":
         raise InputError("a bound on an output needs a rigorous stability constant")
     expected = (len(truth.time) + 1, truth.local_size)
     if np.shape(outputs)[1:] != expected:
         raise InputError(f"outputs must have the shape (outputs, {expected[0]}, {expected[1]})")
-    gains = np.empty((len(stability.cells), len(outputs)))
-    for row, cell in zip(gains, stability.cells, strict=True):
-        with closing(anchor_of(truth, cell)) as anchor:
-            for number, output in enumerate(np.asarray(outputs, dtype=float)):
-                dual = anchor.solve_transposed(output * truth.free)
-                square = spacetime.pairing(truth, dual, spacetime.dual_gram_inverse(truth, dual))
-                row[number] = SAFETY * cell.anchor * math.sqrt(square)
+    (gains,) = cell_gains(truth, stability.cells, [np.asarray(outputs, dtype=float)])
     return OutputBound(stability, gains)
+
+
+def cell_gains(
+    truth: Truth, cells: Sequence[Cell], groups: Sequence[Iterable[Array]]
+) -> list[Array]:
+    """For each group of outputs, beta(a) |B(a)^-T l|_Y as [cell, output]."""
+    gains: list[list[Array]] = [[] for _ in groups]
+    for cell in cells:
+        with closing(anchor_of(truth, cell)) as anchor:
+            for rows, outputs in zip(gains, groups, strict=True):
+                rows.append(cell.anchor * _dual_norms(anchor, outputs))
+    return [np.array(rows) for rows in gains]
+
+
+def heat_gains(truth: Truth, groups: Sequence[Iterable[Array]]) -> list[Array]:
+    """For each group of outputs, |H^-T l|_Y with the heat operator H.
+
+    |H e|_Y'^2 <= |e(0)|_H^2 + 2 |e|_X^2 on any time grid, whatever the parameters.
+    """
+    problem = replace(truth.problem, terms=[Term(truth.problem.energy)], sources=())
+    with Truth(problem) as heat, closing(Propagator(heat, np.ones(1), keep=True)) as operator:
+        return [_dual_norms(operator, outputs) for outputs in groups]
+
+
+def _dual_norms(operator: Propagator, outputs: Iterable[Array]) -> Array:
+    truth, norms = operator.truth, []
+    for output in outputs:
+        dual = operator.solve_transposed(output * truth.free)
+        square = spacetime.pairing(truth, dual, spacetime.dual_gram_inverse(truth, dual))
+        norms.append(SAFETY * math.sqrt(square))
+    return np.array(norms)
 
 
 def nodal_dual_grams(anchor: Propagator, last: int) -> Iterator[Array]:

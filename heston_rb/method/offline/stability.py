@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
-from heston_rb.base.errors import InputError
+from heston_rb.base.errors import InputError, warn_user
 from heston_rb.method.online.stability import Cell, StabilityConstant
 from heston_rb.method.spaces.bezier import bernstein
 from heston_rb.method.spaces.box import Box
@@ -45,7 +45,10 @@ def control_points(problem: ParabolicProblem, box: Box) -> Array:
     exact = np.array([problem.thetas(box.point(probe)) for probe in probes])
     fitted = np.transpose([Cell(box, term)(probes) for term in np.moveaxis(control, -1, 0)])
     if not np.allclose(fitted, exact, rtol=1e-10, atol=1e-12):
-        raise InputError(f"the coefficients are not polynomials of degrees {dict(problem.degrees)}")
+        raise InputError(
+            f"the coefficients are not polynomials of degrees {dict(problem.degrees)}: choose "
+            "parameters in which they are, or state a stability constant of your own"
+        )
     return control
 
 
@@ -61,7 +64,7 @@ def rigorous_stability(
         team: Groups of MPI ranks that share the eigenproblems, each with its own `truth`.
 
     Returns:
-        The bound as a function of mu, or None if the budget does not suffice.
+        The bound as a function of mu, or None, with a warning, if the budget does not suffice.
 
     Raises:
         InputError: If the coefficients are not polynomials of the stated degrees.
@@ -71,7 +74,21 @@ def rigorous_stability(
         >>> bool(0 < stability(mu) <= method.inf_sup(truth, mu))
         True
     """
-    team = team or MeshGroups(truth.comm)
+    if not isinstance(box, Box):
+        raise InputError("box must be a Box, such as Box.of(speed=(-1, 1))")
+    found = proved_stability(truth, box, budget, team or MeshGroups(truth.comm))
+    if found is None:
+        warn_user(
+            f"no stability constant was proved within budget = {budget} eigenproblems: raise it, "
+            "or narrow the box"
+        )
+    return found
+
+
+def proved_stability(
+    truth: Truth, box: Box, budget: int, team: MeshGroups
+) -> StabilityConstant | None:
+    """None if the budget does not suffice."""
     cells: list[Cell] = []
     waiting, sizes = [box], team.agree(_term_sizes(truth))
     while waiting:
@@ -123,7 +140,7 @@ def least_control(truth: Truth, box: Box, count: int, team: MeshGroups) -> float
 
 def _term_sizes(truth: Truth) -> Array:
     """Rough continuity constants, by a few power iterations. They only guide the search."""
-    sizes = np.zeros(max(truth.problem.groups) + 1)
+    sizes = np.zeros(max(truth.problem.groups, default=0) + 1)
     for group, term in zip(truth.problem.groups, truth.terms, strict=True):
         u, size = np.cos(truth.natural**2) * truth.free, 0.0
         for _ in range(6):

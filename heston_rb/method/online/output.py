@@ -11,10 +11,12 @@ from heston_rb.method.spaces.box import Point
 
 @dataclass(frozen=True)
 class OutputBound:
-    """|l_i(truth - reduced)| <= gains[cell, i] R / beta(mu), for mu in a cell of `stability`.
+    """The result of `output_bound`. Called with mu and a `residual` R, it bounds each output:
 
-    R is the dual norm of the residual. With the cell's anchor a and z_i = B(a)^-T l_i, the gain is
-    |z_i|_Y beta(a). That takes the place of the output's own norm, which is far larger.
+        |l_i(truth - reduced)| <= gains[cell, i] R / beta(mu), for mu in a cell of `stability`.
+
+    With the cell's anchor a and z_i = B(a)^-T l_i, the gain is |z_i|_Y beta(a). That takes the
+    place of the output's own norm, which is far larger.
     """
 
     stability: StabilityConstant

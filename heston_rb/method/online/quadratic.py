@@ -24,6 +24,11 @@ class QuadraticSystem:
     quadratic: Array
     fixed: int
 
+    @property
+    def width(self) -> int:
+        """The number of a solution's coefficients."""
+        return int(self.linear.shape[2])
+
     def solve(self, thetas: Array, data: Array) -> Solution:
         """Minimise the residual by Levenberg-Marquardt, from the solution of the linear part."""
         solved = [self._minimise(theta, given) for theta, given in zip(thetas, data, strict=True)]

@@ -43,9 +43,14 @@ class ReducedSystem:
     round_off: float = ROUND_OFF
 
     @property
+    def width(self) -> int:
+        """The number of a solution's coefficients."""
+        return int(self.blocks.shape[1])
+
+    @property
     def size(self) -> int:
         """N_1, the number of evolution basis functions."""
-        return int(self.blocks.shape[1]) - self.fixed
+        return self.width - self.fixed
 
     @cached_property
     def terms(self) -> int:

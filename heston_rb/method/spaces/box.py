@@ -2,15 +2,42 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
+from heston_rb.base.consistency import require, require_array
 from heston_rb.base.errors import InputError
 
 Point = Mapping[str, float]
+
+
+def missing_parameter(name: str, given: Iterable[str]) -> InputError:
+    return InputError(f"the parameter {name} is missing; given are {', '.join(given) or 'none'}")
+
+
+def value_at(function: Callable[[Point], float], mu: Point, name: str) -> float:
+    """A user's function of the parameters, whose faults get a message that names it."""
+    if not hasattr(mu, "keys"):
+        raise InputError("mu must give the parameters by name, as box.point(values) does")
+    try:
+        value = function(mu)
+    except KeyError as error:
+        if error.args and isinstance(error.args[0], str) and error.args[0] not in mu:
+            raise missing_parameter(error.args[0], mu) from error
+        raise
+    if not (isinstance(value, float) or _is_one_real(value)):
+        raise InputError(f"{name} must be one real number at {dict(mu)}")
+    if not math.isfinite(value):
+        raise InputError(f"{name} is not finite at {dict(mu)}")
+    return float(value)
+
+
+def _is_one_real(value: Any) -> bool:
+    return np.ndim(value) == 0 and hasattr(value, "__float__") and not np.iscomplexobj(value)
 
 
 @dataclass(frozen=True)
@@ -34,7 +61,10 @@ class Box:
 
     @classmethod
     def of(cls, **ranges: tuple[float, float]) -> "Box":
-        for name, (low, high) in ranges.items():
+        for name, given in ranges.items():
+            if np.shape(given) != (2,):
+                raise InputError(f"{name} = {given} must be a pair: (lowest, highest)")
+            low, high = given
             if not (math.isfinite(low) and math.isfinite(high) and low <= high):
                 raise InputError(f"{name} = [{low}, {high}] must be finite and in increasing order")
         ends = np.array(list(ranges.values()), dtype=float).reshape(-1, 2)
@@ -77,6 +107,14 @@ class Box:
         unit = np.clip(0.5 + (unit - 0.5) / (1 - on_faces), 0.0, 1.0)
         points: Array = np.clip(self.lower + unit * (self.upper - self.lower), None, self.upper)
         return points
+
+
+def check_box(box: Box, dimension: int) -> None:
+    """For one that was read from a file."""
+    require_array(box.lower, dimension)
+    require_array(box.upper, dimension)
+    require(all(isinstance(name, str) for name in box.names))
+    require(len(box.names) == dimension and (box.lower <= box.upper).all())
 
 
 def nearest_box(ends: Array, points: Array) -> Indices:

@@ -3,8 +3,11 @@
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from heston_rb.base.arrays import Array, Indices
+from heston_rb.base.errors import InputError
+from heston_rb.method.spaces.nodal import finite_array
 
 SPACE_POINTS = 6
 TIME_POINTS = 4
@@ -67,6 +70,14 @@ class Axis:
         matrix = np.zeros((len(at), len(self.nodes)))
         np.put_along_axis(matrix, nodes, weights[derivative], axis=1)
         return matrix
+
+
+def time_weights(nodes: Array, time: ArrayLike | None, name: str) -> Array:
+    """The time nodes' shares in a time, or in a row for each of several. None is the last."""
+    times, horizon = finite_array(nodes[-1] if time is None else time, name), nodes[-1]
+    if times.ndim > 1 or ((times < 0) | (times > horizon * (1 + 1e-12))).any():
+        raise InputError(f"{name} must be a number in [0, {horizon:g}], or a list of such")
+    return Axis(nodes, 2).matrix(times.ravel()).reshape(*times.shape, len(nodes))
 
 
 def window(nodes: Array, low: float, high: float, points: int) -> slice:

@@ -6,15 +6,21 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from mpi4py import MPI
 
 from heston_rb.base.arrays import Array, Indices
+from heston_rb.base.errors import InputError
+from heston_rb.base.files import PathLike
+from heston_rb.method.spaces.nodal import Field
 from heston_rb.method.truth.assembly import assemble_matrix, assemble_vector, compile_form
+from heston_rb.method.truth.checks import require_sound
+from heston_rb.method.truth.fields import Fields
 from heston_rb.method.truth.linear import Matrix, Solver
+from heston_rb.method.truth.paraview import write_series
 from heston_rb.method.truth.problem import ParabolicProblem
 
 Resource = TypeVar("Resource", Matrix, Solver)
+_ROUNDING = 1e-14
 
 
 class Truth:
@@ -26,6 +32,15 @@ class Truth:
     Args:
         problem: The forms to assemble, once.
 
+    Attributes:
+        points: The coordinates x[0], x[1], x[2] of the nodes that this rank owns.
+        free: For each of them, 0 on the boundary and 1 elsewhere.
+        local_size: Their number.
+        size: The number of nodes on all ranks.
+
+    Raises:
+        InputError: If the space is not scalar, or a form is not what its place asks for.
+
     Example:
         >>> with method.Truth(truth.problem) as assembled:
         ...     print(assembled.size, "nodes,", len(assembled.time), "steps")
@@ -33,21 +48,26 @@ class Truth:
     """
 
     def __init__(self, problem: ParabolicProblem) -> None:
+        require_sound(problem)
         self.problem = problem
         self.time = problem.time
         self.comm = problem.space.mesh.comm
         self.local_size: int = problem.space.dofmap.index_map.size_local
         self.size: int = problem.space.dofmap.index_map.size_global
-        self.points: Array = problem.space.tabulate_dof_coordinates()[: self.local_size].T
+        self.fields = Fields(problem.space)
+        self.points = self.fields.points
         self.fixed = np.zeros(self.local_size, dtype=bool)
         if problem.boundary is not None:
-            self.fixed[:] = problem.boundary(self.points)
+            self.fixed[:] = self.nodal(problem.boundary, "boundary")
         self.free = 1.0 - self.fixed
         self.mass = assemble_matrix(compile_form(problem.mass))
         self.terms = [assemble_matrix(compile_form(t.form), self.mass) for t in problem.terms]
         loads = [assemble_vector(compile_form(source.form)) for source in problem.sources]
         self.sources: Array = np.reshape(loads, (len(loads), self.local_size)) * self.free
         self._owned: list[Matrix | Solver] = [self.mass, *self.terms]
+
+    def __repr__(self) -> str:
+        return f"<Truth of {self.size} nodes and {len(self.time)} time steps>"
 
     def __enter__(self) -> Self:
         return self
@@ -73,7 +93,17 @@ class Truth:
 
     @cached_property
     def _energy_inverse(self) -> Solver:
+        self._require_energy_norm()
         return self._inverse(self.energy)
+
+    def _require_energy_norm(self) -> None:
+        """Rounding hides from a direct solver that a seminorm's matrix is singular."""
+        of_constant = self.inner(self.free, self.energy.apply(self.free))
+        if of_constant <= _ROUNDING * self.inner(self.free, self.energy.diagonal()):
+            raise InputError(
+                "energy is not a norm, as it vanishes on constants: add the mass to it, or fix a "
+                "boundary"
+            )
 
     @cached_property
     def _mass_inverse(self) -> Solver:
@@ -96,22 +126,53 @@ class Truth:
         products: Array = self.total(left @ right.T)
         return products
 
+    def nodal(self, field: Field, name: str, *leading: int) -> Array:
+        """A user's function or nodal values, checked to have the shape (*leading, local_size)."""
+        values = self.fields.values(field, name)
+        if values.shape[:-1] != leading:
+            wanted = (*leading, self.local_size)
+            raise InputError(f"{name} has the shape {values.shape}, but must have {wanted}")
+        return values
+
     def interpolate(self, function: Callable[[Array], Array]) -> Array:
-        """Nodal values of `function(x)`, with x[0] the first coordinate of each node."""
-        return np.array(np.broadcast_to(function(self.points), self.local_size), dtype=float)
+        """Nodal values of `function(x)`, with x[0] the first coordinate of each node.
+
+        Example:
+            >>> float(truth.interpolate(lambda x: 2 * x[0]).max())
+            2.0
+        """
+        return np.array(self.nodal(function, "the function"))
 
     def project(self, expression: Any) -> Array:
-        """The H-projection of a UFL expression onto the functions that vanish on the boundary."""
+        """The H-projection of a UFL expression onto the functions that vanish on the boundary.
+
+        Example:
+            >>> import ufl
+            >>> x = ufl.SpatialCoordinate(truth.problem.space.mesh)[0]
+            >>> print(f"{truth.project(x * (1 - x)).max():.2f}")
+            0.25
+        """
         _, trial = self.problem.mass.arguments()
         load = ufl.replace(self.problem.mass, {trial: expression})
         return self.mass_solve(assemble_vector(compile_form(load)))
 
     def function(self, values: Array) -> Any:
-        """A DOLFINx function with these nodal values."""
-        function = fem.Function(self.problem.space)
-        function.x.array[: self.local_size] = values
-        function.x.scatter_forward()
-        return function
+        """A DOLFINx Function with these nodal values.
+
+        Example:
+            >>> float(truth.function(family[0]).x.array.max())
+            1.0
+        """
+        return self.fields.function(self.nodal(values, "values"))
+
+    def write(self, path: PathLike, trajectory: Array) -> None:
+        """Write a trajectory for ParaView, as `ReducedSolution.write` does.
+
+        Example:
+            >>> truth.write("truth.pvd", method.solve(truth, mu, family[0]))
+        """
+        values = self.nodal(trajectory, "the trajectory", len(self.time) + 1)
+        write_series(path, self.fields, self.time.nodes, values)
 
     @cached_property
     def natural(self) -> Indices:

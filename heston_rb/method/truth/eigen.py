@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from heston_rb.base.arrays import Array
-from heston_rb.base.errors import SolverError
+from heston_rb.base.errors import HestonRBError, SolverError
 from heston_rb.method.truth.discretisation import Truth
 
 Operator = Callable[[Array], Array]
@@ -38,9 +38,10 @@ def _solve(solver: Any) -> None:
         solver.solve()
     except (PETSc.Error, SystemError) as error:
         cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, SolverError):
+        while cause is not None and not isinstance(cause, HestonRBError):
             cause = cause.__cause__
-        raise SolverError(str(cause or "the eigensolver failed; check PETSC_OPTIONS")) from error
+        kind = SolverError if cause is None else type(cause)
+        raise kind(str(cause or "the eigensolver failed; check PETSC_OPTIONS")) from error
 
 
 def largest_eigenvalue(

@@ -7,12 +7,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from heston_rb.base.arrays import Array, Mask
-from heston_rb.base.errors import SolverError
+from heston_rb.base.errors import InputError, SolverError
 
 PetscError = PETSc.Error
 # A solve is accurate to working precision with a backward error below the first figure. Refinement
 # aims at the second, in at most this many rounds.
 _ACCURATE, _ROUNDING, _MOST_ROUNDS = 1e-13, 2e-16, 60
+# PETSc's threshold for a zero pivot is absolute, and tiny cells fall below it.
+_ZERO_PIVOT = 1e-300
+# Up to so many unknowns, each rank solves a copy of the system several times faster than MUMPS.
+_MOST_COPIED = 20_000
 
 
 class Matrix:
@@ -22,7 +26,13 @@ class Matrix:
         self.handle = handle
         self._argument, self._result = handle.createVecs()
 
+    def _require_open(self) -> None:
+        """PETSc would crash on a handle that was destroyed."""
+        if not self.handle:
+            raise InputError("the Truth has been closed: use it inside its `with` block")
+
     def map(self, action: Callable[[Any, Any], None], vectors: Array) -> Array:
+        self._require_open()
         result = np.empty(vectors.shape)
         for vector, target in zip(np.atleast_2d(vectors), np.atleast_2d(result), strict=True):
             self._argument.array_w[:] = vector
@@ -37,11 +47,13 @@ class Matrix:
         return self.map(self.handle.multTranspose, vectors)
 
     def diagonal(self) -> Array:
+        self._require_open()
         self.handle.getDiagonal(self._result)
         return np.array(self._result.array_r)
 
     def blank(self) -> "Matrix":
         """A zero matrix with the same sparsity pattern."""
+        self._require_open()
         handle = self.handle.duplicate(copy=False)
         handle.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         return Matrix(handle)
@@ -76,11 +88,7 @@ class Solver:
         self._ksp = PETSc.KSP().create(pattern.handle.comm)
         self._ksp.setType("preonly")
         self._ksp.setTolerances(rtol=1e-12)
-        self._ksp.getPC().setType("lu")
-        # PETSc's threshold for a zero pivot is absolute, and tiny cells fall below it.
-        self._ksp.getPC().setFactorPivot(zeropivot=1e-300)
-        if pattern.handle.comm.size > 1:
-            self._ksp.getPC().setFactorSolverType("mumps")
+        _choose_factorisation(self._ksp.getPC(), pattern.handle, prefix)
         try:
             self._ksp.setFromOptions()
             self._ksp.setOptionsPrefix(prefix)
@@ -158,6 +166,21 @@ class Solver:
     def close(self) -> None:
         self._ksp.destroy()
         self._matrix.close()
+
+
+def _choose_factorisation(preconditioner: Any, matrix: Any, prefix: str) -> None:
+    is_shared, options = matrix.comm.size > 1, PETSc.Options()
+    if is_shared and matrix.size[0] <= _MOST_COPIED:
+        inner_pivot = "redundant_pc_factor_zeropivot"
+        # A user's options may count on an LU that is not wrapped in another preconditioner.
+        if all("pc_" not in name or name.endswith(inner_pivot) for name in options.getAll()):
+            preconditioner.setType("redundant")
+            options[prefix + inner_pivot] = _ZERO_PIVOT
+            return
+    preconditioner.setType("lu")
+    preconditioner.setFactorPivot(zeropivot=_ZERO_PIVOT)
+    if is_shared:
+        preconditioner.setFactorSolverType("mumps")
 
 
 def _cause(error: Exception) -> str:

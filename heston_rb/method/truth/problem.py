@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
-from heston_rb.base.errors import InputError
-from heston_rb.method.spaces.box import Point
+from heston_rb.method.spaces.box import Point, value_at
+from heston_rb.method.spaces.nodal import finite_array
 from heston_rb.method.spaces.timegrid import TimeGrid
 
 
@@ -74,10 +74,11 @@ class ParabolicProblem:
         return [int(n) if t.coefficient else 0 for n, t in zip(varying, self.terms, strict=True)]
 
     def thetas(self, mu: Point) -> Array:
-        return _finite([1.0, *(t.coefficient(mu) for t in self.terms if t.coefficient)], mu)
+        varying = ((i, term) for i, term in enumerate(self.terms) if term.coefficient)
+        return np.array([1.0, *(_coefficient(t, mu, f"terms[{i}]") for i, t in varying)])
 
     def source_thetas(self, mu: Point) -> Array:
-        return _finite([s.coefficient(mu) if s.coefficient else 1.0 for s in self.sources], mu)
+        return np.array([_coefficient(s, mu, f"sources[{i}]") for i, s in enumerate(self.sources)])
 
     def term_profiles(self) -> Array:
         """Shape (steps, terms)."""
@@ -90,10 +91,8 @@ class ParabolicProblem:
 
 def _profiles(terms: Sequence[Term], times: Array) -> Array:
     values = [[term.profile(t) if term.profile else 1.0 for term in terms] for t in times]
-    return np.array(values, dtype=float).reshape(len(times), len(terms))
+    return finite_array(values, "a time profile").reshape(len(times), len(terms))
 
 
-def _finite(values: list[float], mu: Point) -> Array:
-    if not np.isfinite(values).all():
-        raise InputError(f"a coefficient is not finite at {dict(mu)}")
-    return np.array(values, dtype=float)
+def _coefficient(term: Term, mu: Point, name: str) -> float:
+    return value_at(term.coefficient, mu, f"the coefficient of {name}") if term.coefficient else 1.0

@@ -55,6 +55,7 @@ def trial_norm(truth: Truth, trajectory: Array) -> float:
         >>> bool(method.trial_norm(truth, error) < 1e-3)
         True
     """
+    trajectory = truth.nodal(trajectory, "the trajectory", len(truth.time) + 1)
     return math.sqrt(pairing(truth, trajectory, trial_gram(truth, trajectory)))
 
 

@@ -1,0 +1,111 @@
+"""From the greedy's space on a mesh to plain arrays that stand alone."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.method.offline.evolution_space import EvolutionSpace
+from heston_rb.method.offline.greedy import Stability
+from heston_rb.method.offline.initial import InitialSpace
+from heston_rb.method.offline.output import cell_gains, heat_gains
+from heston_rb.method.online.coefficient import Coefficient
+from heston_rb.method.online.points import Points, numeric_names
+from heston_rb.method.online.stability import StabilityConstant
+from heston_rb.method.reduced.basis import Basis, SparseRows
+from heston_rb.method.reduced.records import Convergence, ReducedDual, ReducedOutput, Reduction
+from heston_rb.method.spaces.box import Point
+from heston_rb.method.truth.discretisation import Truth
+from heston_rb.method.truth.fields import degree_of
+from heston_rb.method.truth.outputs import Weights
+
+
+def export(
+    space: EvolutionSpace,
+    initial: InitialSpace,
+    probes: Sequence[Point],
+    stability: Stability | None,
+    outputs: tuple[ReducedOutput, ...],
+    convergence: Convergence,
+) -> Reduction:
+    """Every rank receives all of it."""
+    problem = space.truth.problem
+    names = tuple(n for n in numeric_names(probes[0]) if all(n in probe for probe in probes))
+    points = Points.of([{name: probe[name] for name in names} for probe in probes], names)
+
+    def kept(name: str, function: Stability | None) -> Coefficient:
+        return Coefficient.of(name, function or (lambda _: 1.0), probes, points)
+
+    terms = [(f"terms[{place}]", term.coefficient) for place, term in enumerate(problem.terms)]
+    return Reduction(
+        names=names,
+        probes=tuple(dict(probe) for probe in probes),
+        terms=tuple(kept(name, function) for name, function in terms if function),
+        sources=tuple(kept(f"sources[{i}]", s.coefficient) for i, s in enumerate(problem.sources)),
+        stability=(
+            stability
+            if stability is None or isinstance(stability, StabilityConstant)
+            else kept("the stability constant", stability)
+        ),
+        family_coordinates=initial.coordinates,
+        family_remainder=initial.remainder,
+        system=space.system(),
+        outputs=outputs,
+        times=problem.time.nodes,
+        convergence=convergence,
+        basis=_basis(space),
+    )
+
+
+def reduced_outputs(
+    space: EvolutionSpace,
+    stability: Stability | None,
+    outputs: Mapping[str, Weights],
+    duals: Mapping[str, tuple[ReducedDual, ...]],
+) -> tuple[ReducedOutput, ...]:
+    if not outputs:
+        return ()
+    truth, cells = space.truth, stability.cells if isinstance(stability, StabilityConstant) else ()
+    gains = heat_gains(truth, list(outputs.values()))
+    by_cell = cell_gains(truth, cells, list(outputs.values()))
+    return tuple(
+        ReducedOutput(
+            name=name,
+            values=_values_on_basis(space, weights),
+            gain=gain.reshape(weights.shape),
+            cell_gains=in_cells.reshape(len(cells), *weights.shape),
+            duals=duals[name],
+        )
+        for (name, weights), gain, in_cells in zip(outputs.items(), gains, by_cell, strict=True)
+    )
+
+
+def _values_on_basis(space: EvolutionSpace, weights: Weights) -> Array:
+    """The sources' coefficients come first, and have no function of their own."""
+    of_vectors = space.truth.inner(space.spatial.vectors, weights.in_space)
+    values = np.zeros((len(space.truth.sources) + len(space.functions), *weights.shape))
+    for place, function in enumerate(space.functions, len(space.truth.sources)):
+        table = weights.in_time @ function @ of_vectors[: function.shape[1]]
+        values[place] = table.reshape(weights.shape)
+    return values
+
+
+def _basis(space: EvolutionSpace) -> Basis:
+    truth, gather = space.truth, space.truth.fields.gather
+    return Basis(
+        points=gather(truth.points),
+        degree=degree_of(truth.problem.space),
+        boundary=np.flatnonzero(gather(1.0 - truth.free)),
+        mass=_whole_mass(truth),
+        vectors=gather(space.spatial.vectors),
+        mode_count=space.spatial.mode_count,
+        functions=tuple(space.functions),
+    )
+
+
+def _whole_mass(truth: Truth) -> SparseRows:
+    """PETSc numbers the ranks' rows one after another, as whole vectors do."""
+    starts, columns, values = truth.mass.handle.getValuesCSR()
+    parts = zip(*truth.comm.allgather((np.diff(starts), columns, values)), strict=True)
+    lengths, columns, values = map(np.concatenate, parts)
+    return SparseRows(starts=np.cumsum(np.append(0, lengths)), columns=columns, values=values)

@@ -1,0 +1,1 @@
+"""The reduced problem that a user keeps: it solves, is stored, and needs no FEniCSx."""

@@ -1,0 +1,177 @@
+"""The file of a reduced problem, and what must be true of it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.archive import Archive, Format, write_archive
+from heston_rb.base.consistency import is_number, require, require_array, require_nodes
+from heston_rb.base.errors import InputError, warn_user
+from heston_rb.base.files import PathLike
+from heston_rb.method.online.coefficient import Coefficient, Function
+from heston_rb.method.online.formula import Formula
+from heston_rb.method.online.quadratic import QuadraticSystem
+from heston_rb.method.online.stability import Cell, StabilityConstant, check_stability
+from heston_rb.method.online.system import ReducedSystem
+from heston_rb.method.reduced.basis import Basis, SparseRows
+from heston_rb.method.reduced.records import Convergence, ReducedDual, ReducedOutput, Reduction
+from heston_rb.method.spaces.box import Box, Point
+
+_PART = "reduction"
+
+
+def write_reduction(path: PathLike, reduction: Reduction) -> None:
+    """Points are stored as tables, and Python functions not at all."""
+    names, stability = reduction.names, reduction.stability
+    if opaque := reduction.probes[0].keys() - set(names):
+        raise InputError(f"cannot save a problem whose parameter {min(opaque)} is not a number")
+    functions = [c.name for c in (*reduction.terms, *reduction.sources) if c.function]
+    loses_stability = isinstance(stability, Coefficient) and stability.function is not None
+
+    def table(points: tuple[Point, ...]) -> Any:
+        rows = [[point[name] for name in names] for point in points]
+        return np.array(rows, dtype=float).reshape(len(points), len(names))
+
+    stored = replace(
+        reduction,
+        probes=table(reduction.probes),
+        terms=tuple(replace(term, function=None) for term in reduction.terms),
+        sources=tuple(replace(source, function=None) for source in reduction.sources),
+        stability=None if loses_stability else stability,
+        convergence=replace(reduction.convergence, chosen=table(reduction.convergence.chosen)),
+    )
+    write_archive(path, REDUCED_PROBLEM, {}, {_PART: stored})
+    if functions:
+        warn_user(
+            f"{path} lacks the coefficient of {', '.join(functions)}, which is more than a formula "
+            "of numpy functions: load_reduced will need it among its `functions`"
+        )
+    if loses_stability:
+        warn_user(
+            f"{path} lacks the stability constant, which is more than a formula of numpy "
+            "functions: give it to error_bound and output_bounds"
+        )
+
+
+def read_reduction(path: PathLike, functions: Mapping[str, Function]) -> Reduction:
+    stored: Reduction = Archive(path, REDUCED_PROBLEM)[_PART]
+
+    def points(table: Any) -> tuple[Point, ...]:
+        return tuple(dict(zip(stored.names, row, strict=True)) for row in table.tolist())
+
+    convergence = replace(stored.convergence, chosen=points(stored.convergence.chosen))
+    reduction = replace(stored, probes=points(stored.probes), convergence=convergence)
+    needed = [c.name for c in (*stored.terms, *stored.sources) if c.formula is None]
+    if unwanted := functions.keys() - set(needed):
+        raise InputError(f"{path} takes no function for {min(unwanted)}")
+    if len(functions) < len(needed):
+        wanted = ", ".join(f"{name!r}: ..." for name in needed)
+        raise InputError(f"{path} needs functions={{{wanted}}}: the coefficients that it lacks")
+
+    def completed(coefficients: tuple[Coefficient, ...]) -> tuple[Coefficient, ...]:
+        probes = reduction.probe_points()
+        return tuple(
+            c if c.formula else c.with_function(functions[c.name], probes) for c in coefficients
+        )
+
+    return replace(reduction, terms=completed(stored.terms), sources=completed(stored.sources))
+
+
+def _check(_archive: Archive, _name: str, stored: Any) -> None:
+    require(isinstance(stored, Reduction))
+    require(all(isinstance(name, str) for name in stored.names))
+    require_array(stored.probes, None, len(stored.names))
+    for coefficient in (*stored.terms, *stored.sources):
+        _check_coefficient(coefficient, stored)
+    cells = _check_stability(stored)
+
+    modes = stored.system.fixed - len(stored.sources)
+    require_array(stored.family_coordinates, len(stored.family_remainder), modes)
+    require_array(stored.family_remainder, None, stored.family_remainder.shape[1])
+    _check_system(stored.system, 1 + len(stored.terms))
+    for output in stored.outputs:
+        _check_output(output, stored, cells)
+    times = require_nodes(stored.times)
+    _check_convergence(stored.convergence, len(stored.names))
+    if stored.basis is not None:
+        _check_basis(stored.basis, modes, stored.system.width - len(stored.sources), times)
+
+
+def _check_coefficient(coefficient: Coefficient, stored: Reduction) -> None:
+    require(isinstance(coefficient.name, str) and coefficient.function is None)
+    require_array(coefficient.samples, len(stored.probes))
+    require(coefficient.formula is None or coefficient.formula.is_well_formed(stored.names))
+
+
+def _check_stability(stored: Reduction) -> int:
+    """Returns the number of cells."""
+    stability = stored.stability
+    if isinstance(stability, StabilityConstant):
+        check_stability(stability, len(stability.box.names))
+        require(set(stability.box.names) <= set(stored.names))
+        return len(stability.cells)
+    if stability is not None:
+        _check_coefficient(stability, stored)
+        require(stability.formula)
+    return 0
+
+
+def _check_system(system: ReducedSystem | QuadraticSystem, terms: int) -> None:
+    width = system.width
+    if isinstance(system, ReducedSystem):
+        require_array(system.blocks, terms * (terms + 1) // 2, width, width)
+        require(is_number(system.round_off) and system.round_off > 0)
+    else:
+        require_array(system.linear, terms, None, width)
+        require_array(system.quadratic, system.linear.shape[1], width, width)
+    require(type(system.fixed) is int and 0 < system.fixed <= width)
+
+
+def _check_output(output: ReducedOutput, stored: Any, cells: int) -> None:
+    require(isinstance(output.name, str))
+    require_array(output.gain, *output.values.shape[1:], least=0)
+    require_array(output.values, stored.system.width, *output.gain.shape)
+    require_array(output.cell_gains, cells, *output.gain.shape, least=0)
+    require(len(output.duals) in (0, output.gain.size))
+    for dual in output.duals:
+        require(isinstance(dual.system, ReducedSystem) and dual.system.fixed == 1)
+        _check_system(dual.system, 1 + len(stored.terms))
+        require_array(dual.tests, dual.system.width, stored.basis.points.shape[1])
+
+
+def _check_convergence(convergence: Convergence, parameters: int) -> None:
+    require(convergence.sizes and all(type(size) is int for size in convergence.sizes))
+    require_array(convergence.errors, len(convergence.sizes), least=0)
+    require_array(convergence.chosen, len(convergence.chosen), parameters)
+    require(isinstance(convergence.measure, str) and type(convergence.converged) is bool)
+    require(isinstance(convergence.tolerance, float))
+
+
+def _check_basis(basis: Basis, modes: int, functions: int, times: int) -> None:
+    require_array(basis.points, 3, None)
+    nodes = basis.points.shape[1]
+    require_array(basis.vectors, len(basis.vectors), nodes)
+    require(basis.mode_count == modes <= len(basis.vectors) and len(basis.functions) == functions)
+    require(type(basis.degree) is type(basis.mode_count) is int)
+    for function in basis.functions:
+        require_array(function, times, min(function.shape[1], len(basis.vectors)))
+    require(basis.boundary.dtype.kind == "i" and basis.boundary.ndim == 1)
+    require(((basis.boundary >= 0) & (basis.boundary < nodes)).all())
+    require_array(basis.mass.values, None)
+    require(basis.mass.matrix.shape == (nodes, nodes))
+    basis.mass.matrix.check_format(full_check=True)
+
+
+REDUCED_PROBLEM = Format(
+    name="heston-rb reduced problem",
+    version=1,
+    records=(
+        *(Basis, Box, Cell, Coefficient, Convergence, Formula, QuadraticSystem, ReducedDual),
+        *(ReducedOutput, ReducedSystem, Reduction, SparseRows, StabilityConstant),
+    ),
+    # Its numbers hardly compress, but a regular mesh's would, beyond what an archive may unpack to.
+    compression=0,
+    check_part=_check,
+)

@@ -1,0 +1,105 @@
+"""Between arrays of nodal values and the functions of a DOLFINx space, on any number of ranks."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from dolfinx import fem
+
+from heston_rb.base.arrays import Array, Indices
+from heston_rb.base.errors import InputError
+from heston_rb.method.spaces.nodal import Field, nodal_values
+
+Result = TypeVar("Result")
+# Nodes are the same if they lie within this share of the mesh's extent.
+_SAME_PLACE = 1e-10
+
+
+def on_every_rank(comm: Any, action: Callable[[], Result]) -> Result:
+    """Input that one rank refuses is refused by all, so that none is left waiting."""
+    if comm.size == 1:
+        return action()
+    try:
+        result, fault = action(), ""
+    except InputError as error:
+        fault = str(error)
+    for text in filter(None, comm.allgather(fault)):
+        raise InputError(text)
+    return result
+
+
+def owned_points(space: Any) -> Array:
+    owned = space.dofmap.index_map.size_local
+    return np.asarray(space.tabulate_dof_coordinates()[:owned].T)
+
+
+def degree_of(space: Any) -> int:
+    return int(space.ufl_element().embedded_superdegree)
+
+
+class Fields:
+    """A space, and the `places` of this rank's nodes in a whole vector.
+
+    A whole vector has the ranks' values one after another, unless `matching` set another order.
+    """
+
+    def __init__(self, space: Any) -> None:
+        self.space, self.comm, self.points = space, space.mesh.comm, owned_points(space)
+        self.places: Indices = np.arange(*space.dofmap.index_map.local_range)
+        self.size: int = space.dofmap.index_map.size_global
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A space cannot be pickled. What held this holds None afterwards."""
+        return type(None), ()
+
+    @classmethod
+    def matching(cls, space: Any, points: Array, degree: int) -> "Fields":
+        """For whole vectors over these `points`, however `space` numbers and shares its nodes."""
+        from scipy.spatial import KDTree
+
+        other = InputError(
+            f"the function space differs from the reduced problem's, which is scalar, of degree "
+            f"{degree}, with {points.shape[1]} nodes: make it on the same mesh"
+        )
+        if not isinstance(space, fem.FunctionSpace) or space.value_shape:
+            raise other
+        fields = cls(space)
+        if (fields.size, degree_of(space)) != (points.shape[1], degree):
+            raise other
+        whole, reach = fields.gather(fields.points), _SAME_PLACE * np.ptp(points, axis=1).max()
+        if np.abs(whole - points).max() > reach:
+            distances, places = KDTree(points.T).query(whole.T)
+            if distances.max() > reach or len(np.unique(places)) < fields.size:
+                raise other
+            fields.places = places[fields.places]
+        return fields
+
+    def gather(self, owned: Array) -> Array:
+        """Whole vectors, on every rank. `[..., places]` undoes it."""
+        whole = np.empty((*owned.shape[:-1], self.size))
+        mine = (self.places, owned)
+        for places, part in [mine] if self.comm.size == 1 else self.comm.allgather(mine):
+            whole[..., places] = part
+        return whole
+
+    def values(self, field: Field, name: str) -> Array:
+        """At the nodes that this rank owns. `name` is for messages."""
+        return on_every_rank(self.comm, lambda: nodal_values(field, self.points, name, self._read))
+
+    def _read(self, function: Any) -> Array:
+        space = function.function_space
+        if space.value_shape:
+            raise InputError("a Function must be scalar, and this one is vector-valued")
+        if space.mesh is not self.space.mesh:
+            other = Fields.matching(space, self.gather(self.points), degree_of(self.space))
+            return other.gather(function.x.array[: len(other.places)])[self.places]
+        if space != self.space:
+            function, given = fem.Function(self.space), function
+            function.interpolate(given)
+        return np.array(function.x.array[: len(self.places)])
+
+    def function(self, owned: Array) -> Any:
+        function = fem.Function(self.space, name="u")
+        function.x.array[: len(self.places)] = owned
+        function.x.scatter_forward()
+        return function
