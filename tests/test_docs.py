@@ -10,6 +10,7 @@ import pytest
 from helpers import DATA, EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+METHOD = ROOT / "docs/method.md"
 
 
 def blocks(page, language):
@@ -23,7 +24,9 @@ def beside_the_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p != METHOD], ids=lambda p: p.name
+)
 def test_examples_run_and_print_a_result(page, beside_the_examples, cli, capsys):
     """Commands that take minutes stand in blocks of plain text."""
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
@@ -34,6 +37,12 @@ def test_examples_run_and_print_a_result(page, beside_the_examples, cli, capsys)
         printed = capsys.readouterr().out
         assert re.search(r"\d\.\d", printed)
         assert "nan" not in printed
+
+
+def test_the_steps_of_the_methods_tutorial_are_its_example():
+    """tests/method/test_examples.py runs that."""
+    code = (EXAMPLES / "own_problem.py").read_text().split('"""')[2]
+    assert "".join(blocks(METHOD, "python")).split() == code.split()
 
 
 def test_the_table_of_mixings_is_what_its_example_prints(beside_the_examples, capsys):
@@ -61,7 +70,7 @@ def test_links_and_named_tests_exist(page):
 
 
 def test_the_functions_in_the_papers_table_exist():
-    table = (ROOT / "docs/method.md").read_text().partition("| Paper |")[2].partition("\n\n")[0]
+    table = METHOD.read_text().partition("| Paper |")[2].partition("\n\n")[0]
     names = re.findall(r"`((?:method|engines|forms)\.[\w.]+)`", table)
     assert len(names) > 15
     assert all(pkgutil.resolve_name(f"heston_rb.{name}") for name in names)

@@ -1,4 +1,7 @@
-"""Convection and diffusion on a square, with a source and a family of initial values."""
+"""Convection and diffusion on a square, with a source and a family of initial values.
+
+docs/method.md walks through it. It writes square.hrp, convergence.png and a series for ParaView.
+"""
 
 from heston_rb import method  # First, because it loads MPI ahead of DOLFINx.
 
@@ -28,19 +31,43 @@ problem = method.ParabolicProblem(
 )
 box = method.Box.of(diffusion=(0.5, 1.5), speed=(-2.0, 2.0))
 
-with method.Truth(problem) as truth:
-    # The initial value is a parameter too: any combination of these rows.
-    x, y = truth.points[:2]
-    family = np.array([np.sin(k * np.pi * x) * np.sin(np.pi * y) * truth.free for k in (1, 2, 3)])
 
-    stability = method.rigorous_stability(truth, box)
-    training = [box.point(point) for point in box.sample(100, seed=0, on_faces=0.2)]
-    initial = method.initial_pod(truth, family)
-    reduced = method.reduce(truth, initial, training, tolerance=1e-4, stability=stability)
+def wave(k):
+    return lambda x: np.sin(k * np.pi * x[0]) * np.sin(np.pi * x[1])
 
-    mu, coefficients = {"diffusion": 0.8, "speed": 1.3}, np.array([1.0, -0.5, 0.2])
-    solution = reduced.solve(mu, coefficients)
-    exact = method.solve(truth, mu, coefficients @ family)
-    error = method.trial_norm(truth, exact - solution.trajectory())
-    bound = solution.error_bound(stability)
-    print(f"N = {reduced.size}: error {error:.1e} <= bound {bound:.1e}")
+
+truth = method.Truth(problem)
+reduced = method.reduce(
+    truth,
+    method.initial_pod(truth, [wave(1), wave(2), wave(3)]),
+    training=[box.point(point) for point in box.sample(100, seed=0, on_faces=0.2)],
+    tolerance=1e-4,
+    stability=method.rigorous_stability(truth, box),
+    outputs={
+        "mean": method.Output(form=z * ufl.dx, time=[0.1, 0.2]),
+        "centre": method.Output(at=[0.5, 0.5], dual_tolerance=1e-3),
+    },
+)
+print(reduced)
+reduced.plot("convergence.png")
+
+mu = {"diffusion": 0.8, "speed": 1.3}
+solution = reduced.solve(mu, [1.0, -0.5, 0.2])
+print("means", solution.outputs["mean"], "within", solution.output_bounds()["mean"])
+
+exact = method.solve(truth, mu, lambda x: wave(1)(x) - 0.5 * wave(2)(x) + 0.2 * wave(3)(x))
+error, bound = method.trial_norm(truth, exact - solution.trajectory()), solution.error_bound()
+print(f"error {error:.1e} <= bound {bound:.1e}")
+truth.close()
+
+dome = reduced.solve(mu, initial=lambda x: 16 * x[0] * (1 - x[0]) * x[1] * (1 - x[1]))
+print(f"misfit {dome.initial_residual:.1e}, bound {dome.error_bound():.1e}")
+print(f"centre {dome.outputs['centre']:.5f} within {dome.output_bounds()['centre']:.1e}")
+final = dome.function()
+dome.write("dome.pvd")
+
+reduced.save("square.hrp")
+
+opened = method.load_reduced("square.hrp")
+sweep = opened.solve({"diffusion": np.linspace(0.5, 1.5, 1000), "speed": 1.3}, [1.0, 0.0, 0.0])
+print(sweep.outputs["mean"].shape, f"within {sweep.output_bounds()['mean'].max():.1e}")
