@@ -62,6 +62,7 @@ def test_every_kind_of_initial_value_is_projected_and_its_misfit_enters_the_boun
     kinds = [
         dome,
         lambda x: 16 * float(x[0]) ** 2 * (1 - x[0]) * x[1] * (1 - x[1]),
+        lambda x: np.sum(dome(x)),
         truth.interpolate(dome),
         function(space, dome),
         function(fem.functionspace(space.mesh, ("Lagrange", 2)), dome),

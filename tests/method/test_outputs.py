@@ -143,6 +143,9 @@ def test_the_bound_for_a_stated_constant_covers_the_worst_error(rich_truth):
     per_error = solution.output_bounds(0.2)["mean"] / solution.error_bound(0.2)
     assert per_error == pytest.approx(np.sqrt(2) * gains[0])
     assert norm <= per_error < 2 * norm
+    # An error in the initial value counts once more, beside its share of the error in X.
+    all_misfit = reduced.solve(UNSEEN[0], [1.0], misfit=1e6)
+    assert all_misfit.output_bounds(1.0)["mean"] == pytest.approx(np.sqrt(3) * 1e6 * gains[0])
 
 
 def test_the_bound_for_a_rigorous_constant_is_that_of_output_bound(rich_truth, rich_stability):

@@ -55,14 +55,15 @@ def reduce(
             R_1.
         max_size: The most basis functions to keep.
         training_initials: Rows of coefficients in the family. The default is the modes themselves.
-        stability: A result of `rigorous_stability`, or else a number or a function of mu that you
-            know to be at most `inf_sup`. The reduced problem keeps it for its bounds, unless a
-            snapshot disproves it. Without it R_1 alone is driven down.
+        stability: The result of `rigorous_stability` for this `truth`, or else a number or a
+            function of mu that you know to be at most `inf_sup`. The reduced problem keeps it for
+            its bounds, unless a snapshot disproves it. Without it R_1 alone is driven down.
         greedy: "strong" drives down the true error, at a truth solve for each training case.
         extension: How an initial mode continues in time: "constant", or the paper's "first-step".
         quadratic: `quadratic(w, u, z)` adds a trilinear UFL form to the equation.
         outputs: An `Output` for each name. Each time and point in them takes one adjoint sweep,
-            and one more for each cell of a rigorous `stability`.
+            and one more for each cell of a rigorous `stability`. A bare UFL form counts as an
+            `Output` at the last time.
         progress: Show the error at each size, on standard error.
 
     Returns:

@@ -1,6 +1,6 @@
 """One greedy of `reduce`: what it trains on, and what it says when it falls short."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,7 +42,7 @@ class Training:
         points = self.points
         is_listed = isinstance(points, Sequence | np.ndarray) and len(points) > 0
         if not isinstance(points, Box) and not (
-            is_listed and all(isinstance(mu, Mapping) for mu in points)
+            is_listed and all(hasattr(mu, "keys") for mu in points)
         ):
             raise InputError(
                 "training must be a Box, or a list of at least one dict of parameters, such as "

@@ -83,12 +83,12 @@ def _flat(array: Array, shape: tuple[int, ...]) -> Array:
 def _by_name(mu: Any, names: Sequence[str]) -> Mapping[str, Any]:
     if hasattr(mu, "keys"):
         return dict(mu)
-    if not (isinstance(mu, Sequence) and all(isinstance(point, Mapping) for point in mu)):
+    if not (isinstance(mu, Sequence) and all(hasattr(point, "keys") for point in mu)):
         raise InputError(
             f"mu must give the parameters by name ({', '.join(names)}): a dict of numbers or "
             "arrays, or a list of dicts"
         )
-    keys = mu[0] if mu else names
-    if any(point.keys() != set(keys) for point in mu):
+    keys = list(mu[0].keys()) if mu else names
+    if any(set(point.keys()) != set(keys) for point in mu):
         raise InputError("the dicts in mu must all have the same names")
     return {key: [point[key] for point in mu] for key in keys}

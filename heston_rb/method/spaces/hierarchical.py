@@ -18,10 +18,11 @@ NARROWEST = 2.0**-32
 
 @dataclass(frozen=True)
 class Expansion:
-    """f ~ the line through its end values + sum of surplus * hat.
+    """The result of `expand`: f ~ the line through its end values + sum of surplus * hat.
 
     Hat i is 1 at `centres[i]` and has half-width `radii[i]`. `error` estimates the largest
-    remainder, from samples. The first two terms are the end values.
+    remainder, from samples. The first two terms are the end values. Called with points it gives
+    the sum there, and `basis(points)` gives each hat in a row.
     """
 
     centres: Array

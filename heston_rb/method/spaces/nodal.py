@@ -8,8 +8,8 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
 
-# A function of the coordinates x[0], x[1], x[2], a DOLFINx Function, or nodal values. Also a list
-# of them.
+# A function of the coordinates x[0], x[1], x[2], a DOLFINx Function, nodal values or a constant.
+# Also a list of the first three.
 Field = Any
 
 
@@ -28,6 +28,8 @@ def nodal_values(field: Field, points: Array, name: str, read: Callable[[Any], A
     elif callable(field):
         field = _evaluated(field, points, name)
     values = finite_array(field, name)
+    if not values.ndim:
+        return np.full(points.shape[1], values)
     if values.shape[-1:] != points.shape[1:]:
         raise InputError(
             f"{name} has the shape {values.shape}, but must have a value for each of the "
@@ -41,9 +43,10 @@ def _evaluated(function: Callable[[Array], Any], points: Array, name: str) -> An
     try:
         values = function(points.copy())
     except (TypeError, ValueError):
-        values = [function(point) for point in points.T.copy()]
+        values = None
+    # One number for all points may be a constant, but also a norm that was meant for one point.
     if np.ndim(values) == 0:
-        return np.full(points.shape[1], values)
+        values = [function(point) for point in points.T.copy()]
     if np.shape(values) not in {points.shape[1:], (1, points.shape[1])}:
         raise InputError(f"{name} must give one value for each node, not {np.shape(values)}")
     return np.ravel(values)

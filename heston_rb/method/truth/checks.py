@@ -1,5 +1,6 @@
 """What must be true of a problem before it is assembled."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import ufl
@@ -23,7 +24,7 @@ def require_sound(problem: ParabolicProblem) -> None:
     require_form(problem.mass, problem.space, 2, "mass")
     require_form(problem.energy, problem.space, 2, "energy")
     for group, terms, arguments in (("terms", problem.terms, 2), ("sources", problem.sources, 1)):
-        if not isinstance(terms, list | tuple):
+        if not isinstance(terms, Sequence):
             raise InputError(f"{group} must be a list of Term")
         for place, term in enumerate(terms):
             _require_term(term, problem.space, arguments, f"{group}[{place}]")

@@ -17,7 +17,7 @@ from heston_rb.method.truth.stepping import Propagator
 
 @dataclass(frozen=True, kw_only=True)
 class AnalyticBounds:
-    """For all u, z of the spatial space, each rounded to the safe side:
+    """The result of `analytic_bounds`. For all u, z of the space, rounded to the safe side:
 
         a(u, z) <= continuity |u|_V |z|_V,          |u|_H <= embedding |u|_V,
         a(u, u) + shift |u|_H^2 >= coercivity |u|_V^2,
