@@ -7,12 +7,15 @@ from problems import (
     kronecker_system,
     on_interval,
     order,
+    rotating,
     sines,
     tiny_heston,
     transport,
 )
 
 # isort: split
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import QuantLib as ql
@@ -281,3 +284,11 @@ def test_large_systems_go_to_mumps_on_several_ranks(monkeypatch):
     copied = last_values()
     monkeypatch.setattr("heston_rb.method.truth.linear._MOST_COPIED", 0)
     np.testing.assert_allclose(last_values(), copied, atol=1e-13)
+
+
+def test_a_boundary_integral_on_a_new_mesh_leaves_no_rank_waiting():
+    """The ranks find the mesh's facets together, when the first form needs them."""
+    problem = rotating()
+    flux = method.Term(ufl.TestFunction(problem.space) * ufl.ds)
+    with method.Truth(replace(problem, sources=[flux], boundary=None)) as truth:
+        assert truth.total(truth.sources.sum()) == pytest.approx(4)

@@ -1,10 +1,11 @@
 """Compilation and assembly of UFL forms."""
 
 import fcntl
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import default_scalar_type, fem, jit, la
 from dolfinx.fem import petsc
 from mpi4py import MPI
 
@@ -15,8 +16,14 @@ from heston_rb.method.truth.linear import Matrix
 
 
 def compile_form(form: Any) -> Any:
-    """Compile under a file lock, so that any number of ranks and jobs can share one cache."""
+    """The ranks make a form together, so that must not happen while one holds the lock."""
     directory = cache_directory("forms")
+    _fill_cache(form, directory)
+    return fem.form(form, jit_options={"cache_dir": directory}, jit_comm=MPI.COMM_SELF)
+
+
+def _fill_cache(form: Any, directory: Path) -> None:
+    """Compile under a file lock, so that any number of ranks and jobs can share one cache."""
     with (directory / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         # FFCx would wait in vain for a compilation that was killed half-way.
@@ -24,7 +31,8 @@ def compile_form(form: Any) -> Any:
             if not source.with_suffix(".c.cached").exists():
                 source.unlink()
         try:
-            return fem.form(form, jit_options={"cache_dir": directory}, jit_comm=MPI.COMM_SELF)
+            scalars = {"scalar_type": default_scalar_type}
+            jit.ffcx_jit(MPI.COMM_SELF, form, scalars, {"cache_dir": directory})
         except Exception as error:
             if "CompileError" not in str(error):
                 raise
