@@ -5,6 +5,7 @@ from heston_rb import method
 # isort: split
 import json
 import subprocess
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -100,7 +101,9 @@ def prices() -> Table:
 def tables() -> Iterator[Table]:
     yield prices()
     table = Table("bounds", ["Problem", "Least", "Median", "Largest"])
-    with one_thread():
+    with one_thread(), warnings.catch_warnings():
+        # Its sizes are fixed on purpose.
+        warnings.filterwarnings("ignore", "the greedy stopped")
         papers_problem(table)
         feller_violating_box(table)
     yield table

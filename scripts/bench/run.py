@@ -15,7 +15,7 @@ PARTS = (
     *("european", "costs", "calibration", "exotics", "command_line", "error_against_time"),
     *("accuracy", "spectral", "spectral_times", "leverage", "leverage_accuracy"),
     *("risk", "risk_accuracy", "paths", "paths_accuracy"),
-    *("built_models", "bounds", "parallel", "compilers"),
+    *("built_models", "bounds", "libraries", "parallel", "compilers"),
 )
 
 
