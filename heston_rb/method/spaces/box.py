@@ -100,6 +100,10 @@ class Box:
 
         A share `on_faces` of each coordinate lies on an end of its interval, where reduced models
         are at their worst.
+
+        Example:
+            >>> box.sample(100, seed=0, on_faces=0.2).shape
+            (100, 2)
         """
         from scipy.stats import qmc
 

@@ -20,6 +20,9 @@ class TimeGrid:
     w = `implicitness[k]` is 1/2 for Crank-Nicolson and 1 for implicit Euler. `weights` scale the
     steps in the space-time norms; they start at 1 and never increase.
 
+    `uniform(horizon, count)` makes equal Crank-Nicolson steps. `damped()` starts them with implicit
+    Euler, for rough initial values. `graded(horizon, shortest, per_block)` also lets them grow.
+
     Example:
         >>> method.TimeGrid.uniform(horizon=1.0, count=4).damped().steps
         array([0.125, 0.125, 0.125, 0.125, 0.25 , 0.25 ])
