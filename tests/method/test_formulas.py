@@ -56,6 +56,7 @@ OTHERS = {
     "default": lambda mu: mu.get("c", 1.0) * mu["a"],
     "table": lambda mu: np.interp(mu["a"], [0, 1, 2], [1, 3, 2]),
     "special": lambda mu: math.gamma(mu["a"]),
+    "another rule than numpys": lambda mu: math.remainder(mu["a"], 5),
     "base of a logarithm": lambda mu: math.log(mu["a"], 2),
     "tells symbols apart": lambda mu: mu["a"] if isinstance(mu["a"], float) else mu["b"],
 }

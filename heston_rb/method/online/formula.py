@@ -17,7 +17,7 @@ from heston_rb.base.arrays import Array
 
 _UFUNCS = (
     *(np.add, np.subtract, np.multiply, np.divide, np.power, np.negative, np.positive),
-    *(np.absolute, np.fabs, np.sign, np.minimum, np.maximum, np.floor, np.ceil, np.remainder),
+    *(np.absolute, np.fabs, np.sign, np.minimum, np.maximum, np.floor, np.ceil),
     *(np.sqrt, np.cbrt, np.square, np.reciprocal, np.hypot, np.radians, np.deg2rad),
     *(np.exp, np.exp2, np.expm1, np.log, np.log2, np.log10, np.log1p),
     *(np.sin, np.cos, np.tan, np.arcsin, np.arccos, np.arctan, np.arctan2),
