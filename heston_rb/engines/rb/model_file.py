@@ -18,7 +18,7 @@ from heston_rb.engines.rb.premium import KernelFit, Premium
 from heston_rb.engines.rb.readout import ErrorTable, PointConstants, Readout
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.method.online.stability import Cell, StabilityConstant, check_stability
-from heston_rb.method.online.system import ReducedSystem
+from heston_rb.method.online.system import ReducedSystem, check_system
 from heston_rb.method.spaces.box import Box, check_box
 from heston_rb.method.spaces.interpolation import SPACE_POINTS
 
@@ -80,6 +80,7 @@ def _check_part(archive: Archive, name: str, part: Any) -> None:
         owner = name.removesuffix("/duals")
         readout = archive[owner if family == "european" else "barrier/0"].readout
         cells, nodes = archive[f"{owner}/stability"].cells, (readout.t, readout.v, readout.x)
+        require(cells)
         require_array(part.bands, len(cells), *map(len, nodes), SPACE_POINTS)
     elif rest[-1] == "family":
         require_array(part.knots, len(archive.header["coverage"]["barrier"]["knots"]))
@@ -102,8 +103,8 @@ def _check_patch(patch: Patch, terms: int) -> None:
     )
     require_array(readout.core, None, None, None)
     width, times, shapes = readout.core.shape
-    require_array(system.blocks, terms * (terms + 1) // 2, width, width)
-    require(system.fixed == 1 and is_number(system.round_off) and system.round_off > 0)
+    check_system(system, terms, width)
+    require(system.fixed == 1)
     require_array(readout.shapes, shapes, None, None)
     require_array(readout.defects, width, least=0)
     ranks = {"t": times, "x": readout.shapes.shape[1], "v": readout.shapes.shape[2]}
@@ -135,6 +136,7 @@ def _check_premium(premium: Premium) -> None:
     require_array(premium.modes, None, times, places, variances)
     require_array(premium.fit.centres, None, _FEATURES)
     require_array(premium.fit.lengths, _FEATURES, least=1e-300)
+    require(len(premium.modes) > 1)
     require_array(premium.fit.weights, len(premium.fit.centres), len(premium.modes) - 1)
     _check_error_table(premium.errors, times, places, variances)
 

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
+from heston_rb.base.consistency import is_number, require, require_array
 from heston_rb.base.errors import SolverError
 
 # Allowance for rounding in the expanded square of the residual, relative to the square of the
@@ -103,3 +104,9 @@ class ReducedSystem:
         """The system of the first `size` basis functions."""
         width = self.fixed + size
         return replace(self, blocks=np.ascontiguousarray(self.blocks[:, :width, :width]))
+
+
+def check_system(system: ReducedSystem, terms: int, width: int) -> None:
+    """For one that was read from a file."""
+    require_array(system.blocks, terms * (terms + 1) // 2, width, width)
+    require(is_number(system.round_off) and system.round_off > 0)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from heston_rb.base.archive import Archive, Format, write_archive
-from heston_rb.base.consistency import is_number, require, require_array, require_nodes
+from heston_rb.base.consistency import require, require_array, require_nodes
 from heston_rb.base.errors import InputError, warn_user
 from heston_rb.base.files import PathLike
 from heston_rb.method.online.coefficient import Coefficient, Function
 from heston_rb.method.online.formula import Formula
 from heston_rb.method.online.quadratic import QuadraticSystem
 from heston_rb.method.online.stability import Cell, StabilityConstant, check_stability
-from heston_rb.method.online.system import ReducedSystem
+from heston_rb.method.online.system import ReducedSystem, check_system
 from heston_rb.method.reduced.basis import Basis, SparseRows
 from heston_rb.method.reduced.records import Convergence, ReducedDual, ReducedOutput, Reduction
 from heston_rb.method.spaces.box import Box, Point
@@ -121,8 +121,7 @@ def _check_stability(stored: Reduction) -> int:
 def _check_system(system: ReducedSystem | QuadraticSystem, terms: int) -> None:
     width = system.width
     if isinstance(system, ReducedSystem):
-        require_array(system.blocks, terms * (terms + 1) // 2, width, width)
-        require(is_number(system.round_off) and system.round_off > 0)
+        check_system(system, terms, width)
     else:
         require_array(system.linear, terms, None, width)
         require_array(system.quadratic, system.linear.shape[1], width, width)

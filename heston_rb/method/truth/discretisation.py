@@ -52,10 +52,9 @@ class Truth:
         self.problem = problem
         self.time = problem.time
         self.comm = problem.space.mesh.comm
-        self.local_size: int = problem.space.dofmap.index_map.size_local
-        self.size: int = problem.space.dofmap.index_map.size_global
         self.fields = Fields(problem.space)
-        self.points = self.fields.points
+        self.points, self.size = self.fields.points, self.fields.size
+        self.local_size = len(self.fields.places)
         self.fixed = np.zeros(self.local_size, dtype=bool)
         if problem.boundary is not None:
             self.fixed[:] = self.nodal(problem.boundary, "boundary")
@@ -185,13 +184,7 @@ class Truth:
 
     def gather(self, vectors: Array) -> Array:
         """Whole vectors in natural order, on every rank. `[..., natural]` undoes it."""
-        whole = np.empty((*vectors.shape[:-1], self.size))
-        if self.comm.size == 1:
-            whole[..., self.natural] = vectors
-        else:
-            for places, part in self.comm.allgather((self.natural, vectors)):
-                whole[..., places] = part
-        return whole
+        return self.fields.gather(vectors, self.natural)
 
 
 def _cluster(values: Array) -> Indices:

@@ -74,10 +74,10 @@ class Fields:
             fields.places = places[fields.places]
         return fields
 
-    def gather(self, owned: Array) -> Array:
-        """Whole vectors, on every rank. `[..., places]` undoes it."""
+    def gather(self, owned: Array, order: Indices | None = None) -> Array:
+        """Whole vectors, on every rank. `[..., order]` undoes it; the default is `places`."""
         whole = np.empty((*owned.shape[:-1], self.size))
-        mine = (self.places, owned)
+        mine = (self.places if order is None else order, owned)
         for places, part in [mine] if self.comm.size == 1 else self.comm.allgather(mine):
             whole[..., places] = part
         return whole
