@@ -29,6 +29,11 @@ def _collect_in_step():
         mpi.COMM_WORLD.Barrier()
 
 
+@pytest.fixture(autouse=True)
+def _screen_of_80(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+
+
 @pytest.fixture
 def use_kernels(monkeypatch):
     """Puts another module, or None, in place of the compiled one, and forgets what that made."""

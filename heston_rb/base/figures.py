@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import PathLike, replacing
-from heston_rb.base.text import printable
+from heston_rb.base.text import one_line_of
 
 _LONGEST_LABEL, _DPI = 40, 110
 
@@ -38,4 +38,4 @@ def drawing(path: PathLike | None, width: float, height: float) -> Iterator[Figu
 
 def as_label(text: str) -> str:
     """A user's text. matplotlib would read what lies between dollar signs as a formula."""
-    return printable(" ".join(text.split()))[:_LONGEST_LABEL].replace("$", r"\$")
+    return one_line_of(text)[:_LONGEST_LABEL].replace("$", r"\$")

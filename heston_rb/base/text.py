@@ -14,6 +14,10 @@ def printable(text: str) -> str:
     return _UNSAFE.sub("?", text)
 
 
+def one_line_of(text: str) -> str:
+    return printable(" ".join(text.split()))
+
+
 def listed(names: Iterable[object], most: int = 8) -> str:
     """Names for a message, as in "a, b, c and 4 more"."""
     texts = list(map(str, names))

@@ -3,14 +3,14 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 from heston_rb.base.ranks import in_step
 from heston_rb.base.text import printable
-from heston_rb.files.writers import Advance, Columns, write_columns
+from heston_rb.files.writers import Advance, Columns, write_columns, write_lines
 
 # Into a log, progress goes as a line at most this often, in seconds.
 _LOG_INTERVAL = 5.0
@@ -37,6 +37,10 @@ def show(text: str) -> None:
     """A result, on standard output."""
     if is_leader():
         print(printable(text))
+
+
+def show_lines(lines: Iterable[str], path: Path | None = None) -> None:
+    as_leader(partial(write_lines, lines, path))
 
 
 def show_columns(

@@ -5,7 +5,7 @@ import json
 import math
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -13,9 +13,11 @@ from typing import Any, TextIO
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array
+from heston_rb.base.digits import rounded_up, significant
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import replacing, require_writable
-from heston_rb.base.text import printable
+from heston_rb.base.screen import Cells, LazyCells, table_lines
+from heston_rb.base.text import one_line_of, printable
 from heston_rb.files import parquet
 
 Columns = Mapping[str, Any]
@@ -28,6 +30,8 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?%?\s*")
 _NEEDS_QUOTES = re.compile(r'[",\r\n]')
 _TEXT_OR_NONE = frozenset([str, type(None)])
+# With its first column, these tell the rows of a table apart.
+_KEYS = ("row", "date", "currency")
 _SHEET_ROWS, _CELL_LENGTH = 2**20 - 1, 2**15 - 1
 
 
@@ -111,25 +115,18 @@ def as_records(columns: Columns) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
-def write_table(columns: Columns, stream: TextIO, advance: Advance = lambda _: None) -> None:
-    def text(name: str, cell: Any) -> str:
-        if isinstance(cell, float):
-            is_error = name.startswith("error_") or name == "delta_bound"
-            return format(
-                cell, ".1e" if is_error else ".8g" if name in ("price", "position_value") else ".6g"
-            )
-        return "" if cell is None else printable(" ".join(str(cell).split()))
+def as_table(columns: Columns) -> Iterator[str]:
+    """Its lines, with numbers of any kind to six digits."""
 
-    widths: list[int] = []
-    for chunk in _chunks(columns, advance):
-        texts = [
-            [text(name, cell) for cell in cells] for name, cells in zip(columns, chunk, strict=True)
-        ]
-        if not widths:
-            texts = [[text("", name), *cells] for name, cells in zip(columns, texts, strict=True)]
-            widths = [0 if cells[0] == "message" else max(map(len, cells)) for cells in texts]
-        for row in zip(*texts, strict=True):
-            stream.write("  ".join(map(str.rjust, row, widths)).rstrip() + "\n")
+    def spelled(name: str, column: Any) -> Cells:
+        def text(cell: Any) -> str:
+            if isinstance(cell, float):
+                return rounded_up(cell) if name.startswith("error_") else significant(cell, 6)
+            return "" if cell is None else one_line_of(str(cell))
+
+        return LazyCells(len(column), lambda rows: list(map(text, _cells(column[rows]))))
+
+    return table_lines({name: spelled(name, columns[name]) for name in columns}, keys=_KEYS)
 
 
 def write_sheets(
@@ -196,6 +193,11 @@ def text_output(path: Path | None) -> Iterator[TextIO]:
         yield stream
 
 
+def write_lines(lines: Iterable[str], path: Path | None = None) -> None:
+    with text_output(path) as stream:
+        stream.writelines(f"{line}\n" for line in lines)
+
+
 def write_columns(
     columns: Columns, style: str, path: Path | None = None, advance: Advance = lambda _: None
 ) -> None:
@@ -204,8 +206,8 @@ def write_columns(
     elif path and style == "parquet":
         with replacing(path) as scratch:
             parquet.write_parquet(list(columns), (_cells(c[:]) for c in columns.values()), scratch)
+    elif style == "table":
+        write_lines(as_table(columns), path)
     else:
-        writers: dict[str, Callable[[Columns, TextIO, Advance], None]]
-        writers = {"table": write_table, "csv": _write_csv, "json": _write_json}
         with text_output(path) as stream:
-            writers[style](columns, stream, advance)
+            (_write_csv if style == "csv" else _write_json)(columns, stream, advance)

@@ -15,6 +15,8 @@ from heston_rb.finance.schedules import SAME_TIME
 
 _TIMES = Allowed(SAME_TIME, 1000.0, f"in years, from {SAME_TIME:g} to 1000")
 _VALUES = Allowed(1e-3, 1e3, "a factor on the vol, from 0.001 to 1000")
+# The header under which an output names the law, if any row has a leverage.
+DYNAMICS_COLUMN = "dynamics"
 
 
 @dataclass(frozen=True, init=False, repr=False)

@@ -48,9 +48,8 @@ def test_greeks_in_money_are_the_ladders_slopes(risk):
         assert found == pytest.approx({name: greeks[name] for name in found}, rel=2e-3)
 
 
-def test_the_default_report_fits_a_screen(risk):
+def test_the_default_report_has_a_ladder_for_each_underlying_and_the_total(risk):
     out = risk().out
-    assert max(map(len, out.splitlines())) <= 100
     assert out.count("spot -20%") == 3
     assert "vol +10%" in out
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from heston_rb.base.arrays import Mask
 from heston_rb.files.books import layout
-from heston_rb.files.books.market import DYNAMICS_COLUMN
 from heston_rb.files.books.reader import BookFile
 from heston_rb.files.columns import Column
 from heston_rb.files.descriptions import describe
@@ -15,7 +14,7 @@ from heston_rb.finance.choices import CHOICE_TERMS, Mean, OptionType
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.faults import NUMBER_TERMS
 from heston_rb.finance.levels import Share
-from heston_rb.finance.leverage import LeveragedLaw, highest_leverage
+from heston_rb.finance.leverage import DYNAMICS_COLUMN, LeveragedLaw, highest_leverage
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.path_terms import AVERAGE_TERMS, NOTE_TERMS
 from heston_rb.finance.terms import ABSENT

@@ -18,7 +18,7 @@ from heston_rb.finance.choices import Exercise
 from heston_rb.finance.coded import Coded
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.faults import complaint
-from heston_rb.finance.leverage import LeveragedLaw, highest_leverage
+from heston_rb.finance.leverage import DYNAMICS_COLUMN, LeveragedLaw, highest_leverage
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.parameters import HESTON, HESTON_NAMES
 from heston_rb.finance.terms import UNSTATED
@@ -26,8 +26,6 @@ from heston_rb.finance.underlyings import underlying_key
 
 # Of the options listed in America, these are European. Those on stocks and funds are American.
 _EUROPEAN_INDICES = ("SPX", "XSP", "NDX", "XND", "RUT", "MRUT", "DJX", "XEO", "VIX")
-# The header under which an output names the law, if any row has a leverage.
-DYNAMICS_COLUMN = "dynamics"
 
 
 @dataclass(frozen=True)

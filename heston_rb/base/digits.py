@@ -1,0 +1,46 @@
+"""Numbers with the digits that mean something."""
+
+import math
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices
+
+# However small the error, a screen shows no more than these.
+_MOST_DIGITS, _MOST_DECIMALS = 6, 8
+# A smaller error is written with an exponent.
+_LEAST_PLAIN = 1e-4
+
+
+def supported_decimals(values: Array, errors: Array, most_digits: int = _MOST_DIGITS) -> Indices:
+    """Down to the first digit of each error: 413.99 for 413.98924 with an error of 0.045."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        by_error = -np.floor(np.log10(errors))
+        by_size = most_digits - 1 - np.floor(np.log10(np.abs(values)))
+    decimals = np.fmin(by_error, np.where(values == 0, 0, by_size))
+    return np.nan_to_num(decimals).clip(0, _MOST_DECIMALS).astype(np.intp)
+
+
+def with_decimals(values: Array, decimals: Indices, most: int, separator: str = "") -> list[str]:
+    """Padded so that the points line up with that of `most` decimals. NaN is an empty cell."""
+    pads = [" " * (most - count + (count == 0 < most)) for count in range(most + 1)]
+    return [
+        f"{value:z{separator}.{count}f}{pads[count]}" if math.isfinite(value) else ""
+        for value, count in zip(values.tolist(), decimals.tolist(), strict=True)
+    ]
+
+
+def rounded_up(error: float) -> str:
+    """To one digit, and never down: a bound stays a bound."""
+    if not 0 < error < math.inf:
+        return significant(error)
+    unit = 10.0 ** math.floor(math.log10(error) + 1e-12)
+    shown = float(f"{math.ceil(error / unit * (1 - 1e-12)) * unit:.0e}")
+    return f"{shown:.0e}" if shown < _LEAST_PLAIN else f"{shown:.12g}"
+
+
+def significant(value: float, digits: int = 4) -> str:
+    """Without an exponent up to a billion. NaN is an empty cell."""
+    if not math.isfinite(value):
+        return ""
+    return f"{value:.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:z.{digits}g}"

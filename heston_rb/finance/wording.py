@@ -1,0 +1,109 @@
+"""Contracts and their markets in a few words, for tables and plots."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.digits import significant
+from heston_rb.base.text import counted
+from heston_rb.finance.choices import Exercise, OptionType
+from heston_rb.finance.coded import Coded
+from heston_rb.finance.contracts import Contracts
+from heston_rb.finance.curves import ZeroRates
+from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.levels import Share
+from heston_rb.finance.leverage import LeveragedLaw
+from heston_rb.finance.schedules import Schedule
+
+_TYPES = [kind.word for kind in OptionType]
+
+
+def contract_name(c: Contracts, row: int, has_payoff: bool = False) -> str:
+    """As in "american put 95" or "call 100, out at 130". It leaves out the maturity."""
+    kind, strike, schedule = c.type.item(row), c.strike.item(row), c.schedule_of(row)
+    if kind == OptionType.ASSET and not has_payoff:
+        return _TYPES[kind]
+    level = Share(strike) if schedule.start_time is not None else f"{strike:.7g}"
+    parts = [_style(c, row) + ("payoff" if has_payoff else f"{_TYPES[kind]} {level}")]
+    if c.exercise.item(row) == Exercise.BERMUDAN:
+        parts.append(counted(len(schedule.exercise_times or ()) or int(c.dates[row]), "date"))
+    if schedule.note:
+        parts.append(f"coupon {100 * schedule.note.coupon:.4g}%")
+    if c.barred[row]:
+        parts.append(_barriers(c, row))
+    if rebate := c.rebate.item(row):
+        parts.append(f"rebate {rebate:.7g}")
+    return ", ".join(parts)
+
+
+def _style(c: Contracts, row: int) -> str:
+    schedule = c.schedule_of(row)
+    if schedule.average:
+        return f"{schedule.average.mean.word} Asian "
+    if schedule.start_time is not None:
+        return "forward start "
+    return f"{Exercise(c.exercise[row]).word} " if c.early[row] else ""
+
+
+def _barriers(c: Contracts, row: int) -> str:
+    levels = [f"{level:.7g}" for level in (c.lower[row], c.upper[row]) if 0 < level < math.inf]
+    text = f"{'in' if c.knock_in[row] else 'out'} at {' and '.join(levels)}"
+    times = c.schedule_of(row).monitoring_times
+    return text if times is None else f"{text} on {counted(len(times), 'date')}"
+
+
+def in_days(years: float) -> str:
+    """Whole days, but for a short time."""
+    days = years * DAYS_PER_YEAR
+    return f"{days:.0f}" if days >= 10 else significant(days, 2)
+
+
+def parameters_in_words(values: Any, digits: int = 4) -> list[str]:
+    """From a named tuple: "v0 0.04", and so on."""
+    return [f"{name} {value:.{digits}g}" for name, value in values._asdict().items()]
+
+
+def market_in_words(c: Contracts, dynamics: Dynamics | None) -> dict[str, Coded]:
+    """Each row's spot, rates, dividends and parameters as texts. What a row lacks is ""."""
+    schedules = Coded(list(c.schedules), c.schedule)
+    found = {"spot": _spelled(c.spot, lambda spot: f"{spot:.7g}")}
+    for name in ("rate", "dividend"):
+        curves = schedules.map(lambda schedule, name=name: getattr(schedule, f"{name}_curve"))  # type: ignore[misc]
+        constants = np.where(curves.where(bool), 0.0, getattr(c, name))
+        found[name] = curves.map(_curve).filled(_spelled(constants, _percent))
+    found["dividend"] = found["dividend"].map(lambda text: "" if text == "0%" else text)
+    found["cash_dividends"] = schedules.map(_cash)
+    if dynamics is not None:
+        for name, values in dynamics.by_set._asdict().items():
+            of_sets = _spelled(values, significant)
+            found[name] = Coded(of_sets.values, of_sets.index[dynamics.index])
+        has_leverage = ["yes" * isinstance(law, LeveragedLaw) for law in dynamics.laws]
+        found["leverage"] = Coded(has_leverage, dynamics.law_index)
+    return {name: texts.in_use() for name, texts in found.items()}
+
+
+def _spelled(values: Array, spell: Callable[[float], str]) -> Coded:
+    distinct, index = np.unique(values, return_inverse=True)
+    return Coded(distinct.tolist(), index).map(spell)
+
+
+def _percent(rate: float) -> str:
+    return f"{round(100 * rate, 3):zg}%"
+
+
+def _curve(curve: ZeroRates | None) -> str | None:
+    if curve is None:
+        return None
+    return " to ".join(dict.fromkeys(map(_percent, (min(curve.rates), max(curve.rates)))))
+
+
+def _cash(schedule: Schedule) -> str:
+    amounts = [amount for _, amount in schedule.cash_dividends]
+    if not amounts:
+        return ""
+    sizes = dict.fromkeys(map(significant, (min(amounts), max(amounts))))
+    return f"{len(amounts)} of {' to '.join(sizes)}"

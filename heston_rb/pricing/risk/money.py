@@ -1,0 +1,38 @@
+"""The amounts of a risk report, rounded for a screen."""
+
+import numpy as np
+
+from heston_rb.base.arrays import AnyArray, Array
+from heston_rb.base.digits import supported_decimals, with_decimals
+from heston_rb.files.writers import Columns
+
+_DIGITS = 5
+_NO_MONEY = ("level", "size", "row", "error_estimate", "error_bound")
+# The amounts to which a table's estimates belong.
+_ESTIMATED = ("value", "pnl", "loss", "time", "spot", "vol", "rates")
+
+
+def for_reading(columns: dict[str, AnyArray]) -> Columns:
+    """Without the columns of texts and of bounds that are empty."""
+    errors = np.asarray(columns.get("error_estimate", 0.0), dtype=float)
+    shown: dict[str, AnyArray] = {}
+    for name, cells in columns.items():
+        if isinstance(cells[0], str):
+            shown |= {name: cells} if any(cells) else {}
+        elif name not in _NO_MONEY:
+            shown[name] = as_money(cells.astype(float), _typical(errors) * (name in _ESTIMATED))
+        elif name != "error_bound" or not np.isnan(cells.astype(float)).all():
+            shown[name] = cells
+    return shown
+
+
+def _typical(errors: Array) -> float:
+    known = errors[errors > 0]
+    return float(np.median(known)) if len(known) else 0.0
+
+
+def as_money(amounts: Array, error: float) -> AnyArray:
+    """All with the same decimals: those that suit the largest, as far as the `error` allows."""
+    largest = np.abs(amounts[np.isfinite(amounts)]).max(initial=0.0)
+    decimals = int(supported_decimals(largest, np.array(error), _DIGITS))
+    return np.array(with_decimals(amounts, np.full(len(amounts), decimals), decimals, ","), object)
