@@ -9,16 +9,15 @@ from heston_rb.base.errors import InputError
 from heston_rb.base.ranks import sharing_work
 from heston_rb.base.threads import set_threads
 from heston_rb.cli import options
-from heston_rb.cli.console import is_leader, say, show, show_columns
+from heston_rb.cli.console import is_leader, say, show, show_columns, show_lines
 from heston_rb.cli.each import fit_each
-from heston_rb.cli.fit_table import fit_columns, summarise
+from heston_rb.cli.fit_table import fit_columns
 from heston_rb.cli.options import in_panel
-from heston_rb.files.fits import read_parameters
+from heston_rb.files.fits import TABLE_SUFFIXES, read_parameters
 from heston_rb.files.writers import format_of, require_output
 from heston_rb.pricing.model import load_model
 
 _MARKET, _FILTERS, _FIT = "Market (only what the file cannot give)", "Which quotes count", "The fit"
-_TABLES = ("csv", "parquet", "xlsx")
 # These options go to `calibration.api.calibrate` as they are.
 _PASSED_ON = (
     *("spot", "date", "rate", "dividend", "rate_curve", "dividend_curve", "cash_dividends"),
@@ -42,7 +41,8 @@ def calibrate(
         Option(
             "--output",
             "-o",
-            help="Save the fit: .json, .csv, .parquet or .xlsx. With --each, a folder.",
+            help="Save the fit as .json, for --market. A .csv, .parquet or .xlsx file gets only "
+            "its figures. With --each, a folder.",
         ),
     ] = None,
     each: Annotated[
@@ -127,11 +127,11 @@ def calibrate(
     atm_convention: options.AtTheMoney = None,
 ) -> None:
     """Fit the five Heston parameters, and perhaps a leverage function, to option quotes."""
-    from heston_rb.calibration import api
+    from heston_rb.calibration import api, summary
 
     options.require_plot_path(plot)
     require_output(None if each else output)
-    is_table = output is not None and not each and format_of(None, output) in _TABLES
+    is_table = output is not None and not each and output.suffix.lower() in TABLE_SUFFIXES
     if is_table and leverage:
         raise InputError(f"-o {output} cannot hold a leverage: it must end in .json")
     set_threads(threads)
@@ -151,18 +151,17 @@ def calibrate(
     if output is not None and is_leader():
         if is_table:
             show_columns(fit_columns([fit]), format_of(None, output), output)
+            say(f"note: {output} has only the fit's figures: --market needs -o FIT.json")
         else:
             fit.save(output)
     if plot is not None and is_leader():
-        from heston_rb.cli.fit_plot import plot_fit
-
-        plot_fit(plot, fit)
+        fit.plot(plot)
     if style == "json":
         show(fit.to_json())
         return
     if style == "csv":
         show_columns(fit_columns([fit]), "csv")
     else:
-        summarise(fit)
+        show_lines(summary.long_lines(fit))
     for warning in fit.warnings:
         say(f"warning: {warning}")

@@ -11,17 +11,12 @@ from typer import Exit
 
 from heston_rb.base.errors import HestonRBError, InputError, system_reason
 from heston_rb.cli.console import as_leader, say, show, show_columns
-from heston_rb.cli.fit_table import fit_columns
-from heston_rb.files.fits import Fit
-from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.cli.fit_table import fit_columns, fits_in_short
+from heston_rb.files.fits import TABLE_SUFFIXES, Fit
 
 if TYPE_CHECKING:
     from heston_rb.files.quotes.reader import Part
 
-_IN_A_TABLE = (
-    *("underlying", "date", *HESTON_NAMES),
-    *("rmse_vol", "quotes_used", "engine", "inside_spread", "mixing"),
-)
 _LONGEST_NAME = 60
 
 
@@ -47,10 +42,10 @@ def fit_each(
         as_leader(partial(_store, fit, _file_stem(fit, taken), folder, plot))
     if style == "json":
         show("[" + ",\n".join(fit.to_json() for fit in fits) + "]")
+    elif fits and style == "csv":
+        show_columns(_columns(fits), style)
     elif fits:
-        columns = _columns(fits)
-        in_a_table = {name: columns[name] for name in _IN_A_TABLE if name in columns}
-        show_columns(columns if style == "csv" else in_a_table, style or "table")
+        show_columns(fits_in_short(fits))
     if failed:
         raise Exit(1)
 
@@ -58,7 +53,7 @@ def fit_each(
 def _require_folder(folder: Path | None) -> None:
     if folder is None or folder.is_dir():
         return
-    if os.path.lexists(folder) or folder.suffix.lower() in (".json", ".csv", ".parquet", ".xlsx"):
+    if os.path.lexists(folder) or folder.suffix.lower() in (".json", *TABLE_SUFFIXES):
         raise InputError(f"with --each, -o takes a folder, and {folder} is none")
 
 
@@ -83,9 +78,7 @@ def _store(fit: Fit, stem: str, folder: Path | None, plot: Path | None) -> None:
             raise InputError(f"cannot make the folder {folder}: {system_reason(error)}") from error
         fit.save(folder / f"{stem}.json")
     if plot is not None:
-        from heston_rb.cli.fit_plot import plot_fit
-
-        plot_fit(plot.with_stem(f"{plot.stem}_{stem}"), fit)
+        fit.plot(plot.with_stem(f"{plot.stem}_{stem}"))
 
 
 def _columns(fits: list[Fit]) -> dict[str, list[Any]]:

@@ -1,39 +1,22 @@
 """heston-rb info, validate and paper."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Argument, Exit, Option
 
+from heston_rb.base.screen import table_lines, wrapped
 from heston_rb.cli import options
-from heston_rb.cli.console import is_leader, say, show, show_columns
+from heston_rb.cli.console import is_leader, say, show, show_lines
 from heston_rb.pricing.model import load_model
+from heston_rb.pricing.model_summary import long_lines
 
 ModelArgument = Annotated[
     Path | None, Argument(help="A model file; the default is the shipped one.")
 ]
 Format = Annotated[Literal["table", "json"], Option("--format")]
-
-_STABILITY = {
-    "rigorous": "rigorous: error_bound is proved against the model's finite element solution",
-    "sampled": "sampled: error_indicator uses sampled inf-sup constants, and is not a bound",
-    "mixed": "rigorous for some parts and sampled for others: each price says which",
-}
-
-
-def _flat(value: Any) -> str:
-    if isinstance(value, dict):
-        return "; ".join(f"{key} {_flat(item)}" for key, item in value.items() if item is not None)
-    if isinstance(value, list):
-        return f"[{', '.join(map(_flat, value))}]"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
-def _section(title: str, entries: dict[str, Any]) -> None:
-    show(title)
-    for name, value in entries.items():
-        show(f"  {name:20} {_flat(value)}")
 
 
 def info(model: ModelArgument = None, style: Format = "table") -> None:
@@ -42,25 +25,7 @@ def info(model: ModelArgument = None, style: Format = "table") -> None:
     if style == "json":
         show(json.dumps(facts))
         return
-    _section(
-        "Coverage (moneyness is ln(forward/strike); barrier levels are relative)", facts["coverage"]
-    )
-    _section(
-        "Validated: unseen European prices against Fourier, in units of the strike",
-        facts["validation"],
-    )
-    show(f"Stability\n  {_STABILITY[facts['stability']]}\nParts")
-    in_order = sorted(facts["jobs"], key=lambda name: (name.split("/")[0], len(name), name))
-    parts = {name: facts["jobs"][name] for name in in_order if "size" in facts["jobs"][name]}
-    columns: dict[str, list[Any]] = {"part": list(parts)}
-    for key in ("unknowns", "steps", "snapshots", "size", "converged"):
-        columns[key] = [job.get(key) for job in parts.values()]
-    columns["error_in_training"] = [job["price_error"] for job in parts.values()]
-    owners = [f"{'barrier' if name.startswith('barrier') else name}/stability" for name in parts]
-    for key in ("stability", "inf_sup"):
-        columns[key] = [facts["jobs"].get(owner, {}).get(key) for owner in owners]
-    show_columns(columns, "table")
-    _section("Provenance", {"format_version": facts["format_version"], **facts["provenance"]})
+    show_lines(long_lines(facts))
     if not facts["compiled_kernel"]:
         say("note: prices are slower without the compiled kernel: reinstall with a C compiler")
 
@@ -81,18 +46,40 @@ def validate(
     options.require_plot_path(plot)
     report = validate_model(load_model(model), samples, fourier_samples, seed, say)
     if plot is not None and is_leader():
-        from heston_rb.cli.plots import plot_validation
+        from heston_rb.plots.validation import plot_validation
 
         plot_validation(plot, report)
     summary = report.summary()
     if style == "json":
         show(json.dumps(summary))
     else:
-        for check in summary["checks"]:
-            _section(check["name"], {key: value for key, value in check.items() if key != "name"})
+        show_lines(_checks_in_short(summary["checks"]))
     if summary["failed"]:
         say(f"error: validation failed: {'; '.join(summary['failed'])}")
         raise Exit(1)
+
+
+def _checks_in_short(checks: list[dict[str, Any]]) -> Iterator[str]:
+    def column(name: str, form: str) -> list[str]:
+        return [format(check[name], form) for check in checks]
+
+    yield from table_lines(
+        {
+            "check": column("name", ""),
+            "claim": column("claim", ""),
+            "cases": column("cases", ""),
+            "worst error": column("worst", ".1e"),
+            "median claim": column("median_claim", ".1e"),
+            "misses": column("violations", ""),
+            "detects": column("detects", ".1%"),
+            "passed": ["yes" if check["passed"] else "no" for check in checks],
+        }
+    )
+    yield ""
+    yield wrapped(
+        "Errors and claims are in units of the strike. A miss is an error above its claim. A check "
+        "would most likely fail if the share under detects were misses."
+    )
 
 
 def paper(

@@ -141,7 +141,7 @@ def _kind_of_report(given: dict[str, Any]) -> str:
 
 
 def _report(reporter: "Reporter", kind: str, context: Context) -> "Report":
-    from heston_rb.cli.risk_tables import Levels
+    from heston_rb.pricing.risk.tables import Levels
 
     given, read = context.params, options.read_options(context)
     if kind == "against":

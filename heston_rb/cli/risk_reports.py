@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heston_rb.base.text import counted
-from heston_rb.cli import risk_tables as tables
 from heston_rb.cli.book_options import remark
 from heston_rb.cli.console import progress_bar
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
@@ -16,9 +15,9 @@ from heston_rb.files.books.reader import BookFile
 from heston_rb.files.options import ReadOptions
 from heston_rb.files.shocks import parse_steps
 from heston_rb.files.writers import Columns
-from heston_rb.finance.scenarios import LADDER_SPOTS, ladder
+from heston_rb.finance.scenarios import LADDER_SPOTS, ladder, shocks_of
 from heston_rb.pricing.book import Book, origin_of, positions_of
-from heston_rb.pricing.risk import api, measures
+from heston_rb.pricing.risk import api, measures, tables
 from heston_rb.pricing.risk.attribution import Attribution
 from heston_rb.pricing.risk.checks import usual_vol_shocks
 from heston_rb.pricing.risk.method import Method
@@ -45,9 +44,9 @@ def _plot(name: str, *arguments: Any) -> Callable[[Path], None]:
     """matplotlib is loaded only if there is something to draw."""
 
     def draw(path: Path) -> None:
-        from heston_rb.cli import risk_plots
+        from heston_rb.plots import risk
 
-        getattr(risk_plots, name)(path, *arguments)
+        getattr(risk, name)(path, *arguments)
 
     return draw
 
@@ -78,9 +77,8 @@ class Reporter:
             if vol_text is None
             else parse_steps("vol", vol_text, read, said)
         )
-        risk = self._run(
-            api.under_scenarios(positions, ladder(spots, vols), read, self._method, said), said
-        )
+        grid = ladder(spots, vols)
+        risk = self._run(api.under_scenarios(positions, grid, read, self._method, said), said)
         found: dict[str, Columns] = {}
         failures: dict[int, str] = {}
         if self._table in (None, "greeks"):
@@ -90,7 +88,7 @@ class Reporter:
                 )
             self._warn(said)
             found["greeks"] = tables.with_totals(greeks)
-        found["ladder"] = tables.ladder(risk, spots, vols)
+        found["ladder"] = tables.ladder(risk, shocks_of(grid))
         return self._report(risk, found, _plot("plot_ladder", found["ladder"]), failures=failures)
 
     def stress(self, source: str, read: ReadOptions, levels: tables.Levels) -> Report:

@@ -6,7 +6,7 @@ import os
 from dataclasses import asdict, dataclass, field, replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from heston_rb.base.errors import InputError, system_reason
 from heston_rb.base.files import PathLike, replacing
@@ -17,15 +17,21 @@ from heston_rb.finance.limits import require_allowed
 from heston_rb.finance.market import Market
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
 from heston_rb.finance.schedules import parse_term, resolve_term
+from heston_rb.finance.vol_surface import VolSurface
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FIT_VERSION = 4
+# In such a file the command writes a row of figures about a fit.
+TABLE_SUFFIXES = (".csv", ".parquet", ".xlsx")
 _LIMIT = 200 * 10**6
 # The fields that each version added.
 _ADDED = {2: ("market", "dropped"), 3: ("underlying",), 4: ("inside_spread", "mixing")}
 _LEVERAGE_FIELDS = ("times", "spots", "values")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Fit:
     """The result of `calibrate`. Vols are fractions: an RMSE of 0.01 is one vol point.
 
@@ -78,6 +84,52 @@ class Fit:
     # No field: `load_fit` sets it, so that a fit that is only opened and saved keeps its format.
     _version = FIT_VERSION
 
+    def __repr__(self) -> str:
+        from heston_rb.calibration.summary import short_lines
+
+        return "\n".join(short_lines(self))
+
+    def vol_surface(self, strikes: Any = None, maturities: Any = None) -> VolSurface:
+        """The fitted model's implied vols, for every maturity with every strike.
+
+        They are Black's vols of European options on the fit's forwards, also after a fit to
+        American quotes.
+
+        Args:
+            strikes: In currency, or shares of the spot such as "95%". The default is 21 from the
+                lowest that was fitted to the highest.
+            maturities: Years, tenors or dates. The default is the fitted expiries.
+
+        Raises:
+            InputError: If a strike or a maturity is invalid.
+
+        Example:
+            >>> fit = hr.calibrate("docs/examples/quotes.csv")
+            >>> fit.vol_surface([90, 100, 110], ["3M", "1Y"]).vol.round(2)
+            array([[0.25, 0.22, 0.18],
+                   [0.24, 0.22, 0.2 ]])
+        """
+        from heston_rb.calibration.surface import vol_surface
+
+        return vol_surface(self, strikes, maturities)
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw each expiry's quotes with the model's smile, the residuals, and any leverage.
+
+        Args:
+            path: A .png, .pdf or .svg file to write.
+
+        Returns:
+            The matplotlib figure, which a notebook shows.
+
+        Example:
+            >>> len(hr.calibrate("docs/examples/quotes.csv").plot("fit.png").axes)
+            8
+        """
+        from heston_rb.plots.fits import plot_fit
+
+        return plot_fit(path, self)
+
     def to_json(self) -> str:
         """The fit as the text that `save` writes. One that was opened keeps its format.
 
@@ -119,6 +171,10 @@ def _document(path: PathLike) -> dict[str, Any]:
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
+        if Path(path).suffix.lower() in TABLE_SUFFIXES:
+            raise InputError(
+                f"{path} is not a fit, as only JSON holds a whole one: calibrate with -o FIT.json"
+            ) from None
         raise InputError(f"{path} is not valid JSON: {error!s:.100}") from None
     if not isinstance(document, dict):
         raise InputError(f"{path} is not a fit: it must hold one JSON object")

@@ -55,6 +55,12 @@ def intrinsic(contracts: Contracts) -> Array:
     return np.maximum(np.where(contracts.type == OptionType.CALL, gain, -gain), 0.0)
 
 
+def vega(c: Contracts, vol: Array) -> Array:
+    """Of European calls and puts, in currency."""
+    root = np.sqrt(c.maturity)
+    return c.strike * np.exp(-c.rate * c.maturity) * root * slope(c.moneyness, vol * root)
+
+
 def implied_vol(contracts: Contracts, price: Array, error: Array) -> Array:
     """For plain European calls and puts whose time value exceeds `error`; NaN for the rest."""
     plain = contracts.call_or_put & ~contracts.path_dependent & (contracts.maturity > 0)

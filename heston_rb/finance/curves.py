@@ -14,6 +14,9 @@ from heston_rb.finance.dates import Time, as_time, years_until
 from heston_rb.finance.labels import shared_labels
 from heston_rb.finance.limits import ALLOWED, MOST_EVENTS, as_numbers
 
+# A curve with more nodes prints as a summary.
+_MOST_SPELLED_OUT = 3
+
 
 def require_increasing(name: str, times: Iterable[Time], today: dt.date | None) -> list[float]:
     """The times in years, once it is sure that each comes after the one before."""
@@ -31,7 +34,7 @@ def require_increasing(name: str, times: Iterable[Time], today: dt.date | None) 
     return years
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Curve:
     """Continuous zero rates, for `rate` or `dividend`.
 
@@ -67,6 +70,13 @@ class Curve:
             require_increasing("the curve", nodes, dt.date.min)
         object.__setattr__(self, "times", nodes)
         object.__setattr__(self, "rates", tuple(values.tolist()))
+
+    def __repr__(self) -> str:
+        if len(self.times) <= _MOST_SPELLED_OUT:
+            return f"Curve(times={self.times}, rates={self.rates})"
+        last, low, high = self.times[-1], min(self.rates), max(self.rates)
+        end = last if isinstance(last, dt.date) else f"{last:.4g}"
+        return f"Curve({len(self.times)} times to {end}, rates from {low:.4g} to {high:.4g})"
 
 
 @dataclass(frozen=True)

@@ -79,6 +79,13 @@ class Payoff:
         if (self.spots[2:] == self.spots[:-2]).any():
             raise InputError("a payoff may give a spot twice, for a jump, but not three times")
 
+    def __repr__(self) -> str:
+        spots, values = self.spots, self.values
+        return (
+            f"Payoff({len(spots)} points from spot {spots[0]:.6g} to {spots[-1]:.6g}, "
+            f"paying {values.min():.6g} to {values.max():.6g})"
+        )
+
     def __call__(self, spot: ArrayLike) -> Array:
         at, legs = np.asarray(spot, dtype=float), self._legs()
         parts = zip(legs.kinds, legs.strikes, legs.weights, strict=True)

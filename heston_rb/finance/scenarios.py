@@ -184,6 +184,18 @@ def ladder(spots: ArrayLike, vols: ArrayLike) -> Scenarios:
     return Scenarios(spot=moves, vol=shifts, scenario=names)
 
 
+def is_ladder(scenarios: Scenarios) -> bool:
+    """Whether they are every move of the spot with every shift of the vol, each in order."""
+    if not 0 < len(scenarios._shocks.keys() & {"spot", "vol"}) == len(scenarios._shocks):
+        return False
+    shocks = shocks_of(scenarios)
+    spots, vols = (list(dict.fromkeys(values.tolist())) for values in (shocks.spot, shocks.vol))
+    pairs = set(zip(shocks.spot.tolist(), shocks.vol.tolist(), strict=True))
+    is_grid = len(spots) * len(vols) == len(pairs) == len(scenarios) > 1
+    is_ordered = all(sorted(values) in (values, values[::-1]) for values in (spots, vols))
+    return is_grid and is_ordered and not named_underlyings(scenarios)
+
+
 def named_underlyings(scenarios: Scenarios) -> dict[str, str]:
     """Those that have rows of their own, by their keys."""
     return {underlying_key(name): name for name in scenarios._underlying.values if name}

@@ -74,11 +74,6 @@ def _black_scholes(contracts: Contracts, vol: Array) -> tuple[Array, Array]:
     return values.value, values.estimate
 
 
-def _european_vega(c: Contracts, vol: Array) -> Array:
-    root = np.sqrt(c.maturity)
-    return c.strike * np.exp(-c.rate * c.maturity) * root * black.slope(c.moneyness, vol * root)
-
-
 def _first_guess(batch: Batch, price: Array) -> Array:
     """The vol of a European at this price; failing that, the model's own."""
     c = batch.contracts
@@ -106,7 +101,7 @@ def _by_solves(batch: Batch, price: Array, error: Array) -> ImpliedVols:
             np.where(gap > 0, now, high[rows]),
         )
         secant = (gap - last_gap[rows]) / (now - last_vol[rows])
-        vega = np.where(np.isnan(last_vol[rows]), _european_vega(contracts, now), secant)
+        vega = np.where(np.isnan(last_vol[rows]), black.vega(contracts, now), secant)
         step = np.where(vega > 0, gap / vega, np.copysign(np.inf, gap))
 
         noise = error[rows] + estimate

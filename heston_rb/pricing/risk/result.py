@@ -2,19 +2,28 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.errors import InputError
+from heston_rb.base.files import PathLike
+from heston_rb.base.screen import wrapped
 from heston_rb.base.text import counted, listed
+from heston_rb.files.writers import as_table
 from heston_rb.finance.coded import Coded
 from heston_rb.finance.results import as_frame
 from heston_rb.pricing.risk import measures
+from heston_rb.pricing.risk.money import for_reading
 from heston_rb.pricing.risk.pricer import Values
 from heston_rb.pricing.risk.sums import Source, Total, add_up
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Of more scenarios than these, a summary shows only the worst.
+_MOST_SHOWN, _WORST_SHOWN = 10, 5
 # A table of up to this many P&Ls is kept without being asked for.
 _SMALL_TABLE = 1_000_000
 
@@ -65,10 +74,18 @@ class Risk:
 
     def __repr__(self) -> str:
         sizes = f"{counted(len(self.scenarios), 'scenario')}, {counted(len(self.message), 'row')}"
-        if len(self.currencies) > 1:
-            return f"Risk({sizes}, in {listed(self.currencies)})"
-        pnl = self.total().pnl
-        return f"Risk({sizes}, total P&L from {pnl.min():.6g} to {pnl.max():.6g})"
+        lines = [wrapped(f"Risk: {sizes}, by {', '.join(engines_of(self)) or 'no engine'}")]
+        columns = total_columns(self)
+        rows = np.arange(len(columns["pnl"]))
+        if len(self.scenarios) > _MOST_SHOWN:
+            by_currency = columns["pnl"].reshape(len(self.currencies), -1)
+            worst = np.argsort(by_currency, kind="stable")[:, :_WORST_SHOWN]
+            rows = np.take_along_axis(rows.reshape(by_currency.shape), worst, axis=1).ravel()
+            lines[0] += f"; the {_WORST_SHOWN} worst:"
+        lines += as_table(for_reading({name: cells[rows] for name, cells in columns.items()}))
+        if lacking := np.count_nonzero(self.message != ""):
+            lines.append(f"{counted(int(lacking), 'row')} without a P&L: .message says why")
+        return "\n".join(lines)
 
     @cached_property
     def _table(self) -> Values:
@@ -171,6 +188,27 @@ class Risk:
             else ()
         )
         return {row: pnl for pnl, row in sorted(pair for pair in pairs if pair[0] < 0)}
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw the totals, as `heston-rb risk --plot` does.
+
+        A grid of moves of the spot and shifts of the vol is drawn as a ladder, and the parts of a
+        day's P&L as bars. Other scenarios make a histogram.
+
+        Args:
+            path: A .png, .pdf or .svg file to write.
+
+        Returns:
+            The matplotlib figure, which a notebook shows.
+
+        Example:
+            >>> put = hr.Book(type="put", spot=100, strike=90, maturity=1, rate=0.03)
+            >>> put.revalue(params).plot("ladder.png").axes[0].get_xlabel()
+            'move of the spot (%)'
+        """
+        from heston_rb.plots.risk import plot_risk
+
+        return plot_risk(path, self, self._source)
 
     def to_frame(self, by_row: bool = False) -> Any:
         """A pandas DataFrame of the totals: a line for each scenario and currency.

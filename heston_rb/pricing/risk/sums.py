@@ -8,7 +8,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, members
+from heston_rb.base.digits import rounded_up
 from heston_rb.base.ranks import shared_map, sharing_ranks
+from heston_rb.base.text import counted
 from heston_rb.finance.coded import Coded
 from heston_rb.pricing.risk.method import Method
 from heston_rb.pricing.risk.positions import Positions
@@ -55,6 +57,11 @@ class Total(NamedTuple):
     pnl: Array
     error_estimate: Array
     error_bound: Array
+
+    def __repr__(self) -> str:
+        pnl = f"P&L from {self.pnl.min():.6g} to {self.pnl.max():.6g}"
+        error = f"error estimates up to {rounded_up(self.error_estimate.max()) or 'nan'}"
+        return f"Total({counted(self.pnl.size, 'scenario')}, {pnl}, {error})"
 
 
 class Losses(NamedTuple):

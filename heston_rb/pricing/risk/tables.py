@@ -1,4 +1,4 @@
-"""The tables of heston-rb risk, as columns."""
+"""The tables of a risk report, as columns."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -6,14 +6,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.text import counted
 from heston_rb.files.writers import Columns
-from heston_rb.finance.choices import Exercise, OptionType
-from heston_rb.finance.dates import DAYS_PER_YEAR
-from heston_rb.finance.levels import Share
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.wording import contract_name, in_days
 from heston_rb.pricing.risk import measures
 from heston_rb.pricing.risk.positions import Positions
 from heston_rb.pricing.risk.result import Risk, row_columns
@@ -76,11 +75,8 @@ def with_totals(greeks: dict[str, AnyArray]) -> Columns:
     return _of_records((dict(zip(names, line, strict=True)) for line in lines), *names)
 
 
-def ladder(risk: Risk, spots: ArrayLike, vols: ArrayLike) -> Columns:
+def ladder(risk: Risk, shocks: Shocks) -> Columns:
     names, codes, totals = zip(*_with_book_totals(risk), strict=True)
-    moves, shifts = (
-        np.tile(grid.ravel(), len(names)) for grid in np.meshgrid(spots, vols, indexing="ij")
-    )
     labels = {"underlying": names, **({"currency": codes} if any(codes) else {})}
     columns = {
         key: np.array(texts, dtype=object).repeat(len(risk.scenarios))
@@ -88,8 +84,8 @@ def ladder(risk: Risk, spots: ArrayLike, vols: ArrayLike) -> Columns:
     }
     return {
         **columns,
-        "spot": moves,
-        "vol": shifts,
+        "spot": np.tile(shocks.spot, len(names)),
+        "vol": np.tile(shocks.vol, len(names)),
         **dict(zip(Total._fields, np.hstack(totals), strict=True)),
     }
 
@@ -127,22 +123,11 @@ def convention(count: int, levels: Levels) -> str:
 
 def describe(positions: Positions, row: int) -> str:
     """As in "american put 95, 270 days"."""
-    c = positions.batch.contracts
     if row in positions.faults:
         return ""
-    if c.type[row] == OptionType.ASSET:
-        return OptionType.ASSET.word
-    kind = "payoff" if positions.payoff else f"{OptionType(c.type[row]).word} {c.strike[row]:.6g}"
-    style = f"{Exercise(c.exercise[row]).word} " * bool(c.early[row])
-    if average := c.schedule_of(row).average:
-        style = f"{average.mean.word} Asian "
-    elif c.schedule_of(row).start_time:
-        style, kind = "forward start ", f"{OptionType(c.type[row]).word} {Share(c.strike[row])}"
-    barriers = " and ".join(
-        f"{level:.6g}" for level in (c.lower[row], c.upper[row]) if 0 < level < math.inf
-    )
-    knock = f", {'in' if c.knock_in[row] else 'out'} at {barriers}" * bool(barriers)
-    return f"{style}{kind}{knock}, {c.maturity[row] * DAYS_PER_YEAR:.4g} days"
+    c, has_payoff = positions.batch.contracts, positions.payoff is not None
+    is_stock = c.type[row] == OptionType.ASSET and not has_payoff
+    return contract_name(c, row, has_payoff) + f", {in_days(c.maturity[row])} days" * (not is_stock)
 
 
 def _about(positions: Positions, row: int) -> dict[str, Any]:

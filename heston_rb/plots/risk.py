@@ -1,22 +1,36 @@
-"""The figures of heston-rb risk."""
+"""The figures of a risk report."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.figure import Figure
 
 from heston_rb.base.arrays import groups
 from heston_rb.base.figures import as_label, drawing
-from heston_rb.cli.risk_tables import TOTAL, Levels
+from heston_rb.base.files import PathLike
 from heston_rb.files.writers import Columns
 from heston_rb.finance.coded import Coded
+from heston_rb.finance.scenarios import is_ladder, shocks_of
+from heston_rb.pricing.risk import tables
 from heston_rb.pricing.risk.attribution import PARTS
 from heston_rb.pricing.risk.result import Risk
+from heston_rb.pricing.risk.revaluation import Revaluation
+from heston_rb.pricing.risk.sums import Source
+from heston_rb.pricing.risk.tables import TOTAL, Levels
 
 _MOST_PANELS, _MOST_LINES, _MOST_BARS = 6, 8, 12
 _LOSS, _PROFIT = "tab:red", "tab:blue"
+
+
+def plot_risk(path: PathLike | None, risk: Risk, source: Source) -> Figure:
+    """The figure that suits what was revalued."""
+    if not isinstance(source, Revaluation):
+        return plot_parts(path, tables.parts(risk))
+    if is_ladder(source.scenarios):
+        return plot_ladder(path, tables.ladder(risk, shocks_of(source.scenarios)))
+    return plot_scenarios(path, risk, Levels())
 
 
 def _titles(columns: Columns) -> list[str]:
@@ -26,7 +40,7 @@ def _titles(columns: Columns) -> list[str]:
     ]
 
 
-def plot_ladder(path: Path, ladder: Columns) -> None:
+def plot_ladder(path: PathLike | None, ladder: Columns) -> Figure:
     """The totals, and the underlyings that can lose most."""
     titles, pnl = Coded.of(_titles(ladder)), ladder["pnl"]
     panels = sorted(
@@ -41,6 +55,7 @@ def plot_ladder(path: Path, ladder: Columns) -> None:
             _draw_ladder(axes, {name: cells[rows] for name, cells in ladder.items()}, number == 0)
             axes.set_title(as_label(titles.values[titles.index[rows[0]]]))
         figure.suptitle("P&L by full revaluation, with its error band")
+    return figure
 
 
 def _draw_ladder(axes: Any, ladder: Columns, has_legend: bool) -> None:
@@ -72,7 +87,7 @@ def _draw_ladder(axes: Any, ladder: Columns, has_legend: bool) -> None:
         axes.legend(fontsize=8)
 
 
-def plot_scenarios(path: Path, risk: Risk, levels: Levels) -> None:
+def plot_scenarios(path: PathLike | None, risk: Risk, levels: Levels) -> Figure:
     """For each currency a histogram, and the worst scenarios by name."""
     codes = risk.currencies[:_MOST_PANELS]
     with drawing(path, 12, 4.4 * len(codes)) as figure:
@@ -98,9 +113,10 @@ def plot_scenarios(path: Path, risk: Risk, levels: Levels) -> None:
             right.set_yticks(
                 range(len(worst)), [as_label(risk.scenarios[place]) for place in worst]
             )
+    return figure
 
 
-def plot_parts(path: Path, parts: Columns) -> None:
+def plot_parts(path: PathLike | None, parts: Columns) -> Figure:
     """The totals, and the underlyings that have moved most."""
     table = np.array([parts[name] for name in PARTS], dtype=float).T
     sizes = np.where(parts["underlying"] == TOTAL, np.inf, np.nan_to_num(np.abs(table).sum(axis=1)))
@@ -119,3 +135,4 @@ def plot_parts(path: Path, parts: Columns) -> None:
         axes.axhline(0, color="grey", linewidth=0.6)
         axes.set(ylabel="P&L", title="The P&L between the two days, by its causes")
         axes.legend(fontsize=8)
+    return figure

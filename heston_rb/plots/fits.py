@@ -1,0 +1,206 @@
+"""The figure of a fit."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from heston_rb.base.arrays import Array
+from heston_rb.base.figures import as_label, drawing
+from heston_rb.base.files import PathLike
+from heston_rb.calibration.surface import smiles
+from heston_rb.files.fits import Fit, market_of
+from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.dynamics import unpack
+from heston_rb.finance.leverage import HestonSLV, Leverage, Parameters
+from heston_rb.finance.wording import in_days, parameters_in_words
+
+_MOST_PANELS, _IN_ONE_ROW = 48, 5
+_MOST_CURVES, _CURVE_POINTS = 8, 81
+
+
+class _Expiry(NamedTuple):
+    """The vols in percent of the `used` and the `dropped` quotes, and the models' `curves`."""
+
+    used: dict[str, Array]
+    dropped: dict[str, Array]
+    curves: dict[str, Array]
+
+
+def plot_fit(path: PathLike | None, fit: Fit) -> Figure:
+    """For each expiry: the quotes with the model's smile, and the residuals. Then any leverage."""
+    expiries = fit.expiries[:: math.ceil(len(fit.expiries) / _MOST_PANELS)]
+    drawn = _with_curves(fit, [expiry["maturity"] for expiry in expiries])
+    across = (
+        len(expiries) if len(expiries) <= _IN_ONE_ROW else math.ceil(math.sqrt(1.6 * len(expiries)))
+    )
+    down = math.ceil(len(expiries) / across)
+    leverage = fit.parameters.leverage if isinstance(fit.parameters, HestonSLV) else None
+    heights = [3, 1] * down + [5] * bool(leverage)
+    with drawing(path, max(2.8 * across, 9), 0.675 * sum(heights) + 1.2) as figure:
+        grid = figure.add_gridspec(len(heights), across, height_ratios=heights)
+        for index, expiry in enumerate(expiries):
+            row, column = divmod(index, across)
+            smile = figure.add_subplot(grid[2 * row, column])
+            residuals = figure.add_subplot(grid[2 * row + 1, column], sharex=smile)
+            _draw_smile(smile, drawn[index], fit.engine)
+            _draw_residuals(residuals, drawn[index].used)
+            title = f"{in_days(expiry['maturity'])} days, RMSE {100 * expiry['rmse_vol']:.2f}"
+            smile.set_title(title, fontsize=10)
+            if index + across >= len(expiries):
+                residuals.set_xlabel("strike")
+            if column == 0:
+                smile.set_ylabel("implied vol (%)")
+                residuals.set_ylabel("model less\nmarket", fontsize=8)
+        _add_legend(figure)
+        if leverage:
+            _draw_leverage(figure, grid[-1, :], fit, leverage)
+        figure.suptitle(_title(fit))
+    return figure
+
+
+def _title(fit: Fit) -> str:
+    whose = f"{as_label(fit.underlying)}: " if fit.underlying else ""
+    parameters = ", ".join(parameters_in_words(unpack(fit.parameters)[1], digits=3))
+    title = whose + parameters + ", with leverage" * isinstance(fit.parameters, HestonSLV)
+    title += f"\nRMSE {100 * fit.rmse_vol:.3f} vol points"
+    if fit.inside_spread is not None:
+        title += f", {fit.inside_spread:.0%} inside the spread"
+    return title
+
+
+def _add_legend(figure: Figure) -> None:
+    """One for all smiles, where it hides no quote."""
+    handles: dict[str, Any] = {}
+    for axes in figure.axes:
+        lines, labels = axes.get_legend_handles_labels()
+        handles |= dict(zip(labels, lines, strict=True))
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=len(handles))
+
+
+def _with_curves(fit: Fit, maturities: list[float]) -> list[_Expiry]:
+    used = [_of_expiry(fit.quotes, maturity) for maturity in maturities]
+    strikes = np.array([np.linspace(q["strike"][0], q["strike"][-1], _CURVE_POINTS) for q in used])
+    curves = {"strike": strikes}
+    # Cash dividends would cost a solve for each strike. The quotes' vols bring their effect.
+    market = replace(market_of(fit), cash_dividends=())
+    for name, parameters in _models(fit).items():
+        european = 100 * smiles(market, parameters, strikes, np.array(maturities)[:, None]).vol
+        each = zip(strikes, european, used, strict=True)
+        curves[name] = np.array([_through(x, y, q["strike"], q[name]) for x, y, q in each])
+    return [
+        _Expiry(quotes, _of_expiry(fit.dropped, maturity), {n: c[row] for n, c in curves.items()})
+        for row, (quotes, maturity) in enumerate(zip(used, maturities, strict=True))
+    ]
+
+
+def _models(fit: Fit) -> dict[str, Parameters]:
+    """By the columns that have their vols."""
+    if not isinstance(fit.parameters, HestonSLV) or "heston_vol" not in fit.quotes:
+        return {"model_vol": fit.parameters}
+    heston = fit.parameters.heston
+    # A mixing of 0 has lost the plain fit's sigma. The leveraged smile then lends it its shape.
+    plain = replace(heston, sigma=heston.sigma / fit.mixing) if fit.mixing else fit.parameters
+    return {"model_vol": fit.parameters, "heston_vol": plain}
+
+
+def _through(x: Array, european: Array, strikes: Array, vols: Array) -> Array:
+    """The `european` curve, moved onto the model's vols of the quotes.
+
+    So it gains what early exercise and cash dividends add to those, and reaches wings that are
+    worth too little for a vol of their own.
+    """
+    known = np.isfinite(european)
+    curve = np.interp(x, x[known], european[known]) if known.any() else np.zeros(len(x))
+    return np.asarray(curve + np.interp(x, strikes, vols - np.interp(strikes, x, curve)))
+
+
+def _of_expiry(columns: dict[str, list[Any]], maturity: float) -> dict[str, Array]:
+    """The strikes in order, and their vols in percent. A fit of format 1 has no dropped quotes."""
+    strikes = np.array(columns.get("strike", []))
+    rows = np.flatnonzero(np.array(columns.get("maturity", [])) == maturity)
+    rows = rows[np.argsort(strikes[rows])]
+    vols = {
+        name: 100 * np.array(c, dtype=float)[rows]
+        for name, c in columns.items()
+        if name.endswith("_vol")
+    }
+    return {"strike": strikes[rows], **vols}
+
+
+def _has_spreads(used: dict[str, Array]) -> bool:
+    return bool(np.isfinite(used.get("ask_vol", np.nan)).any())
+
+
+def _draw_smile(axes: Axes, expiry: _Expiry, engine: str) -> None:
+    used, dropped, curves = expiry
+    if _has_spreads(used):
+        ends = used["bid_vol"], used["ask_vol"]
+        axes.vlines(used["strike"], *ends, linewidth=0.8, alpha=0.6, label="bid to ask")
+    axes.plot(used["strike"], used["market_vol"], ".", color="C0", markersize=4, label="market")
+    label = "with leverage" if "heston_vol" in curves else f"model ({engine})"
+    axes.plot(curves["strike"], curves["model_vol"], color="C1", linewidth=1.2, label=label)
+    if "heston_vol" in curves:
+        plain = curves["strike"], curves["heston_vol"]
+        axes.plot(*plain, "--", color="C2", linewidth=1, label="plain Heston")
+    if len(dropped["strike"]):
+        # They may widen the view, but a wild one must not flatten the smile.
+        (left, right), (low, high) = axes.get_xlim(), axes.get_ylim()
+        marks = dropped["strike"], dropped["market_vol"]
+        axes.plot(*marks, "x", color="0.6", markersize=4, label="dropped")
+        reach = (right - left) / 4
+        axes.set_xlim(*np.clip(axes.get_xlim(), left - reach, right + reach))
+        axes.set_ylim(*np.clip(axes.get_ylim(), 2 * low - high, 2 * high - low))
+    axes.tick_params(labelbottom=False)
+    axes.locator_params(nbins=4)
+
+
+def _draw_residuals(axes: Axes, used: dict[str, Array]) -> None:
+    strikes, market = used["strike"], used["market_vol"]
+    if _has_spreads(used):
+        gaps = used["bid_vol"] - market, used["ask_vol"] - market
+        axes.fill_between(strikes, *gaps, alpha=0.2, linewidth=0)
+    axes.axhline(0, color="0.6", linewidth=0.8)
+    axes.plot(strikes, used["model_vol"] - market, ".", color="C1", markersize=3)
+    axes.locator_params(axis="y", nbins=3)
+
+
+def _draw_leverage(figure: Figure, place: SubplotSpec, fit: Fit, leverage: Leverage) -> None:
+    """Over the quoted strikes: as a map with the quotes on it, and for some periods as curves."""
+    cells = place.subgridspec(1, 2)
+    left, right = figure.add_subplot(cells[0]), figure.add_subplot(cells[1])
+    strikes, days = np.array(fit.quotes["strike"]), DAYS_PER_YEAR * np.array(leverage.times)
+    edges = np.geomspace(0.95 * strikes.min(), 1.05 * strikes.max(), 401)
+    spots = np.sqrt(edges[1:] * edges[:-1])
+    rows = [
+        np.interp(np.log(spots), np.log(leverage.spots), np.log(row)) for row in leverage.values
+    ]
+    reach = max(math.exp(np.abs(rows).max()), 1.01)
+    colours: dict[str, Any] = {
+        "cmap": "RdBu_r",
+        "norm": LogNorm(1 / reach, reach),
+        "rasterized": True,
+    }
+    image = left.pcolormesh(edges, [days[0] / 2, *days], np.exp(rows), **colours)
+    ticks = np.geomspace(1 / reach, reach, 5)
+    figure.colorbar(image, ax=left, ticks=ticks, format="%.2f").minorticks_off()
+    left.plot(strikes, DAYS_PER_YEAR * np.array(fit.quotes["maturity"]), "k.", markersize=1.5)
+    left.set(yscale="log", xlabel="spot", ylabel="days", title="Leverage, and the quotes")
+    left.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    left.yaxis.set_major_formatter("{x:g}")
+    left.yaxis.set_minor_formatter(NullFormatter())
+
+    shown = np.unique(np.linspace(0, len(days) - 1, _MOST_CURVES).round().astype(int))
+    for row, colour in zip(
+        shown, colormaps["viridis"](np.linspace(0, 0.9, len(shown))), strict=True
+    ):
+        right.plot(spots, np.exp(rows[row]), color=colour, label=f"{days[row]:.4g}")
+    right.set(xlabel="spot", ylabel="L", title="Leverage in some periods")
+    right.legend(title="up to day", fontsize=8, ncols=2)
