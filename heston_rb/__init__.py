@@ -1,6 +1,6 @@
 """Heston pricing and calibration by a space-time reduced basis method.
 
-The names in `__all__` and in `heston_rb.method` are the public interface.
+The names in `__all__` and in `heston_rb.method` are the public interface, with `__version__`.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -85,8 +85,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        from importlib.metadata import version
+
+        return version("heston-rb")
     return load_name(__name__, name, _HOMES)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

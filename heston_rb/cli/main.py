@@ -6,21 +6,39 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable
+from typing import Annotated
 
 import typer
 
+import heston_rb
 from heston_rb.base.errors import HestonRBError, SolverError
 from heston_rb.base.ranks import fail_together
 from heston_rb.cli import build, calibrate, models, price, risk
 from heston_rb.cli.book_options import with_answers
-from heston_rb.cli.console import is_leader, say
+from heston_rb.cli.console import is_leader, say, show
 
 app = typer.Typer(
-    help="Heston prices, Greeks and fits by a space-time reduced basis method.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        show(f"heston-rb {heston_rb.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Heston prices, Greeks, fits and risk, by a space-time reduced basis method."""
+
+
 for _command in (
     price.price,
     risk.risk,

@@ -17,11 +17,15 @@ CASH_DIVIDENDS = "Times and amounts, as in '0.2:0.8 0.7:0.8', or a file of two c
 ModelPath = Annotated[
     Path | None, Option("--model", help="A model file; the default is the shipped one.")
 ]
-_AUTO = "auto: the first of the others that does the job well."
+_AUTO = "or auto: the first of those that does the job well."
 Engine = Annotated[
-    Literal["auto", "rb", "fourier", "spectral", "montecarlo", "fem"], Option(help=_AUTO)
+    Literal["auto", "rb", "fourier", "spectral", "montecarlo", "fem"],
+    Option(metavar="NAME", help=f"rb, fourier, spectral, montecarlo, fem; {_AUTO}"),
 ]
-FitEngine = Annotated[Literal["auto", "rb", "fourier", "spectral", "fem"], Option(help=_AUTO)]
+FitEngine = Annotated[
+    Literal["auto", "rb", "fourier", "spectral", "fem"],
+    Option(metavar="NAME", help=f"rb, fourier, spectral, fem; {_AUTO}"),
+]
 Format = Annotated[
     Literal["table", "csv", "json"] | None, Option("--format", help="The default is table.")
 ]
