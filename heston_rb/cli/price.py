@@ -11,8 +11,9 @@ from heston_rb.base.errors import InputError
 from heston_rb.base.ranks import sharing_work
 from heston_rb.base.threads import set_threads, thread_count
 from heston_rb.cli import book_options, options
-from heston_rb.cli.console import is_leader, progress_bar, say, show_columns
-from heston_rb.cli.price_table import Holdings, output_columns
+from heston_rb.cli.console import is_leader, progress_bar, say, show_columns, show_lines
+from heston_rb.cli.price_screen import PriceScreen
+from heston_rb.cli.price_table import output_columns
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.files.books.echo import echoed_columns
 from heston_rb.files.writers import format_of, require_output
@@ -53,7 +54,9 @@ def price(
     order = order_of(entries)
     if book is None and order.faults:
         raise InputError(order.faults[0])
-    inputs, holdings, stated = echoed_columns(file), Holdings.of(file), file.contracts
+    chosen = format_of(style, output)
+    inputs = PriceScreen.of(file) if chosen == "table" else echoed_columns(file)
+    stated = file.contracts
     book_options.remark(file.remarks.notes, file.remarks.warnings)
     # Its cells take more memory than all else.
     del file
@@ -66,20 +69,22 @@ def price(
         tolerance=tolerance,
         ranks_per_mesh=ranks_per_mesh,
     )
-    contracts, count = order.batch.contracts, len(entries)
+    contracts, count, aim = order.batch.contracts, len(entries), tolerance or DEFAULT_TOLERANCE
     is_long = count >= _LONG_BOOK or contracts.path_dependent.sum() >= _MANY_SOLVES
     with progress_bar("Pricing", count, bool(is_long)) as advance:
         result = price_book(entries, greeks=greeks, implied_vol=implied_vol, progress=advance)
     priced = np.isfinite(result.price) & (contracts.type != OptionType.ASSET)
     if plot is not None and priced.any():
-        from heston_rb.cli.plots import plot_prices
+        from heston_rb.plots.prices import plot_prices
 
         first = Batch(stated, order.batch.dynamics).take(np.flatnonzero(priced)[:1])
-        plot_prices(plot, first, order.payoff, price_book, is_leader())
-    chosen = format_of(style, output)
-    with progress_bar("Writing", count, count >= _LONG_BOOK) as advance:
-        show_columns(output_columns(inputs, result, holdings, chosen), chosen, output, advance)
-    _report(result, contracts, tolerance or DEFAULT_TOLERANCE, book is not None)
+        plot_prices(plot, first, order.payoff, price_book, aim, is_leader())
+    if isinstance(inputs, PriceScreen):
+        show_lines(inputs.lines(result), output)
+    else:
+        with progress_bar("Writing", count, count >= _LONG_BOOK) as advance:
+            show_columns(output_columns(inputs, result, entries.quantity), chosen, output, advance)
+    _report(result, contracts, aim, book is not None)
 
 
 def _report(result: PriceResult, contracts: Contracts, tolerance: float, is_book: bool) -> None:

@@ -22,6 +22,12 @@ class Labelled(NamedTuple):
 Labels = Mapping[int, Labelled]
 
 
+def row_index(labels: Labels | None, shape: tuple[int, ...]) -> Any:
+    """The pandas index, if it has one entry for each contract of this shape; else None."""
+    fits = labels and 0 in labels and shape == (len(labels[0].index),)
+    return labels[0].index if labels and fits else None
+
+
 def is_missing(value: Any) -> bool:
     """None, empty text, or numpy's or pandas' mark for no value."""
     if isinstance(value, str):

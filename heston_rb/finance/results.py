@@ -6,19 +6,22 @@ from typing import Any
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array
-from heston_rb.base.errors import MissingDependencyError
+from heston_rb.base.errors import InputError, MissingDependencyError
+from heston_rb.base.text import counted
 from heston_rb.finance.contracts import Batch
-from heston_rb.finance.labels import Labels
-from heston_rb.finance.valuation import Valuation
-
-GREEKS = (
-    *("delta", "gamma", "vega", "time_decay"),
-    *("d_v0", "d_kappa", "d_theta", "d_sigma", "d_rho", "d_rate"),
-)
+from heston_rb.finance.labels import Labels, row_index
+from heston_rb.finance.listing import Listing, Stated
+from heston_rb.finance.valuation import GREEKS, Valuation
 
 
-@dataclass(frozen=True, kw_only=True)
-class PriceResult:
+class _KnowsItsContracts:
+    """In a slot, because programs take `vars` and `asdict` of a result for its numbers."""
+
+    __slots__ = ("_stated",)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class PriceResult(_KnowsItsContracts):
     """Prices with their errors: arrays in the broadcast shape of the inputs, or scalars.
 
     Amounts are in the currency of the spot. A field that was not asked for is None.
@@ -29,7 +32,8 @@ class PriceResult:
             A stock needs none, and has "spot".
         error_estimate: Estimates the distance from the model's true price.
         error_bound: Proved, against the model's own finite element solution; else NaN.
-        error_indicator: The same formula with a sampled stability constant. It proves nothing.
+        error_indicator: The same formula with a sampled stability constant. It proves nothing,
+            and can exceed the price. Judge a price by its estimate.
         stability: Which of those two a row has: "rigorous", "sampled" or "".
         message: Why a row has no price or no Greeks; else "".
         implied_vol: The vol at which Black and Scholes give a call or put this price, with the
@@ -72,24 +76,65 @@ class PriceResult:
     implied_vol_reason: AnyArray | None = None
     index: Any = None
 
-    def to_frame(self) -> Any:
+    def __repr__(self) -> str:
+        from heston_rb.finance.display import summary
+
+        shape = np.shape(self.price)
+        size = (
+            f"prices of shape {shape}" if len(shape) > 1 else counted(np.size(self.price), "price")
+        )
+        lines = summary(listing_of(self), _flat_columns(self), self.index)
+        return "\n".join([f"PriceResult: {size}", *lines])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (vars(self), getattr(self, "_stated", None))
+
+    def to_frame(self, *, contracts: bool = False) -> Any:
         """The result as a pandas DataFrame: a row for each contract, in flattened order.
 
         It has the index of the DataFrame or Series that the contracts came from.
+
+        Args:
+            contracts: Begin with each row's terms, market and parameters, under the names of a
+                book's columns. Times are in years, and `quantity` includes the multiplier.
 
         Raises:
             MissingDependencyError: If pandas is not installed.
 
         Example:
             >>> puts = hr.price(params, type="put", spot=100, strike=[90, 95], maturity=1, rate=0)
-            >>> puts.to_frame().engine.tolist()
-            ['rb', 'rb']
+            >>> puts.to_frame(contracts=True)[["type", "strike", "engine"]]
+              type  strike engine
+            0  put    90.0     rb
+            1  put    95.0     rb
         """
-        columns = {name: np.ravel(column) for name, column in columns_of(self).items()}
-        return as_frame(columns, self.index)
+        terms: dict[str, AnyArray] = {}
+        if contracts:
+            if (listing := listing_of(self)) is None:
+                raise InputError("this result was not made by a call of price: it has no contracts")
+            terms = listing.columns()
+        return as_frame(terms | _flat_columns(self), self.index)
 
 
-def as_frame(columns: dict[str, Any], index: Any = None) -> Any:
+def with_contracts(result: PriceResult, stated: Stated | None) -> PriceResult:
+    object.__setattr__(result, "_stated", stated)
+    return result
+
+
+def _restored(columns: dict[str, Any], stated: Stated | None) -> PriceResult:
+    return with_contracts(PriceResult(**columns), stated)
+
+
+def listing_of(result: PriceResult) -> Listing | None:
+    stated: Stated | None = getattr(result, "_stated", None)
+    return stated and stated.listing(np.shape(result.price))
+
+
+def _flat_columns(result: PriceResult) -> dict[str, AnyArray]:
+    return {name: np.ravel(column) for name, column in columns_of(result).items()}
+
+
+def as_frame(columns: dict[Any, Any], index: Any = None) -> Any:
     try:
         import pandas
     except ImportError as error:
@@ -114,8 +159,8 @@ def result_of(
         columns = {name: column[0] for name, column in columns.items()}
     elif len(shape) > 1:
         columns = {name: column.reshape(shape) for name, column in columns.items()}
-    elif labels and 0 in labels and shape == (len(labels[0].index),):
-        columns["index"] = labels[0].index
+    elif labels:
+        columns["index"] = row_index(labels, shape)
     # The constructor of a frozen class takes a sixth of the time of one price.
     result = object.__new__(PriceResult)
     vars(result).update(_NOT_ASKED_FOR, **columns)

@@ -7,6 +7,10 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Rows
 
+# The derivatives that a user gets, by their names.
+MAIN_GREEKS = ("delta", "gamma", "vega", "time_decay")
+GREEKS = (*MAIN_GREEKS, "d_v0", "d_kappa", "d_theta", "d_sigma", "d_rho", "d_rate")
+
 
 class _Field:
     """A named row, or range of rows, of a valuation's table."""

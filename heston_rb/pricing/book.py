@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
 from heston_rb.base.errors import InputError, warn_user
+from heston_rb.base.text import counted
 from heston_rb.files.options import ReadOptions
 from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.labels import row_index
 from heston_rb.finance.leverage import HestonSLV
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
-from heston_rb.finance.results import PriceResult
+from heston_rb.finance.results import PriceResult, with_contracts
 from heston_rb.pricing.choice import (
     ENGINES,
     EngineName,
@@ -104,6 +106,21 @@ class Book:
     def __len__(self) -> int:
         return len(self._prepared.contracts)
 
+    def __repr__(self) -> str:
+        from heston_rb.finance.display import summary
+
+        prepared, shape, dynamics = self._prepared, self._prepared.shape, None
+        if self._own_dynamics is not None:
+            order = order_of(self)
+            shape, dynamics = order.shape, order.batch.dynamics
+        listing = prepared.described(dynamics, self.underlying, self.quantity).listing(shape)
+        index = row_index(prepared.labels, shape)
+        size = (
+            f"contracts of shape {shape}" if len(shape) > 1 else counted(len(listing), "contract")
+        )
+        notes = f", {counted(len(self.notes), 'note')}" if self.notes else ""
+        return "\n".join([f"Book: {size}{notes}", *summary(listing, {}, index)])
+
     def price(
         self,
         parameters: HestonParameters | HestonSLV | None = None,
@@ -158,9 +175,9 @@ class Book:
         by_cost = is_auto and model is None
         options = Options(greeks, implied_vol, errors, tolerance, is_auto, by_cost, progress)
         order = order_of(self, parameters)
-        return price_order(
-            every_engine(given) if is_auto else [ENGINES[engine](given)], order, options
-        )
+        engines = every_engine(given) if is_auto else [ENGINES[engine](given)]
+        stated = self._prepared.described(order.batch.dynamics, self.underlying, self.quantity)
+        return with_contracts(price_order(engines, order, options), stated)
 
     def revalue(
         self,

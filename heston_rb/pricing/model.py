@@ -11,7 +11,7 @@ from heston_rb.engines import compiled
 from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.engines.rb.model_file import MODEL
 from heston_rb.finance.parameters import HestonParameters
-from heston_rb.finance.results import PriceResult
+from heston_rb.finance.results import PriceResult, with_contracts
 from heston_rb.pricing.dispatch import OnError, Options, price_order
 from heston_rb.pricing.prepared import Prepared, takes_terms
 
@@ -31,6 +31,11 @@ class Model:
 
     def __init__(self, archive: Archive) -> None:
         self._engine = ReducedEngine(archive)
+
+    def __repr__(self) -> str:
+        from heston_rb.pricing.model_summary import short_lines
+
+        return "\n".join(short_lines(Path(self._engine.archive.path).name, self.info()))
 
     def __reduce__(self) -> tuple[Any, ...]:
         archive = self._engine.archive
@@ -69,8 +74,10 @@ class Model:
             >>> puts.price.round(2)
             array([ 3.11, 10.73])
         """
-        order = Prepared.of_terms(terms).with_parameters(parameters)
-        return price_order([self._engine], order, Options(greeks, implied_vol, errors))
+        prepared = Prepared.of_terms(terms)
+        order = prepared.with_parameters(parameters)
+        result = price_order([self._engine], order, Options(greeks, implied_vol, errors))
+        return with_contracts(result, prepared.described(order.batch.dynamics))
 
     def info(self) -> dict[str, Any]:
         """What `heston-rb info` shows.

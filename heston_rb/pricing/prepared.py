@@ -18,6 +18,7 @@ from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.dynamics import Dynamics, unpack
 from heston_rb.finance.faults import find_faults
 from heston_rb.finance.labels import Labels, shared_labels
+from heston_rb.finance.listing import Stated
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.schedules import Schedule
 from heston_rb.finance.terms import Terms, build_contracts, labels_of
@@ -90,6 +91,12 @@ class Prepared:
         stated = copy.copy(self)
         stated.contracts = with_todays_events(self.stated)
         return stated
+
+    def described(
+        self, dynamics: Dynamics | None, underlying: Any = None, size: Any = None
+    ) -> Stated:
+        has_payoff = self.payoff is not None
+        return Stated(self.stated, self.shape, self.faults, has_payoff, dynamics, underlying, size)
 
     def with_parameters(self, parameters: object) -> "Order":
         """Broadcast the contracts against a user's parameters."""

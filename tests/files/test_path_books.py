@@ -132,5 +132,5 @@ def test_a_table_and_a_plot_of_a_long_schedule(cli, tmp_path):
     terms = flags(type="call", strike=100, maturity=1, average="geometric", plot=tmp_path / "p.svg")
     weeks = " ".join(f"{week}W" for week in range(1, 53))
     shown = cli("price", *terms, "--fixing-times", weeks, *MODEL)
-    assert (shown.status, "52 from 0.0191" in shown.out) == (0, True)
+    assert (shown.status, "geometric Asian call 100" in shown.out) == (0, True)
     assert "geometric Asian call" in (tmp_path / "p.svg").read_text()

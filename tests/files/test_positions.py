@@ -1,6 +1,7 @@
 """Position files in the layouts of brokers. All are synthetic."""
 
 import json
+import re
 from functools import cache
 
 import numpy as np
@@ -349,14 +350,13 @@ def test_an_unknown_product_is_quoted(priced):
 def test_totals_are_by_underlying_and_currency(priced):
     rows = [f"XYZ,USD,80,{CALL},2", f"ABC,USD,82,{CALL},3", f"NIP,JPY,81,{PUT},4"]
     outcome = priced("\n".join([f"Ticker,Ccy,Spot,{COLUMNS}", *rows]), "--greeks", style="table")
-    totals = {
-        " ".join(words[:3]).rstrip(" .-0123456789"): [float(w) for w in words if w[-1].isdigit()]
-        for words in map(str.split, outcome.out.splitlines()[4:])
-    }
+    totals = {}
+    for label, numbers in re.findall(r"(total[ A-Z]*?) +([-\d].*)", outcome.out):
+        totals.setdefault(label, []).extend(map(float, numbers.split()))
     assert list(totals) == ["total XYZ USD", "total ABC USD", "total USD", "total NIP JPY"]
     # Value, delta, gamma, vega and time decay; over two underlyings, no delta or gamma.
     both = np.add(totals["total XYZ USD"], totals["total ABC USD"])
-    assert totals["total USD"] == pytest.approx(both[[0, 3, 4]], rel=1e-5)
+    assert totals["total USD"] == pytest.approx(both[[0, 3, 4]], rel=1e-3)
 
 
 def test_results_keep_a_frames_index():

@@ -15,7 +15,7 @@ from heston_rb.files.headers import Header, Synonyms
 from heston_rb.files.tables import Table
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.path_terms import SINGLE_PATH_TERMS, answer_of
-from heston_rb.finance.results import GREEKS
+from heston_rb.finance.valuation import GREEKS
 
 SYNONYMS = Synonyms(vocabulary.BOOK)
 # Columns of words. Several may describe one contract, as "Style" and "C/P" do.

@@ -1,0 +1,225 @@
+"""Books and their prices as a screen shows them: for the command, and for `repr`."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import AnyArray, Array, Indices, groups
+from heston_rb.base.digits import rounded_up, significant, supported_decimals, with_decimals
+from heston_rb.base.screen import Cells, LazyCells, kept_together, table_lines, wrapped
+from heston_rb.base.text import listed, one_line_of
+from heston_rb.finance.coded import Coded
+from heston_rb.finance.listing import Listing
+from heston_rb.finance.valuation import GREEKS, MAIN_GREEKS
+from heston_rb.finance.wording import contract_name, in_days, market_in_words
+
+# So many terms that differ between rows can have a column each. If there are more, or if they are
+# not narrow, they are stated for each group of rows, unless the rows form too many runs.
+_MOST_COLUMNS, _NARROW, _MOST_RUNS = 2, 8, 8
+# A summary shows so many rows at each end.
+_ROWS_AT_EACH_END = 5
+
+
+class Total(NamedTuple):
+    """A last line, which adds up these rows. Of the Greeks it adds only the `greeks`."""
+
+    label: str
+    rows: Indices
+    greeks: Sequence[str]
+
+
+@dataclass(frozen=True)
+class BookDisplay:
+    """`labels` name the rows, under the heading `key`.
+
+    `results` has the flat fields of a `PriceResult`, or nothing before the book is priced.
+    """
+
+    listing: Listing | None
+    results: Mapping[str, AnyArray]
+    key: str
+    labels: Cells
+    totals: Sequence[Total] = ()
+
+    def lines(self, greeks: Sequence[str] = GREEKS) -> Iterator[str]:
+        market, terms = self._market()
+        yield from [*market, ""] if market else ()
+        prices, vols = self._contracts() | terms | self._prices(), self._implied_vols()
+        if "delta" not in self.results:
+            yield from self._table(prices | self._values() | vols, self.totals)
+        else:
+            yield from self._table(prices | self._values(), self.totals)
+            yield from chain([""], self._table(vols | self._greeks(greeks)))
+            if self._size is not None:
+                yield from chain([""], self._table(self._position_greeks(self._size), self.totals))
+        yield from self._messages()
+
+    def _table(self, columns: dict[str, Cells], totals: Sequence[Total] = ()) -> Iterator[str]:
+        """Columns without cells for the totals get empty ones."""
+        labels = _followed(self.labels, [total.label for total in totals])
+        whole = {
+            name: _followed(cells, [""] * (len(labels) - len(cells)))
+            for name, cells in columns.items()
+        }
+        # A book's own header may be one of ours too. The space tells the two apart.
+        return table_lines({f"{self.key} ": labels, **whole})
+
+    def _label(self, row: int) -> str:
+        return self.labels[row : row + 1][0]
+
+    def _named(self, rows: Indices) -> str:
+        """As in "row 1 to 4, 7"."""
+        runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+        ends = (dict.fromkeys(map(self._label, run[[0, -1]].tolist())) for run in runs)
+        return f"{self.key} {listed(map(' to '.join, ends))}"
+
+    def _market(self) -> tuple[list[str], dict[str, Cells]]:
+        """The lines that state what rows share, and the columns of what they do not."""
+        if self.listing is None or not len(rows := np.flatnonzero(self.listing.is_option)):
+            return [], {}
+        options = self.listing if len(rows) == len(self.listing) else self.listing.take(rows)
+        terms = market_in_words(options.contracts, options.dynamics)
+        varying = {name: texts for name, texts in terms.items() if len(texts.values) > 1}
+        shared = {name: texts for name, texts in terms.items() if name not in varying}
+        common = _stated(shared, 0)
+        lines = [wrapped("all rows: " * bool(varying) + common, indent=2)] if common else []
+        codes = [texts.index for texts in varying.values()]
+        runs = 1 + np.count_nonzero(np.diff(codes).any(axis=0)) if varying else 1
+        is_few = len(varying) <= _MOST_COLUMNS
+        is_narrow = is_few and all(len(max(t.values, key=len)) <= _NARROW for t in varying.values())
+        if runs <= _MOST_RUNS and not is_narrow:
+            for places in sorted(groups(*codes), key=min):
+                text = f"{self._named(rows[places])}: {_stated(varying, places[0])}"
+                lines.append(wrapped(text, indent=2))
+            return lines, {}
+        shown = [name for name in varying if is_few or name == "spot"]
+        if unshown := [name for name in varying if name not in shown]:
+            lines.append(
+                wrapped(f"not shown, as they differ by row: {', '.join(unshown)}", indent=2)
+            )
+        return lines, {name: self._spread(varying[name], rows) for name in shown}
+
+    def _spread(self, texts: Coded, rows: Indices) -> Cells:
+        """From texts for these rows, with empty cells for the others."""
+        cells = np.full(len(self.labels), "", dtype=object)
+        cells[rows] = np.array(texts.values, dtype=object)[texts.index]
+        return _spelled(cells, str)
+
+    def _contracts(self) -> dict[str, Cells]:
+        if (listing := self.listing) is None:
+            return {}
+        c, numbers = listing.contracts, np.arange(len(listing))
+        prefixes = np.full(len(c), "") if listing.underlying is None else listing.underlying
+
+        def name(row: int) -> str:
+            words = "" if row in listing.faults else contract_name(c, row, listing.has_payoff)
+            return one_line_of(f"{prefixes[row] or ''} {words}")
+
+        columns = {
+            "contract": _spelled(numbers, name),
+            "days": _spelled(np.where(listing.is_option, c.maturity, np.nan), in_days),
+        }
+        if listing.size is not None:
+            columns["size"] = _spelled(listing.size, lambda size: significant(size, 6))
+        return columns
+
+    def _prices(self) -> dict[str, Cells]:
+        if not (results := self.results):
+            return {}
+        columns = {"price": _supported(results["price"], results["error_estimate"])}
+        columns["error_estimate"] = _spelled(results["error_estimate"], rounded_up)
+        if not np.isnan(results["error_bound"]).all():
+            columns["error_bound"] = _spelled(results["error_bound"], rounded_up)
+        columns["engine"] = _spelled(results["engine"], str)
+        return columns
+
+    def _implied_vols(self) -> dict[str, Cells]:
+        vols = self.results.get("implied_vol")
+        return {} if vols is None else {"implied_vol": _spelled(vols, significant)}
+
+    @cached_property
+    def _size(self) -> Array | None:
+        return None if self.listing is None or not self.results else self.listing.size
+
+    def _summed(self, amounts: Array, greek: str | None = None) -> Array:
+        """With the totals after the rows. One is NaN if a row's amount is."""
+        sums = [
+            amounts[total.rows].sum() if greek in (None, *total.greeks) else np.nan
+            for total in self.totals
+        ]
+        return np.append(amounts, sums)
+
+    def _values(self) -> dict[str, Cells]:
+        if self._size is None:
+            return {}
+        values = self._summed(self._size * self.results["price"])
+        errors = self._summed(np.abs(self._size) * self.results["error_estimate"])
+        return {"position_value": _supported(values, errors)}
+
+    def _greeks(self, names: Sequence[str]) -> dict[str, Cells]:
+        columns = {name: _spelled(self.results[name], significant) for name in names}
+        if not np.isnan(self.results["delta_bound"]).all():
+            columns["delta_bound"] = _spelled(self.results["delta_bound"], rounded_up)
+        return columns
+
+    def _position_greeks(self, size: Array) -> dict[str, Cells]:
+        amounts = {name: self._summed(size * self.results[name], name) for name in MAIN_GREEKS}
+        return {f"position_{name}": _spelled(amounts[name], significant) for name in amounts}
+
+    def _messages(self) -> Iterator[str]:
+        """Each once, with the rows that have it."""
+        texts = dict(self.listing.faults if self.listing else {})
+        if self.results:
+            messages = self.results["message"]
+            texts = {row: messages[row] for row in np.flatnonzero(messages != "").tolist()}
+        by_text: dict[str, list[int]] = {}
+        for row in sorted(texts):
+            by_text.setdefault(texts[row], []).append(row)
+        yield from [""] * bool(by_text)
+        for text, rows in by_text.items():
+            yield wrapped(one_line_of(f"{self._named(np.array(rows))}: {text}"), indent=2)
+
+
+def summary(listing: Listing | None, results: Mapping[str, AnyArray], index: Any) -> list[str]:
+    """The rows at both ends. They are named by a pandas `index`, or else counted from 0."""
+    count = len(results["price"] if listing is None else listing)
+    rows, is_cut = np.arange(count), count > 2 * _ROWS_AT_EACH_END + 2
+    if is_cut:
+        rows = np.append(rows[:_ROWS_AT_EACH_END], rows[-_ROWS_AT_EACH_END:])
+    labels = [one_line_of(str(row if index is None else index[row])) for row in rows.tolist()]
+    shown = {name: column[rows] for name, column in results.items()}
+    display = BookDisplay(listing and listing.take(rows), shown, "row", labels)
+    note = f"(the first and last {_ROWS_AT_EACH_END} of {count:,} rows)"
+    return [*display.lines(MAIN_GREEKS), *[note] * is_cut] if count else []
+
+
+def _stated(terms: Mapping[str, Coded], row: int) -> str:
+    """As in "spot 100, rate 3%"."""
+    texts = ((name, texts.values[texts.index[row]]) for name, texts in terms.items())
+    return ", ".join(
+        kept_together("with leverage" if name == "leverage" else f"{name} {text}")
+        for name, text in texts
+        if text
+    )
+
+
+def _spelled(values: AnyArray, spell: Callable[[Any], str]) -> Cells:
+    return LazyCells(len(values), lambda rows: list(map(spell, values[rows].tolist())))
+
+
+def _supported(values: Array, errors: Array) -> Cells:
+    decimals = supported_decimals(values, errors)
+    most = int(decimals.max(initial=0))
+    return LazyCells(len(values), lambda rows: with_decimals(values[rows], decimals[rows], most))
+
+
+def _followed(cells: Cells, more: list[str]) -> Cells:
+    def spell(rows: slice) -> list[str]:
+        start, stop, _ = rows.indices(len(cells) + len(more))
+        return cells[start:stop] + more[max(start - len(cells), 0) : max(stop - len(cells), 0)]
+
+    return LazyCells(len(cells) + len(more), spell)

@@ -1,0 +1,145 @@
+"""A book's rows as they were stated: what a table or a frame says about them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import AnyArray, Indices
+from heston_rb.finance.choices import CHOICE_TERMS, OptionType
+from heston_rb.finance.contracts import MARKET_TERMS, Contracts
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.leverage import DYNAMICS_COLUMN, highest_leverage
+from heston_rb.finance.schedules import Schedule
+from heston_rb.finance.terms import ABSENT
+
+_OF_A_NOTE = ("autocall_level", "coupon", "coupon_level", "memory", "knocked_in", "missed_coupons")
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Flat `contracts`, and the `faults` of the invalid ones. The arrays have an entry for each.
+
+    `size` is quantity times multiplier.
+    """
+
+    contracts: Contracts
+    dynamics: Dynamics | None = None
+    has_payoff: bool = False
+    faults: Mapping[int, str] = field(default_factory=dict)
+    underlying: AnyArray | None = None
+    size: AnyArray | None = None
+
+    def __len__(self) -> int:
+        return len(self.contracts)
+
+    @property
+    def is_valid(self) -> AnyArray:
+        return np.isin(np.arange(len(self)), list(self.faults), invert=True)
+
+    @property
+    def is_option(self) -> AnyArray:
+        """Valid, and no stock."""
+        return np.asarray(
+            self.is_valid & (self.has_payoff | (self.contracts.type != OptionType.ASSET))
+        )
+
+    def take(self, rows: Indices) -> "Listing":
+        faulty = np.flatnonzero(~self.is_valid[rows]).tolist()
+        return replace(
+            self,
+            contracts=self.contracts.take(rows),
+            dynamics=self.dynamics and self.dynamics.take(rows),
+            faults={place: self.faults[rows[place]] for place in faulty},
+            underlying=None if self.underlying is None else self.underlying[rows],
+            size=None if self.size is None else self.size[rows],
+        )
+
+    def columns(self) -> dict[str, AnyArray]:
+        """The terms that some row has, as a book's file would give them. Times are in years."""
+        c = self.contracts
+        columns: dict[str, Any] = {"underlying": self.underlying, "quantity": self.size}
+        for name, choices in CHOICE_TERMS.items():
+            if getattr(c, name).any() or name == "type":
+                words = np.array([choice.word for choice in choices], dtype=object)
+                columns[name] = words[getattr(c, name)]
+        columns |= {name: getattr(c, name) for name in MARKET_TERMS}
+        if self.has_payoff:
+            columns |= {"type": np.full(len(c), "payoff", dtype=object), "strike": None}
+        for name, absent in ABSENT.items():
+            if name not in columns and (getattr(c, name) != absent).any():
+                columns[name] = np.where(getattr(c, name) == absent, np.nan, getattr(c, name))
+        columns |= _schedule_columns(c)
+        if self.dynamics is not None:
+            columns |= self.dynamics.by_row._asdict()
+            if highest_leverage(self.dynamics) is not None:
+                names = np.array([law.name for law in self.dynamics.laws], dtype=object)
+                columns[DYNAMICS_COLUMN] = names[self.dynamics.law_index]
+        return {name: column for name, column in columns.items() if column is not None}
+
+
+class Stated(NamedTuple):
+    """What is needed to make a `Listing` later, at no cost until then.
+
+    The flat `contracts` have this `shape`. The `dynamics` are already broadcast, and flat.
+    """
+
+    contracts: Contracts
+    shape: tuple[int, ...]
+    faults: Mapping[int, str]
+    has_payoff: bool
+    dynamics: Dynamics | None
+    underlying: Any = None
+    size: Any = None
+
+    def listing(self, shape: tuple[int, ...]) -> Listing:
+        """With a row for each entry of the `shape` to which the parameters have broadcast it."""
+        own = Listing(self.contracts, has_payoff=self.has_payoff, faults=self.faults)
+        if math.prod(shape) != len(own):
+            own = own.take(np.broadcast_to(np.arange(len(own)).reshape(self.shape), shape).ravel())
+        underlying, size = _flat(self.underlying, object, shape), _flat(self.size, float, shape)
+        return replace(own, dynamics=self.dynamics, underlying=underlying, size=size)
+
+
+def _flat(given: Any, kind: type, shape: tuple[int, ...]) -> AnyArray | None:
+    """No price depends on these, so ones that do not suit the rows are just not listed."""
+    try:
+        return None if given is None else np.broadcast_to(np.asarray(given, kind), shape).ravel()
+    except (ValueError, TypeError):
+        return None
+
+
+def _schedule_columns(c: Contracts) -> dict[str, AnyArray]:
+    used, index = np.unique(c.schedule, return_inverse=True)
+    cells = [_cells(c.schedules[number]) for number in used.tolist()]
+    names = dict.fromkeys(name for terms in cells for name in terms)
+    return {
+        name: np.array([terms.get(name) for terms in cells], dtype=object)[index] for name in names
+    }
+
+
+def _cells(schedule: Schedule) -> dict[str, Any]:
+    def times(entries: Any) -> str | None:
+        # Where all have passed, one that has passed stands for them.
+        return None if entries is None else " ".join(map(str, entries or [0]))
+
+    def pairs(entries: Any) -> str | None:
+        return " ".join(f"{time}:{amount}" for time, amount in entries) or None
+
+    cells: dict[str, Any] = {"cash_dividends": pairs(schedule.cash_dividends)}
+    for name in ("rate_curve", "dividend_curve"):
+        if curve := getattr(schedule, name):
+            cells[name] = pairs(zip(curve.times, curve.rates, strict=True))
+    cells["monitoring_times"] = times(schedule.monitoring_times)
+    cells["exercise_times"] = times(schedule.exercise_times)
+    cells["start_time"] = schedule.start_time
+    if average := schedule.average:
+        cells |= {"average": average.mean.word, "fixing_times": times(average.times)}
+        if average.past:
+            cells |= {"past_fixings": average.past, "past_average": average.past_mean}
+    if note := schedule.note:
+        cells["observation_times"] = times(note.times)
+        cells |= {name: getattr(note, name) for name in _OF_A_NOTE}
+    return {name: cell for name, cell in cells.items() if cell is not None}
