@@ -14,6 +14,7 @@ from heston_rb.base.archive import write_archive
 from heston_rb.base.blas import one_thread
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import PathLike, require_writable
+from heston_rb.base.text import counted
 from heston_rb.building import regions
 from heston_rb.building.accuracy import european_accuracy
 from heston_rb.building.checkpoint import Checkpoint
@@ -52,7 +53,7 @@ def build(
     try:
         ranks = everyone.size * ranks_per_mesh
         if everyone.leads:
-            say(f"{len(jobs)} jobs on {ranks} rank(s), about {memory:.1f} GiB of memory")
+            say(f"{len(jobs)} jobs on {counted(ranks, 'rank')}, about {memory:.1f} GiB of memory")
         with one_thread():
             outcomes = run_jobs(jobs, everyone, checkpoint, checkpoint_seconds, say)
         if everyone.leads:

@@ -7,6 +7,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import SolverError
+from heston_rb.base.text import counted
 from heston_rb.building.config import StabilityOptions
 from heston_rb.building.context import Context, Outcome
 from heston_rb.building.probe import Probe
@@ -40,7 +41,7 @@ def prove(options: StabilityOptions, region: Region, setup: Setup, context: Cont
                 f"over {MOST_DENSE_UNKNOWNS} unknowns: coarse price bounds, and none for delta"
             )
         elif found.cells:
-            context.say(f"proved on {len(found.cells)} cell(s); tabulating the dual norms")
+            context.say(f"proved on {counted(len(found.cells), 'cell')}; tabulating the dual norms")
             probe = Probe(region, setup)
             bands = context.ranks.map(
                 lambda cell: dual_bands(truth, setup, probe, cell), found.cells

@@ -10,6 +10,7 @@ from typer import Argument, Context, Option
 
 from heston_rb.base.errors import InputError, SolverError
 from heston_rb.base.files import replacing, require_writable
+from heston_rb.base.text import counted
 from heston_rb.cli import options
 from heston_rb.cli.console import is_leader, say
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
@@ -119,8 +120,8 @@ def _build_certified(config: "Config", width: float, run: Callable[["Config"], N
     advice = f"--width {found.narrower(width):g} would do"
     if not found.within_budget:
         raise SolverError(f"a proof at --width {width:g} is beyond the budget: {advice}")
-    minutes = math.ceil(found.seconds / 60)
-    say(f"{found.unknowns} unknowns, about {found.cells} cell(s): roughly {minutes} minute(s)")
+    cells, minutes = counted(found.cells, "cell"), counted(math.ceil(found.seconds / 60), "minute")
+    say(f"{found.unknowns} unknowns, about {cells}: roughly {minutes}")
     try:
         run(config)
     except NoProofError as error:

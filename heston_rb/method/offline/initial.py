@@ -6,6 +6,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError, warn_user
+from heston_rb.base.text import counted
 from heston_rb.method.spaces.nodal import Field, family_weights
 from heston_rb.method.truth.discretisation import Truth
 
@@ -27,7 +28,8 @@ class InitialSpace:
     remainder: Array
 
     def __repr__(self) -> str:
-        return f"<InitialSpace of {len(self.modes)} mode(s) for a family of {len(self.remainder)}>"
+        modes = counted(len(self.modes), "mode")
+        return f"<InitialSpace of {modes} for a family of {len(self.remainder)}>"
 
     def project(self, coefficients: Array) -> Array:
         """The coordinates among the modes of a combination of the family.

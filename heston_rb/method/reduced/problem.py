@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError, warn_user
 from heston_rb.base.files import PathLike
+from heston_rb.base.text import counted
 from heston_rb.method.online.coefficient import Function
 from heston_rb.method.online.points import Parameters, Points, common_shape
 from heston_rb.method.online.stability import StabilityConstant
@@ -42,7 +43,7 @@ class ReducedProblem:
 
     Example:
         >>> reduced
-        <ReducedProblem of size ..., converged: parameters diffusion, speed; 1 initial mode(s); ...>
+        <ReducedProblem of size ..., converged: parameters diffusion, speed; 1 initial mode; ...>
     """
 
     def __init__(self, reduction: Reduction, fields: "Fields | None") -> None:
@@ -58,7 +59,7 @@ class ReducedProblem:
         kind = stability.kind if isinstance(stability, StabilityConstant) else "stated"
         parts = [
             f"parameters {', '.join(reduction.names) or 'none'}",
-            f"{reduction.family_coordinates.shape[1]} initial mode(s)",
+            counted(reduction.family_coordinates.shape[1], "initial mode"),
             f"outputs {', '.join(output.name for output in reduction.outputs) or 'none'}",
             f"stability {'none' if stability is None else kind}",
         ]
