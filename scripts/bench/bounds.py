@@ -1,17 +1,22 @@
-"""The rigorous space-time bound against the true error, on 200 unseen cases of two problems."""
+"""Proved bounds: of prices, around a real fit, and in the space-time norm against true errors."""
 
 from heston_rb import method
 
 # isort: split
 import json
 import subprocess
+import tempfile
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-from built_models import built
+from builds import built
+from calibration import QUOTES, TIMED
 from common import COMMAND, EXAMPLES, Table
 
+import heston_rb as hr
 from heston_rb.base.arrays import Array
 from heston_rb.base.blas import one_thread
 from heston_rb.building import regions
@@ -21,9 +26,12 @@ from heston_rb.engines.fem.design import design
 from heston_rb.engines.fem.heston import heston_problem
 from heston_rb.engines.fem.march import initial_value
 from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import MARKET_TERMS
 from heston_rb.paper import experiments, problem
 
 CASES = 200
+# What the command suggests, where it refuses the default.
+SPX_WIDTH = 0.026
 
 
 def check(
@@ -98,8 +106,25 @@ def prices() -> Table:
     return table
 
 
+def around_a_fit() -> Table:
+    """The quotes of a real chain, by a model that is built around their fit."""
+    fit = hr.calibrate(QUOTES / TIMED["SPX 2026"][0])
+    with tempfile.TemporaryDirectory() as scratch:
+        fit.save(saved := Path(scratch, "fit.json"))
+        model = hr.load_model(built("spx", "--around", saved, "--width", SPX_WIDTH))
+    terms: dict[str, Any] = {name: fit.quotes[name] for name in ("type", *MARKET_TERMS)}
+    bounds = (
+        hr.price(fit.parameters, engine="rb", model=model, **terms).error_bound / terms["strike"]
+    )
+    table = Table("around", ["Width", "Build, s", "Quotes", "Median bound", "Largest"])
+    seconds = float(model.info()["provenance"]["seconds"])
+    table.add(SPX_WIDTH, seconds, len(bounds), float(np.median(bounds)), float(bounds.max()))
+    return table
+
+
 def tables() -> Iterator[Table]:
     yield prices()
+    yield around_a_fit()
     table = Table("bounds", ["Problem", "Least", "Median", "Largest"])
     with one_thread(), warnings.catch_warnings():
         # Its sizes are fixed on purpose.

@@ -1,20 +1,15 @@
-"""When a build pays: the models of barrier.toml and american.toml against the spectral engine.
-
-A model is built once, into the directory HESTON_RB_MODELS, or else the cache.
-"""
+"""When a build pays: the models of barrier.toml and american.toml against the spectral engine."""
 
 import math
-import os
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import COMMAND, EXAMPLES, Table, duel, random_sets, watched
+from builds import built
+from common import Table, duel, random_sets
 
 import heston_rb as hr
-from heston_rb.base.cache import cache_directory
 from heston_rb.finance.parameters import HESTON_NAMES
 
 MARKET = {"spot": 100.0, "rate": 0.03, "dividend": 0.01}
@@ -43,13 +38,6 @@ JOBS = {
     "A chain of 100": Job("american", _AMERICAN | _CHAIN),
     "The put for 300 sets": Job("american", _AMERICAN, MANY_SETS),
 }
-
-
-def built(name: str) -> Path:
-    path = Path(os.environ.get("HESTON_RB_MODELS") or cache_directory("bench"), f"{name}.hrb")
-    if not path.exists():
-        watched(["mpirun", "-n", 2, *COMMAND, "build", EXAMPLES / f"{name}.toml", "-o", path])
-    return path
 
 
 def _calls(job: Job, coverage: dict[str, Any]) -> list[hr.HestonParameters]:

@@ -1,6 +1,6 @@
 """Runs benchmarks, and writes their tables into docs/benchmarks.md.
 
-Usage: run.py [NAME ...], with names from PARTS. Without a name all run, which takes two hours.
+Usage: run.py [NAME ...], with names from PARTS. Without a name all run, which takes hours.
 """
 
 import importlib
@@ -15,7 +15,7 @@ PARTS = (
     *("european", "costs", "calibration", "exotics", "command_line", "error_against_time"),
     *("accuracy", "spectral", "spectral_times", "leverage", "leverage_accuracy"),
     *("risk", "risk_accuracy", "paths", "paths_accuracy"),
-    *("built_models", "bounds", "libraries", "parallel", "compilers"),
+    *("builds", "built_models", "bounds", "libraries", "parallel", "compilers"),
 )
 
 
