@@ -39,6 +39,21 @@ def test_examples_run_and_print_a_result(page, beside_the_examples, cli, capsys)
         assert "nan" not in printed
 
 
+def test_the_tutorials_python_gives_the_numbers_of_its_commands(beside_the_examples, cli):
+    page, shown = ROOT / "docs/tutorial.md", []
+    for line in "".join(blocks(page, "sh")).splitlines():
+        arguments = shlex.split(line)[1:]
+        if "priced.xlsx" not in arguments:
+            shown.append(cli(*arguments, "--format", "json").json)
+    fit, (call,), positions, _, _, history = shown
+    exec(blocks(page, "python")[0], names := {})
+    assert fit["parameters"] == vars(names["fit"].parameters)
+    assert call["price"] == names["call"].price
+    for field in ("price", "delta"):
+        assert [row[field] for row in positions] == getattr(names["priced"], field).tolist()
+    assert history["summary"][0]["loss"] == names["risk"].value_at_risk(0.99)
+
+
 def test_the_steps_of_the_methods_tutorial_are_its_example():
     """tests/method/test_examples.py runs that."""
     code = (EXAMPLES / "own_problem.py").read_text().split('"""')[2]
