@@ -19,6 +19,11 @@ settings.load_profile("quick")
 providers._get_local_constants = lambda: providers._local_constants
 
 
+def pytest_collection_finish():
+    """The modules stay to the end, and would make each collection of garbage slow."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _collect_in_step():
     """PETSc objects must be destroyed at the same point on every rank."""

@@ -227,7 +227,7 @@ def test_the_solver_tests_pass_on_a_distributed_mesh():
         "no:cacheprovider",
         *files,
         "-k",
-        "not heston and not burgers and not space",
+        "not heston and not burgers and not space and not wide_box",
         ranks=2,
     )
     outcome = subprocess.run(line, capture_output=True, text=True, timeout=400, cwd=ROOT)

@@ -24,6 +24,8 @@ def american_quotes(parameters, engine, days=(190, 270, 360)):
 def test_the_rb_engine_builds_a_local_american_model_once(tmp_path, monkeypatch):
     heard, quotes = [], PRICES.query("180 < days < 400")
     monkeypatch.setattr("heston_rb.calibration.local_model.cache_directory", lambda _: tmp_path)
+    # The estimates must cover the errors of a smaller basis too, which builds in half the time.
+    monkeypatch.setattr("heston_rb.calibration.local_model._SNAPSHOTS", 30)
     options = {"exercise": "american", "engine": "rb", "progress": heard.append, **SETTING}
     fit = hr.calibrate(quotes, fixed={"kappa": 2.0}, **options)
     assert (fit.engine, bool(heard), fit.rmse_vol < 0.005) == ("rb", True, True)

@@ -206,7 +206,7 @@ def test_exercise_boundary_under_any_rates_is_where_the_time_value_ends(kind, ra
     )
     spots = hr.exercise_boundary(flat, **terms) * (1 + side * np.array([-0.015, 0.01]))
     held, exercised = on("spectral")(
-        flat, spot=spots, exercise="american", tolerance=1e-7, **terms
+        flat, spot=spots, exercise="american", tolerance=1e-6, **terms
     ).price - side * (spots - 100)
     assert held > 1e-5 > exercised
 
