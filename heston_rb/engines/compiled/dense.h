@@ -28,13 +28,20 @@ typedef double Lanes;
 #define restrict __restrict
 #endif
 
-/* A second copy for AVX2 and FMA, chosen when the module loads, so one build runs on any x86. */
+/* VECTORISED makes a second copy for AVX2 and FMA, chosen when the module loads, so one build runs
+ * on any x86. TUNED makes that copy alone, which is the quicker to compile: ask RUNS_TUNED first. */
 #if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12 && !defined(__clang__)
 #define VECTORISED __attribute__((target_clones("arch=x86-64-v3", "default")))
+#define TUNED __attribute__((target("avx2,fma,bmi,bmi2")))
+#define RUNS_TUNED __builtin_cpu_supports("x86-64-v3")
 #elif defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && (!defined(__clang__) || __clang_major__ >= 14)
 #define VECTORISED __attribute__((target_clones("fma", "default")))
+#define TUNED __attribute__((target("fma")))
+#define RUNS_TUNED __builtin_cpu_supports("fma")
 #else
 #define VECTORISED
+#define TUNED
+#define RUNS_TUNED 1
 #endif
 
 typedef ptrdiff_t Size;

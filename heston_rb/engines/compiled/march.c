@@ -379,8 +379,11 @@ INLINE void advance_tangents(const March *p, Size m, const double *step)
             solve(p, m, 1, p->state + field * p->n * m);
 }
 
-VECTORISED static void advance_tangents_8(const March *p, const double *step) { advance_tangents(p, 8, step); }
-VECTORISED static void advance_tangents_12(const March *p, const double *step) { advance_tangents(p, 12, step); }
+/* The block size, if this processor can run the loops that are made for one. */
+INLINE Size tuned_size(Size m) { return RUNS_TUNED ? m : 0; }
+
+TUNED static void advance_tangents_8(const March *p, const double *step) { advance_tangents(p, 8, step); }
+TUNED static void advance_tangents_12(const March *p, const double *step) { advance_tangents(p, 12, step); }
 VECTORISED static void advance_any_tangents(const March *p, const double *step) { advance_tangents(p, p->m, step); }
 
 INLINE void run(const March *p, Size m)
@@ -413,8 +416,9 @@ INLINE void run(const March *p, Size m)
                 const March *part = parts + number;
                 load_step(part, m, step);
                 solve(part, m, 1, part->state);
+                Size tuned = tuned_size(m);
                 if (p->fields > 1)
-                    (m == 8 ? advance_tangents_8 : m == 12 ? advance_tangents_12 : advance_any_tangents)(part, step);
+                    (tuned == 8 ? advance_tangents_8 : tuned == 12 ? advance_tangents_12 : advance_any_tangents)(part, step);
             }
             if (step[ACTION] == SOLVE_ABOVE_OBSTACLE)
                 project(p, m, step[LENGTH]);
@@ -427,9 +431,9 @@ INLINE void run(const March *p, Size m)
 }
 
 /* The usual block sizes get loops of a known length, which is twice as fast. */
-VECTORISED static void run_8(const March *p) { run(p, 8); }
-VECTORISED static void run_12(const March *p) { run(p, 12); }
-VECTORISED static void run_16(const March *p) { run(p, 16); }
+TUNED static void run_8(const March *p) { run(p, 8); }
+TUNED static void run_12(const March *p) { run(p, 12); }
+TUNED static void run_16(const March *p) { run(p, 16); }
 VECTORISED static void run_any(const March *p) { run(p, p->m); }
 
 static void lay_out(March *p, Workspace *space, Size blocks)
@@ -460,7 +464,8 @@ static int allocate_and_run(March *p)
         lay_out(p, &space, blocks);
         memset(p->saved, 0, p->parts * p->fields * p->n * p->m * sizeof(double));
         memset(p->multiplier, 0, p->fields * p->n * p->m * sizeof(double));
-        (p->m == 8 ? run_8 : p->m == 12 ? run_12 : p->m == 16 ? run_16 : run_any)(p);
+        Size tuned = tuned_size(p->m);
+        (tuned == 8 ? run_8 : tuned == 12 ? run_12 : tuned == 16 ? run_16 : run_any)(p);
     }
     free(space.start);
     free(p->first);
