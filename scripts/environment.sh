@@ -35,6 +35,27 @@ recent_python() {
     return 1
 }
 
+# What the project needs, with these extras.
+requirements() {
+    "$venv/bin/python" - "$root/pyproject.toml" "$@" <<'PYTHON'
+import sys, tomllib
+project = tomllib.load(open(sys.argv[1], "rb"))["project"]
+extras = [need for extra in sys.argv[2:] for need in project["optional-dependencies"][extra]]
+print(*project["dependencies"], *extras, sep="\n")
+PYTHON
+}
+
+# The extension module compiles while the other packages install, and not again for more extras.
+install_packages() {
+    local pip=("$venv/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check) status=0
+    { [[ -e $venv/built-$stamp ]] || "${pip[@]}" --no-deps --editable "$root"; } >"$venv/pip-project.log" 2>&1 &
+    "${pip[@]}" --constraint "$1" --requirement "$venv/requirements.txt" >"$venv/pip.log" 2>&1 || status=1
+    wait $! || status=1
+    rm -f "$venv"/built-*
+    ((status)) || touch "$venv/built-$stamp"
+    return "$status"
+}
+
 install() {
     local level=$1 host=$2 python=$2 extras=() pins=$root/scripts/constraints.txt
     # FEniCSx's wheel and the pinned versions need 3.12, so that is preferred even for pricing.
@@ -78,10 +99,9 @@ PYTHON
     fi
     [[ $level == run ]] || extras+=(parquet)
     [[ $level != develop ]] || extras+=(test lint)
-    local target=$root
-    ((${#extras[@]} == 0)) || target="${root}[$(IFS=, && echo "${extras[*]}")]"
-    "$venv/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check --constraint "$pins" --editable "$target" >"$venv/pip.log" 2>&1 || {
-        tail -n 15 "$venv/pip.log" >&2
+    requirements ${extras[@]+"${extras[@]}"} >"$venv/requirements.txt"
+    install_packages "$pins" || {
+        tail -n 15 "$venv"/pip*.log >&2
         fail "pip failed: check the network and the disk space, then run this again"
     }
     # Compiling every module takes longer than installing it, and pricing imports only a few.

@@ -14,8 +14,9 @@ FAKE_PIP = """
 import os, pathlib, sys
 if os.environ.get("PIP_FAILS"):
     sys.exit("no network")
-log = pathlib.Path(os.environ["PIP_CALLS"])
-log.write_text(log.read_text() + " ".join(sys.argv[1:]) + "\\n")
+needs = ["itself"] if "--editable" in sys.argv else pathlib.Path(sys.argv[-1]).read_text().split()
+with open(os.environ["PIP_CALLS"], "a") as log:
+    log.write(" ".join(needs) + "\\n")
 launcher = pathlib.Path(sys.prefix, "bin", "heston-rb")
 launcher.write_text('#!/bin/sh\\necho "$PWD $* $PYTHONPATH"\\n')
 launcher.chmod(0o755)
@@ -54,8 +55,8 @@ def test_an_installed_dolfinx_is_used_and_an_interrupted_set_up_recovers(run, tm
     first, second = run(HESTON_RB_PYTHON=sys.executable), run(HESTON_RB_PYTHON=sys.executable)
     assert first.stdout == second.stdout == f"{tmp_path} price book.csv {tmp_path / 'site'}\n"
     assert second.stderr == ""
-    (call,) = (tmp_path / "calls").read_text().splitlines()
-    assert "fenicsx" not in call
+    others, own = sorted((tmp_path / "calls").read_text().splitlines())
+    assert (own, "numpy" in others, "dolfinx" in others) == ("itself", True, False)
     venv = tmp_path / "a checkout/.venv-host"
     assert "numpy==" not in (venv / "constraints.txt").read_text()
     subprocess.run(
@@ -72,11 +73,9 @@ def test_extras_are_added_when_a_command_first_needs_them(run, tmp_path):
     for command in [*commands, "validate a"]:
         assert run(*command.split(), HESTON_RB_PYTHON=str(plain / "bin/python")).returncode == 0
     calls = (tmp_path / "calls").read_text().splitlines()
-    assert [re.findall(r"checkout\[(.*)\]", call) for call in calls] == [
-        [],
-        ["parquet"],
-        ["fenicsx,parquet"],
-    ]
+    assert calls.count("itself") == 1
+    extras = [re.findall("dolfinx|pyarrow", call) for call in calls if call != "itself"]
+    assert extras == [[], ["pyarrow"], ["dolfinx", "pyarrow"]]
 
 
 def test_a_missing_python_says_how_to_get_one(run):
