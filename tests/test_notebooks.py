@@ -62,6 +62,11 @@ def test_a_summary_names_contracts_as_they_were_stated():
     assert "second  call 105, in at 90" in text
 
 
+def test_a_summary_says_nothing_of_the_rows_that_it_leaves_out():
+    cash = [{0.5: 1.25}, *[{0.5: 2.25}] * 19]
+    assert "row 1 to 4, 15 to 19: cash" in repr(hr.Book(strike=100, cash_dividends=cash, **PUTS))
+
+
 def test_a_frame_has_the_contract_and_parameters_of_each_price():
     sets = dataclasses.replace(EQUITY, v0=np.array([[0.04], [0.09]]))
     result = hr.price(sets, strike=[90, -1, 110], errors="mark", **PUTS)

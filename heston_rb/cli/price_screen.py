@@ -11,7 +11,7 @@ from heston_rb.files.books.layout import unread_places
 from heston_rb.files.books.reader import BookFile
 from heston_rb.files.columns import Column
 from heston_rb.finance.coded import Coded
-from heston_rb.finance.display import BookDisplay, Total
+from heston_rb.finance.display import BookDisplay, TotalLine
 from heston_rb.finance.results import PriceResult, columns_of, listing_of
 from heston_rb.finance.underlyings import underlying_key
 from heston_rb.finance.valuation import MAIN_GREEKS
@@ -30,7 +30,7 @@ class PriceScreen:
 
     key: str
     labels: Cells
-    totals: list[Total]
+    totals: list[TotalLine]
 
     @classmethod
     def of(cls, book: BookFile) -> "PriceScreen":
@@ -49,7 +49,8 @@ def _labels(book: BookFile) -> tuple[str, Cells]:
         header, column = table.headers[place], table.columns[place]
         heading = one_line_of(header.text)
         is_naming = place == 0 or header.words & _NAMING_WORDS
-        if is_naming and _tells_rows_apart(heading, column):
+        # The file's own prices must not pass for ours.
+        if is_naming and "price" not in heading.lower() and _tells_rows_apart(heading, column):
             return heading, _names(column)
     return "row", LazyCells(len(numbers), lambda rows: list(map(str, numbers[rows])))
 
@@ -68,13 +69,13 @@ def _tells_rows_apart(heading: str, column: Column) -> bool:
     return is_narrow and len(set(names)) == len(names)
 
 
-def _totals(names: Coded, currency: Coded, spot: Array) -> Iterator[Total]:
+def _totals(names: Coded, currency: Coded, spot: Array) -> Iterator[TotalLine]:
     """For each currency: the totals of its underlyings, if it has several; then its own."""
 
-    def total(label: str, rows: Indices, is_one_underlying: bool = True) -> Total:
+    def total(label: str, rows: Indices, is_one_underlying: bool = True) -> TotalLine:
         has_one_spot = not spot[rows].max() > _SPOT_RANGE * spot[rows].min()
         greeks = MAIN_GREEKS if is_one_underlying and has_one_spot else _IN_MONEY
-        return Total(one_line_of(label), rows, greeks)
+        return TotalLine(one_line_of(label), rows, greeks)
 
     keys, by_currency = names.map(underlying_key).index, members(currency.index)
     for rows in by_currency:

@@ -24,7 +24,7 @@ _MOST_COLUMNS, _NARROW, _MOST_RUNS = 2, 8, 8
 _ROWS_AT_EACH_END = 5
 
 
-class Total(NamedTuple):
+class TotalLine(NamedTuple):
     """A last line, which adds up these rows. Of the Greeks it adds only the `greeks`."""
 
     label: str
@@ -37,13 +37,15 @@ class BookDisplay:
     """`labels` name the rows, under the heading `key`.
 
     `results` has the flat fields of a `PriceResult`, or nothing before the book is priced.
+    Rows of the book are left out before the place `gap`, unless that is 0.
     """
 
     listing: Listing | None
     results: Mapping[str, AnyArray]
     key: str
     labels: Cells
-    totals: Sequence[Total] = ()
+    totals: Sequence[TotalLine] = ()
+    gap: int = 0
 
     def lines(self, greeks: Sequence[str] = GREEKS) -> Iterator[str]:
         market, terms = self._market()
@@ -58,7 +60,7 @@ class BookDisplay:
                 yield from chain([""], self._table(self._position_greeks(self._size), self.totals))
         yield from self._messages()
 
-    def _table(self, columns: dict[str, Cells], totals: Sequence[Total] = ()) -> Iterator[str]:
+    def _table(self, columns: dict[str, Cells], totals: Sequence[TotalLine] = ()) -> Iterator[str]:
         """Columns without cells for the totals get empty ones."""
         labels = _followed(self.labels, [total.label for total in totals])
         whole = {
@@ -73,7 +75,7 @@ class BookDisplay:
 
     def _named(self, rows: Indices) -> str:
         """As in "row 1 to 4, 7"."""
-        runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+        runs = np.split(rows, np.flatnonzero((np.diff(rows) > 1) | (rows[1:] == self.gap)) + 1)
         ends = (dict.fromkeys(map(self._label, run[[0, -1]].tolist())) for run in runs)
         return f"{self.key} {listed(map(' to '.join, ends))}"
 
@@ -84,24 +86,26 @@ class BookDisplay:
         options = self.listing if len(rows) == len(self.listing) else self.listing.take(rows)
         terms = market_in_words(options.contracts, options.dynamics)
         varying = {name: texts for name, texts in terms.items() if len(texts.values) > 1}
-        shared = {name: texts for name, texts in terms.items() if name not in varying}
-        common = _stated(shared, 0)
-        lines = [wrapped("all rows: " * bool(varying) + common, indent=2)] if common else []
-        codes = [texts.index for texts in varying.values()]
-        runs = 1 + np.count_nonzero(np.diff(codes).any(axis=0)) if varying else 1
-        is_few = len(varying) <= _MOST_COLUMNS
-        is_narrow = is_few and all(len(max(t.values, key=len)) <= _NARROW for t in varying.values())
-        if runs <= _MOST_RUNS and not is_narrow:
-            for places in sorted(groups(*codes), key=min):
-                text = f"{self._named(rows[places])}: {_stated(varying, places[0])}"
-                lines.append(wrapped(text, indent=2))
-            return lines, {}
-        shown = [name for name in varying if is_few or name == "spot"]
-        if unshown := [name for name in varying if name not in shown]:
-            lines.append(
-                wrapped(f"not shown, as they differ by row: {', '.join(unshown)}", indent=2)
-            )
-        return lines, {name: self._spread(varying[name], rows) for name in shown}
+        shared = _stated({name: terms[name] for name in terms if name not in varying}, 0)
+        lines, columns = self._differences(varying, rows) if varying else ([], {})
+        lines = ["each row: " * bool(lines) + shared] * bool(shared) + lines
+        return [wrapped(line, indent=2) for line in lines], columns
+
+    def _differences(
+        self, terms: dict[str, Coded], rows: Indices
+    ) -> tuple[list[str], dict[str, Cells]]:
+        """The `terms` that differ between these rows, as lines or as columns."""
+        codes = [texts.index for texts in terms.values()]
+        runs = 1 + np.count_nonzero(np.diff(codes).any(axis=0))
+        widest = max(len(text) for texts in terms.values() for text in texts.values)
+        is_few = len(terms) <= _MOST_COLUMNS
+        if runs <= _MOST_RUNS and not (is_few and widest <= _NARROW):
+            markets = sorted(groups(*codes), key=min)
+            return [f"{self._named(rows[m])}: {_stated(terms, m[0])}" for m in markets], {}
+        shown = [name for name in terms if is_few or name == "spot"]
+        others = ", ".join(name for name in terms if name not in shown)
+        lines = [f"not shown, as they differ by row: {others}"] if others else []
+        return lines, {name: self._spread(terms[name], rows) for name in shown}
 
     def _spread(self, texts: Coded, rows: Indices) -> Cells:
         """From texts for these rows, with empty cells for the others."""
@@ -192,9 +196,10 @@ def summary(listing: Listing | None, results: Mapping[str, AnyArray], index: Any
         rows = np.append(rows[:_ROWS_AT_EACH_END], rows[-_ROWS_AT_EACH_END:])
     labels = [one_line_of(str(row if index is None else index[row])) for row in rows.tolist()]
     shown = {name: column[rows] for name, column in results.items()}
-    display = BookDisplay(listing and listing.take(rows), shown, "row", labels)
-    note = f"(the first and last {_ROWS_AT_EACH_END} of {count:,} rows)"
-    return [*display.lines(MAIN_GREEKS), *[note] * is_cut] if count else []
+    gap = _ROWS_AT_EACH_END if is_cut else 0
+    display = BookDisplay(listing and listing.take(rows), shown, "row", labels, gap=gap)
+    note = [f"Only the first and last {gap} of {count:,} rows:"] if is_cut else []
+    return [*note, *display.lines(MAIN_GREEKS)] if count else []
 
 
 def _stated(terms: Mapping[str, Coded], row: int) -> str:

@@ -72,13 +72,17 @@ def test_rows_without_a_price_have_their_messages_below(cli, tmp_path):
     assert re.search(r"\n\nRef a to b, d: strike = -1 .*\nRef e: strike = 'x' ", out)
 
 
-@pytest.mark.parametrize("header", ["price", "contract", "\x1b[2J"])
+@pytest.mark.parametrize("header", ["engine", "row", "\x1b[2J"])
 def test_a_books_own_names_displace_nothing_and_steer_no_terminal(cli, tmp_path, header):
     out = shown(cli, tmp_path, f"{header},strike\n\x1b[1m,90\n{{}},100\n")
     exact = hr.price(EQUITY, type="put", strike=100, maturity=1, **MARKET).price
     assert "\x1b" not in out
     assert out.splitlines()[-1].split()[:3] == ["{}", "put", "100"]
     assert float(out.split()[-3]) == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_files_own_prices_name_no_rows(cli, tmp_path):
+    assert "777" not in shown(cli, tmp_path, "price,strike\n777,90\n778,100\n")
 
 
 def test_the_version(cli):
