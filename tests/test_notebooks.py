@@ -174,6 +174,20 @@ def test_a_fitted_smile_is_drawn_as_the_models_curve(fits, name):
     np.testing.assert_allclose(vols, 100 * exact, atol=0.03)
 
 
+def test_a_drawn_smile_has_what_cash_dividends_add(fits):
+    quotes = pd.DataFrame(fits["cash"].quotes).sort_values("strike")
+    quotes = quotes[quotes.maturity == quotes.maturity.max()]
+    curve = fits["cash"].plot().axes[-2].lines[1].get_data()
+    np.testing.assert_allclose(np.interp(quotes.strike, *curve), 100 * quotes.model_vol, atol=0.01)
+
+
+def test_a_pnl_is_shown_down_to_its_estimate():
+    put = hr.Book(strike=100, exercise="american", **PUTS)
+    risk = put.revalue(EQUITY, scenarios=hr.Scenarios(spot=-0.05))
+    _, pnl, _ = repr(risk).splitlines()[-1].split()
+    assert 1 <= risk.error_estimate.item() * 10 ** len(pnl.partition(".")[2]) < 10
+
+
 def test_a_risk_is_drawn_as_suits_its_scenarios(tmp_path):
     today, later = (hr.calibrate_each(EXAMPLES / f"two_chains{s}.csv") for s in ("", "_later"))
     book = hr.read_book(EXAMPLES / "statement.csv", market=today)

@@ -6,8 +6,10 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
 
-# However small the error, a screen shows no more than these.
-_MOST_DIGITS, _MOST_DECIMALS = 6, 8
+# However small the error, a screen shows no more digits than these.
+_MOST_DIGITS = 6
+# Nor does a column's smallest number make it wider than these, once it has a few decimals.
+_COLUMN_DIGITS, _FEW_DECIMALS = 9, 4
 # A smaller error is written with an exponent.
 _LEAST_PLAIN = 1e-4
 
@@ -18,7 +20,9 @@ def supported_decimals(values: Array, errors: Array, most_digits: int = _MOST_DI
         by_error = -np.floor(np.log10(errors))
         by_size = most_digits - 1 - np.floor(np.log10(np.abs(values)))
     decimals = np.fmin(by_error, np.where(values == 0, 0, by_size))
-    return np.nan_to_num(decimals).clip(0, _MOST_DECIMALS).astype(np.intp)
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0.0) or 1.0
+    most = max(_COLUMN_DIGITS - 1 - math.floor(math.log10(largest)), _FEW_DECIMALS)
+    return np.nan_to_num(decimals).clip(0, most).astype(np.intp)
 
 
 def with_decimals(values: Array, decimals: Indices, most: int, separator: str = "") -> list[str]:

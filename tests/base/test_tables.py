@@ -41,6 +41,7 @@ def test_a_long_table_has_room_for_its_last_rows():
         (415.14712, 0.12, "415.1"),
         (-8302.94, 24.0, "-8303"),
         (0.47548663, 1.8e-15, "0.475487"),
+        (1.2341e-9, 3e-12, "0.000000001234"),
         (100.0, 0.0, "100.000"),
         (-1e-9, 2e-3, "0.000"),
         (0.0, 0.0, "0"),
@@ -50,6 +51,11 @@ def test_a_long_table_has_room_for_its_last_rows():
 def test_digits_end_at_the_first_of_the_error(value, error, text):
     decimals = digits.supported_decimals(np.array([value]), np.array([error]))
     assert digits.with_decimals(np.array([value]), decimals, decimals[0]) == [text]
+
+
+def test_a_tiny_price_does_not_widen_its_column():
+    decimals = digits.supported_decimals(np.array([250.0, 1e-14]), np.array([1e-3, 1e-16]))
+    assert decimals.tolist() == [3, 6]
 
 
 @given(st.floats(1e-300, 1e12))

@@ -34,5 +34,5 @@ def _typical(errors: Array) -> float:
 def as_money(amounts: Array, error: float) -> AnyArray:
     """All with the same decimals: those that suit the largest, as far as the `error` allows."""
     largest = np.abs(amounts[np.isfinite(amounts)]).max(initial=0.0)
-    decimals = int(supported_decimals(largest, np.array(error), _DIGITS))
+    decimals = int(supported_decimals(np.array([largest]), np.array([error]), _DIGITS)[0])
     return np.array(with_decimals(amounts, np.full(len(amounts), decimals), decimals, ","), object)
