@@ -50,7 +50,7 @@ def command_surface():
     """Each command's flags, with their choices."""
     return {
         name: {
-            flag: _choices(get_type_hints(command.callback)[parameter.name])
+            flag: _choices(get_type_hints(inspect.unwrap(command.callback))[parameter.name])
             for parameter in command.params
             for flag in parameter.opts
         }

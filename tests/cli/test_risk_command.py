@@ -215,7 +215,8 @@ if "1" in (os.environ.get("PMI_RANK"), os.environ.get("OMPI_COMM_WORLD_RANK")):
 """
     ended = launched(2, "risk", *held, "--spot-shocks", "1%", "--vol-shocks", "0", code=code)
     assert (ended.returncode > 0, ended.stdout) == (True, "")
-    assert ended.stderr.count("no room") == 1
+    # From Python 3.13 on, a traceback also quotes the line that raises.
+    assert ended.stderr.replace(f"raise {error}", "").count("no room") == 1
 
 
 def test_ranks_without_mpi4py_work_alone_and_say_so(cli, monkeypatch):
