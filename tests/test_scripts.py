@@ -49,11 +49,15 @@ def run(tmp_path):
 
 
 def test_an_installed_dolfinx_is_used_and_an_interrupted_set_up_recovers(run, tmp_path):
-    failed = run(HESTON_RB_PYTHON=sys.executable, PIP_FAILS="1")
+    # The image finds DOLFINx through these.
+    host = {name: os.environ.get(name, "") for name in ("PYTHONPATH", "LD_LIBRARY_PATH")}
+    path = f"{tmp_path / 'site'}:{host['PYTHONPATH']}".rstrip(":")
+    host |= {"PYTHONPATH": path, "HESTON_RB_PYTHON": sys.executable}
+    failed = run(**host, PIP_FAILS="1")
     assert (failed.returncode, failed.stdout) == (2, "")
     assert "run this again" in failed.stderr
-    first, second = run(HESTON_RB_PYTHON=sys.executable), run(HESTON_RB_PYTHON=sys.executable)
-    assert first.stdout == second.stdout == f"{tmp_path} price book.csv {tmp_path / 'site'}\n"
+    first, second = run(**host), run(**host)
+    assert first.stdout == second.stdout == f"{tmp_path} price book.csv {path}\n"
     assert second.stderr == ""
     others, own = sorted((tmp_path / "calls").read_text().splitlines())
     assert (own, "numpy" in others, "dolfinx" in others) == ("itself", True, False)
