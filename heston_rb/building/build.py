@@ -113,7 +113,7 @@ def _report(
             )
     accuracy = header["validation"]
     say(
-        f"wrote {output} ({Path(output).stat().st_size / 1e6:.1f} MB) in "
+        f"wrote {output} ({Path(output).stat().st_size / 1e6:.3g} MB) in "
         f"{header['provenance']['seconds']:.0f} s; unseen European prices are within "
         f"{accuracy['worst']:.1e} of the strike of Fourier (rms {accuracy['rms']:.1e})"
     )
