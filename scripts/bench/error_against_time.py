@@ -9,7 +9,7 @@ from common import DOCS, Table, Timing, Work, random_sets, taking_turns
 from european import Surface, quantlib_at_our_accuracy
 from exotics import GRIDS, SINGLES
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 from peers import pyfeng_puts
 
 TOLERANCES, CONVERGED = (1e-4, 2e-5, 5e-6), 1e-6
@@ -37,6 +37,7 @@ def _draw(axes: Any, lines: dict[str, list[Work]], cases: int, exact: Work, stri
         timings = [found[f"{name} {n}"] for n in range(len(works))]
         axes.loglog([t.ms for t in timings], list(map(error, timings)), "o-", label=name)
     axes.set_xlabel("ms per call")
+    axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
@@ -58,6 +59,7 @@ def tables() -> Iterator[Table]:
         surface.book.price(parameters)
     _draw(first, lines, 40, surface.ours(engine="fourier"), surface.strikes)
     first.set_title("104 Europeans")
+    first.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     for axes, (title, job) in zip(others, SINGLES.items(), strict=True):
         lines = {
             "spectral": list(map(job.ours, TOLERANCES)),
