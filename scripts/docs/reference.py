@@ -22,7 +22,7 @@ point `mu` in that, a `family` of one initial value, and the `reduced` problem, 
 stability constant and the output "mean".
 """
 # Their constructors are not public.
-ONLY_RETURNED = ("ReducedProblem", "ReducedSolution")
+ONLY_RETURNED = ("Model", "ReducedProblem", "ReducedSolution", "Risk")
 
 
 def commands() -> Iterator[str]:
