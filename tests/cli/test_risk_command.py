@@ -50,6 +50,7 @@ def test_greeks_in_money_are_the_ladders_slopes(risk):
 
 def test_the_default_report_has_a_ladder_for_each_underlying_and_the_total(risk):
     out = risk().out
+    assert max(map(len, out.splitlines())) <= 80
     assert out.count("spot -20%") == 3
     assert "vol +10%" in out
 

@@ -10,6 +10,7 @@ import pytest
 from synthetic import fit_of
 
 import heston_rb as hr
+from heston_rb.base.digits import significant
 
 COLUMNS = "Type,Strike,Expiry,Qty"
 CALL, PUT = "Call,85,2026-09-18", "Put,72.5,2027-01-15"
@@ -347,16 +348,26 @@ def test_an_unknown_product_is_quoted(priced):
     assert "Option d'achat" in outcome.json[1]["message"]
 
 
-def test_totals_are_by_underlying_and_currency(priced):
+def test_totals_are_by_underlying_and_currency(priced, monkeypatch):
+    # With all digits shown, rounding hides no fault of the sums.
+    monkeypatch.setattr(
+        "heston_rb.finance.display.significant", lambda value, digits=8: significant(value, 8)
+    )
     rows = [f"XYZ,USD,80,{CALL},2", f"ABC,USD,82,{CALL},3", f"NIP,JPY,81,{PUT},4"]
-    outcome = priced("\n".join([f"Ticker,Ccy,Spot,{COLUMNS}", *rows]), "--greeks", style="table")
+    outcome = priced(
+        "\n".join([f"Ticker,Ccy,Spot,{COLUMNS}", *rows]),
+        "--greeks",
+        "--engine",
+        "fourier",
+        style="table",
+    )
     totals = {}
     for label, numbers in re.findall(r"(total[ A-Z]*?) +([-\d].*)", outcome.out):
         totals.setdefault(label, []).extend(map(float, numbers.split()))
     assert list(totals) == ["total XYZ USD", "total ABC USD", "total USD", "total NIP JPY"]
     # Value, delta, gamma, vega and time decay; over two underlyings, no delta or gamma.
     both = np.add(totals["total XYZ USD"], totals["total ABC USD"])
-    assert totals["total USD"] == pytest.approx(both[[0, 3, 4]], rel=1e-3)
+    assert totals["total USD"] == pytest.approx(both[[0, 3, 4]], rel=1e-5)
 
 
 def test_results_keep_a_frames_index():
