@@ -46,6 +46,11 @@ def groups(*keys: AnyArray) -> list[Indices]:
     return members(distinct_columns(np.array(keys, dtype=float))[1])
 
 
+def evenly_picked(count: int, most: int) -> Indices:
+    """Return at most `most` of `count` positions, evenly spread from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
+
+
 def in_pieces(rows: Indices, size: int) -> Sequence[Indices]:
     """Return `rows` in consecutive pieces of at most `size`."""
     return [rows[start : start + size] for start in range(0, len(rows), size)]

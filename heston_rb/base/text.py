@@ -1,5 +1,6 @@
 """Users' text, made safe to show or store, and the wording of lists."""
 
+import math
 import re
 from collections.abc import Iterable
 
@@ -28,3 +29,8 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 def counted(count: int, noun: str) -> str:
     """As in "1 row" and "2 rows"."""
     return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def sized(shape: tuple[int, ...], noun: str) -> str:
+    """As in "6 prices" and "prices of shape (2, 3)"."""
+    return f"{noun}s of shape {shape}" if len(shape) > 1 else counted(math.prod(shape), noun)

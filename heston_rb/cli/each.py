@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from typer import Exit
 
 from heston_rb.base.errors import HestonRBError, InputError, system_reason
-from heston_rb.cli.console import as_leader, say, show, show_columns
+from heston_rb.base.screen import table_lines
+from heston_rb.cli.console import as_leader, say, show, show_columns, show_lines
 from heston_rb.cli.fit_table import fit_columns, fits_in_short
 from heston_rb.files.fits import TABLE_SUFFIXES, Fit
 
@@ -45,7 +46,7 @@ def fit_each(
     elif fits and style == "csv":
         show_columns(_columns(fits), style)
     elif fits:
-        show_columns(fits_in_short(fits))
+        show_lines(table_lines(fits_in_short(fits), keys=["date"]))
     if failed:
         raise Exit(1)
 

@@ -17,7 +17,6 @@ from heston_rb.cli.price_table import output_columns
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.files.books.echo import echoed_columns
 from heston_rb.files.writers import format_of, require_output
-from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.results import PriceResult
 from heston_rb.pricing.book import Book, order_of
@@ -73,7 +72,7 @@ def price(
     is_long = count >= _LONG_BOOK or contracts.path_dependent.sum() >= _MANY_SOLVES
     with progress_bar("Pricing", count, bool(is_long)) as advance:
         result = price_book(entries, greeks=greeks, implied_vol=implied_vol, progress=advance)
-    priced = np.isfinite(result.price) & (contracts.type != OptionType.ASSET)
+    priced = np.isfinite(result.price) & ~contracts.is_stock
     if plot is not None and priced.any():
         from heston_rb.plots.prices import plot_prices
 

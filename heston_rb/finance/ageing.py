@@ -76,7 +76,7 @@ def aged(batch: Batch, years: Array | float) -> Aged:
         Batch(later.with_zero_rates(), _aged_dynamics(batch.dynamics, years)),
         was_monitored=c.barred & (first_monitoring <= c.maturity + SAME_TIME),
         could_exercise=c.early & (first_exercise <= c.maturity + SAME_TIME),
-        paid=np.where(c.type == OptionType.ASSET, cash, 0.0),
+        paid=np.where(c.is_stock, cash, 0.0),
     )
 
 

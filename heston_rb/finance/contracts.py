@@ -305,6 +305,11 @@ class Contracts:
             return scale
         return np.where(self.digital | (self.type == OptionType.CASH) | self.is_note, 1.0, scale)
 
+    @property
+    def is_stock(self) -> Mask:
+        """Of a book's rows. Among the parts of a custom payoff, this type is the linear one."""
+        return np.equal(self.type, OptionType.ASSET.value)
+
     @cached_property
     def is_note(self) -> Mask:
         return np.equal(self.type, OptionType.AUTOCALLABLE.value)

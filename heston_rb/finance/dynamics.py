@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Rows, distinct_columns
+from heston_rb.base.arrays import AnyArray, Array, Indices, Rows, distinct_columns
 from heston_rb.base.errors import InputError
 from heston_rb.base.text import listed
 from heston_rb.finance.valuation import Valuation
@@ -103,6 +103,11 @@ class Dynamics:
     def law_index(self) -> Indices:
         """Each row's place in `laws`."""
         return self.index if len(self.laws) > 1 else np.zeros_like(self.index)
+
+    @property
+    def law_names(self) -> AnyArray:
+        """The name of each of the `laws`."""
+        return np.array([law.name for law in self.laws], dtype=object)
 
     def typical_variance(self) -> Array:
         if len(self.laws) == 1:

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Indices
-from heston_rb.finance.choices import CHOICE_TERMS, OptionType
+from heston_rb.finance.choices import CHOICE_TERMS
 from heston_rb.finance.contracts import MARKET_TERMS, Contracts
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.leverage import DYNAMICS_COLUMN, highest_leverage
-from heston_rb.finance.schedules import Schedule
+from heston_rb.finance.path_terms import NOTE_TERMS
+from heston_rb.finance.schedules import Schedule, entries_as_text
 from heston_rb.finance.terms import ABSENT
-
-_OF_A_NOTE = ("autocall_level", "coupon", "coupon_level", "memory", "knocked_in", "missed_coupons")
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,7 @@ class Listing:
     @property
     def is_option(self) -> AnyArray:
         """Valid, and no stock."""
-        return np.asarray(
-            self.is_valid & (self.has_payoff | (self.contracts.type != OptionType.ASSET))
-        )
+        return np.asarray(self.is_valid & (self.has_payoff | ~self.contracts.is_stock))
 
     def take(self, rows: Indices) -> "Listing":
         faulty = np.flatnonzero(~self.is_valid[rows]).tolist()
@@ -75,8 +72,7 @@ class Listing:
         if self.dynamics is not None:
             columns |= self.dynamics.by_row._asdict()
             if highest_leverage(self.dynamics) is not None:
-                names = np.array([law.name for law in self.dynamics.laws], dtype=object)
-                columns[DYNAMICS_COLUMN] = names[self.dynamics.law_index]
+                columns[DYNAMICS_COLUMN] = self.dynamics.law_names[self.dynamics.law_index]
         return {name: column for name, column in columns.items() if column is not None}
 
 
@@ -123,15 +119,12 @@ def _schedule_columns(c: Contracts) -> dict[str, AnyArray]:
 def _cells(schedule: Schedule) -> dict[str, Any]:
     def times(entries: Any) -> str | None:
         # Where all have passed, one that has passed stands for them.
-        return None if entries is None else " ".join(map(str, entries or [0]))
+        return None if entries is None else entries_as_text(entries or [0])
 
-    def pairs(entries: Any) -> str | None:
-        return " ".join(f"{time}:{amount}" for time, amount in entries) or None
-
-    cells: dict[str, Any] = {"cash_dividends": pairs(schedule.cash_dividends)}
+    cells: dict[str, Any] = {"cash_dividends": entries_as_text(schedule.cash_dividends) or None}
     for name in ("rate_curve", "dividend_curve"):
         if curve := getattr(schedule, name):
-            cells[name] = pairs(zip(curve.times, curve.rates, strict=True))
+            cells[name] = entries_as_text(zip(curve.times, curve.rates, strict=True))
     cells["monitoring_times"] = times(schedule.monitoring_times)
     cells["exercise_times"] = times(schedule.exercise_times)
     cells["start_time"] = schedule.start_time
@@ -140,6 +133,7 @@ def _cells(schedule: Schedule) -> dict[str, Any]:
         if average.past:
             cells |= {"past_fixings": average.past, "past_average": average.past_mean}
     if note := schedule.note:
-        cells["observation_times"] = times(note.times)
-        cells |= {name: getattr(note, name) for name in _OF_A_NOTE}
+        observations, *others = NOTE_TERMS
+        cells[observations] = times(note.times)
+        cells |= {name: getattr(note, name) for name in others}
     return {name: cell for name, cell in cells.items() if cell is not None}

@@ -7,7 +7,7 @@ import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.errors import InputError, MissingDependencyError
-from heston_rb.base.text import counted
+from heston_rb.base.text import sized
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.labels import Labels, row_index
 from heston_rb.finance.listing import Listing, Stated
@@ -79,12 +79,8 @@ class PriceResult(_KnowsItsContracts):
     def __repr__(self) -> str:
         from heston_rb.finance.display import summary
 
-        shape = np.shape(self.price)
-        size = (
-            f"prices of shape {shape}" if len(shape) > 1 else counted(np.size(self.price), "price")
-        )
         lines = summary(listing_of(self), _flat_columns(self), self.index)
-        return "\n".join([f"PriceResult: {size}", *lines])
+        return "\n".join([f"PriceResult: {sized(np.shape(self.price), 'price')}", *lines])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (vars(self), getattr(self, "_stated", None))

@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -86,6 +86,12 @@ def split_entries(text: str) -> list[str]:
     """The entries of text such as "0.2:0.8 0.7:0.8"."""
     tight = re.sub(r"\s*:\s*", ":", text.strip())
     return [entry for entry in _ENTRY_SEPARATOR.split(tight) if entry]
+
+
+def entries_as_text(entries: Iterable[Any]) -> str:
+    """Times, or pairs of a time and a number, as `parse_term` reads them: "0.25:1.5 0.75:1.5"."""
+    parts = (entry if isinstance(entry, tuple) else (entry,) for entry in entries)
+    return " ".join(":".join(map(str, entry)) for entry in parts)
 
 
 def parse_term(

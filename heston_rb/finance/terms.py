@@ -148,7 +148,7 @@ def build_contracts(given: dict[str, Any]) -> Built:
     _settle_styles(columns, listed, shared_rebate=np.ndim(values["rebate"]) == 0)
     schedules, schedule, faults = listed.schedules()
     contracts = Contracts(**columns, schedule=schedule, schedules=schedules)
-    if (stock := contracts.type == OptionType.ASSET).any():
+    if (stock := contracts.is_stock).any():
         contracts = _with_stocks(contracts, stock)
         faults = {row: fault for row, fault in faults.items() if not stock[row]}
     return Built(contracts.with_zero_rates(), shape, faults)

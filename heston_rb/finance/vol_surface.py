@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, evenly_picked
 from heston_rb.base.screen import screen_width, table_lines, wrapped
 from heston_rb.finance.results import as_frame
 from heston_rb.finance.wording import in_days
@@ -38,10 +38,8 @@ class VolSurface:
 
     def __repr__(self) -> str:
         down, across = self.vol.shape
-        rows, places = (
-            _spread(down, _MOST_ROWS),
-            _spread(across, screen_width() // _COLUMN_WIDTH - 1),
-        )
+        rows = evenly_picked(down, _MOST_ROWS)
+        places = evenly_picked(across, screen_width() // _COLUMN_WIDTH - 1)
         columns = {"days": list(map(in_days, self.maturity[rows, 0]))}
         for place in places:
             cells = ["" if np.isnan(vol) else f"{vol:.2%}" for vol in self.vol[rows, place]]
@@ -65,7 +63,3 @@ class VolSurface:
         return frame.set_axis(self.strike[0], axis=1).rename_axis(
             index="maturity", columns="strike"
         )
-
-
-def _spread(count: int, most: int) -> list[int]:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()  # type: ignore[no-any-return]

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, evenly_picked
 from heston_rb.base.figures import as_label, drawing
 from heston_rb.base.files import PathLike
 from heston_rb.calibration.surface import smiles
@@ -197,7 +197,7 @@ def _draw_leverage(figure: Figure, place: SubplotSpec, fit: Fit, leverage: Lever
     left.yaxis.set_major_formatter("{x:g}")
     left.yaxis.set_minor_formatter(NullFormatter())
 
-    shown = np.unique(np.linspace(0, len(days) - 1, _MOST_CURVES).round().astype(int))
+    shown = evenly_picked(len(days), _MOST_CURVES)
     for row, colour in zip(
         shown, colormaps["viridis"](np.linspace(0, 0.9, len(shown))), strict=True
     ):

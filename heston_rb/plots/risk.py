@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from heston_rb.base.arrays import groups
+from heston_rb.base.arrays import evenly_picked, groups
 from heston_rb.base.figures import as_label, drawing
 from heston_rb.base.files import PathLike
 from heston_rb.files.writers import Columns
@@ -64,10 +64,7 @@ def _draw_ladder(axes: Any, ladder: Columns, has_legend: bool) -> None:
         ("spot", "vol") if len(set(ladder["spot"])) >= len(set(ladder["vol"])) else ("vol", "spot")
     )
     lines = groups(ladder[by])
-    lines = [
-        lines[place]
-        for place in np.unique(np.linspace(0, len(lines) - 1, _MOST_LINES).round().astype(int))
-    ]
+    lines = [lines[place] for place in evenly_picked(len(lines), _MOST_LINES)]
     for rows, colour in zip(
         lines, colormaps["viridis"](np.linspace(0, 0.85, len(lines))), strict=True
     ):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
 from heston_rb.base.errors import InputError, warn_user
-from heston_rb.base.text import counted
+from heston_rb.base.text import counted, sized
 from heston_rb.files.options import ReadOptions
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.labels import row_index
@@ -115,11 +115,8 @@ class Book:
             shape, dynamics = order.shape, order.batch.dynamics
         listing = prepared.described(dynamics, self.underlying, self.quantity).listing(shape)
         index = row_index(prepared.labels, shape)
-        size = (
-            f"contracts of shape {shape}" if len(shape) > 1 else counted(len(listing), "contract")
-        )
         notes = f", {counted(len(self.notes), 'note')}" if self.notes else ""
-        return "\n".join([f"Book: {size}{notes}", *summary(listing, {}, index)])
+        return "\n".join([f"Book: {sized(shape, 'contract')}{notes}", *summary(listing, {}, index)])
 
     def price(
         self,

@@ -9,7 +9,6 @@ from heston_rb.base.errors import CoverageError, HestonRBError, SolverError
 from heston_rb.engines import compiled
 from heston_rb.engines.protocol import Request
 from heston_rb.engines.rules.settled import settled_rows
-from heston_rb.finance.choices import OptionType
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.results import PriceResult, greek_columns, result_of
 from heston_rb.finance.valuation import Valuation
@@ -89,7 +88,7 @@ class Ledger:
             "message": messages,
         }
         if order.batch.contracts.derived(settled_rows) is not None:
-            engines[(order.batch.contracts.type == OptionType.ASSET) & (engines != "")] = "spot"
+            engines[order.batch.contracts.is_stock & (engines != "")] = "spot"
         if with_implied_vols:
             from heston_rb.pricing.implied import implied_vols
 

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from heston_rb.base.arrays import Mask
 from heston_rb.files.books import layout
 from heston_rb.files.books.reader import BookFile
 from heston_rb.files.columns import Column
 from heston_rb.files.descriptions import describe
-from heston_rb.finance.choices import CHOICE_TERMS, Mean, OptionType
+from heston_rb.finance.choices import CHOICE_TERMS, Mean
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.faults import NUMBER_TERMS
 from heston_rb.finance.levels import Share
 from heston_rb.finance.leverage import DYNAMICS_COLUMN, LeveragedLaw, highest_leverage
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.path_terms import AVERAGE_TERMS, NOTE_TERMS
+from heston_rb.finance.schedules import entries_as_text
 from heston_rb.finance.terms import ABSENT
 
 _FLAG_ORDER = ("type", "spot", "strike", "maturity", "rate", "dividend", *HESTON_NAMES)
@@ -45,13 +45,13 @@ def echoed_columns(book: BookFile) -> dict[str, Any]:
 
     c = book.contracts
     implied = {
-        "type": "strike" in table.places or _is_stock(book).any(),
+        "type": "strike" in table.places or c.is_stock.any(),
         "exercise": c.early.any(),
         "knock": c.knock_in.any(),
     }
     implied["maturity"] = c.is_note.any()
     implied |= {"lower": c.lower.any(), "upper": np.isfinite(c.upper).any()}
-    if book.dynamics and not _is_stock(book).all():
+    if book.dynamics and not c.is_stock.all():
         implied |= dict.fromkeys(book.dynamics.names, True)
     for name in dict.fromkeys((*_FLAG_ORDER, *flags, *implied)):
         if name not in columns and (name in flags or implied.get(name)):
@@ -60,11 +60,10 @@ def echoed_columns(book: BookFile) -> dict[str, Any]:
                 values = _with_bad_cells(book, name, Column.repeated("", len(c)))
             columns[name] = _flag_column(book, name) if values is None else values
     if book.dynamics and highest_leverage(book.dynamics) is not None:
-        names = np.array([law.name for law in book.dynamics.laws], dtype=object)
         key = DYNAMICS_COLUMN
         while key in columns and not _names_laws(columns[key]):
             key += "_"
-        columns[key] = Column(names, book.dynamics.law_index)
+        columns[key] = Column(book.dynamics.law_names, book.dynamics.law_index)
     return columns | _implied_by_names(book, columns)
 
 
@@ -97,10 +96,6 @@ def _implied_by_names(book: BookFile, columns: dict[str, Any]) -> dict[str, Any]
     return {name: column for name, column in added.items() if name not in columns}
 
 
-def _is_stock(book: BookFile) -> Mask:
-    return np.asarray(book.contracts.type == OptionType.ASSET)
-
-
 def _own_place(book: BookFile, name: str) -> int:
     """Of several columns for the type, the one that says call or put."""
     table = book.table
@@ -115,7 +110,7 @@ def _as_read(book: BookFile, name: str) -> Column | np.ndarray | None:
     if name in CHOICE_TERMS:
         words = np.array([choice.word for choice in CHOICE_TERMS[name]], dtype=object)
         return Column(words, getattr(book.contracts, name))
-    stock = _is_stock(book)
+    stock = book.contracts.is_stock
     if book.dynamics and name in book.dynamics.names:
         column = Column(getattr(book.dynamics.by_set, name), book.dynamics.index)
         return np.where(stock, np.nan, column[:]) if stock.any() else column
@@ -148,8 +143,7 @@ def _as_text(value: Any) -> Any:
     if isinstance(value, Curve):
         value = tuple(zip(value.times, value.rates, strict=True))
     if isinstance(value, tuple):
-        entries = (entry if isinstance(entry, tuple) else (entry,) for entry in value)
-        return " ".join(":".join(map(str, entry)) for entry in entries)
+        return entries_as_text(value)
     if isinstance(value, Mean):
         return value.word
     return str(value).lower() if isinstance(value, dt.date | Share | bool) else value

@@ -10,9 +10,8 @@ import numpy as np
 from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.text import counted
 from heston_rb.files.writers import Columns
-from heston_rb.finance.choices import OptionType
 from heston_rb.finance.scenarios import Shocks
-from heston_rb.finance.wording import contract_name, in_days
+from heston_rb.finance.wording import dated_contract_name
 from heston_rb.pricing.risk import measures
 from heston_rb.pricing.risk.positions import Positions
 from heston_rb.pricing.risk.result import Risk, row_columns
@@ -122,12 +121,10 @@ def convention(count: int, levels: Levels) -> str:
 
 
 def describe(positions: Positions, row: int) -> str:
-    """As in "american put 95, 270 days"."""
+    """Empty for a row that is invalid."""
     if row in positions.faults:
         return ""
-    c, has_payoff = positions.batch.contracts, positions.payoff is not None
-    is_stock = c.type[row] == OptionType.ASSET and not has_payoff
-    return contract_name(c, row, has_payoff) + f", {in_days(c.maturity[row])} days" * (not is_stock)
+    return dated_contract_name(positions.batch.contracts, row, positions.payoff is not None)
 
 
 def _about(positions: Positions, row: int) -> dict[str, Any]:
