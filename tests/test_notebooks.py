@@ -160,6 +160,11 @@ def test_a_bad_grid_is_refused(fits, grid, word):
         fits["plain"].vol_surface(*grid)
 
 
+def test_a_surface_shows_strikes_that_read_the_same(fits):
+    heading = repr(fits["plain"].vol_surface([100, 100.00001, 110], [0.5])).splitlines()[1]
+    assert heading.split() == ["days", "100", "100", "110"]
+
+
 def test_a_vol_that_the_price_does_not_give_is_missing(fits):
     vols = fits["leverage"].vol_surface([100, 400], [0, 0.05]).vol
     assert np.isnan(vols).tolist() == [[True, True], [False, True]]

@@ -45,6 +45,6 @@ def rounded_up(error: float) -> str:
 
 def significant(value: float, digits: int = 4) -> str:
     """Without an exponent up to a billion. NaN is an empty cell."""
-    if not math.isfinite(value):
+    if math.isnan(value):
         return ""
     return f"{value:.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:z.{digits}g}"

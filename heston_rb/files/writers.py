@@ -116,9 +116,12 @@ def as_records(columns: Columns) -> list[dict[str, Any]]:
 
 
 def as_table(columns: Columns) -> Iterator[str]:
-    """Its lines, with numbers of any kind to six digits."""
+    """Its lines, with numbers of any kind to six digits. `LazyCells` are spelled already."""
 
     def spelled(name: str, column: Any) -> Cells:
+        if isinstance(column, LazyCells):
+            return column
+
         def text(cell: Any) -> str:
             if isinstance(cell, float):
                 return rounded_up(cell) if name.startswith("error_") else significant(cell, 6)

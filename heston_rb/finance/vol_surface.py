@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from heston_rb.base.arrays import Array, evenly_picked
-from heston_rb.base.screen import screen_width, table_lines, wrapped
 from heston_rb.finance.results import as_frame
-from heston_rb.finance.wording import in_days
 
 # A summary has this many maturities at most, and a strike for so many characters of the screen.
 _MOST_ROWS, _COLUMN_WIDTH = 10, 10
@@ -37,13 +35,17 @@ class VolSurface:
     engine: str
 
     def __repr__(self) -> str:
+        from heston_rb.base.screen import screen_width, table_lines, wrapped
+        from heston_rb.finance.wording import in_days
+
         down, across = self.vol.shape
         rows = evenly_picked(down, _MOST_ROWS)
         places = evenly_picked(across, screen_width() // _COLUMN_WIDTH - 1)
         columns = {"days": list(map(in_days, self.maturity[rows, 0]))}
-        for place in places:
+        for place in places.tolist():
             cells = ["" if np.isnan(vol) else f"{vol:.2%}" for vol in self.vol[rows, place]]
-            columns[f"{self.strike[0, place]:.6g}"] = cells
+            # Strikes may read the same. The spaces, which are not shown, keep them apart.
+            columns[f"{self.strike[0, place]:.6g}" + " " * place] = cells
         title = f"VolSurface: {down} by {across} vols, by days and strike, from {self.engine}"
         is_cut = len(rows) < down or len(places) < across
         return "\n".join([wrapped(title + "; some of them:" * is_cut), *table_lines(columns)])

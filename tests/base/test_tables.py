@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heston_rb.base import digits, screen
+from heston_rb.files.writers import as_table
+from heston_rb.pricing.risk.money import for_reading
 
 NUMBERS = st.floats(-1e6, 1e6).map("{:.5g}".format)
 TEXTS = st.lists(st.text("abc", min_size=1, max_size=9), max_size=12).map(" ".join)
@@ -56,6 +58,16 @@ def test_digits_end_at_the_first_of_the_error(value, error, text):
 def test_a_tiny_price_does_not_widen_its_column():
     decimals = digits.supported_decimals(np.array([250.0, 1e-14]), np.array([1e-3, 1e-16]))
     assert decimals.tolist() == [3, 6]
+
+
+def test_a_pnl_with_a_larger_estimate_than_most_has_fewer_digits():
+    pnl, errors = np.array([12.3456, 23.4567, 34.5678, 45.6789]), np.array([0, 0.002, 0.002, 0.3])
+    lines = list(as_table(for_reading({"pnl": pnl, "error_estimate": errors})))
+    assert [line[:6] for line in lines[1:]] == ["12.346", "23.457", "34.568", "45.7  "]
+
+
+def test_an_infinite_bound_is_not_shown_as_a_missing_one():
+    assert [digits.rounded_up(bound) for bound in (np.inf, np.nan)] == ["inf", ""]
 
 
 @given(st.floats(1e-300, 1e12))

@@ -4,6 +4,7 @@ import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.digits import supported_decimals, with_decimals
+from heston_rb.base.screen import LazyCells
 from heston_rb.files.writers import Columns
 
 _DIGITS = 5
@@ -15,12 +16,15 @@ _ESTIMATED = ("value", "pnl", "loss", "time", "spot", "vol", "rates")
 def for_reading(columns: dict[str, AnyArray]) -> Columns:
     """Without the columns of texts and of bounds that are empty."""
     errors = np.asarray(columns.get("error_estimate", 0.0), dtype=float)
-    shown: dict[str, AnyArray] = {}
+    # A row that is more exact than most does not get more digits.
+    errors = np.fmax(errors, _typical(errors))
+    shown: dict[str, AnyArray | LazyCells] = {}
     for name, cells in columns.items():
         if isinstance(cells[0], str):
             shown |= {name: cells} if any(cells) else {}
         elif name not in _NO_MONEY:
-            shown[name] = as_money(cells.astype(float), _typical(errors) * (name in _ESTIMATED))
+            texts = as_money(cells.astype(float), errors if name in _ESTIMATED else 0.0).tolist()
+            shown[name] = LazyCells(len(texts), texts.__getitem__)
         elif name != "error_bound" or not np.isnan(cells.astype(float)).all():
             shown[name] = cells
     return shown
@@ -31,8 +35,8 @@ def _typical(errors: Array) -> float:
     return float(np.median(known)) if len(known) else 0.0
 
 
-def as_money(amounts: Array, error: float) -> AnyArray:
-    """All with the same decimals: those that suit the largest, as far as the `error` allows."""
+def as_money(amounts: Array, errors: Array | float) -> AnyArray:
+    """With the decimals that suit the largest, as far as each one's error allows."""
     largest = np.abs(amounts[np.isfinite(amounts)]).max(initial=0.0)
-    decimals = int(supported_decimals(np.array([largest]), np.array([error]), _DIGITS)[0])
-    return np.array(with_decimals(amounts, np.full(len(amounts), decimals), decimals, ","), object)
+    decimals = supported_decimals(np.full(len(amounts), largest), np.asarray(errors), _DIGITS)
+    return np.array(with_decimals(amounts, decimals, int(decimals.max()), ","), object)
