@@ -22,7 +22,9 @@ PARTS = (
 def publish(table: Table) -> None:
     page = DOCS / "benchmarks.md"
     place = re.compile(rf"(<!-- {table.name} -->\n)(\|.*\n)*")
-    text = place.sub(lambda found: found[1] + table.markdown(), page.read_text())
+    text, places = place.subn(lambda found: found[1] + table.markdown(), page.read_text())
+    if not places:
+        raise SystemExit(f"{page} has no line <!-- {table.name} --> for this table")
     with replacing(page) as scratch:
         scratch.write_text(text)
 
