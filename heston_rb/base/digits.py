@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
+from heston_rb.base.screen import LazyCells
 
 # However small the error, a screen shows no more digits than these.
 _MOST_DIGITS = 6
@@ -32,6 +33,14 @@ def with_decimals(values: Array, decimals: Indices, most: int, separator: str = 
         f"{value:z{separator}.{count}f}{pads[count]}" if math.isfinite(value) else ""
         for value, count in zip(values.tolist(), decimals.tolist(), strict=True)
     ]
+
+
+def aligned(values: Array, decimals: Indices, separator: str = "") -> LazyCells:
+    """A table's column, in which the points line up."""
+    most = int(decimals.max(initial=0))
+    return LazyCells(
+        len(values), lambda rows: with_decimals(values[rows], decimals[rows], most, separator)
+    )
 
 
 def rounded_up(error: float) -> str:

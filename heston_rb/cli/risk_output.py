@@ -30,7 +30,7 @@ _MOST_SCENARIOS, _WORST_SHOWN, _MOST_LADDERS = 30, 10, 6
 
 def write_report(report: Report, only: str | None, style: str, path: Path | None) -> None:
     """With `only`, that one table is written whole."""
-    if only and (style != "table" or only == "positions"):
+    if only and style != "table":
         write_columns(report.tables[only], style, path)
     elif style == "xlsx":
         assert path is not None
@@ -79,9 +79,8 @@ def _ladders(columns: dict[str, AnyArray], is_whole: bool) -> Iterator[Columns |
         last_of_currency = {currency[rows[0]]: rows for rows in grids}
         shown = list(last_of_currency.values())
     for rows in shown:
-        cells = as_money(columns["pnl"][rows], columns["error_estimate"][rows].max()).reshape(
-            -1, len(vols)
-        )
+        amounts = as_money(columns["pnl"][rows], columns["error_estimate"][rows].max())
+        cells = np.array(amounts[:], dtype=object).reshape(-1, len(vols))
         side = [f"spot {100 * move:+.6g}%" for move in columns["spot"][rows][:: len(vols)]]
         grid = {f"vol {100 * shift:+.6g}%": cells[:, place] for place, shift in enumerate(vols)}
         yield {titles.values[titles.index[rows[0]]]: side, **grid}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array, Indices, groups
-from heston_rb.base.digits import rounded_up, significant, supported_decimals, with_decimals
+from heston_rb.base.digits import aligned, rounded_up, significant, supported_decimals
 from heston_rb.base.screen import Cells, LazyCells, kept_together, table_lines, wrapped
 from heston_rb.base.text import listed, one_line_of
 from heston_rb.finance.coded import Coded
@@ -217,9 +217,7 @@ def _spelled(values: AnyArray, spell: Callable[[Any], str]) -> Cells:
 
 
 def _supported(values: Array, errors: Array) -> Cells:
-    decimals = supported_decimals(values, errors)
-    most = int(decimals.max(initial=0))
-    return LazyCells(len(values), lambda rows: with_decimals(values[rows], decimals[rows], most))
+    return aligned(values, supported_decimals(values, errors))
 
 
 def _followed(cells: Cells, more: list[str]) -> Cells:

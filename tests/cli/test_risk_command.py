@@ -108,6 +108,18 @@ def test_files_and_plots_keep_users_text_as_text(risk, folders, tmp_path):
     ]
 
 
+def test_the_screen_rounds_each_position_as_its_estimate_allows(risk, tmp_path):
+    book = tmp_path / "book.csv"
+    book.write_text("underlying,type,strike,maturity,exercise,quantity\nAAA,put,100,1,A,1000\n")
+    asked = ("--spot-shocks", "0.1%", "--vol-shocks", 0, "--table", "positions")
+    (row,) = risk(*asked, "--format", "json", book=book).json
+    shown = risk(*asked, book=book).out
+    assert row["error_estimate"] > 1
+    assert f"{row['pnl']:.0f}" in shown.split()
+    assert "bound" not in shown
+    assert "message" not in shown
+
+
 def test_an_unpriced_position_empties_its_totals_or_is_named(risk, tmp_path):
     book = tmp_path / "book.csv"
     book.write_text(STATEMENT.read_text() + "CCC 06/19/2026 50.00 C,1,Option\n")

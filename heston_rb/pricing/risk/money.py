@@ -3,7 +3,7 @@
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array
-from heston_rb.base.digits import supported_decimals, with_decimals
+from heston_rb.base.digits import aligned, supported_decimals
 from heston_rb.base.screen import LazyCells
 from heston_rb.files.writers import Columns
 
@@ -23,8 +23,7 @@ def for_reading(columns: dict[str, AnyArray]) -> Columns:
         if isinstance(cells[0], str):
             shown |= {name: cells} if any(cells) else {}
         elif name not in _NO_MONEY:
-            texts = as_money(cells.astype(float), errors if name in _ESTIMATED else 0.0).tolist()
-            shown[name] = LazyCells(len(texts), texts.__getitem__)
+            shown[name] = as_money(cells.astype(float), errors if name in _ESTIMATED else 0.0)
         elif name != "error_bound" or not np.isnan(cells.astype(float)).all():
             shown[name] = cells
     return shown
@@ -35,8 +34,8 @@ def _typical(errors: Array) -> float:
     return float(np.median(known)) if len(known) else 0.0
 
 
-def as_money(amounts: Array, errors: Array | float) -> AnyArray:
+def as_money(amounts: Array, errors: Array | float) -> LazyCells:
     """With the decimals that suit the largest, as far as each one's error allows."""
     largest = np.abs(amounts[np.isfinite(amounts)]).max(initial=0.0)
     decimals = supported_decimals(np.full(len(amounts), largest), np.asarray(errors), _DIGITS)
-    return np.array(with_decimals(amounts, decimals, int(decimals.max()), ","), object)
+    return aligned(amounts, decimals, ",")
