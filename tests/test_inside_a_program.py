@@ -1,5 +1,6 @@
 """The library as a guest: other threads, signals, and arrays that carry masks or labels."""
 
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EQUITY, EXAMPLES, MARKET, on
+from helpers import EQUITY, EXAMPLES, MARKET, ROOT, on
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import heston_rb as hr
@@ -32,8 +33,8 @@ def two_threads():
     hr.set_threads(None)
 
 
-def run_python(code):
-    prelude = f"import heston_rb as hr; P, PUT = hr.{EQUITY!r}, {PUT!r}\n"
+def run_python(code, before=""):
+    prelude = f"{before}import heston_rb as hr; P, PUT = hr.{EQUITY!r}, {PUT!r}\n"
     command = [sys.executable, "-c", prelude + code]
     return subprocess.run(command, capture_output=True, text=True, timeout=5 * PATIENCE)
 
@@ -179,6 +180,25 @@ for engine in ("rb", "fourier", "spectral"):
     assert outcome.stderr.count("times slower") == 1
     assert reason in outcome.stderr
     assert "C compiler" in outcome.stderr
+
+
+def test_sources_that_hide_the_installed_copy_say_so(tmp_path, monkeypatch):
+    """As after `pip install .`, in a Python that starts in the checkout."""
+    built = shutil.ignore_patterns("_kernels*", "*.hrb")
+    shutil.copytree(ROOT / "heston_rb", tmp_path / "heston_rb", ignore=built)
+    monkeypatch.chdir(tmp_path)
+    outcome = run_python(
+        "print(hr.price(P, **PUT, engine='fourier').price); hr.price(P, **PUT, engine='fem')",
+        before="import sys; sys.meta_path = [f for f in sys.meta_path if 'edit' not in repr(f)]\n",
+    )
+    assert float(outcome.stdout) == pytest.approx(hr.price(EQUITY, **PUT, engine="fourier").price)
+    warning, *_, error = outcome.stderr.splitlines()
+    assert "times slower" in warning
+    assert "MissingDependencyError" in error
+    for message in (warning, error):
+        assert str(tmp_path) in message
+        assert "pip install -e ." in message
+    assert "C compiler" not in outcome.stderr
 
 
 def test_a_stale_extension_is_not_used(monkeypatch):

@@ -8,6 +8,7 @@ import importlib
 import warnings
 from typing import Any
 
+from heston_rb.base.checkout import bare_checkout
 from heston_rb.base.errors import one_line
 
 # Raised in module.c too whenever a function's arguments change, so that a stale build is not used.
@@ -41,4 +42,6 @@ def warn_of_fallback() -> None:
     reason, _unreported = _unreported, ""
     if reason:
         slower = "pricing is about ten times slower, because heston-rb's compiled extension"
-        warnings.warn(f"{slower} {reason}. {_CURE}", stacklevel=2)
+        cause = bare_checkout()
+        advice = f"is not in use: {cause}" if cause else f"{reason}. {_CURE}"
+        warnings.warn(f"{slower} {advice}", stacklevel=2)
