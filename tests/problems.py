@@ -40,7 +40,6 @@ def on_interval(space, time, terms, sources=()):
         sources=sources,
         boundary=lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1),
         time=time,
-        degrees={"diffusion": 1, "speed": 1},
     )
 
 

@@ -18,7 +18,7 @@ from heston_rb import method
 
 RELEASES = {
     commit: json.loads((DATA / f"surface-{commit}.json").read_text())
-    for commit in ("3237c70", "574f358")
+    for commit in ("3237c70", "574f358", "113fdff")
 }
 FIRST = RELEASES["3237c70"]
 EACH_RELEASE = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)

@@ -50,7 +50,6 @@ problem = method.ParabolicProblem(
     ],
     boundary=lambda x: np.isclose(x[0], FAR) | np.isclose(x[1], FAR),
     time=method.TimeGrid.uniform(MATURITY, 16).damped(),
-    degrees={"vol": 2, "correlation": 1},
 )
 box = method.Box.of(vol=(0.2, 0.3), correlation=(-0.3, 0.6))
 

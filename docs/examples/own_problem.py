@@ -27,7 +27,6 @@ problem = method.ParabolicProblem(
     sources=[method.Term(z * ufl.dx, profile=np.cos)],
     boundary=lambda x: np.isclose(x[0] * (1 - x[0]) * x[1] * (1 - x[1]), 0),
     time=method.TimeGrid.uniform(0.2, 20),
-    degrees={"diffusion": 1, "speed": 1},
 )
 box = method.Box.of(diffusion=(0.5, 1.5), speed=(-2.0, 2.0))
 

@@ -64,7 +64,12 @@ def write_archive(
             if isinstance(value, np.ndarray):
                 return store(value)
             if dataclasses.is_dataclass(value):
-                fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+                # So a record can gain an optional field, and files without it stay the same.
+                fields = {
+                    field.name: encode(item)
+                    for field in dataclasses.fields(value)
+                    if not ((item := getattr(value, field.name)) is None and field.default is None)
+                }
                 return {"record": type(value).__name__, "fields": fields}
             if isinstance(value, dict):
                 return {"fields": {key: encode(item) for key, item in value.items()}}

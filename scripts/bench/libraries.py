@@ -82,7 +82,6 @@ def _described(problem: Problem) -> method.ParabolicProblem:
         sources=[method.Term(z * ufl.dx)],
         boundary=lambda x: np.isclose(x[0] * (1 - x[0]) * x[1] * (1 - x[1]), 0),
         time=method.TimeGrid(np.full(STEPS, HORIZON / STEPS), np.ones(STEPS), np.ones(STEPS)),
-        degrees=dict.fromkeys(problem.box.names, 1),
     )
 
 

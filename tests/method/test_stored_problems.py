@@ -15,8 +15,8 @@ from heston_rb import method
 
 TRAINING = [BOX.point(point) for point in BOX.sample(20, seed=0, on_faces=0.3)]
 MU = {"diffusion": [0.3, 0.8], "speed": 0.4}
-# Made by `sample` below, and never made again: it is the sample of format version 1.
-SAMPLE = DATA / "reduced-v1.hrp"
+# Made by `sample` below, and never made again: one for each format version.
+SAMPLES = [DATA / f"reduced-v{version}.hrp" for version in (1, 2)]
 SAMPLE_FIGURES = [
     *(0.5134236, 0.3382245, 0.3058239, 0.1002788, 0.5248444),
     *(0.1620405, 0.04749312, 0.04629541, 0.02550927, 0.02486596),
@@ -66,7 +66,8 @@ def test_a_file_and_a_pickle_give_the_same_figures(reduced, tmp_path):
         np.testing.assert_allclose(start, np.sin(np.pi * other.points[0]), atol=1e-14)
 
 
-def test_the_sample_of_format_1_opens_whole_without_fenicsx():
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.name)
+def test_the_sample_of_each_format_opens_whole_without_fenicsx(path):
     code = (
         "import json, pickle, sys, numpy as np; from heston_rb import method\n"
         "opened = pickle.loads(pickle.dumps(method.load_reduced(sys.argv[1])))\n"
@@ -74,7 +75,7 @@ def test_the_sample_of_format_1_opens_whole_without_fenicsx():
         "parts = [*found.outputs.values(), *found.output_bounds().values(), found.error_bound()]\n"
         "print(json.dumps([np.concatenate(parts, axis=None).tolist(), found.trajectory().shape]))"
     )
-    outcome = python_without_fenicsx(code, SAMPLE)
+    outcome = python_without_fenicsx(code, path)
     assert outcome.stderr == ""
     assert json.loads(outcome.stdout) == [pytest.approx(SAMPLE_FIGURES, rel=1e-5), [2, 4, 7]]
 
@@ -111,6 +112,15 @@ def test_a_function_that_is_no_formula_is_asked_for_and_checked(tmp_path):
     assert found.error_bound([0.15, 0.4]) == pytest.approx(expected.error_bound())
 
 
+def test_a_function_may_be_given_for_a_coefficient_that_has_a_formula():
+    """A program passes what an earlier version could not store."""
+    given = {"terms[0]": lambda mu: np.clip(mu["diffusion"], 0, 1)}
+    opened = method.load_reduced(SAMPLES[-1], functions=given)
+    assert figures(opened) == pytest.approx(SAMPLE_FIGURES, rel=1e-5)
+    with pytest.raises(hr.InputError, match=r"takes no function for terms\[2\]"):
+        method.load_reduced(SAMPLES[-1], functions={"terms[2]": given["terms[0]"]})
+
+
 def leaves(tree, path=()):
     if not isinstance(tree, dict | list) or "shape" in path:
         yield path
@@ -120,7 +130,7 @@ def leaves(tree, path=()):
 
 
 def test_a_file_with_any_entry_of_the_wrong_kind_is_refused(tmp_path):
-    with zipfile.ZipFile(SAMPLE) as stored:
+    with zipfile.ZipFile(SAMPLES[-1]) as stored:
         members = {name: stored.read(name) for name in stored.namelist()}
     for *path, last in leaves(json.loads(members["manifest.json"])["parts"]):
         manifest = json.loads(members["manifest.json"])

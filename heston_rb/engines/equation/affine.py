@@ -42,13 +42,14 @@ def coefficients(operators: Array, terms: int = SPOT_TERMS) -> Array:
     """
     if len(operators) == 1:
         # Plain floats are several times faster than arrays of one entry.
-        return np.array([(1.0, *_varying(*operators.tolist()[0]))[:terms]])
-    return np.column_stack((np.ones(len(operators)), *_varying(*operators.T))[:terms])
+        return np.array([(1.0, *varying_coefficients(*operators.tolist()[0]))[:terms]])
+    return np.column_stack((np.ones(len(operators)), *varying_coefficients(*operators.T))[:terms])
 
 
-def _varying(
+def varying_coefficients(
     kappa: Any, theta: Any, sigma: Any, rho: Any, rate: Any, dividend: Any
 ) -> tuple[Any, ...]:
+    """The operator's coefficients after the leading 1."""
     return rho * sigma, sigma * sigma, kappa, kappa * theta, rate - dividend, rate
 
 
@@ -70,6 +71,6 @@ def time_scale(kappa: Array | float, sigma: Array | float) -> Array:
     return np.asarray(sigma + KAPPA_SHARE * kappa)
 
 
-def scaled_kappa(scaled_sigma: Array | float) -> Array:
+def scaled_kappa(scaled_sigma: Any) -> Any:
     """kappa where c = 1."""
-    return np.asarray((1 - scaled_sigma) / KAPPA_SHARE)
+    return (1 - scaled_sigma) / KAPPA_SHARE

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import basix.ufl
@@ -20,8 +21,6 @@ from heston_rb.method.spaces.box import Point
 from heston_rb.method.spaces.mesh_lines import TensorMesh
 from heston_rb.method.spaces.timegrid import TimeGrid
 from heston_rb.method.truth.problem import ParabolicProblem, Term
-
-DEGREES = {"kappa": 1, "theta": 1, "sigma": 2, "rho": 1, "rate": 1, "dividend": 1}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,12 +65,13 @@ class Setup:
     scaled: bool = False
     closed: bool = False
 
-    def values(self, mu: Point) -> Array:
-        """The row of `affine.NAMES` that `mu` stands for."""
-        full = {"rate": 0.0, "dividend": 0.0, **mu}
-        if self.scaled:
-            full["kappa"] = float(affine.scaled_kappa(mu["sigma"]))
-        return np.array([[full[name] for name in affine.NAMES]])
+    def coefficient(self, index: int, mu: Point) -> float:
+        """One of `affine.coefficients`, in plain arithmetic from which a proof reads the degree."""
+        theta, sigma, rho = mu["theta"], mu["sigma"], mu["rho"]
+        kappa = affine.scaled_kappa(sigma) if self.scaled else mu["kappa"]
+        rates = (0.0, 0.0) if self.forward else (mu["rate"], mu["dividend"])
+        value: float = affine.varying_coefficients(kappa, theta, sigma, rho, *rates)[index - 1]
+        return value
 
 
 def function_space(lines: TensorMesh, comm: Any) -> Any:
@@ -127,9 +127,6 @@ def heston_problem(
         u, test, diffusion, constant(shape.sigma**2) * diffusion, dx
     ) + forms.mass(u, constant(shape.reaction) * z, dx, *edge)
 
-    def coefficient(index: int) -> Callable[[Point], float]:
-        return lambda mu: float(affine.coefficients(setup.values(mu))[0, index])
-
     def boundary(points: Array) -> Mask:
         ends = _on_ends(points[0], lines.x)
         return ends | _on_ends(points[1], lines.v) if setup.closed else ends
@@ -138,10 +135,12 @@ def heston_problem(
         space=space,
         mass=mass,
         energy=energy,
-        terms=[Term(form, coefficient(i) if i else None) for i, form in enumerate(operators)],
+        terms=[
+            Term(form, partial(setup.coefficient, index) if index else None)
+            for index, form in enumerate(operators)
+        ],
         time=setup.time,
         boundary=boundary,
-        degrees=DEGREES,
     )
 
 
@@ -163,8 +162,7 @@ def piecewise_in_time(problem: ParabolicProblem, switches: Sequence[float]) -> P
     pieces = range(len(switches) + 1)
     terms = [term for term in problem.terms if term.coefficient is None]
     terms += [piece(t, t.coefficient, i) for t in problem.terms if t.coefficient for i in pieces]
-    degrees = {f"{name}_{i}": d for name, d in (problem.degrees or {}).items() for i in pieces}
-    return replace(problem, terms=terms, degrees=degrees or None)
+    return replace(problem, terms=terms, degrees=None)
 
 
 def _on_ends(values: Array, nodes: Array) -> Mask:

@@ -11,26 +11,28 @@ with R_dual^2 = sum (dt_k / weight_k) |rho^k|_V'^2. That is R_1 of the problem b
 from dataclasses import replace
 
 import numpy as np
-import ufl
 
 from heston_rb.base.arrays import Array
 from heston_rb.method.offline.evolution_space import EvolutionSpace
 from heston_rb.method.reduced.records import ReducedDual
 from heston_rb.method.spaces.timegrid import TimeGrid
-from heston_rb.method.truth.problem import ParabolicProblem, Term
+from heston_rb.method.truth.discretisation import Truth
 
 
-def dual_problem(problem: ParabolicProblem) -> ParabolicProblem:
-    """Its time runs back from the last."""
-    time, horizon = problem.time, float(problem.time.nodes[-1])
+def dual_truth(truth: Truth) -> Truth:
+    """The transposed equation, whose time runs back from the last. Close it before `truth`.
 
-    def transposed(term: Term) -> Term:
-        profile = term.profile
-        mirrored = None if profile is None else lambda t: profile(horizon - t)
-        return Term(ufl.adjoint(term.form), term.coefficient, mirrored)
-
+    It takes the matrices and the profiles' values of `truth`, since the forms may have changed.
+    """
+    time = truth.time
     backwards = TimeGrid(time.steps[::-1], time.implicitness[::-1], 1 / time.weights[::-1])
-    return replace(problem, terms=list(map(transposed, problem.terms)), sources=(), time=backwards)
+    transposed = [term.transposed() for term in truth.terms]
+    dual = truth.with_operator(
+        replace(truth.problem, time=backwards), transposed, truth.term_profiles[::-1]
+    )
+    for matrix in transposed:
+        dual.own(matrix)
+    return dual
 
 
 def reduced_dual(space: EvolutionSpace) -> ReducedDual:

@@ -46,11 +46,12 @@ class EvolutionSpace:
                 raise InputError("the first-step extension needs zero boundary values")
             self.profile[1:] = 0.0
         elif extension == "stiff":
-            self.profile[1:] = np.cumprod(1 - 1 / truth.time.implicitness)
+            # Below an implicitness of 1/2 the steps would let it grow.
+            self.profile[1:] = np.cumprod(1 - 1 / np.maximum(truth.time.implicitness, 0.5))
         problem = truth.problem
         self._groups = [0, *problem.groups]
-        self._term_profiles = problem.term_profiles()
-        self._source_profiles = problem.source_profiles()
+        self._term_profiles = truth.term_profiles
+        self._source_profiles = truth.source_profiles
         self._source_count = sources = len(problem.sources)
         count = max(self._groups) + 1
         self._gram = np.zeros((count, count, sources, sources))

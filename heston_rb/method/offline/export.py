@@ -11,6 +11,7 @@ from heston_rb.method.offline.initial import InitialSpace
 from heston_rb.method.offline.output import cell_gains, heat_gains
 from heston_rb.method.online.coefficient import Coefficient
 from heston_rb.method.online.points import Points, numeric_names
+from heston_rb.method.online.signature import Signature
 from heston_rb.method.online.stability import StabilityConstant
 from heston_rb.method.reduced.basis import Basis, SparseRows
 from heston_rb.method.reduced.records import Convergence, ReducedDual, ReducedOutput, Reduction
@@ -27,6 +28,7 @@ def export(
     stability: Stability | None,
     outputs: tuple[ReducedOutput, ...],
     convergence: Convergence,
+    signature: Signature,
 ) -> Reduction:
     """Every rank receives all of it."""
     problem = space.truth.problem
@@ -54,6 +56,7 @@ def export(
         times=problem.time.nodes,
         convergence=convergence,
         basis=_basis(space),
+        signature=signature,
     )
 
 

@@ -9,6 +9,10 @@ from heston_rb.base.errors import InputError, warn_user
 from heston_rb.base.text import counted
 from heston_rb.method.spaces.nodal import Field, family_weights
 from heston_rb.method.truth.discretisation import Truth
+from heston_rb.method.truth.inner_products import require_inner_product
+
+# Smaller shares lie far within the bounds' allowance for rounding, which is about 1e-7.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -19,13 +23,15 @@ class InitialSpace:
         modes: Rows of nodal values, orthonormal in H.
         decay: The Gramian's eigenvalues for a POD, and the worst R_0 before each step for a greedy.
         coordinates: For each member of the family, its H-projection's coordinates among the modes.
-        remainder: For each member, what that leaves out, in an orthonormal frame.
+        remainder: For each member, what that leaves out, in the coordinates of `frame`.
+        frame: Rows of nodal values that span the family, orthonormal in H.
     """
 
     modes: Array
     decay: Array
     coordinates: Array
     remainder: Array
+    frame: Array
 
     def __repr__(self) -> str:
         modes = counted(len(self.modes), "mode")
@@ -58,8 +64,31 @@ def _members(truth: Truth, family: Field) -> Array:
     return members
 
 
+def require_own_modes(truth: Truth, initial: InitialSpace) -> None:
+    """R_0 is a norm in the H of `truth` only if the initial space was made in that H."""
+    modes = truth.nodal(initial.modes, "the initial space", len(initial.modes))
+    frame = initial.frame
+    gram = truth.inner(truth.mass.apply(frame), frame)
+    if not np.allclose(gram, np.eye(len(frame)), rtol=0, atol=_ROUNDING):
+        raise InputError("the initial space was made with another mass: make it from this Truth")
+    _require_boundary_kept(truth, initial.coordinates @ modes, initial.remainder, frame)
+
+
+def _require_boundary_kept(truth: Truth, kept: Array, remainder: Array, frame: Array) -> None:
+    """The bounds need an error that vanishes on the boundary. Each member has its own scale."""
+    rest = remainder @ frame
+
+    def largest(rows: Array) -> Array:
+        return np.asarray(np.max(truth.comm.allgather(np.abs(rows).max(axis=1, initial=0)), axis=0))
+
+    if (largest(rest[:, truth.fixed]) > _ROUNDING * largest(kept + rest)).any():
+        raise InputError("initial values that do not vanish on the boundary cannot be truncated")
+
+
 def _orthonormal(truth: Truth, family: Array) -> tuple[Array, Array]:
     """An H-orthonormal frame, and the family's coordinates in it."""
+    has_boundary_values = truth.total(np.count_nonzero(family[:, truth.fixed])) > 0
+    require_inner_product(truth.mass, truth.fixed & (not has_boundary_values), "mass")
     frame = np.empty((0, truth.local_size))
     for member in family:
         norms, rest = [], member
@@ -77,10 +106,9 @@ def _space(
 ) -> InitialSpace:
     coordinates = family @ directions.T
     remainder = family - coordinates @ directions
-    lost = truth.total(np.abs(remainder @ frame[:, truth.fixed]).sum())
-    if lost > 1e-9 * np.abs(family).sum():
-        raise InputError("initial values that do not vanish on the boundary cannot be truncated")
-    return InitialSpace(directions @ frame, decay, coordinates, remainder)
+    modes = directions @ frame
+    _require_boundary_kept(truth, coordinates @ modes, remainder, frame)
+    return InitialSpace(modes, decay, coordinates, remainder, frame)
 
 
 def initial_pod(truth: Truth, family: Field, size: int | None = None) -> InitialSpace:

@@ -17,6 +17,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
+from heston_rb.method.offline.signature import signature_of
 from heston_rb.method.online.output import OutputBound
 from heston_rb.method.online.stability import Cell, StabilityConstant
 from heston_rb.method.truth import spacetime
@@ -49,7 +50,7 @@ def output_bound(truth: Truth, stability: StabilityConstant, outputs: Array) -> 
         A function of `mu` and a reduced solution's `residual`, which gives a bound on each output.
 
     Raises:
-        InputError: If `stability` is not rigorous, or `outputs` has another shape.
+        InputError: If `stability` is no proof for this `truth`, or `outputs` has another shape.
 
     Example:
         >>> final_sum = np.zeros((1, len(truth.time) + 1, truth.local_size))
@@ -63,6 +64,7 @@ def output_bound(truth: Truth, stability: StabilityConstant, outputs: Array) -> 
     """
     if not isinstance(stability, StabilityConstant) or stability.kind != "rigorous":
         raise InputError("a bound on an output needs a rigorous stability constant")
+    stability.require_proof_of(signature_of(truth, stability.box.point(stability.box.centre)))
     expected = (len(truth.time) + 1, truth.local_size)
     if np.shape(outputs)[1:] != expected:
         raise InputError(f"outputs must have the shape (outputs, {expected[0]}, {expected[1]})")
@@ -87,8 +89,9 @@ def heat_gains(truth: Truth, groups: Sequence[Iterable[Array]]) -> list[Array]:
 
     |H e|_Y'^2 <= |e(0)|_H^2 + 2 |e|_X^2 on any time grid, whatever the parameters.
     """
-    problem = replace(truth.problem, terms=[Term(truth.problem.energy)], sources=())
-    with Truth(problem) as heat, closing(Propagator(heat, np.ones(1), keep=True)) as operator:
+    problem = replace(truth.problem, terms=[Term(truth.problem.energy)])
+    heat = truth.with_operator(problem, [truth.energy], np.ones((len(truth.time), 1)))
+    with heat, closing(Propagator(heat, np.ones(1), keep=True)) as operator:
         return [_dual_norms(operator, outputs) for outputs in groups]
 
 

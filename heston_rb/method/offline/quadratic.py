@@ -30,7 +30,7 @@ class QuadraticSpace(EvolutionSpace):
         self._linear_places: list[list[int]] = []
         self._product_places: list[list[int]] = []
         self.truth = truth
-        for profile, source in zip(truth.problem.source_profiles().T, truth.sources, strict=True):
+        for profile, source in zip(truth.source_profiles.T, truth.sources, strict=True):
             terms = np.zeros((self._groups_count, len(profile), truth.local_size))
             terms[0] = -np.outer(profile, source)
             self._linear_places.append(self._add(terms))

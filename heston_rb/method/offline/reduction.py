@@ -10,12 +10,13 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.base.blas import one_thread
 from heston_rb.base.errors import InputError, warn_user
-from heston_rb.method.offline.dual import dual_problem, reduced_dual
+from heston_rb.method.offline.dual import dual_truth, reduced_dual
 from heston_rb.method.offline.evolution_space import EvolutionSpace, Extension
 from heston_rb.method.offline.export import export, reduced_outputs
 from heston_rb.method.offline.greedy import Stability
-from heston_rb.method.offline.initial import InitialSpace
+from heston_rb.method.offline.initial import InitialSpace, require_own_modes
 from heston_rb.method.offline.quadratic import QuadraticSpace
+from heston_rb.method.offline.signature import signature_of
 from heston_rb.method.offline.training import Training
 from heston_rb.method.offline.watch import Watch
 from heston_rb.method.online.stability import StabilityConstant
@@ -52,7 +53,7 @@ def reduce(
         initial: A result of `initial_pod` or `initial_greedy`.
         training: Parameters by name. A `Box` is searched by optimisation instead.
         tolerance: The greedy drives R_1 / stability(mu) below this, for the residual's dual norm
-            R_1.
+            R_1, at each training point and from each of `training_initials`.
         max_size: The most basis functions to keep.
         training_initials: Rows of coefficients in the family. The default is the modes themselves.
         stability: The result of `rigorous_stability` for this `truth`, or else a number or a
@@ -70,7 +71,8 @@ def reduce(
         The reduced problem. It outlives `truth`, and its solves cost the same on any mesh.
 
     Raises:
-        InputError: If the training set is empty, or the options do not go together.
+        InputError: If the training set is empty, the options do not go together, the mass or the
+            energy is no inner product, or `initial` or `stability` were made for another problem.
         CoverageError: If a training point lies outside the box of `stability`.
         SolverError: If a truth solve fails.
 
@@ -83,6 +85,9 @@ def reduce(
     initials = _training_initials(truth, initial, training_initials)
     beta, is_linear, is_strong = _as_function(stability), quadratic is None, greedy == "strong"
     plan = Training(points=training, stability=beta, max_size=max_size, is_strong=is_strong)
+    signature = signature_of(truth, plan.probes[0])
+    if isinstance(beta, StabilityConstant):
+        beta.require_proof_of(signature)
     weights = weights_of(truth, outputs)
     if not is_linear and any(output.dual_tolerance for output in weights.values()):
         raise InputError("dual_tolerance needs a linear problem")
@@ -107,7 +112,7 @@ def reduce(
             beta = None
         duals = {name: _duals(truth, plan, name, weights[name], progress) for name in weights}
         declared = reduced_outputs(space, beta, weights, duals)
-        reduction = export(space, initial, plan.probes, beta, declared, convergence)
+        reduction = export(space, initial, plan.probes, beta, declared, convergence, signature)
     return ReducedProblem(reduction, truth.fields)
 
 
@@ -119,7 +124,7 @@ def _duals(
         return ()
     duals, weak = [], replace(plan, is_strong=False)
     compression = weak.compression(output.dual_tolerance)
-    with Truth(dual_problem(truth.problem)) as backwards:
+    with dual_truth(truth) as backwards:
         for start in truth.mass_solve(output.in_space):
             space = EvolutionSpace(backwards, start[None], compression, "stiff")
             watch = Watch(
@@ -151,7 +156,7 @@ def _training_initials(truth: Truth, initial: InitialSpace, given: Array | None)
     """Rows of coordinates among the modes."""
     if not isinstance(initial, InitialSpace):
         raise InputError("initial must be a result of initial_pod or initial_greedy")
-    truth.nodal(initial.modes, "the initial space", len(initial.modes))
+    require_own_modes(truth, initial)
     if given is None:
         # A source has a response of its own, which no combination of the modes' cases contains.
         initials = np.eye(len(initial.modes) + bool(len(truth.sources)), len(initial.modes))

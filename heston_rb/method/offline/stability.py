@@ -9,13 +9,16 @@ s(theta(mu)) >= sum B_a(mu) s(theta_a). A cell whose control values are too smal
 import itertools
 import math
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.errors import InputError, warn_user
-from heston_rb.method.online.stability import Cell, StabilityConstant
+from heston_rb.method.offline.signature import signature_of
+from heston_rb.method.online.stability import Cell, ProvedFor, StabilityConstant
+from heston_rb.method.online.tracing import Trace, traced
 from heston_rb.method.spaces.bezier import bernstein
 from heston_rb.method.spaces.box import Box
 from heston_rb.method.truth.discretisation import Truth
@@ -26,14 +29,51 @@ from heston_rb.method.truth.stepping import Propagator
 
 # A cell is halved while a control value is below this. The bounds grow like its inverse.
 LEAST_CONTROL = 0.2
+# Control points come from equally spaced values, which loses about six digits at this degree.
+_MOST_DEGREE = 16
+# The share of a coefficient's size by which rounding may move its polynomial.
+_ROUNDING = 1e-9
+_STATE_ONE = "state a stability constant of your own"
+
+
+def _traces(problem: ParabolicProblem, box: Box) -> dict[str, Trace]:
+    """The operator's coefficients on symbols, by the names of their terms."""
+    # A parameter that the box lacks gets its own message here.
+    problem.thetas(box.point(box.centre))
+    terms = enumerate(problem.terms)
+    return {f"terms[{i}]": traced(t.coefficient, box.names) for i, t in terms if t.coefficient}
+
+
+def _degrees(problem: ParabolicProblem, box: Box) -> list[int]:
+    """For each parameter, a degree that no coefficient exceeds on the box."""
+    varying = [name for name, (low, high) in box.ranges().items() if low < high]
+    degrees = dict.fromkeys(box.names, 0)
+    for term, trace in _traces(problem, box).items():
+        if trace.formula is None:
+            raise InputError(
+                f"the coefficients are not polynomials that can be read: that of {term} has an "
+                f"`if`, a table or the like. Write it in arithmetic alone, or {_STATE_ONE}"
+            )
+        if (found := trace.formula.degrees(varying)) is None or max([0, *found]) > _MOST_DEGREE:
+            raise InputError(
+                f"the coefficients are not polynomials of a degree up to {_MOST_DEGREE}, as that "
+                f"of {term} is none: choose parameters in which they are, or {_STATE_ONE}"
+            )
+        degrees |= {name: max(degrees[name], d) for name, d in zip(varying, found, strict=True)}
+    for name in varying if problem.degrees is not None else ():
+        stated = (problem.degrees or {}).get(name, 0)
+        if stated < degrees[name]:
+            raise InputError(
+                f"the coefficients are not polynomials of the stated degrees, as {name} has the "
+                f"degree {degrees[name]}: leave `degrees` out"
+            )
+        degrees[name] = stated
+    return list(degrees.values())
 
 
 def control_points(problem: ParabolicProblem, box: Box) -> Array:
     """The Bernstein coefficients of theta(mu): one axis per parameter, then one for the terms."""
-    if problem.degrees is None:
-        raise InputError("a rigorous stability bound needs the problem's polynomial `degrees`")
-    width = box.upper - box.lower
-    degrees = [problem.degrees.get(n, 0) if w else 0 for n, w in zip(box.names, width, strict=True)]
+    width, degrees = box.upper - box.lower, _degrees(problem, box)
     grids = [np.linspace(0, 1, degree + 1) for degree in degrees]
     nodes = box.lower + np.array(list(itertools.product(*grids))) * width
     control = np.array([problem.thetas(box.point(node)) for node in nodes])
@@ -44,10 +84,10 @@ def control_points(problem: ParabolicProblem, box: Box) -> Array:
     probes = box.sample(8, seed=0)
     exact = np.array([problem.thetas(box.point(probe)) for probe in probes])
     fitted = np.transpose([Cell(box, term)(probes) for term in np.moveaxis(control, -1, 0)])
-    if not np.allclose(fitted, exact, rtol=1e-10, atol=1e-12):
+    if (np.abs(fitted - exact) > _ROUNDING * np.abs(exact).max(axis=0)).any():
         raise InputError(
-            f"the coefficients are not polynomials of degrees {dict(problem.degrees)}: choose "
-            "parameters in which they are, or state a stability constant of your own"
+            "the coefficients are not polynomials, or lose many digits: their values differ from "
+            f"those of their formulas. Write them in plain arithmetic, or {_STATE_ONE}"
         )
     return control
 
@@ -58,7 +98,7 @@ def rigorous_stability(
     """A lower bound of the inf-sup constant that holds on a whole box.
 
     Args:
-        truth: The assembled problem, which must state its polynomial `degrees`.
+        truth: The assembled problem, whose operator's coefficients must be polynomials in mu.
         box: The parameters to cover. It is tiled with cells, each with a proof of its own.
         budget: The most eigenproblems to solve.
         team: Groups of MPI ranks that share the eigenproblems, each with its own `truth`.
@@ -67,7 +107,7 @@ def rigorous_stability(
         The bound as a function of mu, or None, with a warning, if the budget does not suffice.
 
     Raises:
-        InputError: If the coefficients are not polynomials of the stated degrees.
+        InputError: If a coefficient is no polynomial, or the mass or the energy no inner product.
 
     Example:
         >>> stability = method.rigorous_stability(truth, box)
@@ -82,7 +122,13 @@ def rigorous_stability(
             f"no stability constant was proved within budget = {budget} eigenproblems: raise it, "
             "or narrow the box"
         )
-    return found
+        return None
+    traces = _traces(truth.problem, box).values()
+    proved_for = ProvedFor(
+        signature=signature_of(truth, box.point(box.centre)),
+        reads_any_name=any(trace.has_defaults or trace.lists_names for trace in traces),
+    )
+    return replace(found, proved_for=proved_for)
 
 
 def proved_stability(

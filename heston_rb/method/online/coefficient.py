@@ -7,8 +7,9 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
-from heston_rb.method.online.formula import Formula, traced
+from heston_rb.method.online.formula import Formula
 from heston_rb.method.online.points import Points
+from heston_rb.method.online.tracing import traced
 from heston_rb.method.spaces.box import Point, value_at
 
 Function = Callable[[Point], float]
@@ -35,8 +36,10 @@ class Coefficient:
     ) -> "Coefficient":
         """A formula must give the function's values. `numbers` are the probes' numeric part."""
         samples = np.array([value_at(function, probe, name) for probe in probes])
-        candidate = cls(name, samples, traced(function, list(numbers.columns)))
-        if candidate.formula and candidate._gives_samples(numbers):
+        trace = traced(function, list(numbers.columns))
+        candidate = cls(name, samples, trace.formula)
+        # A formula has no defaults, so it would ignore or demand a parameter that is optional.
+        if trace.formula and not trace.has_defaults and candidate._gives_samples(numbers):
             return candidate
         return cls(name, samples, function=function)
 

@@ -9,13 +9,15 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.consistency import is_number, require, require_array
-from heston_rb.base.errors import CoverageError
+from heston_rb.base.errors import CoverageError, InputError, warn_user
 from heston_rb.method.online.points import Points
+from heston_rb.method.online.signature import Signature, check_signature
 from heston_rb.method.spaces.bezier import bernstein
 from heston_rb.method.spaces.box import Box, Point, check_box, nearest_box
 
 Kind = Literal["rigorous", "sampled"]
-_ROUNDING = 1e-12
+# A point may lie outside the box by this share of its size, as sums of floats do.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,21 @@ class Cell:
         return values[:, 0]
 
 
+@dataclass(frozen=True, kw_only=True)
+class ProvedFor:
+    """The problem of a proof. It `reads_any_name` if a coefficient looks at which parameters there
+    are, as `mu.get` does. One that the box lacks could then change the operator."""
+
+    signature: Signature
+    reads_any_name: bool
+
+
 @dataclass(frozen=True)
 class StabilityConstant:
     """The result of `rigorous_stability`. Called with mu, it gives a lower bound of `inf_sup`.
 
-    Outside its box it raises `CoverageError`.
+    Outside its box it raises `CoverageError`. It serves only problems with the operator, the norms
+    and the time grid that it was proved for. Their sources may differ.
 
     Attributes:
         box: The parameters that it covers.
@@ -55,6 +67,7 @@ class StabilityConstant:
     box: Box
     cells: tuple[Cell, ...]
     sampled: tuple[float, ...]
+    proved_for: ProvedFor | None = None
 
     @property
     def kind(self) -> Kind:
@@ -83,10 +96,31 @@ class StabilityConstant:
             values[owners == owner] = self.cells[owner](points[owners == owner])
         return values
 
-    def within_box(self, points: Array) -> Array:
-        """Like `at`, for points that may lie anywhere."""
+    def require_proof_of(self, signature: Signature | None) -> None:
+        """Refuse a problem other than the one that was proved."""
+        if signature is None or self.proved_for is None:
+            warn_user(
+                "the reduced problem or the proof is from version 0.2 or earlier, and cannot be "
+                "checked against the other: the bounds hold if both are of the same problem"
+            )
+        elif part := self.proved_for.signature.difference(signature):
+            raise InputError(
+                f"the stability constant was proved for a problem with another {part}: call "
+                "rigorous_stability on this one"
+            )
+
+    def at_points(self, given: Points) -> Array:
+        """The constant at each of a user's points, which may lie anywhere."""
         box = self.box
-        outside = (points < box.lower - _ROUNDING) | (points > box.upper + _ROUNDING)
+        unproved = {*given.columns, *given.others} - set(box.names)
+        if unproved and self.proved_for and self.proved_for.reads_any_name:
+            raise CoverageError(
+                f"the stability constant is not proved for {min(map(str, unproved))}, which a "
+                "coefficient may read: add it to the box"
+            )
+        points = given.table(box.names)
+        rounding = _ROUNDING * np.maximum(np.abs(box.lower), np.abs(box.upper))
+        outside = (points < box.lower - rounding) | (points > box.upper + rounding)
         if outside.any():
             row, axis = np.argwhere(outside)[0]
             raise CoverageError(
@@ -96,8 +130,7 @@ class StabilityConstant:
         return self.at(points)
 
     def __call__(self, mu: Point) -> float:
-        names = self.box.names
-        return float(self.within_box(Points.one(mu, names).table(names))[0])
+        return float(self.at_points(Points.one(mu, self.box.names))[0])
 
     def __repr__(self) -> str:
         ranges = ", ".join(f"{name} in {list(ends)}" for name, ends in self.box.ranges().items())
@@ -112,3 +145,6 @@ def check_stability(stability: StabilityConstant, dimension: int) -> None:
         require(isinstance(cell.anchor, float))
         require_array(cell.control, *[None] * dimension)
     require(all(map(is_number, stability.sampled)) and stability.least > 0)
+    if (proved_for := stability.proved_for) is not None:
+        require(type(proved_for.reads_any_name) is bool and proved_for.signature)
+        check_signature(proved_for.signature)

@@ -13,7 +13,8 @@ from heston_rb.base.files import PathLike
 from heston_rb.method.online.coefficient import Coefficient, Function
 from heston_rb.method.online.formula import Formula
 from heston_rb.method.online.quadratic import QuadraticSystem
-from heston_rb.method.online.stability import Cell, StabilityConstant, check_stability
+from heston_rb.method.online.signature import Signature, check_signature
+from heston_rb.method.online.stability import Cell, ProvedFor, StabilityConstant, check_stability
 from heston_rb.method.online.system import ReducedSystem, check_system
 from heston_rb.method.reduced.basis import Basis, SparseRows
 from heston_rb.method.reduced.records import Convergence, ReducedDual, ReducedOutput, Reduction
@@ -63,17 +64,19 @@ def read_reduction(path: PathLike, functions: Mapping[str, Function]) -> Reducti
 
     convergence = replace(stored.convergence, chosen=points(stored.convergence.chosen))
     reduction = replace(stored, probes=points(stored.probes), convergence=convergence)
-    needed = [c.name for c in (*stored.terms, *stored.sources) if c.formula is None]
-    if unwanted := functions.keys() - set(needed):
+    coefficients = (*stored.terms, *stored.sources)
+    needed = [c.name for c in coefficients if c.formula is None]
+    if unwanted := functions.keys() - {c.name for c in coefficients}:
         raise InputError(f"{path} takes no function for {min(unwanted)}")
-    if len(functions) < len(needed):
+    if set(needed) - functions.keys():
         wanted = ", ".join(f"{name!r}: ..." for name in needed)
         raise InputError(f"{path} needs functions={{{wanted}}}: the coefficients that it lacks")
 
     def completed(coefficients: tuple[Coefficient, ...]) -> tuple[Coefficient, ...]:
         probes = reduction.probe_points()
         return tuple(
-            c if c.formula else c.with_function(functions[c.name], probes) for c in coefficients
+            c.with_function(functions[c.name], probes) if c.name in functions else c
+            for c in coefficients
         )
 
     return replace(reduction, terms=completed(stored.terms), sources=completed(stored.sources))
@@ -86,6 +89,7 @@ def _check(_archive: Archive, _name: str, stored: Any) -> None:
     for coefficient in (*stored.terms, *stored.sources):
         _check_coefficient(coefficient, stored)
     cells = _check_stability(stored)
+    check_signature(stored.signature)
 
     modes = stored.system.fixed - len(stored.sources)
     require_array(stored.family_coordinates, len(stored.family_remainder), modes)
@@ -165,10 +169,11 @@ def _check_basis(basis: Basis, modes: int, functions: int, times: int) -> None:
 
 REDUCED_PROBLEM = Format(
     name="heston-rb reduced problem",
-    version=1,
+    version=2,
     records=(
         *(Basis, Box, Cell, Coefficient, Convergence, Formula, QuadraticSystem, ReducedDual),
         *(ReducedOutput, ReducedSystem, Reduction, SparseRows, StabilityConstant),
+        *(ProvedFor, Signature),
     ),
     # Its numbers hardly compress, but a regular mesh's would, beyond what an archive may unpack to.
     compression=0,

@@ -172,8 +172,8 @@ class ReducedProblem:
     def save(self, path: PathLike, *, basis: bool = True) -> None:
         """Write the problem to a file for `load_reduced`. Under MPI, one rank is enough.
 
-        A coefficient is stored as a formula, if it consists of arithmetic and the elementary
-        functions of numpy or `math`. Any other is left out, with a warning.
+        A coefficient is stored as a formula, if it consists of arithmetic, comparisons and the
+        elementary functions of numpy or `math`. Any other is left out, with a warning.
 
         Args:
             path: The file. It holds numbers and JSON, and no code.

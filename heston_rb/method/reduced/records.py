@@ -8,6 +8,7 @@ from heston_rb.base.arrays import Array
 from heston_rb.method.online.coefficient import Coefficient
 from heston_rb.method.online.points import Points
 from heston_rb.method.online.quadratic import QuadraticSystem
+from heston_rb.method.online.signature import Signature
 from heston_rb.method.online.stability import StabilityConstant
 from heston_rb.method.online.system import ReducedSystem
 from heston_rb.method.reduced.basis import Basis
@@ -57,7 +58,8 @@ class Reduction:
 
     `terms` are the coefficients of the operator, after the leading 1. An initial value with the
     coefficients c has the coordinates c @ `family_coordinates` among the modes, and R_0 is the
-    length of c @ `family_remainder`. `probes` are some of the training points.
+    length of c @ `family_remainder`. `probes` are some of the training points. Format 1 has no
+    `signature`.
     """
 
     names: tuple[str, ...]
@@ -72,6 +74,7 @@ class Reduction:
     times: Array
     convergence: Convergence
     basis: Basis | None
+    signature: Signature | None = None
 
     def without_basis(self) -> "Reduction":
         outputs = tuple(replace(output, duals=()) for output in self.outputs)

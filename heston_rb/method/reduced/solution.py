@@ -99,7 +99,7 @@ class ReducedSolution:
                 what `reduce` was given.
 
         Raises:
-            InputError: If there is no stability constant, or the problem is not linear.
+            InputError: If there is no stability constant for this problem, or it is not linear.
             CoverageError: If mu lies outside the box of a rigorous constant.
 
         Example:
@@ -118,7 +118,7 @@ class ReducedSolution:
             stability: As for `error_bound`.
 
         Raises:
-            InputError: If there is no stability constant, or the problem is not linear.
+            InputError: If there is no stability constant for this problem, or it is not linear.
             CoverageError: If mu lies outside the box of a rigorous constant.
 
         Example:
@@ -159,7 +159,9 @@ class ReducedSolution:
                 raise InputError(
                     "a sampled stability constant gives no bound: divide `residual` by it"
                 )
-            return stability.within_box(points.table(stability.box.names)).reshape(points.shape)
+            if stability is not self._reduction.stability:
+                stability.require_proof_of(self._reduction.signature)
+            return stability.at_points(points).reshape(points.shape)
         if isinstance(stability, Coefficient):
             values: Any = stability(points)
         else:

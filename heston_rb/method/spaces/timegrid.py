@@ -18,7 +18,7 @@ class TimeGrid:
     """Step k has length `steps[k]` and applies the operator to ubar = (1 - w) u^k + w u^(k+1).
 
     w = `implicitness[k]` is 1/2 for Crank-Nicolson and 1 for implicit Euler. `weights` scale the
-    steps in the space-time norms; they start at 1 and never increase.
+    steps in the space-time norms; they must be positive.
 
     `uniform(horizon, count)` makes equal Crank-Nicolson steps. `damped()` starts them with implicit
     Euler, for rough initial values. `graded(horizon, shortest, per_block)` also lets them grow.

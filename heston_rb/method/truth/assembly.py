@@ -1,6 +1,8 @@
 """Compilation and assembly of UFL forms."""
 
 import fcntl
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from mpi4py import MPI
 from heston_rb.base.arrays import Array
 from heston_rb.base.cache import cache_directory
 from heston_rb.base.errors import MissingDependencyError
-from heston_rb.method.truth.linear import Matrix
+from heston_rb.method.truth.linear import Matrix, joint_pattern
 
 
 def compile_form(form: Any) -> Any:
@@ -48,6 +50,14 @@ def assemble_matrix(compiled: Any, pattern: Matrix | None = None) -> Matrix:
     petsc.assemble_matrix(matrix.handle, compiled)
     matrix.handle.assemble()
     return matrix
+
+
+def assemble_together(forms: Sequence[Any]) -> list[Matrix]:
+    """Bilinear forms in one pattern that holds them all. Interior facets widen that of cells."""
+    with ExitStack() as stack:
+        own = [stack.enter_context(closing(assemble_matrix(compile_form(form)))) for form in forms]
+        pattern = stack.enter_context(closing(joint_pattern(own)))
+        return [pattern.blank().assign([1.0], [matrix]) for matrix in own]
 
 
 def assemble_vector(compiled: Any) -> Array:

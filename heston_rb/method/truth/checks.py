@@ -1,12 +1,14 @@
 """What must be true of a problem before it is assembled."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from typing import Any
 
 import ufl
 from dolfinx import fem
 
 from heston_rb.base.errors import InputError
+from heston_rb.method.spaces.nodal import finite_array
 from heston_rb.method.spaces.timegrid import TimeGrid
 from heston_rb.method.truth.problem import ParabolicProblem, Term
 
@@ -17,8 +19,7 @@ def require_sound(problem: ParabolicProblem) -> None:
     if not isinstance(problem, ParabolicProblem):
         raise InputError("a Truth is made from a ParabolicProblem")
     _require_scalar_lagrange(problem.space)
-    if not isinstance(problem.time, TimeGrid):
-        raise InputError("time must be a TimeGrid, such as TimeGrid.uniform(horizon, count)")
+    _require_time_grid(problem.time)
     if not (problem.boundary is None or callable(problem.boundary)):
         raise InputError("boundary must be a function of the coordinates, true where u is fixed")
     require_form(problem.mass, problem.space, 2, "mass")
@@ -37,6 +38,18 @@ def _require_scalar_lagrange(space: Any) -> None:
         raise InputError("the space is vector-valued or mixed, and only scalar ones are supported")
     if not space.element.interpolation_ident:
         raise InputError("the space must be a Lagrange space, whose unknowns are nodal values")
+
+
+def _require_time_grid(time: Any) -> None:
+    if not isinstance(time, TimeGrid):
+        raise InputError("time must be a TimeGrid, such as TimeGrid.uniform(horizon, count)")
+    steps, implicitness, weights = (finite_array(part, "the time grid") for part in astuple(time))
+    if not (steps.ndim == 1 and steps.size and steps.shape == implicitness.shape == weights.shape):
+        raise InputError("a time grid needs a length, an implicitness and a weight for each step")
+    if steps.min() <= 0 or weights.min() <= 0:
+        raise InputError("the steps and the weights of a time grid must be positive")
+    if implicitness.min() < 0 or implicitness.max() > 1:
+        raise InputError("the implicitness of a time step must be in [0, 1]")
 
 
 def _require_term(term: Term, space: Any, arguments: int, name: str) -> None:

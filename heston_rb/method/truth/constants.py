@@ -91,6 +91,8 @@ def analytic_bounds(truth: Truth, mu: Point) -> AnalyticBounds:
             "the analytic bounds need unweighted Crank-Nicolson steps and a constant operator"
         )
 
+    truth.require_norms()
+
     def top(action: Operator) -> float:
         """The largest eigenvalue of the symmetric `action` relative to V."""
         found = largest_eigenvalue(

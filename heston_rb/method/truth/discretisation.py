@@ -1,26 +1,30 @@
 """A parabolic problem, assembled once."""
 
 from collections.abc import Callable
+from copy import copy
+from dataclasses import astuple, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from mpi4py import MPI
 
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import PathLike
 from heston_rb.method.spaces.nodal import Field
-from heston_rb.method.truth.assembly import assemble_matrix, assemble_vector, compile_form
+from heston_rb.method.spaces.timegrid import TimeGrid
+from heston_rb.method.truth.assembly import assemble_together, assemble_vector, compile_form
 from heston_rb.method.truth.checks import require_sound
 from heston_rb.method.truth.fields import Fields
+from heston_rb.method.truth.inner_products import require_inner_product
 from heston_rb.method.truth.linear import Matrix, Solver
 from heston_rb.method.truth.paraview import write_series
 from heston_rb.method.truth.problem import ParabolicProblem
 
 Resource = TypeVar("Resource", Matrix, Solver)
-_ROUNDING = 1e-14
 
 
 class Truth:
@@ -28,6 +32,9 @@ class Truth:
 
     Vectors are numpy arrays of the values that this rank owns; a trajectory has one row per time
     node. Every method is collective over the mesh's communicator.
+
+    The forms and the time profiles are evaluated here, once. A Constant or a Function that changes
+    later does not reach this object, or anything made from it: make a new `Truth` for that.
 
     Args:
         problem: The forms to assemble, once.
@@ -49,8 +56,6 @@ class Truth:
 
     def __init__(self, problem: ParabolicProblem) -> None:
         require_sound(problem)
-        self.problem = problem
-        self.time = problem.time
         self.comm = problem.space.mesh.comm
         self.fields = Fields(problem.space)
         self.points, self.size = self.fields.points, self.fields.size
@@ -59,11 +64,33 @@ class Truth:
         if problem.boundary is not None:
             self.fixed[:] = self.nodal(problem.boundary, "boundary")
         self.free = 1.0 - self.fixed
-        self.mass = assemble_matrix(compile_form(problem.mass))
-        self.terms = [assemble_matrix(compile_form(t.form), self.mass) for t in problem.terms]
+        forms = [problem.mass, problem.energy, *(term.form for term in problem.terms)]
+        self.mass, self._energy, *terms = assemble_together(forms)
+        self._owned: list[Matrix | Solver] = [self.mass, self._energy, *terms]
+        self._has_norms = False
+        self._mass_inputs = _copied_inputs(problem.mass)
         loads = [assemble_vector(compile_form(source.form)) for source in problem.sources]
         self.sources: Array = np.reshape(loads, (len(loads), self.local_size)) * self.free
-        self._owned: list[Matrix | Solver] = [self.mass, *self.terms]
+
+        time = TimeGrid(*(np.array(part, dtype=float) for part in astuple(problem.time)))
+        problem = replace(problem, terms=[*problem.terms], sources=[*problem.sources], time=time)
+        self.problem, self.time, self.terms = problem, time, terms
+        self.term_profiles = problem.term_profiles()
+        self.source_profiles = problem.source_profiles()
+
+    def with_operator(
+        self, problem: ParabolicProblem, terms: list[Matrix], term_profiles: Array
+    ) -> "Truth":
+        """The truth of `problem`, without sources, from its matrices and its profiles' values.
+
+        It shares this one's space and inner products, and must be closed first.
+        """
+        other = copy(self)
+        other._owned = []
+        other.problem, other.time = replace(problem, sources=()), problem.time
+        other.terms, other.term_profiles = terms, term_profiles
+        other.sources, other.source_profiles = self.sources[:0], np.empty((len(problem.time), 0))
+        return other
 
     def __repr__(self) -> str:
         return f"<Truth of {self.size} nodes and {len(self.time)} time steps>"
@@ -83,26 +110,24 @@ class Truth:
         self._owned.append(resource)
         return resource
 
-    @cached_property
+    @property
     def energy(self) -> Matrix:
-        return self.own(assemble_matrix(compile_form(self.problem.energy), self.mass))
+        return self._energy
 
     def _inverse(self, matrix: Matrix) -> Solver:
         return self.own(Solver(self.mass, "riesz_")).factorise([1.0], [matrix], self.fixed)
 
+    def require_norms(self) -> None:
+        """The mass and the energy must be inner products. A plain solve takes any, as SUPG's."""
+        if not self._has_norms:
+            require_inner_product(self.mass, self.fixed, "mass")
+            require_inner_product(self.energy, self.fixed, "energy")
+            self._has_norms = True
+
     @cached_property
     def _energy_inverse(self) -> Solver:
-        self._require_energy_norm()
+        self.require_norms()
         return self._inverse(self.energy)
-
-    def _require_energy_norm(self) -> None:
-        """Rounding hides from a direct solver that a seminorm's matrix is singular."""
-        of_constant = self.inner(self.free, self.energy.apply(self.free))
-        if of_constant <= _ROUNDING * self.inner(self.free, self.energy.diagonal()):
-            raise InputError(
-                "energy is not a norm, as it vanishes on constants: add the mass to it, or fix a "
-                "boundary"
-            )
 
     @cached_property
     def _mass_inverse(self) -> Solver:
@@ -152,7 +177,7 @@ class Truth:
             0.25
         """
         _, trial = self.problem.mass.arguments()
-        load = ufl.replace(self.problem.mass, {trial: expression})
+        load = ufl.replace(self.problem.mass, {**self._mass_inputs, trial: expression})
         return self.mass_solve(assemble_vector(compile_form(load)))
 
     def function(self, values: Array) -> Any:
@@ -185,6 +210,13 @@ class Truth:
     def gather(self, vectors: Array) -> Array:
         """Whole vectors in natural order, on every rank. `[..., natural]` undoes it."""
         return self.fields.gather(vectors, self.natural)
+
+
+def _copied_inputs(form: Any) -> dict[Any, Any]:
+    """For each Constant and Function in `form`, a copy with the values that it has now."""
+    domain = form.ufl_domain()
+    constants = {given: fem.Constant(domain, given.value.copy()) for given in form.constants()}
+    return constants | {given: given.copy() for given in form.coefficients()}
 
 
 def _cluster(values: Array) -> Indices:

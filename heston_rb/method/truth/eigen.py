@@ -70,12 +70,13 @@ def largest_eigenvalue(
         solver.getST().getKSP().setType("preonly")
         solver.getST().getKSP().getPC().setType("none")
         solver.setPurify(False)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         solver.setDimensions(1, min(basis, free - 1))
         solver.setTolerances(tolerance, 400)
         solver.setInitialSpace([vector])
         solver.setOptionsPrefix("stability_")
         solver.setFromOptions()
+        # No option may choose another eigenvalue.
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         _solve(solver)
         if solver.getConverged() < 1:
             raise SolverError("the eigensolver for the stability constant did not converge")

@@ -61,6 +61,7 @@ def relative_stability(anchor: Propagator, thetas: Array) -> float:
 
 
 def _top(truth: Truth, operator: Operator, tolerance: float, basis: int) -> float:
+    truth.require_norms()
     diagonal = np.vstack(
         [truth.mass.diagonal(), np.outer(1 / truth.time.measure, truth.energy.diagonal())]
     )

@@ -1,6 +1,7 @@
 """PETSc matrices and solvers that act on numpy arrays of locally owned values."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,18 @@ _ACCURATE, _ROUNDING, _MOST_ROUNDS = 1e-13, 2e-16, 60
 _ZERO_PIVOT = 1e-300
 # Up to so many unknowns, each rank solves a copy of the system several times faster than MUMPS.
 _MOST_COPIED = 20_000
+_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+_SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
 
 class Matrix:
-    """Owns a PETSc Mat. Products take one vector, or one per row."""
+    """Owns a PETSc Mat. Products take one vector, or one per row.
 
-    def __init__(self, handle: Any) -> None:
-        self.handle = handle
+    Matrices with the same `pattern` have their entries in the same places.
+    """
+
+    def __init__(self, handle: Any, pattern: object = None) -> None:
+        self.handle, self.pattern = handle, pattern or object()
         self._argument, self._result = handle.createVecs()
 
     def _require_open(self) -> None:
@@ -56,19 +62,35 @@ class Matrix:
         self._require_open()
         handle = self.handle.duplicate(copy=False)
         handle.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        return Matrix(handle)
+        # PETSc would otherwise drop an entry outside the pattern, or make room for it in silence.
+        handle.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, True)
+        return Matrix(handle, self.pattern)
 
     def assign(self, factors: Sequence[float] | Array, matrices: Sequence["Matrix"]) -> "Matrix":
-        """Become the linear combination of `matrices`, which share this pattern."""
+        """Become the linear combination of `matrices`, whose entries must lie in this pattern."""
         self.handle.zeroEntries()
         for factor, matrix in zip(factors, matrices, strict=True):
             if factor:
-                self.handle.axpy(factor, matrix.handle, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                structure = _SAME if matrix.pattern is self.pattern else _SUBSET
+                self.handle.axpy(factor, matrix.handle, structure)
         return self
+
+    def transposed(self) -> "Matrix":
+        """The transpose, in the same pattern. A bilinear form's pattern is symmetric."""
+        with closing(Matrix(self.handle.transpose(PETSc.Mat()))) as flipped:
+            return self.blank().assign([1.0], [flipped])
 
     def close(self) -> None:
         for handle in (self._argument, self._result, self.handle):
             handle.destroy()
+
+
+def joint_pattern(matrices: Sequence[Matrix]) -> Matrix:
+    """A matrix with an entry wherever one of `matrices` has one. Its values mean nothing."""
+    handle = matrices[0].handle.copy()
+    for matrix in matrices[1:]:
+        handle.axpy(1.0, matrix.handle, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    return Matrix(handle)
 
 
 class Solver:

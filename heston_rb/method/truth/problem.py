@@ -45,8 +45,8 @@ class ParabolicProblem:
         sources: Linear terms. Their profiles are integrated by the step's own rule, which for
             Crank-Nicolson is the trapezoidal one.
         boundary: A function of the coordinates. Where it holds, u keeps its initial value.
-        degrees: The coefficients' polynomial degree in each parameter, if they are polynomials.
-            A rigorous stability bound over a box needs it.
+        degrees: The degree in each parameter at which `rigorous_stability` expands the
+            coefficients. By default it reads the least one from their formulas.
 
     Example:
         >>> old = truth.problem

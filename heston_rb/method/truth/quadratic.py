@@ -11,9 +11,9 @@ from dolfinx.fem import petsc
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import SolverError
 from heston_rb.method.spaces.box import Point
-from heston_rb.method.truth.assembly import compile_form
+from heston_rb.method.truth.assembly import assemble_matrix, compile_form
 from heston_rb.method.truth.discretisation import Truth
-from heston_rb.method.truth.linear import Matrix, Solver
+from heston_rb.method.truth.linear import Matrix, Solver, joint_pattern
 from heston_rb.method.truth.stepping import Propagator, loads
 
 Trilinear = Callable[[Any, Any, Any], Any]
@@ -29,7 +29,11 @@ class QuadraticTerm:
         self._state = truth.function(np.zeros(truth.local_size))
         u, z = ufl.TrialFunction(truth.problem.space), ufl.TestFunction(truth.problem.space)
         self._form = compile_form(form(self._state, u, z) + form(u, self._state, z))
-        self._matrix = truth.own(truth.mass.blank())
+        with (
+            closing(assemble_matrix(self._form)) as own,
+            closing(joint_pattern([truth.mass, own])) as pattern,
+        ):
+            self._matrix = truth.own(pattern.blank())
 
     def linearised(self, state: Array) -> Matrix:
         self._state.x.array[: len(state)] = state
@@ -49,7 +53,7 @@ class QuadraticTerm:
         states = [initial]
         with (
             closing(Propagator(truth, truth.problem.thetas(mu))) as propagator,
-            closing(Solver(truth.mass, "step_")) as solver,
+            closing(Solver(self._matrix, "step_")) as solver,
         ):
             for step, dt in enumerate(time.steps):
                 length, operator = dt * time.implicitness[step], propagator.operator(step)

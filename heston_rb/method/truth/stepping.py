@@ -24,7 +24,7 @@ class Propagator:
     def __init__(self, truth: Truth, thetas: Array, *, keep: bool = False) -> None:
         self.truth = truth
         self._keep = keep
-        self._factors = truth.problem.term_profiles() * thetas[truth.problem.groups]
+        self._factors = truth.term_profiles * thetas[truth.problem.groups]
         self._operators: dict[bytes, Matrix] = {}
         self._solvers: dict[tuple[bytes, str], Solver] = {}
 
@@ -107,7 +107,7 @@ class Propagator:
 
 def loads(truth: Truth, mu: Point) -> Array:
     """The source on each step."""
-    return (truth.problem.source_profiles() * truth.problem.source_thetas(mu)) @ truth.sources
+    return (truth.source_profiles * truth.problem.source_thetas(mu)) @ truth.sources
 
 
 def solve(truth: Truth, mu: Point, initial: Array) -> Array:
