@@ -2,6 +2,7 @@
 
 import csv
 import os
+import shutil
 import subprocess
 import sys
 from functools import partial
@@ -105,6 +106,12 @@ def first_derivatives(model, parameters, **contract):
 
 def on(engine, **options):
     return partial(hr.price, engine=engine, **options)
+
+
+def mpirun(ranks):
+    """That of the environment comes before any other."""
+    folders = f"{sys.prefix}/bin:{os.environ['PATH']}"
+    return [shutil.which("mpirun", path=folders), "-n", str(ranks)]
 
 
 def python_without_fenicsx(code, *arguments, **options):

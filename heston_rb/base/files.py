@@ -10,6 +10,7 @@ from pathlib import Path
 from heston_rb.base.errors import InputError, system_reason
 
 PathLike = str | os.PathLike[str]
+_scratch_files: set[Path] = set()
 
 
 def require_writable(path: PathLike) -> None:
@@ -31,6 +32,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {path}: it is not a regular file")
     scratch = target.with_name(f".{target.stem}.{uuid.uuid4().hex[:8]}{target.suffix}")
+    _scratch_files.add(scratch)
     try:
         if target.exists():
             # A private file must stay private, also while its successor is being written.
@@ -44,4 +46,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         raise InputError(f"cannot write {path}: {system_reason(error)}") from error
     finally:
+        scratch.unlink(missing_ok=True)
+        _scratch_files.discard(scratch)
+
+
+def remove_scratch_files() -> None:
+    """Clean up for a process that is about to end in the middle of `replacing`."""
+    for scratch in _scratch_files.copy():
         scratch.unlink(missing_ok=True)

@@ -8,7 +8,7 @@ that of all.
 import io
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
@@ -16,7 +16,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from heston_rb.base.errors import SOLVE_FAILURES, one_line, warn_user
-from heston_rb.base.threads import launched_ranks, thread_count, thread_map
+from heston_rb.base.launcher import launch
+from heston_rb.base.same_inputs import digest, require_same
+from heston_rb.base.threads import thread_count, thread_map
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,13 +26,15 @@ Result = TypeVar("Result")
 _FAILED_TAG, _GRACE_SECONDS = 72, 3.0
 # The communicator, inside `sharing_work` and outside any item of `shared_map`.
 _world: ContextVar[Any] = ContextVar("world", default=None)
+# The digests of the files that this rank has read inside `sharing_work`.
+_inputs: dict[str, bytes] = {}
 
 
 def _joined_world() -> Any:
     """None for a single process, and for ranks that cannot reach each other."""
-    if (launched := launched_ranks()) < 2:
+    if (launched := launch().size) < 2:
         return None
-    alone = f"each of the {launched} ranks does all the work, because"
+    alone = f"each of the {launched} ranks does all the work, and only the first prints, because"
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -52,14 +56,26 @@ def _with_world(world: Any) -> Iterator[None]:
 
 
 @contextmanager
-def sharing_work(reads_input: bool = False) -> Iterator[None]:
-    """Every rank must enter. The launcher gives standard input to the first, which passes it on."""
+def sharing_work(options: Mapping[str, Any], reads_input: bool = False) -> Iterator[None]:
+    """Every rank must enter, with the same `options` of the command.
+
+    The launcher gives standard input to the first rank, which passes it on.
+    """
     world = _joined_world()
+    _inputs.clear()
+    if world is not None:
+        require_same(world, {f"the argument {n}": digest(v) for n, v in sorted(options.items())})
     if world is not None and reads_input:
         data = world.bcast(sys.stdin.buffer.read() if world.rank == 0 else None)
         sys.stdin = io.TextIOWrapper(io.BytesIO(data))
     with _with_world(world):
         yield
+
+
+def note_input(name: object, content: bytes) -> None:
+    """Have a file that was read compared among the ranks, before they next share anything."""
+    if _world.get() is not None:
+        _inputs[f"the content of {name}"] = digest(content)
 
 
 def on_this_rank(is_needed: bool = True) -> AbstractContextManager[None]:
@@ -123,6 +139,7 @@ def shared_map(
     world = _world.get()
     if world is None or len(items) < 2:
         return here(items)
+    require_same(world, _inputs)
     tickets, step = Tickets(world, first=world.size), thread_count() if on_threads else 1
 
     def take_part() -> dict[int, Result]:
@@ -146,12 +163,13 @@ def shared_map(
     return [results[place] for place in range(len(items))]
 
 
-def in_step(action: Callable[[], None]) -> None:
+def in_step(action: Callable[[], object]) -> None:
     """For what only some ranks really do, such as writing. If it fails on one, it fails on all."""
     world = _world.get()
     if world is None:
         action()
         return
+    require_same(world, _inputs)
     for outcome in world.allgather(_outcome(action)):
         if isinstance(outcome, _Failure):
             raise outcome.error

@@ -11,14 +11,13 @@ from contextvars import ContextVar, copy_context
 from typing import Generic, TypeVar
 
 from heston_rb.base.errors import InputError
+from heston_rb.base.launcher import launch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _VARIABLE = "HESTON_RB_THREADS"
 _MOST_THREADS = 1024
-# Set by MPICH, Open MPI and Slurm to the number of ranks.
-_LAUNCHED_RANKS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 _chosen: int | None = None
 # Inside `thread_map`: set once its caller no longer waits.
@@ -52,18 +51,12 @@ def _checked(name: str, count: object) -> int:
     return int(text)
 
 
-def launched_ranks() -> int:
-    """As the launcher says. MPI is not loaded for this."""
-    counts = (os.environ.get(name, "1") for name in _LAUNCHED_RANKS)
-    return max(int(count) if count.isdecimal() else 1 for count in counts)
-
-
 def thread_count() -> int:
     if _chosen is not None:
         return _chosen
     if stated := os.environ.get(_VARIABLE):
         return _checked(_VARIABLE, stated)
-    if launched_ranks() > 1:
+    if launch().size > 1:
         return 1
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

@@ -25,7 +25,7 @@ from heston_rb.building.jobs import plan
 from heston_rb.building.scheduler import require_memory, run_jobs
 from heston_rb.building.stored_truth import truth_parts
 from heston_rb.engines.rb.model_file import MODEL
-from heston_rb.method.truth.parallel import MeshGroups, require_one_world
+from heston_rb.method.truth.parallel import MeshGroups, require_one_world, require_same_inputs
 from heston_rb.pricing.model import load_model
 
 
@@ -40,6 +40,9 @@ def build(
     """Collective over MPI_COMM_WORLD. Only rank 0 calls `say` and writes."""
     started = time.monotonic()
     require_one_world()
+    require_same_inputs(
+        config=config.model_dump(), output=str(output), ranks_per_mesh=ranks_per_mesh
+    )
     everyone = MeshGroups.of_world(ranks_per_mesh)
     require_writable(output)
     checkpoint = Checkpoint(output, fingerprint(config))

@@ -15,7 +15,7 @@ from heston_rb.engines.fem.design import design
 from heston_rb.engines.fem.heston import heston_problem
 from heston_rb.method.offline.stability import LEAST_CONTROL, control_points, least_control
 from heston_rb.method.truth.discretisation import Truth
-from heston_rb.method.truth.parallel import MeshGroups, require_one_world
+from heston_rb.method.truth.parallel import MeshGroups, require_one_world, require_same_inputs
 
 # Each cut halves one of this many parameters.
 _PARAMETERS = 4
@@ -46,6 +46,7 @@ def survey(config: Config) -> Survey:
     """Collective. Relative stability is concave and 1 at the centre, so it falls at most in
     proportion to the width."""
     require_one_world()
+    require_same_inputs(config=config.model_dump())
     (region,) = regions.european_regions(config)
     setup, ranks = design(region.scope, resolution(config)), MeshGroups.of_world(1)
     with one_thread(), Truth(heston_problem(setup, ranks.group)) as truth:

@@ -12,7 +12,7 @@ from heston_rb.base.errors import InputError, SolverError
 from heston_rb.base.files import replacing, require_writable
 from heston_rb.base.text import counted
 from heston_rb.cli import options
-from heston_rb.cli.console import is_leader, say
+from heston_rb.cli.console import is_writer, say
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ def _config_around(given: dict[str, Any]) -> tuple["Config", float]:
     width = given.get("width", around.DEFAULT_WIDTH)
     settings = around.settings_around(HestonParameters(**values), width, reach)
     config = parse_config(settings, "the model")
-    if "write_config" in given and is_leader():
+    if "write_config" in given and is_writer(Path(given["write_config"])):
         with replacing(given["write_config"]) as scratch:
             scratch.write_text(around.as_toml(settings), encoding="utf-8")
         say(f"wrote {given['write_config']}")

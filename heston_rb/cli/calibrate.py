@@ -9,7 +9,7 @@ from heston_rb.base.errors import InputError
 from heston_rb.base.ranks import sharing_work
 from heston_rb.base.threads import set_threads
 from heston_rb.cli import options
-from heston_rb.cli.console import is_leader, say, show, show_columns, show_lines
+from heston_rb.cli.console import is_writer, say, show, show_columns, show_lines
 from heston_rb.cli.each import fit_each
 from heston_rb.cli.fit_table import fit_columns
 from heston_rb.cli.options import in_panel
@@ -129,6 +129,8 @@ def calibrate(
     """Fit the five Heston parameters, and perhaps a leverage function, to option quotes."""
     from heston_rb.calibration import api, summary
 
+    if each:
+        context.with_resource(sharing_work(context.params, reads_input=quotes == "-"))
     options.require_plot_path(plot)
     require_output(None if each else output)
     is_table = output is not None and not each and output.suffix.lower() in TABLE_SUFFIXES
@@ -144,17 +146,16 @@ def calibrate(
         "progress": say,
     }
     if each:
-        with sharing_work(reads_input=quotes == "-"):
-            fit_each(api.attempts(quotes, arguments), output, plot, style)
+        fit_each(api.attempts(quotes, arguments), output, plot, style)
         return
     fit = api.calibrate(quotes, **arguments)
-    if output is not None and is_leader():
+    if output is not None and is_writer(output):
         if is_table:
             show_columns(fit_columns([fit]), format_of(None, output), output)
             say(f"note: {output} has only the fit's figures: --market needs -o FIT.json")
         else:
             fit.save(output)
-    if plot is not None and is_leader():
+    if plot is not None and is_writer(plot):
         fit.plot(plot)
     if style == "json":
         show(fit.to_json())

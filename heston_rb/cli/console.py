@@ -1,13 +1,16 @@
 """What the commands print. Under mpirun only rank 0 speaks and writes."""
 
 import os
+import stat
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import TextIO
 
+from heston_rb.base.launcher import launch, started_world
 from heston_rb.base.ranks import in_step
 from heston_rb.base.text import printable
 from heston_rb.files.writers import Advance, Columns, write_columns, write_lines
@@ -16,31 +19,44 @@ from heston_rb.files.writers import Advance, Columns, write_columns, write_lines
 _LOG_INTERVAL = 5.0
 
 
-def is_leader() -> bool:
-    """Asks the launcher's environment, so that online commands need not load MPI."""
-    ranks = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
-    return all(os.environ.get(name, "0") == "0" for name in ranks)
+def is_writer(destination: Path | TextIO) -> bool:
+    """Whether this rank writes there.
+
+    The first rank writes for all. But ranks that work alone may each have a job of their own, so
+    they write their files too, and only keep off the launcher's screen.
+    """
+    if launch().rank == 0:
+        return True
+    if started_world() is not None:
+        return False
+    return isinstance(destination, Path) or _is_redirected_to_a_file(destination)
 
 
-def as_leader(action: Callable[[], None]) -> None:
-    """Only the leader acts, but every rank learns if that fails."""
-    in_step(action if is_leader() else lambda: None)
+def _is_redirected_to_a_file(stream: TextIO) -> bool:
+    try:
+        return stat.S_ISREG(os.fstat(stream.fileno()).st_mode)
+    except OSError:
+        return False
+
+
+def on_writer(action: Callable[[], object], path: Path | None) -> None:
+    """Write to `path`, or else to standard output. Every rank learns if that fails."""
+    in_step(action if is_writer(path or sys.stdout) else lambda: None)
 
 
 def say(text: str, *, always: bool = False) -> None:
     """A message, on standard error."""
-    if always or is_leader():
+    if always or is_writer(sys.stderr):
         print(printable(text), file=sys.stderr, flush=True)
 
 
 def show(text: str) -> None:
     """A result, on standard output."""
-    if is_leader():
-        print(printable(text))
+    on_writer(partial(print, printable(text)), None)
 
 
 def show_lines(lines: Iterable[str], path: Path | None = None) -> None:
-    as_leader(partial(write_lines, lines, path))
+    on_writer(partial(write_lines, lines, path), path)
 
 
 def show_columns(
@@ -49,13 +65,13 @@ def show_columns(
     path: Path | None = None,
     advance: Advance = lambda _: None,
 ) -> None:
-    as_leader(partial(write_columns, columns, style, path, advance))
+    on_writer(partial(write_columns, columns, style, path, advance), path)
 
 
 @contextmanager
 def progress_bar(label: str, total: int, visible: bool) -> Iterator[Advance]:
     """Yields a function that advances the bar."""
-    if not (visible and is_leader()):
+    if not (visible and is_writer(sys.stderr)):
         yield lambda _: None
     elif sys.stderr.isatty():
         from rich.console import Console

@@ -11,7 +11,7 @@ from typer import Exit
 
 from heston_rb.base.errors import HestonRBError, InputError, system_reason
 from heston_rb.base.screen import table_lines
-from heston_rb.cli.console import as_leader, say, show, show_columns, show_lines
+from heston_rb.cli.console import on_writer, say, show, show_columns, show_lines
 from heston_rb.cli.fit_table import fit_columns, fits_in_short
 from heston_rb.files.fits import TABLE_SUFFIXES, Fit
 
@@ -40,7 +40,7 @@ def fit_each(
         fits.append(fit)
         for warning in fit.warnings if style != "json" else ():
             say(f"warning: {part.title}: {warning}")
-        as_leader(partial(_store, fit, _file_stem(fit, taken), folder, plot))
+        on_writer(partial(_store, fit, _file_stem(fit, taken), folder, plot), folder or plot)
     if style == "json":
         show("[" + ",\n".join(fit.to_json() for fit in fits) + "]")
     elif fits and style == "csv":

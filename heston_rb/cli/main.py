@@ -12,10 +12,11 @@ import typer
 
 import heston_rb
 from heston_rb.base.errors import HestonRBError, SolverError
+from heston_rb.base.launcher import end_job_on_interrupt, started_world
 from heston_rb.base.ranks import fail_together
 from heston_rb.cli import build, calibrate, models, price, risk
 from heston_rb.cli.book_options import with_answers
-from heston_rb.cli.console import is_leader, say, show
+from heston_rb.cli.console import is_writer, say, show
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -53,10 +54,9 @@ for _command in (
 
 def _fail(report: Callable[[], None], status: int) -> int:
     """Report once, however many ranks there are, and leave none of them waiting."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.COMM_WORLD.size > 1:
-        fail_together(mpi.COMM_WORLD, report, status)
-    elif is_leader():
+    if (world := started_world()) is not None:
+        fail_together(world, report, status)
+    elif is_writer(sys.stderr):
         report()
     return status
 
@@ -87,4 +87,5 @@ def main() -> None:
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     warnings.showwarning = lambda message, *_: say(f"warning: {message}")
+    end_job_on_interrupt()
     sys.exit(run())

@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option
 
 from heston_rb.base.screen import table_lines, wrapped
 from heston_rb.cli import options
-from heston_rb.cli.console import is_leader, say, show, show_lines
+from heston_rb.cli.console import is_writer, say, show, show_lines
 from heston_rb.pricing.model import load_model
 from heston_rb.pricing.model_summary import long_lines
 
@@ -45,7 +45,7 @@ def validate(
 
     options.require_plot_path(plot)
     report = validate_model(load_model(model), samples, fourier_samples, seed, say)
-    if plot is not None and is_leader():
+    if plot is not None and is_writer(plot):
         from heston_rb.plots.validation import plot_validation
 
         plot_validation(plot, report)

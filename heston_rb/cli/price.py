@@ -11,7 +11,7 @@ from heston_rb.base.errors import InputError
 from heston_rb.base.ranks import sharing_work
 from heston_rb.base.threads import set_threads, thread_count
 from heston_rb.cli import book_options, options
-from heston_rb.cli.console import is_leader, progress_bar, say, show_columns, show_lines
+from heston_rb.cli.console import is_writer, progress_bar, say, show_columns, show_lines
 from heston_rb.cli.price_screen import PriceScreen
 from heston_rb.cli.price_table import output_columns
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
@@ -43,7 +43,7 @@ def price(
     **_: Any,
 ) -> None:
     """Price a book, or one contract given by flags."""
-    context.with_resource(sharing_work(reads_input=book == "-"))
+    context.with_resource(sharing_work(context.params, reads_input=book == "-"))
     options.require_plot_path(plot)
     require_output(output)
     set_threads(threads)
@@ -77,7 +77,7 @@ def price(
         from heston_rb.plots.prices import plot_prices
 
         first = Batch(stated, order.batch.dynamics).take(np.flatnonzero(priced)[:1])
-        plot_prices(plot, first, order.payoff, price_book, aim, is_leader())
+        plot_prices(plot, first, order.payoff, price_book, aim, is_writer(plot))
     if isinstance(inputs, PriceScreen):
         show_lines(inputs.lines(result), output)
     else:

@@ -11,7 +11,7 @@ from heston_rb.base.errors import InputError
 from heston_rb.base.ranks import sharing_work
 from heston_rb.base.threads import set_threads, thread_count
 from heston_rb.cli import book_options, options
-from heston_rb.cli.console import as_leader, say
+from heston_rb.cli.console import on_writer, say
 from heston_rb.cli.options import in_panel, reading
 from heston_rb.files.writers import format_of, require_output
 from heston_rb.pricing.model import load_model
@@ -100,7 +100,7 @@ def risk(
     from heston_rb.pricing.risk.method import Method
 
     kind = _kind_of_report(context.params)
-    context.with_resource(sharing_work(reads_input="-" in (book, scenarios)))
+    context.with_resource(sharing_work(context.params, reads_input="-" in (book, scenarios)))
     options.require_plot_path(plot)
     require_output(output)
     set_threads(threads)
@@ -115,9 +115,9 @@ def risk(
     report = _report(reporter, kind, context)
     chosen = format_of(style, output)
     only = table or (_TABLES[kind][0] if chosen in ("csv", "parquet") else None)
-    as_leader(partial(write_report, report, only, chosen, output))
+    on_writer(partial(write_report, report, only, chosen, output), output)
     if plot is not None:
-        as_leader(partial(report.draw, plot))
+        on_writer(partial(report.draw, plot), plot)
     if report.failure:
         say(f"error: {report.failure}")
         raise Exit(1)

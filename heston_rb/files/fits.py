@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from heston_rb.base.errors import InputError, system_reason
 from heston_rb.base.files import PathLike, replacing
+from heston_rb.base.ranks import note_input
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import require_date
 from heston_rb.finance.leverage import HestonSLV, Leverage, Parameters, heston_of
@@ -165,6 +166,7 @@ def _document(path: PathLike) -> dict[str, Any]:
             content = file.read(_LIMIT + 1)
         if len(content) > _LIMIT:
             raise InputError(f"{path} is too large for a fit: the limit is {_LIMIT // 10**6} MB")
+        note_input(path, content)
         document = json.loads(content)
     except OSError as error:
         raise InputError(f"cannot read {path}: {system_reason(error)}") from error

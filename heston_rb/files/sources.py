@@ -18,6 +18,7 @@ import numpy as np
 
 from heston_rb.base.arrays import AnyArray
 from heston_rb.base.errors import InputError, system_reason
+from heston_rb.base.ranks import note_input
 from heston_rb.files import parquet, text
 from heston_rb.files.columns import Cell, Column, columns_of
 
@@ -68,6 +69,7 @@ def read_sheet(source: Any, limit: int, encoding: str | None = None) -> Sheet:
         return _from_frame(source, limit)
     name = "standard input" if str(source) == "-" else str(source)
     data = _unpacked(name, _read_bytes(name, source, limit), limit)
+    note_input(name, data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file: save it as .xlsx or CSV")
     if parquet.is_parquet(data):

@@ -7,6 +7,7 @@ from typing import Any
 
 from heston_rb.base.archive import Archive
 from heston_rb.base.files import PathLike
+from heston_rb.base.ranks import note_input
 from heston_rb.engines import compiled
 from heston_rb.engines.rb.engine import ReducedEngine
 from heston_rb.engines.rb.model_file import MODEL
@@ -120,12 +121,16 @@ def load_model(path: PathLike | None = None) -> Model:
         >>> hr.load_model().info()["format_version"]
         1
     """
-    return _default_model() if path is None else Model(Archive(path, MODEL))
+    if path is None:
+        return _default_model()
+    archive = Archive(path, MODEL)
+    note_input(path, archive.content)
+    return Model(archive)
 
 
 @cache
 def _default_model() -> Model:
-    return load_model(DEFAULT_MODEL)
+    return Model(Archive(DEFAULT_MODEL, MODEL))
 
 
 def _from_content(path: PathLike, content: bytes) -> Model:

@@ -1,8 +1,6 @@
 """heston-rb build and validate, in serial and under mpirun."""
 
 import json
-import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -11,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import DATA, EQUITY, EXAMPLES, MARKET, ROOT, flags
+from helpers import DATA, EQUITY, EXAMPLES, MARKET, ROOT, flags, mpirun
 
 import heston_rb as hr
 from heston_rb.base.archive import write_archive
@@ -43,12 +41,7 @@ CONTRACT = {"type": "put", "strike": np.linspace(80, 120, 9), "maturity": 0.8, *
 
 
 def command(*arguments, ranks=1):
-    launcher = [
-        shutil.which("mpirun", path=f"{sys.prefix}/bin:{os.environ['PATH']}"),
-        "-n",
-        str(ranks),
-    ]
-    return [*launcher * (ranks > 1), sys.executable, *map(str, arguments)]
+    return [*mpirun(ranks) * (ranks > 1), sys.executable, *map(str, arguments)]
 
 
 def launch(*arguments, ranks=1, **options):
@@ -262,6 +255,9 @@ def test_a_killed_build_resumes_on_other_ranks_and_refuses_another_config(serial
 def test_tasks_that_mpi_does_not_join_are_refused(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
     assert cli("build", configured(tmp_path), "-o", tmp_path / "model").refused("4 ranks")
+    # In the shell of `srun --pty` it is alone, and gets as far as its output.
+    monkeypatch.setenv("SLURM_PTY_PORT", "40405")
+    assert cli("build", configured(tmp_path), "-o", tmp_path / "a/b").refused("does not exist")
 
 
 def test_an_error_on_one_rank_ends_all_with_one_message(tmp_path):

@@ -1,12 +1,7 @@
-"""heston-rb risk, and the commands that share their work under mpirun."""
+"""heston-rb risk."""
 
 import csv
 import io
-import json
-import os
-import shutil
-import subprocess
-import sys
 
 import numpy as np
 import openpyxl
@@ -14,7 +9,6 @@ import pytest
 from helpers import EQUITY, EXAMPLES, MARKET, flags
 
 import heston_rb as hr
-from heston_rb.engines.spectral import engine
 
 STATEMENT, HISTORY = EXAMPLES / "statement.csv", EXAMPLES / "history.csv"
 ONE = flags(type="put", strike=100, maturity=1, **MARKET, **vars(EQUITY))
@@ -154,86 +148,3 @@ def test_an_unpriced_position_empties_its_totals_or_is_named(risk, tmp_path):
 )
 def test_bad_options_are_refused(cli, arguments, word):
     assert cli("risk", *ONE, "--quantity", 1, *arguments).refused(word)
-
-
-def launched(ranks, *arguments, code="", **options):
-    """Without FEniCSx, as with the `mpi` extra alone."""
-    mpirun = shutil.which("mpirun", path=f"{sys.prefix}/bin:{os.environ['PATH']}")
-    program = (
-        "import sys; sys.modules.update(dict.fromkeys(['dolfinx_solver', 'dolfinx', 'petsc4py']))\n"
-        f"{code}\nfrom heston_rb.cli.main import main; main()"
-    )
-    line = [mpirun, "-n", str(ranks), sys.executable, "-c", program, *map(str, arguments)]
-    return subprocess.run(line, capture_output=True, text=True, timeout=120, **options)
-
-
-@pytest.fixture(scope="module")
-def held(tmp_path_factory):
-    path = tmp_path_factory.mktemp("book") / "book.csv"
-    styles = ("european,", "european,", "american,", "european,125")
-    rows = (
-        f"U{n % 3},put,{90 + n % 5 * 5},{0.2 + n % 3 / 4},{styles[n % 4]},{n - 40}"
-        for n in range(99)
-    )
-    path.write_text(
-        "underlying,type,strike,maturity,exercise,upper,quantity\n" + "\n".join(rows) + "\n"
-    )
-    return path, *flags(**MARKET, **vars(EQUITY))
-
-
-# Each rank says how many spectral solves it made.
-COUNTING = """
-import atexit, os
-from heston_rb.engines.spectral import engine
-solves, solve = [], engine.solve
-engine.solve = lambda *arguments: solves.append(1) or solve(*arguments)
-atexit.register(lambda: os.write(2, f"solves {len(solves)}\\n".encode()))
-"""
-
-
-@pytest.mark.parametrize(
-    "command", [("price",), ("risk", "--table", "ladder", "--vol-shocks", "0,1bp,2%")]
-)
-def test_two_ranks_share_the_solves_and_give_the_results_of_one(cli, held, command, monkeypatch):
-    options = (*held[1:], *command[1:], "--format", "csv")
-    shared = launched(2, command[0], "-", *options, code=COUNTING, input=held[0].read_text())
-    solves, solve = [], engine.solve
-    monkeypatch.setattr(engine, "solve", lambda *arguments: solves.append(1) or solve(*arguments))
-    assert shared.stdout == cli(command[0], held[0], *options).out
-    counts = [
-        int(line.split()[1]) for line in shared.stderr.splitlines() if line.startswith("solves")
-    ]
-    assert (min(counts) > 0, sum(counts)) == (True, len(solves))
-
-
-def test_two_ranks_fit_each_underlying_as_one_does(folders, tmp_path):
-    shared = launched(
-        2, "calibrate", EXAMPLES / "two_chains.csv", "--each", "-o", tmp_path, "--format", "json"
-    )
-    for fit in json.loads(shared.stdout):
-        name = fit["underlying"]
-        stored = hr.load_fit(tmp_path / f"{name}_2026-01-05.json").parameters
-        assert stored == hr.load_fit(folders[0] / f"{name}.json").parameters
-
-
-@pytest.mark.parametrize("error", ["MemoryError('no room')", "KeyError('no room')"])
-def test_a_failing_rank_ends_the_job_with_one_message(held, error):
-    code = f"""
-import os
-from heston_rb.pricing.risk import revaluation
-def fail(*_):
-    raise {error}
-if "1" in (os.environ.get("PMI_RANK"), os.environ.get("OMPI_COMM_WORLD_RANK")):
-    revaluation.Revaluation.of_lot = fail
-"""
-    ended = launched(2, "risk", *held, "--spot-shocks", "1%", "--vol-shocks", "0", code=code)
-    assert (ended.returncode > 0, ended.stdout) == (True, "")
-    # From Python 3.13 on, a traceback also quotes the line that raises.
-    assert ended.stderr.replace(f"raise {error}", "").count("no room") == 1
-
-
-def test_ranks_without_mpi4py_work_alone_and_say_so(cli, monkeypatch):
-    monkeypatch.setenv("PMI_SIZE", "2")
-    monkeypatch.setitem(sys.modules, "mpi4py", None)
-    with pytest.warns(UserWarning, match=r"heston-rb\[mpi\]"):
-        assert cli("price", *ONE).status == 0

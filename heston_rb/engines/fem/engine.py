@@ -21,7 +21,7 @@ from heston_rb.finance.leverage import LeveragedLaw, highest_leverage
 from heston_rb.finance.parameters import HESTON_NAMES, Heston, HestonLaw
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.truth.linear import PetscError
-from heston_rb.method.truth.parallel import MeshGroups
+from heston_rb.method.truth.parallel import MeshGroups, require_same_inputs
 
 
 class FiniteElementEngine(Engine):
@@ -39,6 +39,7 @@ class FiniteElementEngine(Engine):
         self._ranks_per_mesh = ranks_per_mesh
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
+        require_same_inputs(contracts=batch.contracts, parameters=batch.dynamics, request=request)
         with one_thread():
             return by_style(
                 batch,

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 
 from heston_rb.base.errors import InputError
-from heston_rb.base.threads import launched_ranks
+from heston_rb.base.launcher import launch
+from heston_rb.base.same_inputs import digest, require_same
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -16,9 +17,15 @@ Result = TypeVar("Result")
 _MAIL = 71
 
 
+def require_same_inputs(**inputs: Any) -> None:
+    """Refuse ranks of MPI_COMM_WORLD that were given different work. Every rank must call."""
+    if MPI.COMM_WORLD.size > 1:
+        require_same(MPI.COMM_WORLD, {f"the {name}": digest(v) for name, v in inputs.items()})
+
+
 def require_one_world() -> None:
     """A launcher of another MPI starts ranks that each think they are alone."""
-    if MPI.COMM_WORLD.size == 1 and (launched := launched_ranks()) > 1:
+    if MPI.COMM_WORLD.size == 1 and (launched := launch().size) > 1:
         raise InputError(
             f"{launched} ranks were started, but MPI sees only this one: use the mpirun of "
             "DOLFINx's own MPI, or give srun the --mpi plugin that suits it"
