@@ -21,6 +21,37 @@ print(sys.executable)
 PYTHON
 }
 
+needs_fenicsx() {
+    [[ $1 == solve || $1 == develop ]]
+}
+
+# Several ranks or shells may arrive at once.
+one_at_a_time() {
+    (
+        if command -v flock >/dev/null; then flock 9; fi
+        "$@"
+    ) 9<"$root/pyproject.toml" </dev/null >&2
+}
+
+conda_tool() {
+    type -P micromamba || type -P mamba || type -P conda
+}
+
+# make_conda PREFIX MARK: conda-forge's FEniCSx, unless the file MARK says that it is complete.
+make_conda() {
+    local prefix=$1 log=$1.log
+    [[ ! -e $2 ]] || return 0
+    [[ ! -e $prefix || -e $log ]] || fail "$prefix is in the way: these scripts did not make it"
+    echo "heston-rb: setting up conda-forge's FEniCSx in $prefix (once)" >&2
+    rm -rf "$prefix"
+    mkdir -p "$(dirname "$prefix")"
+    "$(conda_tool)" env create --yes --prefix "$prefix" --file "$root/docker/environment.yml" >"$log" 2>&1 || {
+        tail -n 15 "$log" >&2
+        fail "$(conda_tool) failed: check the network and the disk space, then run this again. To do without it, point HESTON_RB_PYTHON at a Python 3.12"
+    }
+    touch "$2"
+}
+
 is_at_least() {
     "$1" -c "import sys; assert sys.version_info >= (3, $2)" 2>/dev/null
 }
@@ -60,37 +91,23 @@ install() {
     local level=$1 host=$2 python=$2 extras=() pins=$root/scripts/constraints.txt
     # FEniCSx's wheel and the pinned versions need 3.12, so that is preferred even for pricing.
     local minor=12 fenicsx=
-    [[ $level != solve && $level != develop ]] || fenicsx=yes
+    ! needs_fenicsx "$level" || fenicsx=yes
     [[ -n $fenicsx && -z $host ]] || minor=11
     [[ -n $python ]] || python=$(recent_python 12 || recent_python "$minor") ||
         fail "Python 3.$minor or newer is needed: install it (python.org, pyenv install 3.12, or your package manager), or point HESTON_RB_PYTHON at one"
     echo "heston-rb: setting up $venv (once)" >&2
     # An interrupted pip can leave half a package, so start again from nothing.
-    if [[ -e $venv/installing || $(cat "$venv/root" 2>/dev/null) != "$root" ]] || ! is_at_least "$venv/bin/python" "$minor"; then
+    if [[ -e $venv/installing || $(cat "$venv/root" 2>/dev/null) != "$root $host" ]] || ! is_at_least "$venv/bin/python" "$minor"; then
         "$python" -m venv --clear "$venv" ||
             fail "cannot create a virtual environment: install Python's venv module (Debian: apt-get install python3-venv)"
     fi
     touch "$venv/installing"
     rm -f "$venv"/ready-*
-    echo "$root" >"$venv/root"
+    echo "$root $host" >"$venv/root"
     is_at_least "$venv/bin/python" 12 || pins=/dev/null
     if [[ -n $host ]]; then
-        # See the host's packages, and keep its versions: DOLFINx was compiled against them.
-        "$host" - >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/host.pth" <<'PYTHON'
-import importlib.metadata, pathlib, site, sys
-for directory in site.getsitepackages():
-    print(f"import site; site.addsitedir({directory!r})")
-# mpi4py looks for PyPI's MPICH only in the environment that is running.
-if any(importlib.metadata.distributions(name="mpich")):
-    library = str(pathlib.Path(sys.prefix, "lib"))
-    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {library!r})")
-PYTHON
-        "$host" - "$pins" >"$venv/constraints.txt" <<'PYTHON'
-import importlib.metadata, sys
-for line in open(sys.argv[1]):
-    if not line.startswith("#") and not any(importlib.metadata.distributions(name=line.split("==")[0])):
-        print(line, end="")
-PYTHON
+        "$host" "$root/scripts/on_host.py" paths >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/host.pth"
+        "$host" "$root/scripts/on_host.py" pins "$pins" >"$venv/constraints.txt"
         pins=$venv/constraints.txt
     elif [[ -n $fenicsx && $(uname -sm) == "Linux x86_64" ]]; then
         extras+=(fenicsx)
@@ -104,6 +121,7 @@ PYTHON
         tail -n 15 "$venv"/pip*.log >&2
         fail "pip failed: check the network and the disk space, then run this again"
     }
+    [[ -z $host ]] || "$venv/bin/python" "$root/scripts/on_host.py" launchers "$venv/requirements.txt"
     # Compiling every module takes longer than installing it, and pricing imports only a few.
     if [[ -z $fenicsx ]]; then
         "$venv/bin/python" -I -c 'import heston_rb.cli.main, scipy.optimize' 2>/dev/null || true
@@ -116,20 +134,34 @@ PYTHON
     [[ $level != develop ]] || touch "$venv/ready-solve-$stamp"
 }
 
+install_unless_ready() {
+    [[ -e $venv/ready-$1-$stamp ]] || install "$@"
+}
+
+# DOLFINx is the host's if it has one, else conda-forge's if a tool can fetch that, else PyPI's wheel.
 enter() {
-    local host
+    local host conda=${HESTON_RB_VENV:-$root/.venv}-conda made
+    [[ $conda == /* ]] || conda=$PWD/$conda
+    # Such an environment cannot be moved.
+    made=$conda/ready-$(cat "$root/docker/environment.yml" <(echo "$conda") | cksum | cut -d' ' -f1)
     host=$(host_python) || host=
+    if [[ -z $host && -z ${HESTON_RB_PYTHON:-} ]]; then
+        if [[ ! -e $made ]] && needs_fenicsx "$1" && conda_tool >/dev/null; then
+            one_at_a_time make_conda "$conda" "$made"
+        fi
+        if [[ -e $made ]]; then
+            host=$conda/bin/python
+            # It has mpirun and the compiler.
+            export PATH=$conda/bin:$PATH
+        fi
+    fi
     venv=${HESTON_RB_VENV:-$root/.venv${host:+-host}}
-    stamp=$(cat "$root/pyproject.toml" "$root/scripts/constraints.txt" "$root"/heston_rb/engines/compiled/*.[ch] <(echo "$root $host") | cksum | cut -d' ' -f1)
+    stamp=$(cat "$root/pyproject.toml" "$root/scripts/constraints.txt" "$root/docker/environment.yml" "$root"/heston_rb/engines/compiled/*.[ch] <(echo "$root $host") | cksum | cut -d' ' -f1)
     if [[ ! -e $venv/ready-$1-$stamp ]]; then
         if [[ -n $(ls -A "$venv" 2>/dev/null) && ! -e $venv/pyvenv.cfg && -n ${HESTON_RB_VENV:-} ]]; then
             fail "HESTON_RB_VENV=$venv is not empty and is no virtual environment"
         fi
-        (
-            # Several ranks or shells may arrive at once.
-            if command -v flock >/dev/null; then flock 9; fi
-            [[ -e $venv/ready-$1-$stamp ]] || install "$1" "$host"
-        ) 9<"$root/pyproject.toml" </dev/null >&2
+        one_at_a_time install_unless_ready "$1" "$host"
     fi
     export PATH=$venv/bin:$PATH
 }

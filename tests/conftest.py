@@ -1,6 +1,8 @@
 import gc
 import json
 import sys
+from importlib.machinery import PathFinder
+from pathlib import Path
 
 import pytest
 from helpers import DATA
@@ -17,6 +19,12 @@ settings.load_profile("quick")
 # Hypothesis also draws literals from whatever modules are loaded, so that a seeded test's examples
 # would depend on the tests before it.
 providers._get_local_constants = lambda: providers._local_constants
+
+
+def pytest_report_header():
+    # The package's own finder would start MPI.
+    found = PathFinder.find_spec("dolfinx")
+    return f"DOLFINx: {found and Path(found.origin).parent}"
 
 
 def pytest_collection_finish():

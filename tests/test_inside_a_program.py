@@ -46,10 +46,12 @@ def blas_threads():
 @pytest.mark.parametrize("order_of_leaving", [(0, 1), (1, 0)])
 def test_overlapping_callers_leave_blas_as_it_was(order_of_leaving):
     entered, may_leave, left = ([threading.Event() for _ in range(2)] for _ in range(3))
-    may_end = threading.Event()
+    may_end, inside = threading.Event(), []
 
     def caller(number):
         with one_thread():
+            # With OpenMP, as in conda-forge's BLAS, only this thread sees its limit.
+            inside.append(blas_threads())
             entered[number].set()
             may_leave[number].wait(PATIENCE)
         left[number].set()
@@ -63,7 +65,7 @@ def test_overlapping_callers_leave_blas_as_it_was(order_of_leaving):
     for number in range(2):
         threading.Thread(target=caller, args=[number]).start()
         entered[number].wait(PATIENCE)
-    assert blas_threads() == {1}
+    assert inside == [{1}, {1}]
     for number in order_of_leaving:
         may_leave[number].set()
         left[number].wait(PATIENCE)

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 from helpers import ROOT
@@ -27,6 +28,7 @@ launcher.chmod(0o755)
 def run(tmp_path):
     shutil.copytree(ROOT / "scripts", tmp_path / "a checkout/scripts")
     shutil.copytree(ROOT / "heston_rb/engines", tmp_path / "a checkout/heston_rb/engines")
+    shutil.copytree(ROOT / "docker", tmp_path / "a checkout/docker")
     shutil.copy(ROOT / "pyproject.toml", tmp_path / "a checkout")
     (tmp_path / "site/pip").mkdir(parents=True)
     (tmp_path / "site/pip/__init__.py").touch()
@@ -80,6 +82,45 @@ def test_extras_are_added_when_a_command_first_needs_them(run, tmp_path):
     assert calls.count("itself") == 1
     extras = [re.findall("dolfinx|pyarrow", call) for call in calls if call != "itself"]
     assert extras == [[], ["pyarrow"], ["dolfinx", "pyarrow"]]
+
+
+FAKE_CONDA = """#!/bin/sh
+echo "conda $*" >>"$PIP_CALLS"
+[ -z "$CONDA_FAILS" ] || {{ mkdir -p "$5/half"; echo "no network"; exit 1; }}
+exec {python} -m venv --without-pip "$5"
+"""
+
+
+def test_a_conda_tool_gives_fenicsx_when_a_command_first_needs_it(run, tmp_path):
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "plain"], check=True)
+    tools = tmp_path / "plain/bin"
+    if subprocess.run([tools / "python", "-c", "import dolfinx"], env={}).returncode == 0:
+        pytest.skip("every Python here has DOLFINx")
+    (tools / "micromamba").write_text(FAKE_CONDA.format(python=sys.executable))
+    (tools / "micromamba").chmod(0o755)
+    path = {"PATH": f"{tools}:/usr/bin:/bin"}
+    assert run("price", "a.csv", **path).returncode == 0
+    assert "conda" not in (tmp_path / "calls").read_text()
+    failed = run("build", "a", **path, CONDA_FAILS="1")
+    assert (failed.returncode, "HESTON_RB_PYTHON" in failed.stderr) == (2, True)
+    assert [run(command, "a", **path).returncode for command in ("build", "validate")] == [0, 0]
+    calls = (tmp_path / "calls").read_text()
+    assert (calls.count("docker/environment.yml"), "dolfinx" in calls) == (2, False)
+    assert not list(tmp_path.rglob("half"))
+
+
+def test_a_command_that_the_host_has_runs_with_our_packages(tmp_path):
+    """The DOLFINx image has a pytest, so pip writes none for our environment."""
+    venv = tmp_path / "an environment"
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True)
+    (tmp_path / "needs").write_text("pytest>=8\nnot-installed\n")
+    (tmp_path / "test_it.py").write_text(
+        f"import sys\ndef test_it(): assert sys.prefix == {str(venv)!r}"
+    )
+    host = {"cwd": tmp_path, "env": {"PYTHONPATH": str(Path(pytest.__file__).parents[1])}}
+    script = ROOT / "scripts/on_host.py"
+    subprocess.run([venv / "bin/python", script, "launchers", "needs"], check=True, **host)
+    assert b"1 passed" in subprocess.check_output([venv / "bin/pytest", "test_it.py"], **host)
 
 
 def test_a_missing_python_says_how_to_get_one(run):
