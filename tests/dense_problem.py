@@ -50,7 +50,7 @@ class DenseProblem:
         return matrix[np.ix_(self.free, self.free)]
 
     def operators(self, mu):
-        middles = (self.times[1:] + self.times[:-1]) / 2
+        middles = self.times[:-1] + self.problem.time.steps / 2
         terms = list(zip(self.problem.terms, self.terms, strict=True))
         return [sum(_factor(term, mu, t) * matrix for term, matrix in terms) for t in middles]
 
