@@ -1,7 +1,9 @@
 """Atomic writing."""
 
 import os
+import signal
 import stat
+import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,6 +35,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"cannot write {path}: it is not a regular file")
     scratch = target.with_name(f".{target.stem}.{uuid.uuid4().hex[:8]}{target.suffix}")
     _scratch_files.add(scratch)
+    watched = _clean_up_on_signals()
     try:
         if target.exists():
             # A private file must stay private, also while its successor is being written.
@@ -48,6 +51,29 @@ def replacing(path: PathLike) -> Iterator[Path]:
     finally:
         scratch.unlink(missing_ok=True)
         _scratch_files.discard(scratch)
+        for number in watched:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _clean_up_on_signals() -> list[int]:
+    """Handle the signals that would end the process on the spot, and return them.
+
+    This lasts only while a file is written: a handler in Python waits for compiled code to return.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return []
+    ending = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    unhandled = [number for number in ending if signal.getsignal(number) == signal.SIG_DFL]
+    for number in unhandled:
+        signal.signal(number, die_of_signal)
+    return unhandled
+
+
+def die_of_signal(number: int, _frame: object = None) -> None:
+    """End as the signal would have ended the process, but leave no scratch file."""
+    remove_scratch_files()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
 
 
 def remove_scratch_files() -> None:

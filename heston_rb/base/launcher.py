@@ -5,7 +5,7 @@ import signal
 import sys
 from typing import Any, NamedTuple
 
-from heston_rb.base.files import remove_scratch_files
+from heston_rb.base.files import die_of_signal, remove_scratch_files
 
 # The variables for the rank and the number of ranks. MPICH's and Open MPI's come before Slurm's,
 # since their mpirun may run inside a step of Slurm.
@@ -53,12 +53,11 @@ def end_job_on_interrupt() -> None:
     """Let SIGINT to one rank end them all. A KeyboardInterrupt would leave the others waiting."""
 
     def end_job(number: int, _frame: object) -> None:
-        remove_scratch_files()
         if (world := started_world()) is not None:
+            remove_scratch_files()
             world.Abort(128 + number)
         # The launcher ends the others if one dies of a signal.
-        signal.signal(number, signal.SIG_DFL)
-        signal.raise_signal(number)
+        die_of_signal(number)
 
     if launch().size > 1:
         signal.signal(signal.SIGINT, end_job)

@@ -1,5 +1,6 @@
 """The heston-rb command."""
 
+import errno
 import io
 import os
 import sys
@@ -11,12 +12,14 @@ from typing import Annotated
 import typer
 
 import heston_rb
-from heston_rb.base.errors import HestonRBError, SolverError
+from heston_rb.base.errors import HestonRBError, InputError, SolverError, system_reason
 from heston_rb.base.launcher import end_job_on_interrupt, started_world
 from heston_rb.base.ranks import fail_together
 from heston_rb.cli import build, calibrate, models, price, risk
 from heston_rb.cli.book_options import with_answers
 from heston_rb.cli.console import is_writer, say, show
+
+_DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -61,6 +64,11 @@ def _fail(report: Callable[[], None], status: int) -> int:
     return status
 
 
+def _discard_output() -> None:
+    """Python would fail once more at its exit, on what is left in the buffer."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def run(arguments: list[str] | None = None) -> int:
     """Exit status 0: all done; 1: some rows or checks failed; 2: bad input."""
     arguments = with_answers(sys.argv[1:] if arguments is None else arguments)
@@ -68,9 +76,12 @@ def run(arguments: list[str] | None = None) -> int:
         status = app(arguments, prog_name="heston-rb", standalone_mode=False)
         sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         return 1
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in _DISK_IS_FULL:
+            _discard_output()
+            error = InputError(f"cannot write the output: {system_reason(error)}")
         usage = getattr(error, "format_message", None)
         if not (usage or isinstance(error, HestonRBError | MemoryError)):
             trace = traceback.format_exc()

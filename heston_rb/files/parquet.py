@@ -1,6 +1,7 @@
 """Parquet files, through pyarrow."""
 
 import io
+import uuid
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -58,8 +59,13 @@ def _cells(arrow: Any, values: Any) -> Column:
     kind, values = values.type, values.combine_chunks()
     if arrow.types.is_dictionary(kind):
         return _cells(arrow, arrow.chunked_array([values.dictionary_decode()]))
-    if arrow.types.is_nested(kind) or arrow.types.is_null(kind):
+    is_extension = isinstance(kind, arrow.BaseExtensionType)
+    if is_extension or arrow.types.is_nested(kind) or arrow.types.is_null(kind):
         return Column.of(list(map(_cell, values.to_pylist())))
+    if arrow.types.is_float16(kind):
+        return Column.of(
+            [_cell(float(str(cell))) for cell in values.to_numpy(zero_copy_only=False)]
+        )
     if arrow.types.is_timestamp(kind):
         # Python's times end at the microsecond.
         values = values.cast(arrow.timestamp("us", kind.tz), safe=False)
@@ -67,11 +73,18 @@ def _cells(arrow: Any, values: Any) -> Column:
         # By way of its shortest digits, so that 0.03 stays 0.03.
         values = values.cast(arrow.string()).cast(arrow.float64())
     coded = values.dictionary_encode(null_encoding="encode")
-    distinct = np.fromiter(map(_cell, coded.dictionary.to_pylist()), dtype=object)
+    try:
+        cells = coded.dictionary.to_pylist()
+    except OverflowError:
+        # Databases write "infinity" as a day that Python's dates do not reach.
+        cells = coded.dictionary.cast(arrow.string()).to_pylist()
+    distinct = np.fromiter(map(_cell, cells), dtype=object)
     return Column(distinct, coded.indices.to_numpy())
 
 
 def _cell(value: Any) -> Cell:
+    if isinstance(value, uuid.UUID):
+        return str(value)
     return "" if value is None or value != value else value
 
 

@@ -1,12 +1,13 @@
 """Writes columns as an aligned table, CSV, JSON, Parquet or a workbook. Text stays text."""
 
 import datetime as dt
+import io
 import json
 import math
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -141,10 +142,18 @@ def write_sheets(
     if any(len(next(iter(columns.values()))) > _SHEET_ROWS for columns in sheets.values()):
         raise InputError(f"a workbook holds at most {_SHEET_ROWS} rows: write CSV instead")
     with replacing(path) as scratch:
-        book = Workbook(write_only=True)
-        for title, columns in sheets.items():
-            _fill_sheet(book.create_sheet(title), columns, advance)
-        book.save(scratch)
+        book, packed = Workbook(write_only=True), io.BytesIO()
+        try:
+            for title, columns in sheets.items():
+                _fill_sheet(book.create_sheet(title), columns, advance)
+            book.save(packed)
+        except OSError:
+            # A sheet that is left open on a full disk would complain again at the exit.
+            for sheet in book.worksheets:
+                with suppress(Exception):
+                    sheet.close()
+            raise
+        scratch.write_bytes(packed.getbuffer())
 
 
 def _fill_sheet(sheet: Any, columns: Columns, advance: Advance) -> None:
@@ -155,7 +164,7 @@ def _fill_sheet(sheet: Any, columns: Columns, advance: Advance) -> None:
             raise InputError(
                 f"a workbook's cell holds at most {_CELL_LENGTH} characters: write CSV instead"
             )
-        if value is None or isinstance(value, int | float | dt.date | dt.time | dt.timedelta):
+        if _fits_a_cell(value):
             return value
         text = WriteOnlyCell(sheet, printable(str(value).replace("\r\n", "\n").replace("\r", "\n")))
         text.data_type = "s"
@@ -165,6 +174,15 @@ def _fill_sheet(sheet: Any, columns: Columns, advance: Advance) -> None:
     for chunk in _chunks(columns, advance):
         for row in zip(*chunk, strict=True):
             sheet.append(list(map(cell, row)))
+
+
+def _fits_a_cell(value: Any) -> bool:
+    """Whether a workbook holds the value as it is. It has no time zones, and only 15 digits."""
+    if isinstance(value, int):
+        return abs(value) < 10**15
+    if isinstance(value, dt.datetime | dt.time):
+        return value.tzinfo is None
+    return value is None or isinstance(value, float | dt.date | dt.timedelta)
 
 
 def format_of(style: str | None, path: Path | None) -> str:
