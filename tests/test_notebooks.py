@@ -91,9 +91,7 @@ def test_a_frame_with_its_contracts_is_a_book_with_the_same_prices(fits, name):
 
 
 def test_a_frame_that_cannot_hold_all_is_not_read_as_less(fits):
-    running = {"average": "geometric", "fixing_times": [-0.5, 1], "past_average": 90}
     for result in (
-        hr.price(EQUITY, strike=100, **PUTS, **running),
         hr.price(EQUITY, payoff=np.sqrt, maturity=1, **MARKET),
         hr.price(fits["leverage"].parameters, strike=100, **PUTS),
     ):

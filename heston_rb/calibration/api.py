@@ -13,7 +13,8 @@ from heston_rb.calibration.filters import Filters
 from heston_rb.calibration.fitting import FitOptions, Loss, Residual, Weights
 from heston_rb.calibration.run import Calibration
 from heston_rb.calibration.styled_search import Say
-from heston_rb.files.books.flags import parse_flags
+from heston_rb.files.books.flags import parse_flags, with_dated_curves
+from heston_rb.files.books.remarks import Remarks
 from heston_rb.files.fits import Fit
 from heston_rb.files.options import ReadOptions
 from heston_rb.files.quotes.reader import Facts, Part, Quotes, read_parts, read_quotes
@@ -71,7 +72,7 @@ def calibrate(
         spot, rate: They override the file's. European calls and puts give both by parity.
         date: The day of the quotes. It selects one from a file of several.
         dividend: The continuous yield, for expiries whose forward the quotes do not give.
-        rate_curve, dividend_curve, cash_dividends: As for `Book`, or a file of two columns.
+        rate_curve, dividend_curve, cash_dividends: As for `Book`, or a file.
         exercise: The default is what the file says, else "european".
         expiry: For a file that does not say it; otherwise it selects one expiry.
         underlying: Selects one from a file of several, or names that of a file which does not.
@@ -201,7 +202,8 @@ class _Request:
         )
 
     def fit(self, quotes: Quotes) -> Fit:
-        given, arguments = self._given, self._arguments
+        remarks, arguments = Remarks(quotes.notes, quotes.notes), self._arguments
+        given = with_dated_curves(self._given, [quotes.date], remarks)
         terms = {name: resolve_term(name, given.get(name), quotes.date) for name in SCHEDULE_TERMS}
         calibration = Calibration(quotes, self._options, self._filters, Schedule(**terms))
         say = arguments["progress"] or (lambda _: None)

@@ -7,8 +7,10 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, Mask, groups
 from heston_rb.base.errors import InputError
+from heston_rb.calibration.neighbours import stray_rate
 from heston_rb.files.quotes.reader import Quotes
 from heston_rb.finance.choices import OptionType
+from heston_rb.finance.dates import DAYS_PER_YEAR
 
 # The forward is the median over this many strikes nearest the money, and the discount factor the
 # slope over this many.
@@ -172,14 +174,29 @@ def require_parity(quotes: Quotes, pairs: list[Pairs]) -> None:
         )
 
 
-def implied_rates(quotes: Quotes, pairs: list[Pairs]) -> Array | None:
+def implied_rates(quotes: Quotes, pairs: list[Pairs], warnings: list[str]) -> Array | None:
     """The zero rate of every row, or None if the quotes do not settle it.
 
-    A short expiry says little about its rate, so each leans on the others as far as it must.
+    An expiry whose neighbours contradict its rate takes theirs.
     """
     lines = {
         pair.maturity: line for pair in pairs if (line := _line(quotes, pair)) and line.discount > 0
     }
+    while (rates := _blended_rates(lines)) is not None:
+        times = np.array(list(lines))
+        if (stray := stray_rate(times, rates)) is None:
+            return np.asarray(np.interp(quotes.maturity, times, rates))
+        del lines[times[stray]]
+        warnings.append(
+            f"put-call parity gives a rate of {rates[stray]:.2%} at "
+            f"{DAYS_PER_YEAR * times[stray]:.4g} days, which the other expiries contradict, so "
+            "theirs was used: set --rate-curve if not"
+        )
+    return None
+
+
+def _blended_rates(lines: dict[float, _Line]) -> Array | None:
+    """A short expiry says little about its rate, so each leans on the others as far as it must."""
     if not lines:
         return None
     times = np.array(list(lines))
@@ -190,7 +207,7 @@ def implied_rates(quotes: Quotes, pairs: list[Pairs]) -> Array | None:
     if weights.sum() ** -0.5 > _RATE_ERROR or not _RATE_RANGE[0] < common < _RATE_RANGE[1]:
         return None
     blended = (precisions * rates + common / _RATE_SCATTER**2) / (precisions + _RATE_SCATTER**-2)
-    return np.asarray(np.interp(quotes.maturity, times, blended))
+    return np.asarray(blended)
 
 
 def shows_early_exercise(quotes: Quotes, pairs: list[Pairs]) -> bool:

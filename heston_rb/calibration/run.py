@@ -1,6 +1,9 @@
 """One calibration: from the quotes as read to a chain, through a search, to a `Fit`."""
 
 import time
+from collections import Counter
+
+import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.blas import one_thread
@@ -52,6 +55,8 @@ class Calibration:
             )
         quotes = settle_readings(quotes, live, schedule, self._warnings)
         self._setting = Setting.complete(quotes, live, schedule, self._warnings)
+        strays = live & ~np.isin(quotes.maturity, quotes.maturity[self._setting.live])
+        self._counts += Counter(stray_forward=int(strays.sum()))
         self._warnings += vol_mismatch(self._setting)
         if quotes.exercise is None and parity.shows_early_exercise(quotes, self._setting.pairs):
             self._warnings.append(

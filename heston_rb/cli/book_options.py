@@ -48,7 +48,7 @@ def _book_options(
     ] = None,
     payoff: Annotated[str | None, Option(help="A file of spot,value points.")] = None,
     type: Annotated[
-        str | None, _term("call, put, digital-call, digital-put, autocallable or stock.")
+        str | None, _term("call, put, digital-call, digital-put, autocallable, stock or future.")
     ] = None,
     spot: Annotated[float | None, _term("The price of the underlying.")] = None,
     strike: Annotated[str | None, _term("In currency, or a share of the spot such as 95%.")] = None,

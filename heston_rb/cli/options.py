@@ -10,7 +10,10 @@ from heston_rb.base.files import require_writable
 from heston_rb.files.options import CHOICE_OPTIONS, AtmConvention, DeltaConvention, ReadOptions
 
 _READING = "Reading files"
-RATE_CURVE = "Zero rates, as in '0.5:0.04 1:0.038', or a file of two columns."
+RATE_CURVE = (
+    "Zero rates, as in '0.5:0.04 1:0.038'; or a file of those, of discount factors, or from the US "
+    "Treasury or FRED."
+)
 DIVIDEND_CURVE = "The same for the dividend yield."
 CASH_DIVIDENDS = "Times and amounts, as in '0.2:0.8 0.7:0.8', or a file of two columns."
 

@@ -72,7 +72,7 @@ def price(
     is_long = count >= _LONG_BOOK or contracts.path_dependent.sum() >= _MANY_SOLVES
     with progress_bar("Pricing", count, bool(is_long)) as advance:
         result = price_book(entries, greeks=greeks, implied_vol=implied_vol, progress=advance)
-    priced = np.isfinite(result.price) & ~contracts.is_stock
+    priced = np.isfinite(result.price) & ~contracts.is_delta_one
     if plot is not None and priced.any():
         from heston_rb.plots.prices import plot_prices
 

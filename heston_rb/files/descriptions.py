@@ -9,8 +9,8 @@ from heston_rb.files import cells
 from heston_rb.files.columns import Cell
 from heston_rb.files.headers import words_in
 
-# What a text says, by aspect: right, payout, exercise, direction, knock, barrier, path, mean
-# and side.
+# What a text says, by aspect: right, payout, exercise, direction, knock, barrier, path, mean,
+# memory, watched, rebate, underlier and side.
 Description = Mapping[str, str]
 
 _WORDS = {
@@ -49,35 +49,64 @@ _CODES = {
 }
 _BARRIER_CODE = re.compile(r"(u|d|dk)[&-]?a?([io])([cp]?)")
 _LETTERS = {"u": "up", "d": "down", "dk": "double", "i": "in", "o": "out", "c": "call", "p": "put"}
+_ON_FUTURE = re.compile(r"futures?(?= (call|put|option))|(?<=\bon )(\S+ ){0,4}futures?$")
 # Products that are not priced here. A book that names one must not pass for vanillas.
-UNSUPPORTED = re.compile(
+_UNSUPPORTED = re.compile(
     r"look.?back|touch|cliquet|quanto|compound|chooser|basket|parisian|swap|asset.or.nothing|"
     r"straddle|strangle|spread|collar|butterfly|future|(worst|best).?of|step.?down|snowball|"
-    r"(average|avg|floating).?strike|asian.?(in\b|strike)",
-    re.IGNORECASE,
+    r"(average|avg|floating).?strike|asian.?(in\b|strike)|(least|worst|best).performing|rainbow|"
+    r"accumulator|(capped|power|shout|ladder).(call|put|option)"
 )
 # Phrases, which are taken out of a text before its words are read.
 _PHRASES = {
-    re.compile(r"(phoenix )?auto.?call(able)?s?( note)?"): {"right": "autocallable"},
+    re.compile(r"(phoenix )?auto.?call(able)?s?( notes?\b)?"): {"right": "autocallable"},
     re.compile(r"asian|average.(price|rate)(?=.(call|put|option))"): {"path": "asian"},
     re.compile(r"arithmetic"): {"path": "asian", "mean": "arithmetic"},
     re.compile(r"geometric"): {"path": "asian", "mean": "geometric"},
     re.compile(r"(forward|fwd).?start(ing)?"): {"path": "forward start"},
+    re.compile(r"\b(without|no|non).memory( coupons?| feature)?\b"): {"memory": "no"},
+    re.compile(r"\b(with )?memory( coupons?| feature)?\b"): {"memory": "yes"},
+    re.compile(r"\b(without|no) rebate\b"): {"rebate": "no"},
+    re.compile(r"\b(with (a )?)?rebate\b"): {"rebate": "yes"},
+    re.compile(r"\b(discrete(ly)?|daily)( monitor(ed|ing))?\b"): {"watched": "on dates"},
+    _ON_FUTURE: {"underlier": "future"},
 }
 _SIGNS = {"1": "long", "+1": "long", "-1": "short", "1.0": "long", "-1.0": "short"}
+_FUTURES = r"(\w+ )?futures?"
 _ASSET_CLASSES = {
     "stock": r"((long|short|common) )?(stocks?|shares?|equity|equities|stk|underlying)|"
     r"etfs?( .*)?|adr|mutual funds?|collective investment",
+    "future option": rf"{_FUTURES} ?options?|options? on {_FUTURES}|fop|fsfop|optfut",
     "option": r"((equity|stock|index|equity and index|listed) )?options?|opt",
+    "future": r"((long|short|index|stock|equity|commodity) )?(futures?|fut)( contracts?)?|"
+    r"futures and futures options|futidx|futstk",
+    "cfd": r"((stock|share|equity) )?cfds?( on (stocks?|shares?))?|contracts? for differences?",
     "cash": r"cash( .*)?|money market.*|forex|currency",
-    "other": r"(futures?|bonds?|warrants?|cfds?)( .*)?|fut|fop|war|bill|fixed income|treasury.*",
+    "other": r"(futures?|bonds?|warrants?|cfds?)( .*)?|war|bill|fixed income|treasury.*|"
+    r"(corporate|municipal|government) bonds?",
 }
 
 
 def asset_class(cell: Cell) -> str:
-    """ "stock", "option", "cash" or "other" if the cell names a class of assets; else ""."""
+    """The class of assets that the cell names: a key of `_ASSET_CLASSES`, or else ""."""
     text = " ".join(str(cell)[:60].lower().replace("_", " ").split())
     return next((name for name, words in _ASSET_CLASSES.items() if re.fullmatch(words, text)), "")
+
+
+def is_unsupported(cell: Cell) -> bool:
+    """Whether free text names a product that is not priced here."""
+    return bool(_UNSUPPORTED.search(_ON_FUTURE.sub(" ", _plain(cell))))
+
+
+def is_known_word(word: str) -> bool:
+    return describe(word, "") is not None
+
+
+def without_phrases(text: str) -> str:
+    """The text without the phrases that `describe` knows, in the same letter case."""
+    for phrase in _PHRASES:
+        text = re.sub(phrase.pattern, " ", text, flags=re.IGNORECASE)
+    return text
 
 
 def describe(cell: Cell, kind: str) -> Description | None:

@@ -9,21 +9,27 @@ import numpy as np
 from heston_rb.base.errors import InputError
 from heston_rb.files import cells, vocabulary
 from heston_rb.files.columns import Column
+from heston_rb.files.curves import DiscountFactors, holds_discount_factors, require_zero_rates
 from heston_rb.files.headers import Synonyms
 from heston_rb.files.options import ReadOptions
 from heston_rb.files.sources import Sheet, read_sheet
 from heston_rb.files.tables import Table, header_row
 from heston_rb.files.times import TimeReader
+from heston_rb.files.treasury import DailyRates, read_daily_rates
+from heston_rb.finance.dates import tenor
 from heston_rb.finance.payoffs import Payoff
-from heston_rb.finance.schedules import Parsed, parse_term
+from heston_rb.finance.schedules import CURVE_TERMS, Parsed, parse_term
 
-_LIMIT = 10**6
+# What becomes a curve `on` a valuation date.
+UndatedCurve = DailyRates | DiscountFactors
+
+_PAYOFF_LIMIT, _CURVE_LIMIT = 10**6, 10**7
 _PAYOFF = Synonyms(vocabulary.PAYOFF)
 _SCHEDULE = Synonyms(
     {
         "time": "maturity, maturity date, time, time maturity, date, ex date, ex dividend date, t",
         "value": "rate, zero rate, zero, interest rate, yield, dividend yield, amount, dividend, "
-        "cash, cash dividend, dividend amount, cash amount, value",
+        "cash, cash dividend, dividend amount, cash amount, value, discount factor, df",
     }
 )
 
@@ -71,7 +77,9 @@ def _required_numbers(table: Table, place: int, name: str) -> Any:
 
 def read_payoff(source: Any, options: ReadOptions) -> Payoff:
     """Two columns, spot and value, with or without a header."""
-    table, places = _two_columns(read_sheet(source, _LIMIT, options.encoding), _PAYOFF, options)
+    table, places = _two_columns(
+        read_sheet(source, _PAYOFF_LIMIT, options.encoding), _PAYOFF, options
+    )
     for place in places:
         if table.headers[place].unit == "%" or table.columns[place].where(cells.has_unit).any():
             raise InputError(f"{table.name} has percentages: a payoff's points must be in currency")
@@ -81,14 +89,17 @@ def read_payoff(source: Any, options: ReadOptions) -> Payoff:
     return Payoff(spots, values)
 
 
-def read_schedule(name: str, text: str, options: ReadOptions) -> Parsed:
-    """A flag for a curve or for dividends: its entries, or the path of a file with two columns."""
+def read_schedule(name: str, text: str, options: ReadOptions) -> Parsed | UndatedCurve:
+    """A flag for a curve or for dividends: its entries, or the path of a file."""
     is_entries = bool(re.fullmatch(r"[\w./-]+\s*:\s*[-+.\d][^\\]*", text.strip()))
     if is_entries and not _exists(text):
         return TimeReader(f"--{name.replace('_', '-')}", ".", [text], options).schedule(name, text)
-    table, (times, values) = _two_columns(
-        read_sheet(text, _LIMIT, options.encoding), _SCHEDULE, options
-    )
+    sheet = read_sheet(text, _CURVE_LIMIT, options.encoding)
+    if name == "rate_curve" and (daily := read_daily_rates(sheet)):
+        return daily
+    if sum(tenor(cell) is not None for cell in sheet.head[0]) > 1:
+        raise InputError(f"{sheet.name} has a column for each time: give it a row for each")
+    table, (times, values) = _two_columns(sheet, _SCHEDULE, options)
     if not table.count:
         raise InputError(f"{table.name} has a header but no rows")
     column, unit = table.columns[times], table.headers[times].unit
@@ -110,6 +121,10 @@ def read_schedule(name: str, text: str, options: ReadOptions) -> Parsed:
             f"{table.name} has times beyond 100 years: put their unit in the header, as in 'days'"
         )
     amounts = _required_numbers(table, values, "the value")
+    if name in CURVE_TERMS:
+        if holds_discount_factors(table, values, amounts):
+            return DiscountFactors(table.name, read.tolist(), amounts.tolist())
+        require_zero_rates(name, table, values, amounts)
     try:
         return parse_term(name, list(zip(read, amounts, strict=True)))
     except InputError as error:

@@ -12,7 +12,7 @@ from heston_rb.base.text import counted, listed
 from heston_rb.files import cells, vocabulary
 from heston_rb.files.options import ReadOptions
 from heston_rb.files.shock_headers import ShockHeaders
-from heston_rb.files.shocks import is_empty, read_shock
+from heston_rb.files.shocks import is_empty, read_shock, require_no_history
 from heston_rb.files.sources import read_sheet
 from heston_rb.files.tables import Table, header_row
 from heston_rb.finance.scenarios import SHOCK_NAMES, Scenarios, scenarios_of_rows
@@ -94,6 +94,7 @@ def _settle_other_columns(
         elif is_wide and is_ticker(name := headers.without_shock(header)):
             unheld.append(name)
         else:
+            require_no_history(table, place)
             title = header.text or f"column {place + 1}"
             raise InputError(
                 f"{table.name}: {title!r:.60} is none of the shocks {', '.join(SHOCK_NAMES)}: map "

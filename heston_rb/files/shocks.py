@@ -1,13 +1,14 @@
 """Shocks as people write them. One that could be a fraction or a percentage is refused."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import InputError
 from heston_rb.files import cells
-from heston_rb.files.columns import Cell
+from heston_rb.files.columns import Cell, Column
 from heston_rb.files.options import ReadOptions
 from heston_rb.files.shock_headers import is_logarithmic, unit_of
 from heston_rb.files.tables import DIVISORS, Table
@@ -20,6 +21,9 @@ _COULD_BE_PERCENT = {"spot": 1.0, "vol": 0.5, "rate": 0.1, "dividend": 0.1}
 _UNUSUAL = {"spot": 0.35, "vol": 0.15, "rate": 0.025, "dividend": 0.025}
 _POINTS = re.compile(r"\s*(vol )?(points?|pts?|pp)$", re.IGNORECASE)
 _MOST_STEPS = 10_001
+# Levels show among so many values with dates, and so many without. From one to the next they
+# usually change by less than this share: the VIX does by 4% a day, and moves differ by their size.
+_FEW_LEVELS, _MANY_LEVELS, _LEVEL_STEP = 3, 12, 0.15
 
 
 def read_shock(table: Table, place: int, name: str, warnings: list[str]) -> Array:
@@ -49,8 +53,56 @@ def read_shock(table: Table, place: int, name: str, warnings: list[str]) -> Arra
     elif unit and name != "days":
         raise InputError(f"{where} is in {unit}, which {name} cannot be")
     if name in MOVES:
+        require_no_history(table, place)
         values = as_fractions(where, name, values, has_unit, table.options, warnings)
+        if name == "spot" and not _has_signs(column) and _surround_a_spot(values):
+            raise _levels(where)
     return np.asarray(np.expm1(values) if name == "spot" and is_logarithmic(header) else values)
+
+
+def require_no_history(table: Table, place: int) -> None:
+    """Refuse a series of prices, vols or rates: it stays positive, and each is near the last."""
+    column, values = table.columns[place], table.numbers(place)
+    values = values[~np.isnan(values)]
+    if len(values) < _FEW_LEVELS or (values <= 0).any() or _has_signs(column):
+        return
+    steps = np.diff(values)
+    if not (steps.any() and np.median(np.abs(steps) / values[1:]) < _LEVEL_STEP):
+        return
+    # A ladder has small steps too, but in one direction, or among few values.
+    turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
+    wanders = len(values) >= _MANY_LEVELS and 4 * turns > len(values) < 2 * len(set(values))
+    if wanders or _is_a_calendar(table):
+        raise _levels(f"{table.name}: {table.headers[place].text!r:.60}")
+
+
+def _is_a_calendar(table: Table) -> bool:
+    """Whether the scenarios are named by days that follow each other, at most a month apart."""
+    labels = [table.columns[place] for place in table.places.get("scenario", ())]
+    for first_labels in (column[:_MANY_LEVELS] for column in labels):
+        for is_day_first in (False, True):
+            days = [day for cell in first_labels if (day := cells.date(cell, is_day_first))]
+            gaps = [abs((later - day).days) for day, later in pairwise(days)]
+            if len(days) == len(first_labels) and 0 < np.median(gaps) <= 31:
+                return True
+    return False
+
+
+def _has_signs(column: Column) -> bool:
+    return any(str(cell).strip().startswith("+") for cell in column.values)
+
+
+def _surround_a_spot(moves: Array) -> bool:
+    """As 90%, 100% and 110% do. Nobody stresses a book with such rises alone."""
+    moves = np.unique(moves[~np.isnan(moves)])
+    return bool(len(moves) >= _FEW_LEVELS and 0.5 < moves[0] < 1 < moves[-1] < 2)
+
+
+def _levels(where: str) -> InputError:
+    return InputError(
+        f"{where} holds levels, and a shock is a move: give their changes, or if these are moves "
+        "write them with their sign, as in +5%"
+    )
 
 
 def is_empty(cell: Cell) -> bool:
@@ -75,7 +127,8 @@ def as_fractions(
     """Those that have a unit are fractions already."""
     is_bare, size = ~has_unit & (np.abs(values) > 0), np.abs(values)
     if options.shock_unit:
-        return np.where(is_bare & (options.shock_unit == "percent"), values / 100, values)
+        values = np.where(is_bare & (options.shock_unit == "percent"), values / 100, values)
+        is_bare, size = np.zeros_like(is_bare), np.abs(values)
     is_mixed = (has_unit & (size > 0)).any()
     for place in np.flatnonzero(is_bare & (is_mixed | (size >= _COULD_BE_PERCENT[name]))):
         raise InputError(
@@ -89,9 +142,10 @@ def as_fractions(
         and (is_bare.any() or looks_like_levels)
         and np.median(np.abs(moved)) > _UNUSUAL[name]
     ):
+        unit = "if they are percentages set --shock-unit percent, and " * bool(is_bare.any())
         warnings.append(
-            f"{where} was read as moves of about {np.median(np.abs(moved)):.1%}: if they are "
-            "percentages set --shock-unit percent, and if they are levels give their changes"
+            f"{where} was read as moves of about {np.median(np.abs(moved)):.1%}: {unit}if they are "
+            "levels give their changes"
         )
     return values
 

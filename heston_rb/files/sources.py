@@ -32,6 +32,7 @@ _WORKBOOK_ERRORS = (
 )
 # How deep JSON may nest the list of its records.
 _JSON_DEPTH = 6
+_SIDES = ("ce", "pe", "call", "put")
 
 
 @dataclass
@@ -261,7 +262,10 @@ def _records(value: Any, shared: dict[str, Any], depth: int) -> Iterator[dict[st
         return
     if isinstance(value, list):
         for item in value:
-            if isinstance(item, dict) and not _holds_records(item, depth):
+            if sides := _sides_of(item):
+                common = {key: part for key, part in item.items() if key not in sides}
+                yield from (shared | common | item[key] | {"type": key} for key in sides)
+            elif isinstance(item, dict) and not _holds_records(item, depth):
                 yield shared | _instrument_of(item) | item
             else:
                 yield from _records(item, shared, depth - 1)
@@ -270,6 +274,12 @@ def _records(value: Any, shared: dict[str, Any], depth: int) -> Iterator[dict[st
         for key, item in value.items():
             side = {"type": key} if key.lower() in ("calls", "puts") else {}
             yield from _records(item, shared | plain | side, depth - 1)
+
+
+def _sides_of(record: Any) -> list[str]:
+    """NSE has a record for each strike, with one object for its call and one for its put."""
+    parts = record.items() if isinstance(record, dict) else ()
+    return [key for key, part in parts if key.lower() in _SIDES and isinstance(part, dict)]
 
 
 def _instrument_of(record: dict[str, Any]) -> dict[str, Any]:

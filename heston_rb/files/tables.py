@@ -9,6 +9,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, Mask
 from heston_rb.base.errors import InputError
+from heston_rb.base.text import listed
 from heston_rb.files import cells
 from heston_rb.files.columns import Cell, Column
 from heston_rb.files.headers import Header, Synonyms, read_header
@@ -143,7 +144,7 @@ class Table:
             self.places.setdefault(name, []).append(place)
 
     def listing(self) -> str:
-        return f"its columns are {', '.join(repr(header.text) for header in self.headers):.300}"
+        return f"its columns are {listed((f'{header.text!r:.60}' for header in self.headers), 60)}"
 
     def numbers(self, place: int) -> Array:
         """A column's values, NaN where it has none. A cell's own unit comes before the header's."""

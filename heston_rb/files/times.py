@@ -3,8 +3,8 @@
 import datetime as dt
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 from heston_rb.base.errors import InputError
@@ -19,22 +19,30 @@ _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 
 @dataclass
 class TimeReader:
-    """Knows a file's decimal mark and, from all its `dated` cells, the order of day and month."""
+    """Knows a file's decimal mark and, from all its `dated` cells, the order of day and month.
+
+    The `usual_order` comes before what the cells show, and the `likely_order` after it.
+    """
 
     name: str
     mark: str
     dated: Iterable[Cell]
     options: ReadOptions
     usual_order: str | None = None
+    likely_order: str | None = None
 
     @cached_property
     def day_first(self) -> bool:
         if order := self.options.date_order or self.usual_order:
             return order == "dmy"
         texts = (cell for cell in self.dated if isinstance(cell, str))
-        return cells.day_first(
-            (entry for text in texts for entry in split_entries(text)), self.name
-        )
+        entries = (entry for text in texts for entry in split_entries(text))
+        try:
+            return cells.day_first(entries, self.name)
+        except cells.DateOrderError:
+            if self.likely_order is None:
+                raise
+            return self.likely_order == "dmy"
 
     def date(self, cell: Cell) -> dt.date | None:
         """The order is asked for only if it matters, since a file may leave it open."""
@@ -56,7 +64,8 @@ class TimeReader:
             return float(in_years(count, unit))
         return years if (years := tenor(cell)) is not None else self.date(cell)
 
-    def schedule(self, name: str, cell: Cell) -> Parsed:
+    def schedule(self, name: str, cell: Cell, unit: str = "years") -> Parsed:
+        """Its bare numbers count this `unit`."""
         if isinstance(cell, str):
             if cells.is_blank(cell):
                 return None
@@ -64,14 +73,14 @@ class TimeReader:
                 cell = _DECIMAL_COMMA.sub(".", cell)
             cell = cell.strip().strip("[]{}()")
         with_points = self if self.mark == "." else self._with_points
-        return parse_term(name, cell, with_points._entry_time, _entry_number)
+        return parse_term(name, cell, partial(with_points._entry_time, unit), _entry_number)
 
     @cached_property
     def _with_points(self) -> "TimeReader":
-        return TimeReader(self.name, ".", self.dated, self.options, self.usual_order)
+        return replace(self, mark=".")
 
-    def _entry_time(self, name: str, entry: Any) -> Time:
-        if (time := self.time(entry)) is None:
+    def _entry_time(self, unit: str, name: str, entry: Any) -> Time:
+        if (time := self.time(entry, unit)) is None:
             raise InputError(
                 f"{name} has the time {entry!r:.40}: it must be years, a tenor or a date"
             )

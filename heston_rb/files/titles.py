@@ -16,7 +16,7 @@ _DATE = (
 )
 _ANY_DATE = re.compile(rf"\b(?:{_DATE})\b", re.IGNORECASE)
 _DATING = re.compile(
-    r"\b(as of|as at|downloaded|period|through|(quote|statement) for .* on)\b", re.I
+    r"\b(as of|as at|downloaded|generated|period|through|(quote|statement) for .* on)\b", re.I
 )
 # American time zones, and the titles of thinkorswim.
 _MONTH_FIRST = re.compile(r"\b[ECP][SD]?T\b|(Account|Position) Statement for|option quote for")
@@ -38,13 +38,17 @@ def dates_in(text: str, order: str | None) -> list[dt.date]:
     return found
 
 
+def usual_order(titles: Iterable[str]) -> str | None:
+    """ "mdy" if a title shows that the file is American."""
+    return "mdy" if any(_MONTH_FIRST.search(title[:_LONGEST_TITLE]) for title in titles) else None
+
+
 def stated_date(titles: Iterable[str], order: str | None) -> dt.date | None:
     """The day of a title such as "Positions as of 2026/01/05". Of a period, its last."""
     for title in titles:
-        if dating := _DATING.search(title[:_LONGEST_TITLE]):
-            usual = "mdy" if _MONTH_FIRST.search(title) else None
-            if days := dates_in(title[dating.end() :], order or usual):
-                return days[-1]
+        dating = _DATING.search(title[:_LONGEST_TITLE])
+        if dating and (days := dates_in(title[dating.end() :], order or usual_order([title]))):
+            return days[-1]
     return None
 
 

@@ -36,12 +36,12 @@ ABBREVIATIONS = {
     "knock out": "ko",
     "level": "lvl lev",
     "multiplier": "mult",
-    "maturity": "expiry expiries expiration expire expires exp mat tenor term tenure",
+    "maturity": "expiry expiries expir expiration expire expires exp mat tenor term tenure",
     "time maturity": "ttm tte tau",
     "monitoring": "observation obs fixing monitor",
     "number": "no num nb nr n count",
     "option": "opt",
-    "price": "px prc",
+    "price": "px prc pr",
     "last price": "ltp",
     "quantity": "qty",
     "rate": "rt",
@@ -129,12 +129,16 @@ BOOK = {
     "fixing_times": "average dates, average times, average schedule, asian dates",
     "past_average": "past average, running average, accrued average, realised average, "
     "realized average",
+    "past_fixings": "past fixings",
+    "initial_level": "initial level, initial fixing, initial fixing level, initial spot, "
+    "initial reference level, initial index level, initial underlying level, "
+    "initial underlying price, initial share price, initial stock price",
     "start_time": "start time, forward start, forward start time, forward start date, start date, "
     "strike date, strike set date",
     "observation_times": "autocall dates, autocall times, autocall schedule, "
     "autocall monitoring dates, coupon monitoring dates",
     "autocall_level": "autocall level, autocall barrier, autocall barrier level, autocall",
-    "coupon": "coupon",
+    "coupon": "coupon, coupon p a, coupon pa, coupon per annum, coupon per year",
     "coupon_level": "coupon level, coupon barrier, coupon barrier level",
     "memory": "memory, memory coupon, memory feature",
     "knocked_in": "knocked in",
@@ -154,7 +158,7 @@ BOOK = {
     "underlying code, underlying id, underlying asset, underlying security, stock symbol, stock",
     "symbol": "symbol, ticker, ticker symbol, contract symbol, occ symbol, local symbol, "
     "contract name, instrument name, financial instrument, inst id, security, "
-    " root, root symbol",
+    " root, root symbol, symbol cusip",
     "asset_class": "asset class, asset category, asset type, security type, sec type",
     "currency": "currency, currency primary, trade currency, quote currency, price currency",
 }
@@ -162,7 +166,7 @@ BOOK = {
 MARKS = {
     "price": "mark, mark price, market price, last price, close price, current price, last, price",
     "value": "market value, mkt val, mkt value, mark value, position value, current value, value, "
-    "net liq",
+    "net liq, ending value, ending market value, total value",
 }
 # ISO 4217 codes of the currencies in which options commonly trade.
 CURRENCIES = frozenset(
@@ -183,6 +187,13 @@ LABEL_WORDS = frozenset(
     "bucket code comment comments currency d delta gamma exchange fx id input label name note "
     "notes "
     "pnl position ref sensitivity source vega vol distance probability trade initial entry".split()
+)
+# On a note, a header with one of these may be a term as well.
+NOTE_TERM = re.compile(
+    r"call(ab|\b)|worst|best|least|basket|underlyings|underl\w+ ?[2-9]|correl|buffer|airbag|"
+    r"protect|guarant|bonus|premium|funding|spread|step|lock|coupon|memory|redemption|initial|"
+    r"final|observ|frequen|gear|threshold|trigger|window|\blag\b",
+    re.IGNORECASE,
 )
 GREEK_WORDS = frozenset(["delta", "gamma", "vega"])
 
@@ -243,7 +254,7 @@ PAYOFF = {"spot": f"{_SPOT}, s, x, underlying, price, strike", "value": "value, 
 SCENARIOS = {
     "scenario": "scenario, scenario name, scenario date, stress, stress name, stress test, name, "
     "date, as date, scenario id, scenario number, id, label, case, event, description, number, "
-    "index, timestamp",
+    "index, timestamp, observation date",
     "underlying": f"{BOOK['underlying']}, ticker, symbol, asset",
     "spot": "spot, spot price, underlying price, price, stock price, equity, s",
     "vol": "vol, implied vol, atm vol, atm implied vol",

@@ -76,7 +76,7 @@ def aged(batch: Batch, years: Array | float) -> Aged:
         Batch(later.with_zero_rates(), _aged_dynamics(batch.dynamics, years)),
         was_monitored=c.barred & (first_monitoring <= c.maturity + SAME_TIME),
         could_exercise=c.early & (first_exercise <= c.maturity + SAME_TIME),
-        paid=np.where(c.is_stock, cash, 0.0),
+        paid=np.where(c.is_delta_one, cash, 0.0),
     )
 
 
@@ -99,7 +99,8 @@ def _passed(schedule: Schedule, years: float) -> _Passed:
         return times[0] if times and times[0] <= end else np.inf
 
     dividends, start = schedule.cash_dividends, schedule.start_time
-    later = Schedule(
+    later = replace(
+        schedule,
         cash_dividends=tuple((time - years, cash) for time, cash in dividends if time > end),
         rate_curve=_rolled(schedule.rate_curve, years),
         dividend_curve=_rolled(schedule.dividend_curve, years),

@@ -15,7 +15,8 @@ class Choice(IntEnum):
 class OptionType(Choice):
     """A digital pays 1. CASH pays 1 and ASSET the spot: they are the legs of a payoff.
 
-    A stock is an ASSET that matures today.
+    A stock is an ASSET that matures today. So does a FUTURE, which pays the spot less its strike:
+    that is today's price, since a future is settled daily.
     """
 
     PUT = 0
@@ -25,10 +26,15 @@ class OptionType(Choice):
     CASH = 4
     ASSET = 5
     AUTOCALLABLE = 6
+    FUTURE = 7
 
     @property
     def word(self) -> str:
         return "stock" if self == OptionType.ASSET else super().word
+
+
+# The positions that follow the spot one for one.
+DELTA_ONE = (OptionType.ASSET, OptionType.FUTURE)
 
 
 class Exercise(Choice):

@@ -306,9 +306,9 @@ class Contracts:
         return np.where(self.digital | (self.type == OptionType.CASH) | self.is_note, 1.0, scale)
 
     @property
-    def is_stock(self) -> Mask:
-        """Of a book's rows. Among the parts of a custom payoff, this type is the linear one."""
-        return np.equal(self.type, OptionType.ASSET.value)
+    def is_delta_one(self) -> Mask:
+        """A book's stocks and futures. The linear leg of a custom payoff has a stock's type too."""
+        return np.asarray((self.type == OptionType.ASSET) | (self.type == OptionType.FUTURE))
 
     @cached_property
     def is_note(self) -> Mask:

@@ -26,7 +26,9 @@ def in_years(count: Any, unit: str) -> Any:
 
 
 def tenor(text: object) -> float | None:
-    """Years, from text such as 3M or 45 days; None for anything else."""
+    """Years, from text such as 3M, 45 days or ON; None for anything else."""
+    if str(text).strip() == "ON" or str(text).strip().lower() in ("o/n", "overnight"):
+        return 1 / DAYS_PER_YEAR
     match = _TENOR.fullmatch(str(text).strip().lower())
     if match is None:
         return None

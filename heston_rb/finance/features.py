@@ -17,12 +17,12 @@ AS_CHOICE = {feature: choice for choice, feature in OF_CHOICE.items()}
 
 CALLS_AND_PUTS = frozenset({"type = call", "type = put"})
 DIGITALS = frozenset({"type = digital-call", "type = digital-put"})
-# The legs of a payoff that have no strike.
-UNSTRUCK = frozenset({"type = cash", "type = stock"})
+# The legs of a payoff that have no strike, and futures.
+UNSTRUCK = frozenset({"type = cash", "type = stock", "type = future"})
 PAYING_ONE = DIGITALS | {"type = cash", "type = autocallable"}
 CURVES = frozenset({"rate_curve", "dividend_curve"})
 # With these alone, a price depends on nothing but the forward and the discount factor at maturity.
-EUROPEAN = CALLS_AND_PUTS | DIGITALS | UNSTRUCK | CURVES
+EUROPEAN = CALLS_AND_PUTS | DIGITALS | UNSTRUCK | CURVES | {"on_future"}
 
 AMERICAN = frozenset({"exercise = american"})
 BERMUDAN = frozenset({"exercise = bermudan", "dates", "exercise_times"})

@@ -12,6 +12,10 @@ LEVEL_TERMS = ("strike", "lower", "upper")
 # A level below this share of the price that it refers to was surely meant as a share itself.
 LEAST_SHARE = 0.03
 
+# A product this close to a number of 12 digits is that number: the rest is rounding. Each factor
+# is off by 1e-16 of itself, and 1 plus a shock of -99% by a hundred times that.
+_DIGITS, _ROUNDING = 12, 2e-14
+
 
 class Share(float):
     """0.6 for "60%"."""
@@ -46,3 +50,20 @@ def as_levels(name: str, values: Any) -> tuple[Array, Mask]:
     levels = [as_level(name, cell) for cell in cells.flat]
     is_share = [isinstance(level, Share) for level in levels]
     return np.reshape(levels, cells.shape), np.reshape(is_share, cells.shape)
+
+
+def scaled(price: Any, factor: Any) -> Array:
+    """The price times the factor, as in decimals: 100 times 1.15 is 115, and not just below it.
+
+    Whether a barrier is hit or a digital pays may depend on the last bit of this product.
+    """
+    factor = in_decimals(np.asarray(factor, dtype=float), 1.0)
+    return np.where(factor == 1, price, in_decimals(price * factor, price))
+
+
+@np.errstate(all="ignore")
+def in_decimals(values: Array, size: Any) -> Array:
+    """Without the rounding errors of `values` that have few digits. They are about this `size`."""
+    unit = 10.0 ** (_DIGITS - 1 - np.floor(np.log10(size)))
+    short = np.round(values * unit) / unit
+    return np.where(np.abs(short - values) <= _ROUNDING * np.abs(values), short, values)

@@ -40,8 +40,8 @@ class Listing:
 
     @property
     def is_option(self) -> AnyArray:
-        """Valid, and no stock."""
-        return np.asarray(self.is_valid & (self.has_payoff | ~self.contracts.is_stock))
+        """Valid, and no stock or future."""
+        return np.asarray(self.is_valid & (self.has_payoff | ~self.contracts.is_delta_one))
 
     def take(self, rows: Indices) -> "Listing":
         faulty = np.flatnonzero(~self.is_valid[rows]).tolist()

@@ -37,6 +37,8 @@ def unit_payoff(kind: int, spot: Array, strike: float | Array) -> Array:
             return np.where(spot >= strike, 1.0, 0.0)
         case OptionType.CASH:
             return np.ones_like(spot)
+        case OptionType.FUTURE:
+            return spot - strike
     return np.array(spot)
 
 

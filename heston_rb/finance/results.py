@@ -29,7 +29,7 @@ class PriceResult(_KnowsItsContracts):
     Attributes:
         price: NaN for a row that was not priced.
         engine: The engine that priced the row: "rb", "fourier", "spectral", "montecarlo" or "fem".
-            A stock needs none, and has "spot".
+            A stock or a future needs none, and has "spot".
         error_estimate: Estimates the distance from the model's true price.
         error_bound: Proved, against the model's own finite element solution; else NaN.
         error_indicator: The same formula with a sampled stability constant. It proves nothing,

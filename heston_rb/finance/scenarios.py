@@ -54,6 +54,8 @@ ALLOWED_SHOCKS = {
 # The ladder of `Book.revalue` and of the command, where none is given.
 LADDER_SPOTS = (-0.2, -0.15, -0.1, -0.05, 0.0, 0.05, 0.1, 0.15, 0.2)
 LADDER_VOLS = (-0.05, 0.0, 0.05, 0.1)
+# The names of this many scenarios take seconds to make, and a gigabyte to hold with their results.
+_LARGEST_LADDER = 2_000_000
 
 
 class Scenarios:
@@ -177,6 +179,11 @@ def scenarios_of_rows(
 
 def ladder(spots: ArrayLike, vols: ArrayLike) -> Scenarios:
     """Every move of the spot with every shift of the vol, which changes fastest."""
+    if np.size(spots) * np.size(vols) > _LARGEST_LADDER:
+        raise InputError(
+            f"a ladder of {np.size(spots):,} spots by {np.size(vols):,} vols is too large: the "
+            f"limit is {_LARGEST_LADDER:,} scenarios"
+        )
     moves, shifts = (grid.ravel() for grid in np.meshgrid(spots, vols, indexing="ij"))
     names = [
         f"spot {100 * a:+.10g}%, vol {100 * b:+.10g}%" for a, b in zip(moves, shifts, strict=True)

@@ -35,7 +35,8 @@ class Schedule:
     """Times are years from today. Past events are left out, and those after maturity are not.
 
     `monitoring_times` is None for barriers that count at all times, and `exercise_times` is None
-    unless it gives a Bermudan's dates. A forward start fixes its strike at `start_time`.
+    unless it gives a Bermudan's dates. A forward start fixes its strike at `start_time`. For
+    an option `on_future`, the yield moves with the interest rate.
     """
 
     cash_dividends: tuple[tuple[float, float], ...] = ()
@@ -46,6 +47,7 @@ class Schedule:
     average: Average | None = None
     start_time: float | None = None
     note: Note | None = None
+    on_future: bool = False
 
     @cached_property
     def terms(self) -> list[str]:

@@ -61,10 +61,13 @@ def shocked_parameters(heston: Heston[Array], shocks: Shocks) -> Heston[Array]:
 
 
 def _with_shifted_rates(c: Contracts, markets: Indices, shocks: Shocks) -> Contracts:
-    """A parallel shift of a curve moves its zero rate to any maturity by as much."""
-    moved = replace(
-        c, rate=c.rate + shocks.rate[markets], dividend=c.dividend + shocks.dividend[markets]
-    )
+    """A parallel shift of a curve moves its zero rate to any maturity by as much.
+
+    The yield of a future is the interest rate, and moves with that alone.
+    """
+    rate, dividend = shocks.rate[markets], shocks.dividend[markets]
+    dividend = np.where(c.rows_with("on_future"), rate, dividend)
+    moved = replace(c, rate=c.rate + rate, dividend=c.dividend + dividend)
     if not c.curved.any():
         return moved
     shifts, shift_of = distinct_columns(np.array([shocks.rate, shocks.dividend]))
@@ -73,6 +76,7 @@ def _with_shifted_rates(c: Contracts, markets: Indices, shocks: Shocks) -> Contr
     schedules = []
     for number, shift in zip(*np.divmod(pairs, count), strict=True):
         own, (rate, dividend) = c.schedules[number], shifts[:, shift].tolist()
+        dividend = rate if own.on_future else dividend
         curves = _shifted(own.rate_curve, rate), _shifted(own.dividend_curve, dividend)
         schedules.append(replace(own, rate_curve=curves[0], dividend_curve=curves[1]))
     return replace(moved, schedule=schedule, schedules=tuple(schedules))

@@ -11,7 +11,7 @@ from heston_rb.base.errors import InputError
 from heston_rb.finance.choices import Exercise, OptionType
 from heston_rb.finance.coded import Coded
 from heston_rb.finance.dates import require_date, years_until
-from heston_rb.finance.levels import Share
+from heston_rb.finance.levels import Share, scaled
 from heston_rb.finance.path_terms import (
     AVERAGE_TERMS,
     NOTE_LEVELS,
@@ -153,4 +153,4 @@ class Listed:
 
 
 def _as_price(level: float | None, strike: float) -> float | None:
-    return level * strike if isinstance(level, Share) else level
+    return float(scaled(strike, level)) if isinstance(level, Share) else level

@@ -1,7 +1,7 @@
 """The arguments that describe contracts, and the one place that turns them into `Contracts`."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from heston_rb.base.arrays import AnyArray, Mask
 from heston_rb.base.errors import InputError
-from heston_rb.finance.choices import Choice, Exercise, Knock, OptionType
+from heston_rb.finance.choices import DELTA_ONE, Choice, Exercise, Knock, OptionType
 from heston_rb.finance.coded import Coded
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import as_years
 from heston_rb.finance.faults import NUMBER_TERMS
 from heston_rb.finance.labels import BARE_TYPES, Labels, shared_labels
-from heston_rb.finance.levels import LEVEL_TERMS, as_levels
+from heston_rb.finance.levels import LEVEL_TERMS, as_levels, scaled
 from heston_rb.finance.limits import as_numbers
 from heston_rb.finance.path_terms import PATH_TERMS
 from heston_rb.finance.payoffs import Payoff
@@ -120,7 +120,7 @@ def build_contracts(given: dict[str, Any]) -> Built:
     if "exercise" not in given:
         terms.exercise = None
     _move_curves(terms)
-    if type(terms.type) is str and choice_of("type", terms.type) == OptionType.ASSET:
+    if type(terms.type) is str and choice_of("type", terms.type) in DELTA_ONE:
         terms.strike = terms.maturity = terms.rate = 0.0
     if terms.maturity is None and terms.observation_times is not None:
         terms.maturity = math.nan
@@ -148,27 +148,24 @@ def build_contracts(given: dict[str, Any]) -> Built:
     _settle_styles(columns, listed, shared_rebate=np.ndim(values["rebate"]) == 0)
     schedules, schedule, faults = listed.schedules()
     contracts = Contracts(**columns, schedule=schedule, schedules=schedules)
-    if (stock := contracts.is_stock).any():
-        contracts = _with_stocks(contracts, stock)
-        faults = {row: fault for row, fault in faults.items() if not stock[row]}
+    if (delta_one := contracts.is_delta_one).any():
+        contracts = _without_option_terms(contracts, delta_one)
+        faults = {row: fault for row, fault in faults.items() if not delta_one[row]}
     return Built(contracts.with_zero_rates(), shape, faults)
 
 
 _REQUIRED = ("type", "spot", "strike", "maturity", "rate")
 
 
-def _with_stocks(c: Contracts, stock: Mask) -> Contracts:
-    """A stock is worth its spot. Of the options' terms it keeps the cash that it will pay."""
+def _without_option_terms(c: Contracts, rows: Mask) -> Contracts:
+    """Make these rows stocks or futures. Of the options' terms, a stock keeps the cash it pays."""
     plain: dict[str, Any] = {**ABSENT, "strike": c.spot, "maturity": 0.0, "rate": 0.0}
     plain |= {"exercise": Exercise.EUROPEAN, "knock": Knock.OUT}
     if c.scheduled:
-        used, place = np.unique(
-            np.where(stock, c.schedule, c.schedule[stock][0]), return_inverse=True
-        )
-        paying = Coded.of([Schedule(cash_dividends=c.schedules[n].cash_dividends) for n in used])
-        plain["schedule"] = len(c.schedules) + paying.index[place]
-        c = replace(c, schedules=(*c.schedules, *paying.values))
-    return c.changed(**{n: np.where(stock, value, getattr(c, n)) for n, value in plain.items()})
+        is_future = c.type == OptionType.FUTURE
+        c = c.rescheduled(rows & ~is_future, lambda s: Schedule(cash_dividends=s.cash_dividends))
+        c = c.rescheduled(is_future, lambda _: Schedule())
+    return c.changed(**{n: np.where(rows, value, getattr(c, n)) for n, value in plain.items()})
 
 
 def _move_curves(terms: Terms) -> None:
@@ -250,7 +247,7 @@ def _settle_shares(name: str, columns: dict[str, Any], listed: Listed, is_share:
         whole = np.where(listed.gives("start_time"), 1.0, columns["spot"])
     else:
         whole = np.where(listed.is_note, columns["strike"], columns["spot"])
-    columns[name][is_share] *= whole[is_share]
+    columns[name][is_share] = scaled(whole[is_share], columns[name][is_share])
 
 
 def _settle_styles(columns: dict[str, Any], listed: Listed, shared_rebate: bool) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.base.digits import significant
 from heston_rb.base.text import counted
-from heston_rb.finance.choices import Exercise, OptionType
+from heston_rb.finance.choices import DELTA_ONE, Exercise, OptionType
 from heston_rb.finance.coded import Coded
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.curves import ZeroRates
@@ -25,7 +25,7 @@ _TYPES = [kind.word for kind in OptionType]
 def contract_name(c: Contracts, row: int, has_payoff: bool = False) -> str:
     """As in "american put 95" or "call 100, out at 130". It leaves out the maturity."""
     kind, strike, schedule = c.type.item(row), c.strike.item(row), c.schedule_of(row)
-    if _is_stock(c, row, has_payoff):
+    if _is_delta_one(c, row, has_payoff):
         return _TYPES[kind]
     level = Share(strike) if schedule.start_time is not None else f"{strike:.7g}"
     parts = [_style(c, row) + ("payoff" if has_payoff else f"{_TYPES[kind]} {level}")]
@@ -43,11 +43,11 @@ def contract_name(c: Contracts, row: int, has_payoff: bool = False) -> str:
 def dated_contract_name(c: Contracts, row: int, has_payoff: bool) -> str:
     """As in "american put 95, 270 days"."""
     name = contract_name(c, row, has_payoff)
-    return name if _is_stock(c, row, has_payoff) else f"{name}, {in_days(c.maturity[row])} days"
+    return name if _is_delta_one(c, row, has_payoff) else f"{name}, {in_days(c.maturity[row])} days"
 
 
-def _is_stock(c: Contracts, row: int, has_payoff: bool) -> bool:
-    return c.type.item(row) == OptionType.ASSET and not has_payoff
+def _is_delta_one(c: Contracts, row: int, has_payoff: bool) -> bool:
+    return c.type.item(row) in DELTA_ONE and not has_payoff
 
 
 def _style(c: Contracts, row: int) -> str:

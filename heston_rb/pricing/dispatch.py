@@ -15,6 +15,7 @@ from heston_rb.base.errors import (
     one_line,
 )
 from heston_rb.engines.protocol import Derivatives, Engine, Memory, Pricer, Request
+from heston_rb.engines.rules.futures import FuturesEngine
 from heston_rb.engines.rules.portfolio import PayoffEngine
 from heston_rb.engines.rules.settled import SettlingEngine, settled_rows
 from heston_rb.finance.contracts import Batch
@@ -97,6 +98,8 @@ class _Run:
         pricer: Pricer = engine
         if self._order.batch.contracts.derived(settled_rows) is not None:
             pricer = SettlingEngine(pricer)
+        if self._options.greeks and "on_future" in self._order.batch.contracts.features:
+            pricer = FuturesEngine(pricer)
         return pricer if self._order.payoff is None else PayoffEngine(pricer, self._order.payoff)
 
     def try_engine(self, engine: Engine, rival: Engine | None) -> None:

@@ -34,7 +34,8 @@ def implied_vols(batch: Batch, price: Array, error: Array, has_payoff: bool) -> 
     obstacles = {
         "the row has no price": np.isnan(price),
         "a custom payoff has no implied vol": np.full(len(c), has_payoff),
-        "a stock has no implied vol": c.is_stock,
+        "a future has no implied vol": c.rows_with("type = future"),
+        "a stock has no implied vol": c.is_delta_one,
         "this kind of contract has no implied vol": c.rows_beyond(STANDARD),
         "a digital's price can belong to two vols": c.digital,
         "a barrier option's price can belong to two vols": c.barred,

@@ -88,7 +88,7 @@ class Ledger:
             "message": messages,
         }
         if order.batch.contracts.derived(settled_rows) is not None:
-            engines[order.batch.contracts.is_stock & (engines != "")] = "spot"
+            engines[order.batch.contracts.is_delta_one & (engines != "")] = "spot"
         if with_implied_vols:
             from heston_rb.pricing.implied import implied_vols
 

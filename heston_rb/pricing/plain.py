@@ -72,7 +72,7 @@ def _style(kind: str, exercise: str, given: tuple[str, ...], count: int) -> _Sty
 
 @lru_cache(maxsize=64)
 def _one_contract(kind: str, exercise: str, given: tuple[str, ...]) -> Contracts | None:
-    """None for a stock, which ignores its terms, and for terms that `build_contracts` refuses."""
+    """None for a stock or future, which ignore their terms, and for terms that are refused."""
     terms = {name: _PLACEHOLDERS[name] for name in given}
     try:
         one = build_contracts({"type": kind, "exercise": exercise, **terms}).contracts

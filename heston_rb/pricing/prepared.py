@@ -18,6 +18,7 @@ from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.dynamics import Dynamics, unpack
 from heston_rb.finance.faults import find_faults
 from heston_rb.finance.labels import Labels, shared_labels
+from heston_rb.finance.levels import scaled
 from heston_rb.finance.listing import Stated
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.schedules import Schedule
@@ -160,7 +161,7 @@ def with_todays_events(c: Contracts) -> Contracts:
     if "start_time" in c.features:
         starts = c.of_schedule(lambda schedule: schedule.start_time == 0) > 0
         if starts.any():
-            c = c.changed(strike=np.where(starts, c.strike * c.spot, c.strike))
+            c = c.changed(strike=np.where(starts, scaled(c.spot, c.strike), c.strike))
             c = c.rescheduled(starts, lambda schedule: replace(schedule, start_time=None))
     return c
 

@@ -148,3 +148,10 @@ def test_an_unpriced_position_empties_its_totals_or_is_named(risk, tmp_path):
 )
 def test_bad_options_are_refused(cli, arguments, word):
     assert cli("risk", *ONE, "--quantity", 1, *arguments).refused(word)
+
+
+def test_a_huge_ladder_is_refused_at_once(cli):
+    put = "--type put --spot 100 --strike 100 --maturity 1 --rate 0.03 --quantity 1"
+    model = "--v0 0.04 --kappa 2 --theta 0.04 --sigma 0.4 --rho -0.5"
+    ladder = "--spot-shocks -20%:20%:10001 --vol-shocks -5%:5%:10001"
+    assert cli("risk", *f"{put} {model} {ladder}".split()).refused("10,001 spots by 10,001 vols")

@@ -130,7 +130,7 @@ def test_options_settle_it(read):
 
 
 @pytest.mark.parametrize(
-    "text", ["spot\n0.8\n-0.6\n0.4\n", "spot\n90%\n95%\n105%\n", "vol\n0.2\n0.22\n0.19\n"]
+    "text", ["spot\n0.8\n-0.6\n0.4\n", "spot\n45%\n50%\n55%\n", "vol\n0.2\n0.22\n0.19\n"]
 )
 def test_small_percentages_and_levels_get_a_warning(read, text):
     assert "was read as moves of about" in read(text).warnings[0]

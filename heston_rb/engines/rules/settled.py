@@ -9,6 +9,7 @@ from heston_rb.engines.protocol import Pricer, Request
 from heston_rb.finance import features
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.levels import in_decimals
 from heston_rb.finance.payoffs import unit_payoff
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.valuation import Valuation
@@ -64,7 +65,8 @@ def _settlement(batch: Batch, request: Request) -> Valuation:
     level, averaged = c.spot.copy(), c.rows_with("average")
     for rows, schedule in c.by_schedule(averaged):
         assert schedule.average
-        level[rows] = schedule.average.fixed_part(c.spot[rows])
+        mean = schedule.average.fixed_part(c.spot[rows])
+        level[rows] = in_decimals(mean, mean)
     payoffs = [unit_payoff(kind, level, c.strike) for kind in OptionType]
     gets_rebate = c.knocked | (c.knock_in & ~c.is_note)
     # Only a mean that is fixed waits for its payment.
@@ -72,6 +74,7 @@ def _settlement(batch: Batch, request: Request) -> Valuation:
     result.value = np.where(gets_rebate, c.rebate, np.choose(c.type, payoffs))
     result.value *= np.exp(-c.rate * wait)
     follows_spot = (c.call_or_put | (c.type == OptionType.ASSET)) & (result.value > 0)
+    follows_spot |= c.type == OptionType.FUTURE
     slope = np.where(c.type == OptionType.PUT, -c.spot, c.spot)
     slope *= follows_spot & ~gets_rebate & ~averaged
     for rows, schedule in c.by_schedule(c.is_note):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from heston_rb.files import cells
 from heston_rb.files.books import layout
 from heston_rb.files.books.reader import BookFile
 from heston_rb.files.columns import Column
@@ -45,13 +46,13 @@ def echoed_columns(book: BookFile) -> dict[str, Any]:
 
     c = book.contracts
     implied = {
-        "type": "strike" in table.places or c.is_stock.any(),
+        "type": "strike" in table.places or c.is_delta_one.any(),
         "exercise": c.early.any(),
         "knock": c.knock_in.any(),
     }
     implied["maturity"] = c.is_note.any()
     implied |= {"lower": c.lower.any(), "upper": np.isfinite(c.upper).any()}
-    if book.dynamics and not c.is_stock.all():
+    if book.dynamics and not c.is_delta_one.all():
         implied |= dict.fromkeys(book.dynamics.names, True)
     for name in dict.fromkeys((*_FLAG_ORDER, *flags, *implied)):
         if name not in columns and (name in flags or implied.get(name)):
@@ -64,7 +65,18 @@ def echoed_columns(book: BookFile) -> dict[str, Any]:
         while key in columns and not _names_laws(columns[key]):
             key += "_"
         columns[key] = Column(book.dynamics.law_names, book.dynamics.law_index)
-    return columns | _implied_by_names(book, columns)
+    return columns | _implied_by_names(book, columns) | _changed_currency(book, columns)
+
+
+def _changed_currency(book: BookFile, columns: dict[str, Any]) -> dict[str, Any]:
+    """An option that is settled in coins is valued in dollars all the same."""
+    for place in book.table.places.get("currency", ())[:1]:
+        own = book.table.columns[place]
+        read = Column(np.array(book.currency.values, dtype=object), book.currency.index)
+        if (own.map(lambda cell: cells.as_name(cell).upper()) != read.map(str.upper)).any():
+            kept = {"input_currency": columns["currency"]} if "currency" in columns else {}
+            return {"currency": read, **kept}
+    return {}
 
 
 def _flag_column(book: BookFile, name: str) -> Column:
@@ -87,8 +99,11 @@ def _names_laws(column: Any) -> bool:
 def _implied_by_names(book: BookFile, columns: dict[str, Any]) -> dict[str, Any]:
     """The underlyings and multipliers that follow from the symbols."""
     table, added = book.table, dict[str, Any]()
-    if any(table.name_of(place) == "strike" for place in table.derived):
-        if "underlying" not in table.places:
+    has_futures = any(
+        book.contracts.rows_with(name).any() for name in ("on_future", "type = future")
+    )
+    if has_futures or any(table.name_of(place) == "strike" for place in table.derived):
+        if "underlying" not in table.places and any(book.underlying.values):
             names = np.array(book.underlying.values, dtype=object)
             added["underlying"] = Column(names, book.underlying.index)
         if book.sizes and book.sizes.multiplier is not None and "multiplier" not in table.places:
@@ -110,7 +125,7 @@ def _as_read(book: BookFile, name: str) -> Column | np.ndarray | None:
     if name in CHOICE_TERMS:
         words = np.array([choice.word for choice in CHOICE_TERMS[name]], dtype=object)
         return Column(words, getattr(book.contracts, name))
-    stock = book.contracts.is_stock
+    stock = book.contracts.is_delta_one
     if book.dynamics and name in book.dynamics.names:
         column = Column(getattr(book.dynamics.by_set, name), book.dynamics.index)
         return np.where(stock, np.nan, column[:]) if stock.any() else column
@@ -130,12 +145,12 @@ def _with_bad_cells(book: BookFile, name: str, original: Column) -> Any:
     values = _as_read(book, name)
     if not book.faults or values is None:
         return values
-    cells = values[:].astype(object)
+    shown = values[:].astype(object)
     for row, message in book.faults.items():
         is_unread = name in CHOICE_TERMS and (original[row] != "" or book.unstyled[row])
-        if is_unread or cells[row] != cells[row] or (message.startswith(f"{name} = '")):
-            cells[row] = original[row]
-    return cells
+        if is_unread or shown[row] != shown[row] or (message.startswith(f"{name} = '")):
+            shown[row] = original[row]
+    return shown
 
 
 def _as_text(value: Any) -> Any:

@@ -1,16 +1,18 @@
 """Terms that are given once for a whole book: as flags, or as arguments in Python."""
 
+import datetime as dt
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from heston_rb.base.errors import InputError
+from heston_rb.files.books.remarks import Remarks
 from heston_rb.files.books.styles import flag_description
 from heston_rb.files.descriptions import asset_class
 from heston_rb.files.options import ReadOptions
-from heston_rb.files.points import read_schedule
+from heston_rb.files.points import UndatedCurve, read_schedule
 from heston_rb.files.times import TimeReader
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import as_time, require_date
@@ -39,11 +41,24 @@ def parse_flags(given: Mapping[str, Any], options: ReadOptions) -> dict[str, Any
     return flags
 
 
+def with_dated_curves(
+    flags: Mapping[str, Any], days: Collection[dt.date | None], remarks: Remarks
+) -> dict[str, Any]:
+    """The flags, with the curve of the one valuation date in place of a file that needs it."""
+    dated = dict(flags)
+    for name, value in flags.items():
+        if isinstance(value, UndatedCurve):
+            if len(days) > 1:
+                raise InputError(f"{value.name} gives one day's curve, but the rows have several")
+            dated[name] = value.on(next(iter(days)), remarks.notes, remarks.warnings)
+    return dated
+
+
 def _parse(name: str, value: Any, options: ReadOptions) -> Any:
     if name == "underlying":
         return str(value).strip()
-    if name == "type" and asset_class(value) == "stock":
-        return "stock"
+    if name == "type" and asset_class(value) in ("stock", "future"):
+        return asset_class(value)
     if name in CHOICES:
         flag_description(name, str(value))
         return str(value)

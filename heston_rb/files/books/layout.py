@@ -9,6 +9,7 @@ import numpy as np
 from heston_rb.base.arrays import Mask
 from heston_rb.base.errors import InputError
 from heston_rb.files import cells, vocabulary
+from heston_rb.files.books.marks import mark_meaning
 from heston_rb.files.columns import Cell, Column
 from heston_rb.files.descriptions import asset_class, describe
 from heston_rb.files.headers import Header, Synonyms
@@ -35,6 +36,11 @@ _QUESTIONS = {
 _ASKING = {"is", "can", "flag", "allowed", "style", "y", "n", "yes", "number"}
 # Fidelity's "Type" is that of the account.
 _ACCOUNT_TYPES = {"cash", "margin", "short", "financing"}
+# In a header these change what a number means, and are no unit that we read.
+_OTHER_UNIT = re.compile(
+    r"\b(business|trading|working|daily|monthly|quarterly|per (day|month|quarter))\b", re.IGNORECASE
+)
+_WITH_UNITS = ("maturity", "rate", "dividend")
 # Columns are judged by this many of their values.
 _SAMPLE = 5000
 
@@ -98,7 +104,9 @@ def settle_columns(table: Table, flags: Collection[str], known: Mask, notes: lis
         if place in table.ignored or name in table.mapped:
             continue
         about_barriers = header.outer <= _BARRIER_WORDS and header.outer & {"barrier", "knock"}
-        if about_barriers and name in (None, "knock", "barrier"):
+        if not _can_be_read_as(name, header, column, table.mark):
+            table.reassign(place, None)
+        elif about_barriers and name in (None, "knock", "barrier"):
             sides = header.outer & {"up", "down"}
             level = {"up": "upper", "down": "lower"}[min(sides)] if len(sides) == 1 else "barrier"
             plain_knock = name == "knock" and (header.outer == {"knock"} or _is_empty(column))
@@ -118,6 +126,25 @@ def settle_columns(table: Table, flags: Collection[str], known: Mask, notes: lis
         table.reassign(table.places["ex_date"][0], None)
     _settle_paths(table, flags, known)
     _separate_greeks(table, flags, notes)
+
+
+def settle_dividends(table: Table, options: Mask) -> None:
+    """A broker's statement tells of each stock's last dividend. That is no term of anything."""
+    places = [
+        p
+        for name in {"ex_date", "cash_dividends"} - table.mapped
+        for p in table.places.get(name, ())
+    ]
+    is_statement = any(mark_meaning(table.headers[place]) for place in table.unassigned())
+    if is_statement and all(_is_empty(table.columns[place].take(options)) for place in places):
+        for place in places:
+            table.reassign(place, None)
+
+
+def _can_be_read_as(name: str | None, header: Header, column: Column, mark: str) -> bool:
+    if name == "initial_level":
+        return all(_is_level(cell, mark) and not cells.has_unit(cell) for cell in _filled(column))
+    return not (name in _WITH_UNITS and _OTHER_UNIT.search(header.text))
 
 
 def _settle_paths(table: Table, flags: Collection[str], known: Mask) -> None:
@@ -211,14 +238,16 @@ def unread_terms(table: Table, options: Mask, listed: Mask) -> list[str]:
         for place in unread_places(table)
         if place not in table.ignored and _could_matter(table, place, options, look)
     ]
-    if not suspects:
-        return []
-    ignore = " ".join(f"--ignore '{text}'" for text in suspects)
-    return [
+    return [about_unread_terms(table, suspects)] if suspects else []
+
+
+def about_unread_terms(table: Table, headers: list[str]) -> str:
+    ignore = " ".join(f"--ignore '{text}'" for text in headers)
+    return (
         f"{table.name} has columns that look like contract terms but are not understood, "
-        f"{', '.join(map(repr, suspects))}: read one with --column 'NAME={suspects[0]}', or price "
+        f"{', '.join(map(repr, headers))}: read one with --column 'NAME={headers[0]}', or price "
         f"without them with {ignore}"
-    ]
+    )
 
 
 def _could_matter(

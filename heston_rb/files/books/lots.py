@@ -1,5 +1,7 @@
 """Finds the tax lots that a statement lists beside the summary of their position."""
 
+import datetime as dt
+
 import numpy as np
 
 from heston_rb.base.arrays import Array, Mask, groups
@@ -22,17 +24,19 @@ def _word(cell: Cell) -> str:
 def repeated_lots(table: Table, among: Mask, quantity: Array, remarks: Remarks) -> Mask:
     """The lots whose position also has a summary row. Other lots are positions themselves."""
     repeated = np.zeros(table.count, dtype=bool)
-    if (place := _level_column(table, among)) is None:
+    is_lot = is_dated = among & _named_by_a_date(table)
+    if (place := _level_column(table, among)) is not None:
+        table.reassign(place, "level")
+        is_lot = is_lot | (among & table.columns[place].where(lambda cell: _word(cell) in _LOTS))
+    if not is_lot.any():
         return repeated
-    table.reassign(place, "level")
-    is_lot = among & table.columns[place].where(lambda cell: _word(cell) in _LOTS)
 
     accounts = [p for p in table.unassigned() if "account" in table.headers[p].words]
     places = [place for name in _IDENTIFYING for place in table.places.get(name, ())]
     columns = [texts_of(table.columns[p]) for p in places or table.places.get("product", [])]
     # A lot without a name belongs to the row above it.
     nameless = is_lot & np.all([column.where(lambda text: not text) for column in columns], axis=0)
-    owner = np.maximum.accumulate(np.where(nameless, 0, np.arange(table.count)))
+    owner = np.maximum.accumulate(np.where(nameless | is_dated, 0, np.arange(table.count)))
     keys = [column.index[owner] for column in columns]
     keys += [texts_of(table.columns[account]).index[owner] for account in accounts]
     for rows in groups(among, *keys):
@@ -45,6 +49,17 @@ def repeated_lots(table: Table, among: Mask, quantity: Array, remarks: Remarks) 
                     f"{quantity[summaries].sum():g}, and only that was counted"
                 )
     return repeated
+
+
+def _named_by_a_date(table: Table) -> Mask:
+    """E*TRADE lists a position's lots below it, with the day of each in place of the symbol."""
+    if "symbol" not in table.places:
+        return np.zeros(table.count, dtype=bool)
+    return table.columns[table.places["symbol"][0]].where(
+        lambda cell: (
+            isinstance(cell, dt.date) or (cells.has_numeric_order(cell) and len(cell.split()) == 1)
+        )
+    )
 
 
 def _level_column(table: Table, among: Mask) -> int | None:

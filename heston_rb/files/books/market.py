@@ -13,11 +13,14 @@ from heston_rb.files.books.marks import read_marks
 from heston_rb.files.books.names import nothing
 from heston_rb.files.books.numbers import TermReader, ordinals
 from heston_rb.files.books.opening import OpenBook
+from heston_rb.files.contract_sizes import AMERICAN_LOT, MINI_LOT
 from heston_rb.files.markets import NO_FIT, Assignment, Fitted, Rows, assign_fits, silent_exercise
 from heston_rb.finance.choices import Exercise
 from heston_rb.finance.coded import Coded
+from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.faults import complaint
+from heston_rb.finance.futures import on_futures
 from heston_rb.finance.leverage import DYNAMICS_COLUMN, LeveragedLaw, highest_leverage
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.parameters import HESTON, HESTON_NAMES
@@ -25,7 +28,7 @@ from heston_rb.finance.terms import UNSTATED
 from heston_rb.finance.underlyings import underlying_key
 
 # Of the options listed in America, these are European. Those on stocks and funds are American.
-_EUROPEAN_INDICES = ("SPX", "XSP", "NDX", "XND", "RUT", "MRUT", "DJX", "XEO", "VIX")
+_EUROPEAN_INDICES = ("SPX", "XSP", "NDX", "XND", "RUT", "MRUT", "DJX", "XEO", "VIX", "NANOS")
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class RowMarkets:
     assignment: Assignment
     today: Coded
     spot: Array
+    has_fitted_spot: Mask
 
 
 def drop_trade_dates(
@@ -83,7 +87,7 @@ def find_markets(
     fits: Sequence[Fitted],
 ) -> RowMarkets:
     """A row's own cells come first, then the flags, its fit, and the statement's titles."""
-    table, stock, remarks = book.table, book.positions.stock, book.remarks
+    table, stock, remarks = book.table, book.positions.delta_one, book.remarks
     stated = Coded([book.date], np.zeros(table.count, dtype=np.intp))
     own_days = terms.valuation_dates() or nothing(table.count)
     spot = terms.own_number("spot")
@@ -92,7 +96,7 @@ def find_markets(
             "spot"
         ]
 
-    assignment = Assignment([], np.full(table.count, NO_FIT))
+    assignment, lacked_spot = Assignment([], np.full(table.count, NO_FIT)), np.isnan(spot)
     if fits:
         rows = Rows(underlying, own_days.filled(stated), book.positions.option, ~np.isnan(spot))
         assignment = assign_fits(fits, rows, remarks.warnings)
@@ -105,7 +109,8 @@ def find_markets(
         )
     fit_days = assignment.coded(fit.market.date for fit in fits)
     _compare_days(book, own_days, fit_days, flags)
-    return RowMarkets(assignment, own_days.filled(fit_days).filled(stated), spot)
+    today = own_days.filled(fit_days).filled(stated)
+    return RowMarkets(assignment, today, spot, lacked_spot & (assignment.index != NO_FIT))
 
 
 def _takers_of_the_flag(underlying: Coded, lacking: Mask, stock: Mask, warnings: list[str]) -> Mask:
@@ -121,7 +126,7 @@ def _takers_of_the_flag(underlying: Coded, lacking: Mask, stock: Mask, warnings:
 
 def _mark_stocks(book: OpenBook, underlying: Coded, spot: Array) -> None:
     """A stock without a spot takes that of its options, else the statement's price of it."""
-    stock = book.positions.stock
+    stock = book.positions.delta_one
     if not (stock & np.isnan(spot)).any():
         return
     keys = underlying.map(underlying_key).index
@@ -180,10 +185,34 @@ def fill_curves(values: dict[str, Any], assignment: Assignment, book: OpenBook) 
         taking = Assignment(assignment.fits, np.where(rows, assignment.index, NO_FIT))
         values[name] = (values[name] or nothing(count)).filled(taking.coded(schedules))
     for what, rows in (("rates", no_rate), ("dividends", no_dividend)):
-        if own := np.count_nonzero(~rows & ~book.positions.stock):
+        if own := np.count_nonzero(~rows & ~book.positions.delta_one):
             book.remarks.notes.append(
                 f"{own} of {count} rows have their own {what} in place of the market's"
             )
+
+
+def without_carry(c: Contracts, book: OpenBook, markets: RowMarkets) -> Contracts:
+    """Options on futures lose their dividends, but for the curve that goes with a fit's spot."""
+    table, rows, remarks = book.table, book.positions.on_future, book.remarks
+    if not rows.any():
+        return c
+    fitted = rows & markets.has_fitted_spot
+    if count := int((rows & ~fitted).sum()):
+        remarks.notes.append(
+            f"{counted(count, 'option')} on futures got no carry: the spot is the future's price"
+        )
+    if fitted.any():
+        remarks.notes.append(
+            f"{counted(int(fitted.sum()), 'option')} on futures got the fit's forward at expiry"
+        )
+    for place in table.places.get("dividend", ()):
+        own = table.numbers(place)
+        if (differs := rows & ~fitted & (np.abs(own) > 0) & (own != c.rate)).any():
+            remarks.warnings.append(
+                f"row {differs.argmax() + 1} is an option on a future, which has no carry: "
+                f"{table.headers[place].text!r} was not used for it"
+            )
+    return on_futures(c, rows, fitted)
 
 
 def exercise_styles(
@@ -202,12 +231,18 @@ def exercise_styles(
         remarks.warnings.append(silent_exercise(int(doubtful.sum()), int(doubtful.argmax())))
 
     on_stocks = names.symbol.where(
-        lambda s: s and s.multiplier == 100 and underlying_key(s.root) not in _EUROPEAN_INDICES
+        lambda s: (
+            s
+            and s.multiplier in (AMERICAN_LOT, MINI_LOT)
+            and underlying_key(s.root) not in _EUROPEAN_INDICES
+        )
     )
+    on_stocks |= book.positions.on_future & names.listed
     if not assignment.fits and (doubtful := silent & on_stocks).any():
         remarks.warnings.append(
             f"{counted(int(doubtful.sum()), 'listed option')} got the European price, though most "
-            "on stocks are American: set --exercise american or european"
+            f"on {'futures' if book.positions.on_future[doubtful].all() else 'stocks'} are "
+            "American: set --exercise american or european"
         )
     codes = np.where(taken, Exercise.AMERICAN, stated)
     return Coded([*Exercise, UNSTATED], np.where(codes == UNSTATED, len(Exercise), codes))
@@ -224,7 +259,7 @@ def read_dynamics(
 
     None unless they give all parameters together.
     """
-    table, stock = book.table, book.positions.stock
+    table, stock = book.table, book.positions.delta_one
     is_stated = [name in table.places or name in flags for name in HESTON_NAMES]
     unfitted = np.zeros(table.count, dtype=bool)
     if parameters is not None:

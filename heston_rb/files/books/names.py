@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from heston_rb.base.arrays import Array, Mask, distinct_columns
 from heston_rb.files import cells
 from heston_rb.files.books.remarks import Remarks
 from heston_rb.files.columns import Column
+from heston_rb.files.contract_sizes import MINI_LOT
 from heston_rb.files.descriptions import mentions
-from heston_rb.files.symbols import Symbol, parse_symbol
+from heston_rb.files.symbols import Symbol, futures_root, month_of, parse_symbol_or_month
 from heston_rb.files.tables import Table
 from heston_rb.finance.coded import Coded
 from heston_rb.finance.underlyings import common_name, is_ticker, underlying_key
@@ -58,29 +59,36 @@ def read_names(table: Table, fitted: Collection[str]) -> Names:
     symbol, label, underlying = (nothing(table.count) for _ in range(3))
     holding = _symbol_places(table)
     for place in holding:
-        symbol = symbol.filled(texts_of(table.columns[place]).map(parse_symbol))
+        symbol = symbol.filled(texts_of(table.columns[place]).map(parse_symbol_or_month))
     for place in (*table.places.get("underlying", ()), *table.places.get("symbol", ())):
         texts = texts_of(table.columns[place])
         label = label.filled(texts)
         if place in holding:
-            texts = texts.map(lambda text: None if parse_symbol(text) else text)
+            texts = texts.map(lambda text: None if parse_symbol_or_month(text) else text)
         underlying = underlying.filled(_underlyings(table, place, texts, fitted))
     for place in (*holding, *table.places.get("product", ())):
         label = label.filled(texts_of(table.columns[place]))
 
     # An adjusted contract is not on the stock that stands beside it.
     adjusted = symbol.map(lambda found: found.root if found and found.adjusted else None)
-    roots = symbol.map(lambda found: (common_name(found.root) or None) if found else None)
+    roots = symbol.map(lambda found: (_underlying_of(found) or None) if found else None)
     origin = table.headers[holding[0]].text if holding else ""
     return Names(symbol, adjusted.filled(underlying).filled(roots), label, origin)
+
+
+def _underlying_of(symbol: Symbol) -> str:
+    is_mini = symbol.multiplier == MINI_LOT and symbol.root.endswith("7")
+    return common_name(symbol.root[:-1] if is_mini else symbol.root)
 
 
 def _symbol_places(table: Table) -> list[int]:
     """The columns with symbols. One whose header promises none must agree with the strikes."""
     places = [p for name in ("symbol", "underlying") for p in table.places.get(name, ())]
-    places = [place for place in places if any(map(parse_symbol, table.columns[place].values))]
+    places = [
+        place for place in places if any(map(parse_symbol_or_month, table.columns[place].values))
+    ]
     for place in (*table.places.get("product", ()), *table.unassigned()):
-        if any(map(parse_symbol, table.columns[place].sample(_SAMPLE))):
+        if any(map(parse_symbol_or_month, table.columns[place].sample(_SAMPLE))):
             if table.name_of(place) == "product":
                 places.append(place)
             elif _agrees_with_strikes(table, place):
@@ -98,7 +106,7 @@ def _strikes_of(symbols: Coded) -> Array:
 def _agrees_with_strikes(table: Table, place: int) -> bool:
     if "strike" not in table.places:
         return True
-    symbols = texts_of(table.columns[place]).map(parse_symbol)
+    symbols = texts_of(table.columns[place]).map(parse_symbol_or_month)
     ratios = table.numbers(table.places["strike"][0]) / np.maximum(_strikes_of(symbols), 1e-9)
     ratios = ratios[~np.isnan(ratios)]
     agree = np.isclose(ratios, 1) | np.isclose(ratios, STRIKE_SCALE)
@@ -171,17 +179,51 @@ def add_terms(table: Table, names: Names, remarks: Remarks) -> None:
             remarks.notes.append(
                 f"{table.headers[place].text!r} is 1,000 times the symbols' strikes"
             )
+    for place in table.places.get("maturity", ()):
+        table.columns[place] = _without_known_months(table.columns[place], names.symbol)
     fields = {"type": "right", "strike": "strike", "maturity": "expiry"}
     for name, field in fields.items():
-        values = [getattr(symbol, field, "") for symbol in names.symbol.values]
+        values = [
+            getattr(symbol, field) if symbol and (symbol.has_day or name != "maturity") else ""
+            for symbol in names.symbol.values
+        ]
         column = Column(np.array(values, dtype=object), names.symbol.index).take(slice(None))
         table.derive(name, column, names.origin)
+
+
+def _without_known_months(expiries: Column, symbols: Coded) -> Column:
+    """An expiry such as "AUG 26" says nothing new if it is the month of the row's symbol."""
+    months = expiries.map(month_of)
+    of_symbols = symbols.map(lambda symbol: symbol.expiry.replace(day=1) if symbol else "")
+    agrees = months == np.array(of_symbols.values, dtype=object)[of_symbols.index]
+    return Column.of(np.where(agrees, "", expiries[:]).tolist()) if agrees.any() else expiries
+
+
+def with_futures_roots(names: Names, future: Mask, on_future: Mask, stock: Mask) -> Names:
+    """A future without a named underlying takes its root, as its options do: ES for ESZ6.
+
+    It gains a slash where the book also holds the stock of that name, or options on that.
+    """
+    if not (future.any() or on_future.any()):
+        return names
+
+    def root(name: str | None) -> str | None:
+        is_kept = not name or name.startswith("/")
+        return name if is_kept else futures_root(name, is_future=True) or name
+
+    own = names.underlying.filled(names.label.only(future))
+    underlying = own.map(root).only(future).filled(own)
+    of_futures = future | on_future
+    others = underlying.filled(names.label.only(stock)).only(~of_futures).in_use()
+    taken = {underlying_key(name) for name in others.values if name}
+    slashed = underlying.map(lambda n: f"/{n}" if n and underlying_key(n) in taken else n)
+    return replace(names, underlying=slashed.only(of_futures).filled(underlying))
 
 
 def date_order(table: Table, names: Names) -> str | None:
     """The order of day and month in which a column of expiries agrees with the symbols."""
     for place in set(table.places.get("maturity", ())) - table.derived:
-        for row in np.flatnonzero(names.listed)[:_SAMPLE].tolist():
+        for row in np.flatnonzero(names.symbol.where(lambda s: s and s.has_day))[:_SAMPLE].tolist():
             cell = table.columns[place][row]
             symbol: Symbol = names.symbol.values[names.symbol.index[row]]
             orders = [o for o in ("dmy", "mdy") if cells.date(cell, o == "dmy") == symbol.expiry]

@@ -2,9 +2,9 @@
 
 import datetime as dt
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import InputError
 from heston_rb.files import cells, vocabulary
 from heston_rb.files.columns import Cell, Column
+from heston_rb.files.symbols import month_of
 from heston_rb.files.tables import Table
 from heston_rb.files.times import TimeReader
 from heston_rb.finance.coded import Coded
 from heston_rb.finance.dates import DAYS_PER_YEAR
-from heston_rb.finance.levels import LEAST_SHARE, Share
+from heston_rb.finance.levels import LEAST_SHARE, Share, in_decimals, scaled
 from heston_rb.finance.limits import ALLOWED
 from heston_rb.finance.path_terms import parse_value
 from heston_rb.finance.schedules import SCHEDULE_TERMS, TIME_TERMS
@@ -27,14 +28,32 @@ _AT_THE_MONEY = re.compile(r"(?:atms?|at.the.money|spot)\s*([-+].*)?", re.IGNORE
 _DAYS_APART, _SHARE_APART = 3.0, 0.02
 # Under a header such as Expiry, whole numbers above this are more likely days than years.
 _MOST_BARE_YEARS = 10
+# A schedule is searched for dates in this many of its entries.
+_FIRST_ENTRIES = 50
 # Besides the maturity, these may have dates.
 OTHER_DATED_TERMS = (*dict.fromkeys((*SCHEDULE_TERMS, *TIME_TERMS)), "ex_date", "start_time")
-_AMOUNTS = ("spot", "rebate", "dates", "quantity", "multiplier", "past_average", "missed_coupons")
+_AMOUNTS = (
+    *("spot", "rebate", "dates", "quantity", "multiplier"),
+    *("past_average", "past_fixings", "missed_coupons"),
+)
+# A bare rate or yield of this size is more likely a percentage.
+_LEAST_PERCENTAGE = 0.25
 
 
 def ordinals(days: Coded) -> Array:
     """Each row's day as a number; NaN for None."""
     return np.array([day.toordinal() if day else np.nan for day in days.values])[days.index]
+
+
+def _entries(cell: Cell) -> Iterator[Cell]:
+    """The cell and its first parts. Parquet and DataFrames hold schedules as lists and mappings."""
+    if isinstance(cell, list | tuple | dict | np.ndarray):
+        for part in islice(cell, _FIRST_ENTRIES):
+            yield from _entries(part)
+    else:
+        parts = re.split(r"[\s:;|,]+", str(cell))[:_FIRST_ENTRIES]
+        # "6 12 18" are three counts, and no date.
+        yield from parts if all(map(str.isdecimal, parts)) else (cell, *parts)
 
 
 class TermReader:
@@ -44,14 +63,22 @@ class TermReader:
     the rows that are `excused`.
     """
 
-    def __init__(self, table: Table, flags: Mapping[str, Any], date_order: str | None) -> None:
+    def __init__(
+        self,
+        table: Table,
+        flags: Mapping[str, Any],
+        date_order: str | None,
+        likely_order: str | None,
+    ) -> None:
         self._table, self._flags = table, flags
         self.excused = np.zeros(table.count, dtype=bool)
         self.faults: dict[int, str] = {}
         dated = ("date", "maturity", *OTHER_DATED_TERMS)
         columns = [table.columns[place] for name in dated for place in table.places.get(name, ())]
         texts = list(chain.from_iterable(column.sample(50_000) for column in columns))
-        self._times = TimeReader(table.name, table.mark, texts, table.options, date_order)
+        self._times = TimeReader(
+            table.name, table.mark, texts, table.options, date_order, likely_order
+        )
 
     def fault(self, rows: Mask, message: str | Callable[[int], str]) -> None:
         for row in np.flatnonzero(rows & ~self.excused).tolist():
@@ -106,6 +133,19 @@ class TermReader:
 
         return self._agreed(name, read, lambda values: 1e-9 * np.abs(values))
 
+    def doubt_percentages(self, name: str) -> list[str]:
+        """A warning about rates or yields without a unit that may be percentages."""
+        for place in self._table.places.get(name, ()):
+            values = self._table.numbers(place)
+            is_large = (np.abs(values) >= _LEAST_PERCENTAGE) & (np.abs(values) <= 1) & ~self.excused
+            if is_large.any() and (is_large := is_large & ~self._is_relative(place)).any():
+                row, header = int(is_large.argmax()), self._table.headers[place].text
+                return [
+                    f"the {name} of row {row + 1}, {values[row]:g}, was read as {values[row]:.0%}: "
+                    f"if it is a percentage, head the column '{header} (%)'"
+                ]
+        return []
+
     def _is_relative(self, place: int) -> Mask:
         column = self._table.columns[place]
         if self._table.headers[place].unit in ("%", "bp"):
@@ -116,7 +156,7 @@ class TermReader:
         """A strike or barrier. `spot` is whatever it may be a share of."""
         values, flag = self.own_level(name, spot), self._flags.get(name)
         if isinstance(flag, Share):
-            return np.where(np.isnan(values), flag * spot, values)
+            return np.where(np.isnan(values), scaled(spot, flag), values)
         return self._filled(name, values)
 
     def own_level(self, name: str, spot: Array) -> Array:
@@ -131,10 +171,10 @@ class TermReader:
             values += relative & is_move
             too_small = relative & (values > 0) & (values < LEAST_SHARE)
             self._unreadable(name, column, too_small, "a share of the spot such as 95%")
-            values[relative] *= spot[relative]
+            values[relative] = scaled(spot[relative], values[relative])
         if (missing := np.isnan(values)).any():
             share, shift = np.array(column.take(missing).map(self._around_spot).tolist()).T
-            values[missing] = spot[missing] * share + shift
+            values[missing] = in_decimals(scaled(spot[missing], share) + shift, spot[missing])
         wanted = "a number, a share of the spot such as 95%, or ATM"
         self._unreadable(name, column, np.isnan(values) & ~np.isnan(spot), wanted)
         return values
@@ -170,10 +210,7 @@ class TermReader:
 
     def is_dated(self, column: Column) -> bool:
         texts = (cell for cell in column.sample(5000) if self._times.count(cell) is None)
-        entries = (
-            entry for cell in texts for entry in (cell, *re.split(r"[\s:;|,]+", str(cell))[:50])
-        )
-        return any(cells.date(entry, False) for entry in entries)
+        return any(cells.date(entry, False) for cell in texts for entry in _entries(cell))
 
     def maturities(self, today: Coded) -> Array:
         days = ordinals(today)
@@ -212,6 +249,10 @@ class TermReader:
         is_date = np.array([isinstance(time, dt.date) for time in times])[column.index]
         numbers = [time.toordinal() if isinstance(time, dt.date) else time for time in times]
         values = np.array(numbers, dtype=float)[column.index]
+        self.fault(
+            np.isnan(values) & column.where(month_of),
+            lambda row: f"maturity = {str(column[row])!r} has no day: write the whole date",
+        )
         self._unreadable(
             "maturity", column, np.isnan(values), "a number of years, a tenor such as 3M, or a date"
         )
@@ -227,7 +268,11 @@ class TermReader:
 
     def own_schedule(self, name: str) -> Coded | None:
         """None without a column."""
-        return self._parsed(name, partial(self._times.schedule, name))
+        return self._parsed(name, partial(self._times.schedule, name, unit=self._time_unit(name)))
+
+    def _time_unit(self, name: str) -> str:
+        units = (self._table.headers[place].unit for place in self._table.places.get(name, ()))
+        return next((unit for unit in units if unit in vocabulary.TIME_UNITS), None) or "years"
 
     def words(self, name: str) -> Coded | None:
         """A kind of mean, or yes and no."""
@@ -242,8 +287,7 @@ class TermReader:
                 raise InputError(f"{name} = {str(cell)!r:.60} is invalid: it must be {wanted}")
             return time
 
-        units = (self._table.headers[place].unit for place in self._table.places.get(name, ()))
-        unit = next((unit for unit in units if unit in vocabulary.TIME_UNITS), None) or "years"
+        unit = self._time_unit(name)
         return self._parsed(name, read)
 
     def _parsed(self, name: str, read: Callable[[Cell], Any]) -> Coded | None:

@@ -15,7 +15,7 @@ from heston_rb.files.markets import Fitted
 from heston_rb.files.options import ReadOptions
 from heston_rb.files.sources import Sheet, read_sheet
 from heston_rb.files.tables import Table, header_row
-from heston_rb.files.titles import row_text, stated_date
+from heston_rb.files.titles import row_text, stated_date, usual_order
 from heston_rb.finance.parameters import HESTON_NAMES
 
 BOOK_LIMIT = 10**9
@@ -23,11 +23,12 @@ BOOK_LIMIT = 10**9
 
 @dataclass(frozen=True)
 class OpenBook:
-    """`date` is the day that a title or footer states. `labels` is a DataFrame's index."""
+    """`date` and `date_order` are what titles and footers show. `labels` is a DataFrame's index."""
 
     table: Table
     positions: Positions
     date: dt.date | None
+    date_order: str | None
     labels: Any
     remarks: Remarks
 
@@ -36,16 +37,17 @@ def open_book(
     source: Any, flags: Mapping[str, Any], options: ReadOptions, fits: Sequence[Fitted]
 ) -> OpenBook:
     """Without a source there is one row, whose terms are the flags."""
+    warnings: list[str] = []
     if source is None:
         sheet, start, titles = Sheet.of_rows("the flags", [[""], [" "]]), 0, list[str]()
     else:
-        sheet, titles = positions_of(read_sheet(source, BOOK_LIMIT, options.encoding))
+        sheet, titles = positions_of(read_sheet(source, BOOK_LIMIT, options.encoding), warnings)
         start = _header_row(sheet, options)
     table = Table(sheet, start, layout.SYNONYMS, options)
     if not table.count:
         raise InputError(f"{sheet.name} has a header but no rows")
     # Positions on another sheet would be missing from the totals.
-    remarks = Remarks(warnings=sheet.notes) if sheet.pages else Remarks(sheet.notes)
+    remarks = Remarks([], sheet.notes + warnings) if sheet.pages else Remarks(sheet.notes, warnings)
 
     sizes.settle_quantity(table)
     layout.settle_naming_columns(table)
@@ -55,12 +57,14 @@ def open_book(
         raise InputError(f"{sheet.name} has a header but no rows of positions")
     given = {*flags, *HESTON_NAMES} if any(fit.parameters for fit in fits) else set(flags)
     layout.settle_columns(table, given, positions.names.listed | ~positions.option, remarks.notes)
+    layout.settle_dividends(table, positions.option)
     sizes.find_side(table, remarks)
     add_terms(table, positions.names, remarks)
 
     texts = [*titles, *map(row_text, table.titles), *positions.left_out]
     labels = None if sheet.labels is None else sheet.labels[table.rows - 1]
-    return OpenBook(table, positions, stated_date(texts, options.date_order), labels, remarks)
+    date, order = stated_date(texts, options.date_order), usual_order(map(row_text, table.titles))
+    return OpenBook(table, positions, date, order, labels, remarks)
 
 
 def _header_row(sheet: Sheet, options: ReadOptions) -> int:

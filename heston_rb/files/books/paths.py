@@ -1,30 +1,77 @@
 """Reads the columns of Asians, forward starts and autocallables."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Mask
+from heston_rb.base.arrays import Array, Mask, groups
+from heston_rb.base.errors import InputError
 from heston_rb.files.books.market import lacks
 from heston_rb.files.books.numbers import TermReader
 from heston_rb.files.books.styles import Styles
 from heston_rb.files.tables import Table
 from heston_rb.finance.choices import Mean, OptionType
 from heston_rb.finance.coded import Coded
-from heston_rb.finance.path_terms import NOTE_ANSWERS, NOTE_LEVELS, NOTE_TERMS
+from heston_rb.finance.dates import DAYS_PER_YEAR, years_until
+from heston_rb.finance.limits import MOST_EVENTS
+from heston_rb.finance.path_terms import NOTE_ANSWERS, NOTE_LEVELS, NOTE_TERMS, snapped
 
 # As in "ATM+2", which no share of a later spot can mean.
 _CASH_FROM_THE_MONEY = re.compile(r"[a-z].*[-+][\s\d.,]+", re.IGNORECASE)
+# Term sheets round a strike to fewer digits than the initial level.
+_SAME_LEVEL = 1e-4
+# The periods that a coupon's header may name, in months.
+_PERIODS = {
+    re.compile(r"semi|half", re.IGNORECASE): 6,
+    re.compile(r"annu|year|\byr\b|\bp[./ ]{0,2}a\b", re.IGNORECASE): 12,
+    re.compile(r"quarter|\bp[./ ]{0,2}q\b", re.IGNORECASE): 3,
+    re.compile(r"month", re.IGNORECASE): 1,
+}
+# Weekends and holidays move an observation by up to this many months.
+_SHIFT = 0.25
+Change = Callable[[list[float], float], Any]
+
+
+def _coupon_per_observation(header: str, months: int, years: list[float], coupon: float) -> float:
+    """The `coupon` is for so many `months`. An annual one is divided among the observations."""
+    gaps = 12 * np.diff(years)
+    usual = round(float(np.median(gaps))) if len(gaps) else 0
+    is_regular = usual > 0 and (np.abs(gaps - usual) <= _SHIFT).all()
+    if coupon == 0 or (months != 12 and (usual == months or not is_regular)):
+        return coupon
+    # A longer first period would have a larger coupon.
+    if months == 12 and is_regular and 12 * years[0] <= usual + _SHIFT:
+        return coupon * usual / 12
+    raise InputError(
+        f"{header!r} does not say what each of these observations pays: give that under 'coupon'"
+    )
+
+
+def _after_past_fixings(years: list[float], count: float) -> tuple[float, ...]:
+    ahead = [time for time in years if snapped(time) > 0]
+    listed = len(years) - len(ahead)
+    if count % 1 or not 0 < count <= MOST_EVENTS or listed not in (0, count, int(not ahead)):
+        raise InputError(
+            f"past_fixings = {count:g} is invalid: it must count the fixings at or before today"
+        )
+    return *(np.arange(-count, 0) / DAYS_PER_YEAR).tolist(), *ahead
 
 
 class PathReader:
     """Knows each row's kind, on which it depends what its strike and its levels are shares of."""
 
     def __init__(
-        self, table: Table, terms: TermReader, styles: Styles, flags: Mapping[str, Any]
+        self,
+        table: Table,
+        terms: TermReader,
+        styles: Styles,
+        flags: Mapping[str, Any],
+        today: Coded,
     ) -> None:
+        self._today = today
         self._table, self._terms, self._styles, self._flags = table, terms, styles, flags
         self.is_note: Mask = styles.column("type") == OptionType.AUTOCALLABLE
         self._start = self._filled("start_time", terms.times("start_time"), ~self.is_note)
@@ -47,6 +94,18 @@ class PathReader:
         flag = Coded([self._flags[name]], np.zeros((), dtype=np.intp))
         return flag if own is None else own.filled(flag.only(suits))
 
+    def with_initial_levels(self, strike: Array, initial: Array) -> Array:
+        """A note's strike is its initial level."""
+        rows = self.is_note & (initial > 0)
+        self._terms.fault(
+            rows & (np.abs(strike - initial) > _SAME_LEVEL * initial),
+            lambda row: (
+                f"the note's strike, {strike[row]:g}, is not its initial level, {initial[row]:g}: "
+                "such a note is not priced here"
+            ),
+        )
+        return np.where(rows & np.isnan(strike), initial, strike)
+
     def read(self, strike: Array, barred: Mask) -> dict[str, Coded | None]:
         """All the terms, and with them `monitoring_times`."""
         terms, means = self._terms, self._means()
@@ -55,12 +114,17 @@ class PathReader:
         own |= {name: terms.words(name) for name in NOTE_ANSWERS}
         for name in ("past_average", "coupon", "missed_coupons", *NOTE_LEVELS):
             own[name] = self._numbers(name, strike)
+        own["memory"] = self._with_memory_in_words(own["memory"])
 
         averaged = says_asian | self._has(own["fixing_times"])
         found = {name: self._filled(name, own[name], self.is_note) for name in NOTE_TERMS}
         found["average"] = self._filled("average", means, averaged)
         for name in ("fixing_times", "past_average"):
             found[name] = self._filled(name, own[name], averaged)
+        found["fixing_times"] = self._with_past_fixings(found["fixing_times"])
+        if own["coupon"] is not None and found["observation_times"] is not None:
+            coupons = self._per_observation(own["coupon"], found["observation_times"])
+            found["coupon"] = self._filled("coupon", coupons, self.is_note)
         found["monitoring_times"] = self._filled(
             "monitoring_times", own["monitoring_times"], barred
         )
@@ -77,6 +141,54 @@ class PathReader:
         numbers = terms.own_level(name, strike) if name in NOTE_LEVELS else terms.own_number(name)
         distinct, index = np.unique(numbers, return_inverse=True)
         return Coded([None if np.isnan(value) else value for value in distinct.tolist()], index)
+
+    def _with_memory_in_words(self, stated: Coded | None) -> Coded | None:
+        said = self._styles.column("memory")
+        if not (rows := self.is_note & (said != "")).any():
+            return stated
+        in_words = Coded([False, True], (said == "yes").astype(np.intp)).only(rows)
+        if stated is None:
+            return in_words
+        self._terms.fault(
+            rows & self._has(stated) & (stated.where(bool) != (said == "yes")),
+            "the row contradicts itself: it says with memory and without",
+        )
+        return stated.filled(in_words)
+
+    def _by_row(self, rows: Mask, times: Coded, numbers: Coded, change: Change) -> Coded:
+        """`change(years, number)` for these rows, and None for the others or after a complaint."""
+        columns = [np.broadcast_to(c.index, rows.shape) for c in (times, numbers, self._today)]
+        values: list[Any] = [None]
+        index = np.zeros(len(rows), dtype=np.intp)
+        for group in groups(*columns, rows):
+            own, number, today = (
+                coded.values[places[group[0]]]
+                for coded, places in zip((times, numbers, self._today), columns, strict=True)
+            )
+            if rows[group[0]] and own is not None and number is not None:
+                try:
+                    values.append(change([years_until("the row", t, today) for t in own], number))
+                    index[group] = len(values) - 1
+                except InputError as error:
+                    self._terms.fault(np.isin(np.arange(len(rows)), group), str(error))
+        return Coded(values, index)
+
+    def _per_observation(self, coupons: Coded, observations: Coded) -> Coded:
+        """A coupon whose header names a period is for that period."""
+        header = self._table.headers[self._table.places["coupon"][0]].text
+        months = next((count for words, count in _PERIODS.items() if words.search(header)), None)
+        if months is None:
+            return coupons
+        change = partial(_coupon_per_observation, header, months)
+        return self._by_row(self.is_note, observations, coupons, change).filled(coupons)
+
+    def _with_past_fixings(self, fixings: Coded | None) -> Coded | None:
+        """Our own frames count the fixings that have passed, in place of listing them."""
+        counts = self._numbers("past_fixings", np.zeros(0))
+        if counts is None or fixings is None:
+            return fixings
+        rows = counts.where(bool)
+        return self._by_row(rows, fixings, counts, _after_past_fixings).filled(fixings)
 
     def _means(self) -> Coded | None:
         """From their own column, or from words such as "Geometric Asian Call"."""

@@ -10,8 +10,11 @@ import numpy as np
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import InputError
 from heston_rb.base.text import counted
-from heston_rb.files.books import layout, market
+from heston_rb.files import vocabulary
+from heston_rb.files.books import exotics, layout, market
 from heston_rb.files.books.barriers import read_barriers
+from heston_rb.files.books.flags import with_dated_curves
+from heston_rb.files.books.marks import doubt_spots, read_marks
 from heston_rb.files.books.names import STRIKE_SCALE, date_order, nothing, texts_of
 from heston_rb.files.books.numbers import OTHER_DATED_TERMS, TermReader
 from heston_rb.files.books.opening import OpenBook, open_book
@@ -22,6 +25,7 @@ from heston_rb.files.books.styles import read_styles
 from heston_rb.files.descriptions import describe, mentions
 from heston_rb.files.markets import Fitted, Origin
 from heston_rb.files.options import ReadOptions
+from heston_rb.files.points import UndatedCurve
 from heston_rb.files.tables import Table
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.coded import Coded
@@ -32,6 +36,7 @@ from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.path_terms import NOTE_TERMS
 from heston_rb.finance.schedules import SCHEDULE_TERMS, has_dates
 from heston_rb.finance.terms import ABSENT, build_contracts
+from heston_rb.finance.underlyings import is_ticker, underlying_key
 
 # A listed strike is within this factor of the spot.
 _STRIKE_FACTOR = 8.0
@@ -73,15 +78,14 @@ def read_book_file(
 
     The flags are those of `flags.parse_flags`. Without a source there is one contract.
     """
-    if parameters is not None:
-        flags = {**_single_numbers(parameters), **flags}
+    flags = {**({} if parameters is None else _single_numbers(parameters)), **flags}
     book = open_book(source, {**flags, "payoff": True} if has_payoff else flags, options, fits)
     table, positions, notes = book.table, book.positions, book.remarks.notes
     if has_payoff and {"type", "strike"} & {*table.places, *flags}:
         raise InputError("--payoff replaces type and strike: leave those out")
-    terms = TermReader(table, flags, date_order(table, positions.names))
+    terms = TermReader(table, flags, date_order(table, positions.names), book.date_order)
     terms.faults |= positions.faults
-    if _needs_date(terms, flags, fits):
+    if _needs_date(terms, flags, fits) or any(isinstance(f, UndatedCurve) for f in flags.values()):
         market.drop_trade_dates(book, terms, flags, fits)
     else:
         for place in table.places.get("date", []):
@@ -95,26 +99,32 @@ def read_book_file(
 
     underlying = _underlyings(book, flags)
     markets = market.find_markets(book, terms, underlying, flags, fits)
+    flags |= with_dated_curves(flags, markets.today.in_use().values, book.remarks)
     terms.fault(np.isnan(markets.spot), f"spot is empty: it must be {ALLOWED['spot'].wording}")
     styles = read_styles(table, flags, positions, needs_type=not has_payoff)
     terms.fault(~styles.are("fault", ""), lambda row: styles.fault_of(table, row))
     sizes = read_sizes(table, terms, positions, styles.column("side"), flags, book.remarks)
 
     # All further terms are those of options.
-    terms.excused = positions.stock
+    terms.excused = positions.delta_one
     values: dict[str, Any] = {"spot": markets.spot, "maturity": terms.maturities(markets.today)}
-    paths = PathReader(table, terms, styles, flags)
+    paths = PathReader(table, terms, styles, flags, markets.today)
+    # Levels such as 95% are shares of the spot at the start.
+    initial = terms.own_number("initial_level")
+    start = np.where(initial > 0, initial, markets.spot)
     strike = markets.spot
     if not has_payoff:
-        strike = _strikes(book, terms, np.where(paths.starts_later, 1.0, markets.spot), fits)
+        strike = _strikes(book, terms, np.where(paths.starts_later, 1.0, start), fits)
+        strike = paths.with_initial_levels(strike, initial)
     values |= {name: terms.number(name) for name in ("rate", "dividend", "rebate", "dates")}
-    whole = np.where(paths.is_note, strike, markets.spot)
+    whole = np.where(paths.is_note, strike, start)
     values |= {"strike": strike, **read_barriers(table, terms, styles, whole, notes)}
-    values |= paths.read(strike, barred=(values["lower"] > 0) | (values["upper"] < np.inf))
+    barred = (values["lower"] > 0) | (values["upper"] < np.inf)
+    values |= paths.read(strike, barred)
     values |= {name: terms.schedule(name) for name in SCHEDULE_TERMS if name not in values}
     if fits:
         market.fill_curves(values, markets.assignment, book)
-    _require_cells(terms, values, paths.is_note, notes)
+    _require_cells(terms, values, paths.is_note, book)
     values["type"] = Coded([style.type for style in styles.distinct], styles.index)
     vanilla = _could_be_american(values, table.count) & (not has_payoff)
     values["exercise"] = market.exercise_styles(
@@ -122,10 +132,16 @@ def read_book_file(
     )
     if "rebate" in flags and "rebate" not in table.places:
         values["rebate"] = float(flags["rebate"])
+    exotics.check_words(book, terms, styles, values, barred)
     dynamics = market.read_dynamics(book, terms, flags, markets, parameters)
 
     today = markets.today if any(markets.today.values) else None
     contracts, _, schedule_faults = build_contracts({**values, "date": today})
+    contracts = market.without_carry(contracts, book, markets)
+    is_sound = np.isin(np.arange(table.count), [*schedule_faults, *terms.faults], invert=True)
+    in_coins = positions.names.symbol.where(lambda symbol: symbol and symbol.crypto)
+    book.remarks.warnings += doubt_spots(read_marks(table), contracts, is_sound & ~in_coins)
+    exotics.check_columns(book, contracts, _has_other_rho(flags, fits))
     if unread := layout.unread_places(table):
         shown = ", ".join(table.headers[place].text or f"column {place + 1}" for place in unread)
         notes.append(f"passed through unread: {shown:.300}")
@@ -136,7 +152,7 @@ def read_book_file(
         dynamics=dynamics,
         sizes=sizes,
         underlying=underlying,
-        currency=_currencies(table),
+        currency=_currencies(book, underlying),
         origin=Origin(markets.assignment, markets.today) if fits else None,
         labels=book.labels,
         faults={**schedule_faults, **terms.faults},
@@ -161,13 +177,29 @@ def _underlyings(book: OpenBook, flags: Mapping[str, Any]) -> Coded:
     return names.underlying.filled(labels).filled(default).in_use()
 
 
-def _currencies(table: Table) -> Coded:
+def _currencies(book: OpenBook, underlying: Coded) -> Coded:
     """The currency in which each row's prices are stated."""
-    currency = nothing(table.count)
+    table, currency = book.table, nothing(book.table.count)
     for place in table.places.get("currency", ())[:1]:
         currency = texts_of(table.columns[place])
     # GBp are pence.
-    return currency.map(lambda text: text if text == "GBp" else (text or "").upper())
+    currency = currency.map(lambda text: text if text == "GBp" else (text or "").upper())
+    coins = book.positions.names.symbol.where(lambda symbol: symbol and symbol.crypto)
+    is_own = np.zeros(table.count, dtype=bool)
+    for coin in set(currency.values) - {"", *vocabulary.CURRENCIES}:
+        of_coin = underlying.where(lambda name: underlying_key(name) == coin)  # noqa: B023
+        is_own |= of_coin & currency.where(coin.__eq__)
+    if count := int((is_own | (coins & currency.where("".__eq__))).sum()):
+        book.remarks.notes.append(
+            f"the values of {counted(count, 'row')} on coins are in dollars, as the strikes are: "
+            "divide by the spot for coins"
+        )
+    dollars = Coded(["USD"], np.zeros(table.count, dtype=np.intp))
+    return dollars.only(is_own).filled(currency).in_use() if is_own.any() else currency
+
+
+def _has_other_rho(flags: Mapping[str, Any], fits: Sequence[Fitted]) -> bool:
+    return "rho" in flags or any(fit.parameters for fit in fits)
 
 
 def _needs_date(terms: TermReader, flags: Mapping[str, Any], fits: Sequence[Fitted]) -> bool:
@@ -191,6 +223,7 @@ def _require_complete(
     given = {*table.places, *flags}
     given |= {"type"} if _says_the_type_in_words(table) else set()
     given |= {"maturity"} if given & {*NOTE_TERMS} or flags.get("type") == "autocallable" else set()
+    given |= {"strike"} if "initial_level" in given else set()
     given |= {"rate"} if "rate_curve" in given else set()
     given |= {"date"} if book.date or any(fit.market.date for fit in fits) else set()
     given |= {"spot", "rate"} if fits else set()
@@ -201,11 +234,13 @@ def _require_complete(
     needed += HESTON_NAMES * needs_parameters
     if _needs_date(terms, flags, ()) and not _has_undated_maturity(table, terms, flags):
         needed.append("date")
-    if positions.stock.all():
+    if positions.delta_one.all():
         needed = ["spot"] * flags_only
 
-    complaints = []
-    if missing := [name for name in needed if name not in given]:
+    complaints, missing = [], [name for name in needed if name not in given]
+    if "strike" in missing and (advice := _about_bare_rows(book)):
+        complaints.append(advice)
+    elif missing:
         wanted, as_flags = ", ".join(missing), ", ".join(f"--{name}" for name in missing)
         wanted = wanted.replace("date", "date (the valuation date)")
         complaints.append(
@@ -217,6 +252,23 @@ def _require_complete(
     complaints += layout.unread_terms(table, positions.option, positions.names.listed)
     if complaints:
         raise InputError("; and ".join(complaints))
+
+
+def _about_bare_rows(book: OpenBook) -> str:
+    """What to do about a file of names and quantities, in which no row is known as an option."""
+    table, labels = book.table, book.positions.names.label
+    names = [name for name in labels.in_use().values if name]
+    if not (names and "quantity" in table.places) or table.places.keys() & {"type", "maturity"}:
+        return ""
+    if codes := [name for name in names if not is_ticker(name)]:
+        return (
+            f"{table.name} has no strikes, and symbols such as {codes[0]!r:.60} are not known: add "
+            "the columns type, strike and maturity, or set --type stock if all rows are stocks"
+        )
+    return (
+        f"{table.name} lacks type, strike and maturity: add the columns or map them with --column, "
+        "or set --type stock if all rows are stocks"
+    )
 
 
 def _says_the_type_in_words(table: Table) -> bool:
@@ -239,7 +291,7 @@ def _strikes(book: OpenBook, terms: TermReader, spot: Array, fits: Sequence[Fitt
     """Some systems store strikes in thousandths, as the OCC's symbols do."""
     table, strikes = book.table, terms.level("strike", spot)
     with np.errstate(all="ignore"):
-        ratio = np.where(book.positions.stock, np.nan, strikes / spot)
+        ratio = np.where(book.positions.delta_one, np.nan, strikes / spot)
     scaled = _is_near(ratio / STRIKE_SCALE) & (strikes == np.round(strikes))
     holds_positions = "quantity" in table.places
     if scaled.any() and "strike" in table.places:
@@ -268,10 +320,16 @@ def _is_near(ratio: Array) -> Mask:
 
 
 def _require_cells(
-    terms: TermReader, values: dict[str, Any], is_note: Mask, notes: list[str]
+    terms: TermReader, values: dict[str, Any], is_note: Mask, book: OpenBook
 ) -> None:
     """Fault the rows that lack a term, and fill in the optional ones."""
-    count = len(values["spot"])
+    count, notes = len(values["spot"]), book.remarks.notes
+    lacks_day = book.positions.names.symbol.where(lambda symbol: symbol and not symbol.has_day)
+    terms.fault(
+        lacks_day & np.isnan(values["maturity"]),
+        "the symbol has only the month of its expiry: add a column 'expiry' with the date",
+    )
+    book.remarks.warnings += terms.doubt_percentages("rate") + terms.doubt_percentages("dividend")
     for name in ("rate", "dividend"):
         replaced = ~market.lacks(values[f"{name}_curve"], count)
         if (replaced & (np.abs(values[name]) > 0)).any():

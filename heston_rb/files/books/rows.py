@@ -9,9 +9,11 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.text import counted, listed
-from heston_rb.files.books.kinds import Kinds, quantities
+from heston_rb.files.books.evidence import Evidence, quantities
+from heston_rb.files.books.kinds import Kinds
 from heston_rb.files.books.lots import repeated_lots
-from heston_rb.files.books.names import Names, under_headings
+from heston_rb.files.books.marks import doubt_totals, read_marks
+from heston_rb.files.books.names import Names, under_headings, with_futures_roots
 from heston_rb.files.books.remarks import Remarks
 from heston_rb.files.sources import Sheet
 from heston_rb.files.tables import Table
@@ -26,8 +28,9 @@ _MOST_NAMED = 20
 
 @dataclass(frozen=True)
 class Positions:
-    """The rows that remain. One that is neither an `option` nor a `stock` has a fault.
+    """The rows that remain. One that is no `option`, `stock` or `future` has a fault.
 
+    Some options are `on_future`. A `bare` row states no term of an option.
     `heading_side` is -1 under a heading such as "Short positions". `left_out` has the texts of the
     other rows, of which a footer may give the date.
     """
@@ -35,9 +38,16 @@ class Positions:
     names: Names
     option: Mask
     stock: Mask
+    future: Mask
+    on_future: Mask
+    bare: Mask
     heading_side: Array
     faults: dict[int, str]
     left_out: list[str]
+
+    @property
+    def delta_one(self) -> Mask:
+        return self.stock | self.future
 
 
 def sort_rows(
@@ -45,7 +55,8 @@ def sort_rows(
 ) -> Positions:
     quantity = quantities(table)
     names, is_heading = under_headings(names, ~np.isnan(quantity))
-    kinds = Kinds(table, names, quantity, flags)
+    marks = read_marks(table)
+    kinds = Kinds(Evidence(table, names, quantity, marks, flags))
     faults = _cut_row(table, sheet, kinds, remarks)
     text = kinds.text | (is_heading & kinds.bare & ~kinds.total)
     text[list(faults)] = False
@@ -54,11 +65,19 @@ def sort_rows(
     keep &= ~lots
 
     # Without quantities, or without any options, a bare row is an option that lacks its terms.
-    is_statement = "quantity" in table.places and (kinds.stock.any() or not kinds.bare.all())
-    unknown = keep & kinds.bare & ~kinds.stock & is_statement
+    is_statement = "quantity" in table.places and (kinds.delta_one.any() or not kinds.bare.all())
+    is_statement |= flags.get("type") in ("stock", "future")
+    unknown = keep & kinds.bare & ~kinds.delta_one & is_statement
     for row in np.flatnonzero(unknown).tolist():
         label = names.label.values[names.label.index[row]] or row_text(table.row(row))
-        faults.setdefault(row, f"{label!r:.60} is not known as an option or a stock")
+        faults.setdefault(row, f"{label!r:.60} is not known as an option, a stock or a future")
+    remarks.warnings += doubt_totals(marks.value, kinds.total, keep, kinds.cash)
+    for row in np.flatnonzero(kinds.stock_or_future & keep)[:1].tolist():
+        root = names.symbol.values[names.symbol.index[row]].root
+        remarks.warnings.append(
+            f"options on {root} were read as those on the stock: if they are on the future, add "
+            "a column 'asset class' that says 'futures option'"
+        )
     for row in np.flatnonzero(kinds.stock_or_total & keep)[:1].tolist():
         remarks.warnings.append(
             f"{_shortened(row_text(table.row(row)))!r} was read as a stock, though its quantity is "
@@ -72,11 +91,15 @@ def sort_rows(
     ]
 
     heading_side, place = _heading_sides(table, text), np.cumsum(keep) - 1
+    stock, future, on_future = kinds.stock[keep], kinds.future[keep], kinds.on_future[keep]
     table.keep(keep)
     return Positions(
-        names=names.take(keep),
-        option=~(kinds.stock | unknown)[keep],
-        stock=kinds.stock[keep],
+        names=with_futures_roots(names.take(keep), future, on_future, stock),
+        option=~(stock | future | unknown[keep]),
+        stock=stock,
+        future=future,
+        on_future=on_future,
+        bare=kinds.bare[keep],
         heading_side=heading_side[keep],
         faults={int(place[row]): fault for row, fault in faults.items() if keep[row]},
         left_out=left_out,

@@ -10,52 +10,64 @@ from heston_rb.base.errors import InputError
 from heston_rb.base.text import listed
 from heston_rb.files import cells
 from heston_rb.files.books.layout import SYNONYMS
+from heston_rb.files.books.marks import mark_meaning
 from heston_rb.files.columns import Cell
 from heston_rb.files.headers import read_header
 from heston_rb.files.sources import Sheet
 from heston_rb.files.titles import row_text
 
 _OPEN_POSITIONS = re.compile(r"\b(open positions|holdings)$", re.IGNORECASE)
+_POSITIONS = re.compile(r"\b(positions?|holdings|portfolio|inventory|post)\b", re.IGNORECASE)
+_HOLDING = re.compile(r"\b(options|calls|puts|equities|stocks|etfs|futures|long|short)\b", re.I)
 # Titles and headers of sections whose rows are events, or positions that are listed elsewhere.
 _EVENT_TITLE = re.compile(
     r"\b(trades?|history|orders?|transactions?|activity|transfers?|profits?|performance|summary|"
-    r"exercises|accruals|actions|statements|forex|lent|borrowed|closed|realized)\b",
+    r"exercises|accruals|accrued|actions|statements|forex|lent|borrowed|closed|realized)\b",
     re.IGNORECASE,
+)
+_OTHER_POSITIONS = re.compile(
+    r"\b(closed|prior|previous|change|lent|borrowed|net stock|complex)\b", re.IGNORECASE
 )
 _EVENT_HEADER = re.compile(
-    r"exec\w* ?(time|date)|time placed|order ?type|pos effect|proceeds|commission|date/time",
+    r"exec\w* ?(time|date)|time placed|order ?type|pos effect|proceeds|commission|date/time|"
+    r"(gross|net) ?amount",
     re.IGNORECASE,
 )
+# A Flex query of Interactive Brokers marks where its file, accounts and sections begin and end.
+_FLEX_MARKS = ("BOF", "BOA", "BOS", "EOS", "EOA", "EOF")
+# A table with no more unknown columns than this is a book, whatever its title.
+_MOST_UNKNOWN = 2
 _NAMING = {"underlying", "symbol", "product", "type", "strike"}
-_SIZING = {"quantity", "long", "short", "strike"}
 
 
 class _Section(NamedTuple):
-    """`heading` is the sheet's row of the title, if it has one of its own."""
+    """`heading` is the row of the title, if it has one of its own. The header is row `start`."""
 
+    start: int
     title: str
     heading: list[Cell]
     header: list[Cell]
     rows: Indices
 
 
-def positions_of(sheet: Sheet) -> tuple[Sheet, list[str]]:
+def positions_of(sheet: Sheet, warnings: list[str]) -> tuple[Sheet, list[str]]:
     """The sheet with its positions alone, and the texts that may give the statement's date."""
-    starts = _header_rows(sheet)
-    sections = _sections(sheet, starts) if len(starts) > 1 else []
+    starts, is_flex = _header_rows(sheet), sheet.head[0][0] in _FLEX_MARKS
+    sections = _sections(sheet, starts) if len(starts) > 1 or (is_flex and starts) else []
+    if is_flex:
+        sections = _without_flex_marks(sheet, sections, warnings)
     listing = [section for section in sections if _lists_contracts(section)]
     if not listing:
         return sheet, []
-    chosen = [section for section in listing if _OPEN_POSITIONS.search(section.title)]
-    if not (chosen and _is_marked(chosen[0].header)):
-        chosen = [section for section in listing if not _lists_events(section)]
-    if len({tuple(section.header) for section in sections}) == 1 and len(chosen) in (
-        0,
-        len(sections),
-    ):
+    candidates = [section for section in listing if _OPEN_POSITIONS.search(section.title)]
+    if not (candidates and _is_marked(candidates[0].header)):
+        candidates = [section for section in listing if not _lists_events(section)]
+    has_one_header = len({tuple(section.header) for section in sections}) == 1
+    if has_one_header and len(candidates) in (0, len(sections)) and not is_flex:
         # One table, whose header is repeated on each page.
         return sheet, []
-    others = [s.title or row_text(s.header)[:40] for s in sections if not _is_among(s, chosen)]
+    chosen = _shown_to_hold_positions(candidates)
+    others = [_name(section) for section in sections if not _is_among(section, chosen)]
     if not chosen:
         raise InputError(
             f"{sheet.name} has several sections ({listed(dict.fromkeys(others))}), and none lists "
@@ -64,7 +76,63 @@ def positions_of(sheet: Sheet) -> tuple[Sheet, list[str]]:
     merged = _merged(sheet, chosen)
     if others:
         merged.notes.append(f"sections that were not read: {listed(dict.fromkeys(others), 40)}")
+    doubtful = [s for s in candidates if _has_quantities(s) and not _is_among(s, chosen)]
+    if doubtful:
+        warnings.append(
+            f"nothing shows that {listed(map(repr, map(_name, doubtful)))} holds positions, so it "
+            "was not read: title it 'Positions' if it does"
+        )
     return merged, [row_text(row) for row in sheet.head]
+
+
+def _name(section: _Section) -> str:
+    return section.title or row_text(section.header)[:40]
+
+
+def _shown_to_hold_positions(sections: list[_Section]) -> list[_Section]:
+    """By their titles; else by a column of values, or by having little but terms.
+
+    A section with the header of such a one continues it.
+    """
+    sections = [section for section in sections if _has_quantities(section)] or sections
+    titled = [section for section in sections if _POSITIONS.search(section.title)]
+    shown = titled + [section for section in sections if _HOLDING.search(section.title)]
+    if not titled:
+        shown += [section for section in sections if _has_values_or_only_terms(section)]
+    headers = {tuple(section.header) for section in shown or sections}
+    if not shown and len(headers) > 1:
+        return []
+    return [section for section in sections if tuple(section.header) in headers]
+
+
+def _has_quantities(section: _Section) -> bool:
+    has_shares = any(read_header(cell).words == {"share"} for cell in section.header)
+    return has_shares or bool(_meanings(section.header) & {"quantity", "long", "short"})
+
+
+def _has_values_or_only_terms(section: _Section) -> bool:
+    headers = [read_header(cell) for cell in section.header if cell != ""]
+    marks = [meaning[0] for meaning in map(mark_meaning, headers) if meaning]
+    unknown = [header for header in headers if not SYNONYMS.meaning(header)]
+    return "value" in marks or len(unknown) - len(marks) <= _MOST_UNKNOWN
+
+
+def _without_flex_marks(
+    sheet: Sheet, sections: list[_Section], warnings: list[str]
+) -> list[_Section]:
+    """The row that begins a section has its code, and then its title."""
+    first = sheet.columns[0]
+    if first[0] == "BOF" and first[len(first) - 1] != "EOF":
+        warnings.append(f"{sheet.name} lacks its last row, EOF, so it may be cut off")
+    is_mark, unmarked = first.where(lambda cell: cell in _FLEX_MARKS), []
+    for section in sections:
+        above = sheet.row(max(section.start - 1, 0))
+        if above[0] == "BOS":
+            section = section._replace(title=row_text(above[2:3] or above[1:2]) or str(above[1]))
+        # What follows the end of a section is not its own.
+        is_after = np.logical_or.accumulate(is_mark[section.rows])
+        unmarked.append(section._replace(heading=[], rows=section.rows[~is_after]))
+    return unmarked
 
 
 def _is_among(section: _Section, sections: list[_Section]) -> bool:
@@ -111,17 +179,20 @@ def _sections(sheet: Sheet, starts: list[int]) -> list[_Section]:
     for start, heading, end in zip(starts, headings, [*ends, len(sheet.columns[0])], strict=True):
         header = _trimmed(sheet.row(start))
         title = str(header[0]) if _is_marked(header) else row_text(heading)
-        sections.append(_Section(title, heading, header, np.arange(start + 1, end)))
+        # A Flex query may start each row with HEADER or DATA, and the section's code.
+        title = str(header[1]) if header[0] == "HEADER" else title
+        sections.append(_Section(start, title, heading, header, np.arange(start + 1, end)))
     return sections
 
 
 def _lists_contracts(section: _Section) -> bool:
     meanings = _meanings(section.header)
-    return bool(meanings & _NAMING and meanings & _SIZING)
+    return bool(meanings & _NAMING) and ("strike" in meanings or _has_quantities(section))
 
 
 def _lists_events(section: _Section) -> bool:
-    has_event_title = _EVENT_TITLE.search(section.title) and "position" not in section.title.lower()
+    names_positions = "position" in section.title.lower()
+    has_event_title = (_OTHER_POSITIONS if names_positions else _EVENT_TITLE).search(section.title)
     in_header = any(_EVENT_HEADER.search(cell) for cell in section.header)
     return bool(has_event_title) or in_header or _is_marked(section.header)
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Mask
-from heston_rb.base.text import counted, listed
+from heston_rb.base.arrays import Array
 from heston_rb.files import cells
 from heston_rb.files.books import layout
-from heston_rb.files.books.marks import read_marks
+from heston_rb.files.books.marks import doubt_sizes, read_marks
+from heston_rb.files.books.multipliers import read_multipliers
 from heston_rb.files.books.numbers import TermReader
 from heston_rb.files.books.remarks import Remarks
 from heston_rb.files.books.rows import Positions
@@ -25,15 +25,15 @@ _NOT_A_SIDE = re.compile(r"rating|recommend|signal|view|outlook|term|period|bias
 _OTHER_QUANTITY = re.compile(
     r"bid|ask|prior|prev|change|closed|order|trad|avail|min|max", re.IGNORECASE
 )
-# Under these, cells that we cannot read may well give the side, or a multiplier.
+# Under these, cells that we cannot read may well give the side.
 _SIDE_WORDS = {"action", "side", "sign", "direction", "buy", "sell", "transaction"}
-_FACTOR_WORDS = {"ratio", "factor", "conversion", "parity", "contract", "size", "scale"}
 _SIGN_WORDS = {"+": "long", "-": "short"}
 _SAMPLE = 200
-_USUAL_MULTIPLIER = 100.0
-# The file's own value of a position may be this far from its price times its size, for it may be
-# in another currency.
-_VALUE_FACTOR = 2.0
+# As in "Quantity (000s)".
+_SCALES = {
+    re.compile(r"(?<![\d,])'?000(?![\d,])|thousand|[(\[]k[)\]]", re.IGNORECASE): 1e3,
+    re.compile(r"million|\b(mm|mn|mio)\b", re.IGNORECASE): 1e6,
+}
 
 
 class Sizes(NamedTuple):
@@ -168,7 +168,8 @@ def read_sizes(
         if "multiplier" in flags:
             remarks.warnings.append("the multiplier has no effect without a quantity")
         return None
-    quantity = terms.number("quantity")
+    quantity = terms.own_number("quantity") * _scale_of_quantities(table)
+    quantity[np.isnan(quantity)] = flags.get("quantity", np.nan)
     terms.fault(np.isinf(quantity), complaint("quantity", quantity))
     terms.fault(np.isnan(quantity), "quantity is empty: give it, or 0, or set --quantity")
     terms.fault((side > 0) & (quantity < 0), "the row says buy, but its quantity is negative")
@@ -181,93 +182,16 @@ def read_sizes(
     ):
         terms.fault((side == 0) & (quantity > 0), "side is empty: it must be one of buy, sell")
     quantity = np.where(side < 0, -np.abs(quantity), quantity)
-    sizes = Sizes(quantity, _multipliers(table, terms, positions, flags, remarks))
-    _compare_with_stated_values(table, sizes.total, remarks)
-    return sizes
-
-
-def _multipliers(
-    table: Table,
-    terms: TermReader,
-    positions: Positions,
-    flags: Mapping[str, Any],
-    remarks: Remarks,
-) -> Array | None:
-    """The row's own, else the flag's, else its symbol's. A stock's is 1."""
-    names, stock = positions.names, positions.stock
-    multiplier = terms.own_number("multiplier")
-    has_own = bool((multiplier[~stock] > 0).any())
-    multiplier[stock & ~(multiplier > 0)] = 1.0
-    multiplier[np.isnan(multiplier)] = flags.get("multiplier", np.nan)
-    if (lacking := np.isnan(multiplier) & names.listed).any():
-        implied = np.array([getattr(s, "multiplier", np.nan) for s in names.symbol.values])
-        multiplier[lacking] = implied[names.symbol.index[lacking]]
-        # The same symbols stand for other sizes outside America.
-        multiplier[lacking & (multiplier == _USUAL_MULTIPLIER) & _is_abroad(table)] = np.nan
-        _tell_of_implied(multiplier[lacking], has_own, remarks)
-
-    if has_own:
-        terms.fault(np.isnan(multiplier), "multiplier is empty: give it, or set --multiplier")
-    elif np.isnan(multiplier[~stock]).all():
-        _suspect_multipliers(table, ~stock, remarks)
-    terms.fault(
-        (multiplier <= 0) | np.isinf(multiplier),
-        lambda row: f"multiplier = {multiplier[row]:g} is invalid: it must be greater than 0",
+    multiplier = read_multipliers(table, terms, positions, flags, remarks)
+    factor = np.ones(table.count) if multiplier is None else multiplier
+    # A future's value may be its gain.
+    is_compared = ~positions.future & ~np.isin(np.arange(table.count), list(terms.faults))
+    remarks.warnings += doubt_sizes(
+        read_marks(table), np.where(is_compared, quantity, np.nan), factor, positions.stock
     )
-    if np.isnan(multiplier[~stock]).all() and (multiplier[stock] == 1).all():
-        return None
-    return multiplier if has_own else np.where(np.isnan(multiplier), 1.0, multiplier)
+    return Sizes(quantity, multiplier)
 
 
-def _is_abroad(table: Table) -> Mask:
-    if "currency" not in table.places:
-        return np.zeros(table.count, dtype=bool)
-    currency = table.columns[table.places["currency"][0]]
-    return currency.where(lambda cell: cells.as_name(cell).upper() not in ("", "USD", "CAD", "$"))
-
-
-def _tell_of_implied(implied: Array, has_own: bool, remarks: Remarks) -> None:
-    if len(known := implied[~np.isnan(implied)]):
-        shown = listed(f"{value:g}" for value in np.unique(known))
-        remarks.notes.append(
-            f"the symbols of {counted(len(known), 'row')} imply a multiplier of {shown}: set "
-            "--multiplier if not"
-        )
-    if len(known) < len(implied) and not has_own:
-        remarks.warnings.append(
-            f"the symbols of {counted(len(implied) - len(known), 'row')} do not give the "
-            "multiplier, which was taken as 1: add that column, or set --multiplier"
-        )
-
-
-def _suspect_multipliers(table: Table, options: Mask, remarks: Remarks) -> None:
-    for place in table.unassigned() if options.any() else ():
-        column = table.columns[place].take(options)
-        values = {cells.number(cell, table.mark) for cell in column.sample(_SAMPLE)}
-        header = table.headers[place]
-        is_factor = header.words and header.words <= _FACTOR_WORDS and values - {None, 1.0}
-        if is_factor or values == {_USUAL_MULTIPLIER}:
-            remarks.warnings.append(
-                f"{header.text!r} looks like a multiplier, but that was taken as 1: set --column "
-                f"'multiplier={header.text}', or --ignore it"
-            )
-
-
-def _compare_with_stated_values(table: Table, total: Array, remarks: Remarks) -> None:
-    """A statement's own prices and values show each position's size, with its sign."""
-    marks = read_marks(table)
-    with np.errstate(all="ignore"):
-        ratio = marks.value / (marks.price * total)
-    known = np.isfinite(ratio) & (ratio != 0)
-    # Some statements give values without a sign.
-    signed = ratio if (marks.value < 0).any() else np.abs(ratio)
-    # And some give the price of a whole contract.
-    per_contract = np.isclose(signed, 1 / _USUAL_MULTIPLIER, rtol=0.05)
-    wrong = known & ~per_contract & ~((signed > 1 / _VALUE_FACTOR) & (signed < _VALUE_FACTOR))
-    if wrong.any():
-        row = int(wrong.argmax())
-        remarks.warnings.append(
-            f"the file's own price and value give row {row + 1} a size of "
-            f"{total[row] * signed[row]:.4g}, but {total[row]:g} was read "
-            f"({counted(int(wrong.sum()), 'row')} in all): check the side, and --multiplier"
-        )
+def _scale_of_quantities(table: Table) -> float:
+    headers = [table.headers[place].text for place in table.places.get("quantity", ())[:1]]
+    return next((scale for unit, scale in _SCALES.items() if any(map(unit.search, headers))), 1.0)

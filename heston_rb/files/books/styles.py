@@ -11,15 +11,24 @@ from heston_rb.base.arrays import AnyArray, Mask, distinct_columns
 from heston_rb.base.errors import InputError
 from heston_rb.files import cells
 from heston_rb.files.books.layout import DESCRIBING
+from heston_rb.files.books.numbers import TermReader
+from heston_rb.files.books.products import unknown_word
 from heston_rb.files.books.rows import Positions
 from heston_rb.files.columns import Cell, Column
-from heston_rb.files.descriptions import UNSUPPORTED, Description, asset_class, describe, mentions
+from heston_rb.files.descriptions import (
+    Description,
+    asset_class,
+    describe,
+    is_unsupported,
+    mentions,
+)
 from heston_rb.files.tables import Table
 from heston_rb.finance.choices import Knock, Mean, OptionType
 from heston_rb.finance.coded import Coded
 from heston_rb.finance.terms import CHOICES, UNSTATED, choice_of
 
 _EXAMPLES = {"side": ("buy", "sell"), **CHOICES}
+_DELTA_ONE = ("stock", "future")
 _NO_TYPE = f"type is empty: it must be one of {', '.join(CHOICES['type'])}"
 
 # What a cell says, as pairs of an aspect and its value; or the complaint about it.
@@ -31,6 +40,7 @@ class Style(NamedTuple):
 
     `barrier` says whether the words promise one: "yes", "no" or "". `side` is 1, -1 or 0.
     `path` is "asian", "forward start" or "", and `mean` the code of a `Mean`, or 0.
+    `memory` and `rebate` are "yes", "no" or "". Barriers may be `watched` "on dates".
     """
 
     type: int = OptionType.CALL
@@ -41,6 +51,9 @@ class Style(NamedTuple):
     side: int = 0
     path: str = ""
     mean: int = 0
+    memory: str = ""
+    rebate: str = ""
+    watched: str = ""
     fault: str = ""
 
 
@@ -69,13 +82,13 @@ class Styles:
 def read_styles(
     table: Table, flags: Mapping[str, Any], positions: Positions, needs_type: bool
 ) -> Styles:
-    stock, listed = positions.stock, positions.names.listed
     columns = [
-        _meanings(name, table.columns[place], stock, listed)
+        _meanings(name, table.columns[place], positions)
         for name in DESCRIBING
         for place in table.places.get(name, ())
     ]
-    columns.append(Coded([(), (("right", "stock"),)], stock.astype(np.intp)))
+    kinds = [(), (("right", "stock"),), (("right", "future"),)]
+    columns.append(Coded(kinds, positions.stock + 2 * positions.future))
     # Free text has many cells but few meanings, and rows are grouped by meaning.
     combinations, index = distinct_columns(np.array([c.index for c in columns], dtype=float))
     distinct = [
@@ -85,11 +98,12 @@ def read_styles(
     return Styles(distinct, index)
 
 
-def _meanings(name: str, column: Column, stock: Mask, listed: Mask) -> Coded:
+def _meanings(name: str, column: Column, positions: Positions) -> Coded:
     """Beside a symbol or a stock, free text is a company's name: "Digital Realty" is no digital."""
     written = Coded(list(column.values), column.index)
     meanings = written.map(partial(_meaning, name))
-    for rows, read in ((listed, _listed_meaning), (stock, _stock_meaning)):
+    listed, delta_one = positions.names.listed, positions.delta_one
+    for rows, read in ((listed, _listed_meaning), (delta_one, _delta_one_meaning)):
         if rows.any():
             other = written.map(partial(read, name))
             index = np.where(rows, len(meanings.values) + other.index, meanings.index)
@@ -99,20 +113,22 @@ def _meanings(name: str, column: Column, stock: Mask, listed: Mask) -> Coded:
 
 def _listed_meaning(name: str, cell: Cell) -> Meaning:
     is_free_text = name == "product" and describe(cell, name) is None
-    return () if is_free_text or asset_class(cell) == "option" else _meaning(name, cell)
+    return () if is_free_text or "option" in asset_class(cell) else _meaning(name, cell)
 
 
-def _stock_meaning(name: str, cell: Cell) -> Meaning:
+def _delta_one_meaning(name: str, cell: Cell) -> Meaning:
     """Only the side counts, as in "Short Stock"."""
     if name == "side":
         return _meaning(name, cell)
-    said = mentions(cell) if asset_class(cell) == "stock" else {}
+    said = mentions(cell) if asset_class(cell) in _DELTA_ONE else {}
     return (("side", said["side"]),) if "side" in said else ()
 
 
 def _meaning(name: str, cell: Cell) -> Meaning:
     said: Description | None = describe(cell, name)
-    if name == "product" and UNSUPPORTED.search(str(cell)):
+    if name in ("product", "type") and asset_class(cell) in ("future", "future option"):
+        return ()
+    if name == "product" and is_unsupported(cell):
         return f"the product {str(cell)!r:.60} is not priced here"
     if said is None and name == "product":
         said = mentions(cell)
@@ -141,10 +157,10 @@ def _combine(meanings: list[Meaning], flags: Mapping[str, Any], needs_type: bool
                     "vanilla and barrier" if aspect == "barrier" else f"{said[aspect]} and {value}"
                 )
                 return Style(fault=f"the row contradicts itself: it says {what}")
-    if said.get("right") == "stock":
+    if said.get("right") in _DELTA_ONE:
         flags = {}
     for name in ("type", "exercise", "knock"):
-        if flags.get(name, "stock") != "stock" and not (name == "type" and "right" in said):
+        if flags.get(name, "stock") not in _DELTA_ONE and not (name == "type" and "right" in said):
             said = {**flag_description(name, flags[name]), **said}
     if needs_type and "right" not in said:
         return Style(fault=_NO_TYPE)
@@ -159,7 +175,40 @@ def _combine(meanings: list[Meaning], flags: Mapping[str, Any], needs_type: bool
         barrier=said.get("barrier", ""),
         path=said.get("path", ""),
         mean=Mean[said["mean"].upper()].value if "mean" in said else 0,
+        memory=said.get("memory", ""),
+        rebate=said.get("rebate", ""),
+        watched=_watched(said),
         side={"long": 1, "short": -1}.get(said.get("side", ""), 0),
+    )
+
+
+def _watched(said: Description) -> str:
+    """On a note, "European" is said of a knock-in that counts on the last day alone."""
+    is_note = said.get("right") == "autocallable"
+    is_european = is_note and said.get("exercise") == "european" and "barrier" in said
+    return "on dates" if is_european else said.get("watched", "")
+
+
+def fault_unknown_words(table: Table, terms: TermReader, options: Mask, exotic: Mask) -> None:
+    """A product's name is read whole. A vanilla's description is free text."""
+    for place in table.places.get("product", ()):
+        is_free_text = table.headers[place].outer <= {"description", "instrument"}
+        rows = options & (exotic | (not is_free_text))
+        words = np.full(table.count, "", dtype=object)
+        words[rows] = table.columns[place].take(rows).map(_unknown_word)
+        terms.fault(words != "", partial(_about_a_word, table.columns[place], words))
+
+
+def _unknown_word(cell: Cell) -> str:
+    return (
+        "" if cells.is_blank(cell) or asset_class(cell).endswith("option") else unknown_word(cell)
+    )
+
+
+def _about_a_word(products: Column, words: AnyArray, row: int) -> str:
+    return (
+        f"the product {str(products[row])!r:.60} says {words[row]!r:.40}, which is not known and "
+        "may change what it pays: take that out of the name if it does not"
     )
 
 

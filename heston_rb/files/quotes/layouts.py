@@ -1,10 +1,12 @@
 """Finds the layout of a quote file, and brings a table of quotes into long form."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from heston_rb.base.errors import InputError
+from heston_rb.base.text import listed
 from heston_rb.files import cells, vocabulary
 from heston_rb.files.columns import Cell, Column
 from heston_rb.files.headers import read_header
@@ -15,6 +17,7 @@ from heston_rb.files.quotes.meanings import settle_by_cells
 from heston_rb.files.quotes.shared import add_shared_columns, has_unit
 from heston_rb.files.quotes.vendors import VENDORS, Vendor
 from heston_rb.files.sources import Sheet
+from heston_rb.files.symbols import parse_symbol
 from heston_rb.files.tables import Table, header_row
 from heston_rb.files.titles import dates_in, lone_rows, row_text, stated_date
 
@@ -23,6 +26,8 @@ _SIDES = ("call", "put")
 
 
 def find_listing(sheet: Sheet, spot: float | None, options: ReadOptions) -> Listing:
+    if _vendor_with(sheet.head[0]).columns:
+        return _from_table(Table(sheet, 0, SYNONYMS, options))
     start = header_row(sheet, SYNONYMS, options)
     if start is not None and _heads_quotes(sheet.head[start], options):
         return _from_table(Table(sheet, start, SYNONYMS, options))
@@ -31,10 +36,10 @@ def find_listing(sheet: Sheet, spot: float | None, options: ReadOptions) -> List
         return listing
     if (top := matrix.header_of(sheet)) is not None:
         return matrix.read_matrix(sheet, top, spot, options)
-    seen = ", ".join(map(str, sheet.head[start or 0]))
+    seen = listed((f"{cell!s:.60}" for cell in sheet.head[start or 0]), 60)
     raise InputError(
         f"{sheet.name} has no column of prices (bid and ask, price or vol) and is no vol matrix: "
-        f"map its columns ({seen:.200}) with --column, as in --column vol=HEADER"
+        f"map its columns ({seen}) with --column, as in --column vol=HEADER"
     )
 
 
@@ -45,18 +50,22 @@ def _heads_quotes(row: list[object], options: ReadOptions) -> bool:
     return has_values and words > 1
 
 
+def _vendor_with(headers: Iterable[Cell]) -> Vendor:
+    words = [read_header(cell).words for cell in headers]
+    known = (v for v in VENDORS if all(read_header(text).words in words for text in v.headers))
+    return next(known, Vendor())
+
+
 def _vendor_of(table: Table) -> Vendor:
     """Also gives the vendor's own columns their meanings."""
+    vendor = _vendor_with(header.text for header in table.headers)
     words = [header.words for header in table.headers]
-    for vendor in VENDORS:
-        if all(read_header(text).words in words for text in vendor.headers):
-            for name, text in vendor.columns.items():
-                place = next((i for i, w in enumerate(words) if w == read_header(text).words), None)
-                is_mapped = any(place in table.places[mapped] for mapped in table.mapped)
-                if place is not None and name not in table.mapped and not is_mapped:
-                    table.reassign(place, name)
-            return vendor
-    return Vendor()
+    for name, text in vendor.columns.items():
+        place = next((i for i, w in enumerate(words) if w == read_header(text).words), None)
+        is_taken = place in table.ignored or any(place in table.places[n] for n in table.mapped)
+        if place is not None and name not in table.mapped and not is_taken:
+            table.reassign(place, name)
+    return vendor
 
 
 def _without_margin(sheet: Sheet) -> Sheet:
@@ -171,11 +180,17 @@ def _sides(table: Table) -> dict[str, dict[str, int]]:
 
 
 def _order_of_sides(table: Table, repeated: dict[str, list[int]]) -> list[str]:
-    """By their labels; without any, calls are the side whose prices fall with the strike."""
+    """By their labels or symbols. Else calls are the side whose prices fall with the strike."""
     headers = [*map(read_header, table.titles[-1] if table.titles else ()), *table.headers]
     labels = [side for header in headers for side in _SIDES if header.words == {side}]
     if len(order := list(dict.fromkeys(labels))) == 2:
         return order
+    rights = [
+        {symbol.right for symbol in map(parse_symbol, table.columns[place].values) if symbol}
+        for place in repeated.get("symbol", ())
+    ]
+    if rights in ([{"call"}, {"put"}], [{"put"}, {"call"}]):
+        return [min(right) for right in rights]
     price = next((repeated[name] for name in ("ask", "price") if name in repeated), None)
     if price is not None and "strike" in table.places:
         strikes = table.numbers(table.places["strike"][0])

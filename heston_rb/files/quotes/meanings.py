@@ -16,6 +16,9 @@ _SAMPLE = 200
 # A header of the spot has one of the first words, and none but these two kinds.
 _SPOT_SUBJECTS = {"underlying", "stock", "share", "index", "spot", "asset", "equity"}
 _SPOT_WORDS = {"price", "close", "closing", "last", "level", "mid", "mark", "current", "eod", "ref"}
+_SETTLEMENT = re.compile(
+    r"((daily|official|eod)[\W_]*)?se?tt?(le?|lm|lement)?[\W_]*(pri?c?e?|px)?", re.IGNORECASE
+)
 _STAMPS = ({"time"}, {"ts"}, {"snapshot"}, {"snapshot", "time"}, {"quote", "time", "long"})
 
 
@@ -31,7 +34,10 @@ def settle_by_cells(table: Table) -> None:
                 # Such as a whole order book, beside the best price.
                 table.reassign(place, None)
             elif name == "underlying" and any(map(parse_symbol, sample)):
-                table.reassign(place, None if "symbol" in table.places else "symbol")
+                others = table.places.get("symbol", ())
+                # Calls and puts side by side have a column of symbols each.
+                is_extra = any(table.headers[p].text != table.headers[place].text for p in others)
+                table.reassign(place, None if is_extra or len(others) > 1 else "symbol")
             elif name == "underlying" and numeric and table.headers[place].outer == {"underlying"}:
                 table.reassign(place, "spot")
             elif name == "type" and not any(str(cell).strip()[:1] in "CcPp" for cell in sample):
@@ -45,6 +51,21 @@ def settle_by_cells(table: Table) -> None:
     for place in table.unassigned():
         if meaning := _meaning_by_cells(table, place):
             table.reassign(place, meaning)
+    if "price" not in table.mapped:
+        _prefer_settlements(table)
+
+
+def _prefer_settlements(table: Table) -> None:
+    """The close of a contract that did not trade is an old one. Its settlement price is today's."""
+    prices = table.places.get("price", [])
+    if not all(table.headers[place].words & {"close", "closing", "last"} for place in prices):
+        return
+    for place in table.unassigned():
+        if _SETTLEMENT.fullmatch(table.headers[place].text) and (table.numbers(place) > 0).any():
+            for other in list(prices):
+                table.reassign(other, None)
+            table.reassign(place, "price")
+            return
 
 
 def _sample(table: Table, place: int) -> list[Cell]:

@@ -1,6 +1,7 @@
 """Narrows a listing to the standard contracts of one underlying, one day and one exercise style."""
 
 import datetime as dt
+import re
 from collections import Counter
 
 import numpy as np
@@ -18,6 +19,11 @@ from heston_rb.finance.underlyings import common_name, underlying_key
 
 _FRIDAY = 4
 _MOST_NAMED = 8
+_CLOCK = re.compile(
+    r"[ T](?P<hour>\d\d?):(?P<rest>\d\d(:\d\d)?) ?((?P<half>[AP])M)?", re.IGNORECASE
+)
+# No exchange opens before this hour of its own, and none stays shut for more days.
+_OPENING_HOUR, _LONG_WEEKEND = 8, 4
 
 
 def _named(names: list[str]) -> str:
@@ -146,6 +152,12 @@ def choose_date(
     if not needed and stamps is not None and any(map(cells.has_numeric_order, stamps.values)):
         return None
 
+    if days and needed and (traded := _day_before_the_stamp(listing, times, days[0])):
+        notes.append(
+            f"the file is stamped early on {days[0]}, but its last trades are of {traded}, which "
+            "was taken as the quote date: set --date if not"
+        )
+        days = [traded]
     if not days and listing.title_date:
         days = [listing.title_date]
     if not days and needed:
@@ -161,3 +173,21 @@ def choose_date(
         today -= dt.timedelta(today.weekday() - _FRIDAY)
         notes.append(f"the file is stamped on a weekend, so the quote date is Friday {today}")
     return today
+
+
+def _day_before_the_stamp(listing: Listing, times: TimeReader, day: dt.date) -> dt.date | None:
+    """That of the last trades, if the file was saved in the night after them, or stamped in UTC."""
+    if "traded" not in listing.texts or listing.trades_on_weekends:
+        return None
+    clocks = [_CLOCK.search(str(stamp)) for stamp in listing.texts["date"].values if stamp != ""]
+    if not all(clock and _is_at_night(clock) for clock in clocks):
+        return None
+    last = max(filter(None, map(times.date, listing.texts["traded"].values)), default=day)
+    return last if 0 < (day - last).days <= _LONG_WEEKEND else None
+
+
+def _is_at_night(clock: re.Match[str]) -> bool:
+    """Midnight itself is how a bare date is written."""
+    hour, half = int(clock["hour"]), (clock["half"] or "").upper()
+    hour = hour % 12 + 12 * (half == "P") if half else hour
+    return hour < _OPENING_HOUR and (hour > 0 or int(clock["rest"].replace(":", "")) > 0)

@@ -106,7 +106,9 @@ def are_in_coins(values: dict[str, Array], types: Array, maturity: Array, mid: A
     """
     level = np.where(values["forward"] > 0, values["forward"], values["spot"])
     quoted = (mid > 0) & (level > 0) & (maturity > 0) & (values["strike"] > 0) & ~np.isnan(types)
-    if not quoted.any():
+    # A call is worth less than one unit of its underlying.
+    calls = mid[quoted & (types == OptionType.CALL)]
+    if not quoted.any() or (len(calls) and np.quantile(calls, 0.9) > 1):
         return False
     price, level, strike = mid[quoted], level[quoted], values["strike"][quoted]
     payoff = np.where(types[quoted] == OptionType.CALL, level - strike, strike - level)

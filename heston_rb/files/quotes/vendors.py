@@ -37,6 +37,32 @@ VENDORS = (
         columns={"forward": "underlyingPrice"},
     ),
     Vendor(name="NSE", headers=("LTP", "OI", "Strike"), date_order="dmy"),
+    Vendor(
+        name="NSE's bhavcopy since 2024",
+        headers=("TckrSymb", "XpryDt", "StrkPric", "OptnTp"),
+        columns={
+            "date": "TradDt",
+            "underlying": "TckrSymb",
+            "maturity": "XpryDt",
+            "strike": "StrkPric",
+            "type": "OptnTp",
+            "spot": "UndrlygPric",
+            "price": "SttlmPric",
+        },
+        date_order="dmy",
+    ),
+    Vendor(
+        name="NSE's JSON",
+        headers=("strikePrice", "buyPrice1", "sellPrice1"),
+        columns={"bid": "buyPrice1", "ask": "sellPrice1"},
+        date_order="dmy",
+    ),
+    Vendor(
+        name="ORATS",
+        headers=("stkPx", "cBidPx", "pBidPx"),
+        columns={"spot": "stkPx", "rate": "iRate"},
+        date_order="mdy",
+    ),
     Vendor(name="OptionsDX", headers=("C_BID", "P_BID", "UNDERLYING_LAST"), date_order="mdy"),
     Vendor(name="OptionMetrics", headers=("cp_flag", "exdate", "best_offer"), one_underlying=True),
 )

@@ -23,6 +23,7 @@ from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.curves import ZeroRates
 from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.futures import without_carry
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.schedules import SAME_TIME, Schedule, resolve_term
 from heston_rb.finance.shocked import Cells
@@ -81,7 +82,7 @@ class Attribution:
             yield f"--against has fits of several days: the latest were used, up to {max(days)}"
         fitted = origin.assignment.dynamics(origin.day) or dynamics
         has_fitted = np.equal(dynamics.by_row, fitted.by_row).all(axis=0)
-        follows = self.follows_rates & self.follows_dividends
+        follows = self.follows_rates & (self.follows_dividends | c.rows_with("on_future"))
         expires_before = c.maturity < self.years - SAME_TIME
         doubts = {
             "own rates or dividends stay as they are in {}": ~follows,
@@ -154,6 +155,8 @@ class Attribution:
                     dividend_curve=market.dividend_curve,
                     cash_dividends=market.cash_dividends,
                 )
+            elif later.on_future:
+                later = without_carry(later)
             schedules.append(later)
         return replace(c, schedule=schedule, schedules=tuple(schedules)).with_zero_rates()
 

@@ -8,6 +8,7 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices, Mask, distinct_columns, groups
 from heston_rb.engines.protocol import Memory
 from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.levels import scaled
 from heston_rb.finance.parameters import HESTON_NAMES, Heston
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.shocked import EQUATION_SHOCKS, Cells
@@ -90,6 +91,6 @@ def _at(
     memory: Memory | None = None,
 ) -> Values:
     """Each row at each move, in that move's market: shape (row, move)."""
-    spots = pricer.aged.batch.contracts.spot[rows] * (1 + moves[:, None])
+    spots = scaled(pricer.aged.batch.contracts.spot[rows], 1 + moves[:, None])
     cells = Cells(np.tile(rows, len(moves)), spots.ravel(), market_of.repeat(len(rows)))
     return Values(*(column.reshape(spots.shape).T for column in pricer(cells, markets, memory)))

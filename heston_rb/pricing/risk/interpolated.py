@@ -5,6 +5,7 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices, groups
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral.readout import Stencils, read
+from heston_rb.finance.levels import scaled
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.pricing.risk.direct import Markets, PricerOn, one_by_one
@@ -70,7 +71,7 @@ class _Stage:
         """False if the table is too coarse."""
         c, row = self._pricer.aged.batch.contracts, table.row
         points = slice(*expansion.starts[number : number + 2])
-        spots = c.spot[row] * self._factors[table.scenarios]
+        spots = scaled(c.spot[row], self._factors[table.scenarios])
         in_spot = table.stencils(spots)
         of_spots = expansion.noise[points] + expansion.remainder[points]
         reach = 0 if table.is_exact else _REACH

@@ -11,6 +11,7 @@ from heston_rb.engines.protocol import Engine
 from heston_rb.finance.ageing import Aged, aged
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.levels import scaled
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.scenarios import MOVES, Scenarios, Shocks, named_underlyings, shocks_of
 from heston_rb.pricing.risk.direct import Markets, PricerOn, on_todays_meshes, one_by_one
@@ -85,7 +86,7 @@ class _Lot:
             return values
         paid = values.value.copy()
         for scenarios in groups(shocks.days):
-            spots = self._batch.contracts.spot[:, None] * (1 + shocks.spot[scenarios])
+            spots = scaled(self._batch.contracts.spot[:, None], 1 + shocks.spot[scenarios])
             later = self._aged(shocks.days[scenarios[0]])
             paid[:, scenarios] = later.with_payments(paid[:, scenarios], spots)
         return values._replace(value=paid)

@@ -10,6 +10,7 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.engines.spectral.readout import Stencils, stencils
 from heston_rb.finance.ageing import Aged
+from heston_rb.finance.levels import scaled
 from heston_rb.finance.parameters import Heston, total_variance
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.shocked import shocked_parameters
@@ -58,7 +59,7 @@ def spot_tables(aged: Aged, rows: Indices, shocks: Shocks, fineness: float) -> l
     gaps = np.clip(_GAP * _deviations(aged, shocks), _NARROWEST_GAP, _WIDEST_GAP) / fineness
     tables = []
     for row in rows.tolist():
-        spots = c.spot[row] * factors
+        spots = scaled(c.spot[row], factors)
         cuts = sorted({0, *_breaks(aged, row, spots), len(spots)})
         for start, stop in pairwise(cuts):
             low, high = spots[start], spots[stop - 1]
