@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from itertools import chain
 from pathlib import Path
@@ -13,7 +14,7 @@ from heston_rb.base.files import PathLike, replacing
 from heston_rb.base.ranks import note_input
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import require_date
-from heston_rb.finance.leverage import HestonSLV, Leverage, Parameters, heston_of
+from heston_rb.finance.leverage import HestonSLV, Leverage, Parameters, Reach, heston_of, set_reach
 from heston_rb.finance.limits import require_allowed
 from heston_rb.finance.market import Market
 from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
@@ -85,6 +86,9 @@ class Fit:
     # No field: `load_fit` sets it, so that a fit that is only opened and saved keeps its format.
     _version = FIT_VERSION
 
+    def __post_init__(self) -> None:
+        _note_the_reach(self.parameters, self.quotes)
+
     def __repr__(self) -> str:
         from heston_rb.calibration.summary import short_lines
 
@@ -140,7 +144,7 @@ class Fit:
         """
         document = asdict(replace(self, parameters=heston_of(self.parameters)))
         if isinstance(self.parameters, HestonSLV):
-            document["parameters"]["leverage"] = vars(self.parameters.leverage)
+            document["parameters"]["leverage"] = asdict(self.parameters.leverage)
         for version in range(self._version + 1, FIT_VERSION + 1):
             for name in _ADDED[version]:
                 del document[name]
@@ -221,7 +225,17 @@ def _leverage(path: PathLike, stored: Any) -> Leverage:
 def read_parameters(path: PathLike) -> Parameters:
     """From a fit, or from a JSON object of just the five parameters and perhaps a leverage."""
     document = _document(path)
-    return _parameters(path, document.get("parameters", document), document)
+    parameters = _parameters(path, document.get("parameters", document), document)
+    _note_the_reach(parameters, document.get("quotes"))
+    return parameters
+
+
+def _note_the_reach(parameters: Parameters, quotes: Any) -> None:
+    """Tell a leverage how far its quotes went. Damaged ones are reported elsewhere, or unused."""
+    if isinstance(parameters, HestonSLV):
+        with suppress(TypeError, KeyError, ValueError, OverflowError):
+            strikes, last = quotes["strike"], max(quotes["maturity"])
+            set_reach(parameters.leverage, Reach(*map(float, (min(strikes), max(strikes), last))))
 
 
 def as_parameters(given: Any) -> Any:

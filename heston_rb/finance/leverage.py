@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,14 @@ _TIMES = Allowed(SAME_TIME, 1000.0, f"in years, from {SAME_TIME:g} to 1000")
 _VALUES = Allowed(1e-3, 1e3, "a factor on the vol, from 0.001 to 1000")
 # The header under which an output names the law, if any row has a leverage.
 DYNAMICS_COLUMN = "dynamics"
+
+
+class Reach(NamedTuple):
+    """Of the quotes behind a leverage: their extreme strikes, and their last maturity in years."""
+
+    lowest: float
+    highest: float
+    last: float
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -66,6 +74,16 @@ class Leverage:
             f"{len(self.spots)} spots from {self.spots[0]:.5g} to {self.spots[-1]:.5g}, "
             f"values from {np.min(self.values):.3g} to {np.max(self.values):.3g})"
         )
+
+
+def reach_of(leverage: Leverage) -> Reach | None:
+    """None for one that was not fitted."""
+    return getattr(leverage, "_reach", None)
+
+
+def set_reach(leverage: Leverage, reach: Reach | None) -> None:
+    """It is no field: it changes no price, and a fit's file has the quotes themselves."""
+    object.__setattr__(leverage, "_reach", reach)
 
 
 def _axis(name: str, given: Any, allowed: Allowed) -> Array:
@@ -134,7 +152,9 @@ def aged_leverage(leverage: Leverage, years: float) -> Leverage:
     times = np.array(leverage.times) - years
     first = min(int(times.searchsorted(SAME_TIME)), len(times) - 1)
     times = times[first:].clip(_TIMES.low, _TIMES.high)
-    return Leverage(times, leverage.spots, leverage.values[first:])
+    later, reach = Leverage(times, leverage.spots, leverage.values[first:]), reach_of(leverage)
+    set_reach(later, reach and reach._replace(last=reach.last - years))
+    return later
 
 
 @dataclass(frozen=True)

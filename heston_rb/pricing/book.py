@@ -9,7 +9,7 @@ from heston_rb.files.options import ReadOptions
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.labels import row_index
 from heston_rb.finance.leverage import HestonSLV
-from heston_rb.finance.parameters import HESTON_NAMES, HestonParameters
+from heston_rb.finance.parameters import HESTON, HESTON_NAMES, HestonParameters
 from heston_rb.finance.results import PriceResult, with_contracts
 from heston_rb.pricing.choice import (
     ENGINES,
@@ -21,11 +21,14 @@ from heston_rb.pricing.choice import (
 from heston_rb.pricing.dispatch import OnError, Options, price_order
 from heston_rb.pricing.model import Model
 from heston_rb.pricing.prepared import Order, Prepared, takes_terms
+from heston_rb.pricing.reach import beyond_the_quotes
 
 if TYPE_CHECKING:
     from heston_rb.files.markets import Origin
     from heston_rb.pricing.risk.positions import Positions
     from heston_rb.pricing.risk.result import Risk
+
+_ONLY_HESTON = (HESTON,)
 
 
 class Book:
@@ -35,8 +38,9 @@ class Book:
     or a numpy date. A schedule applies to all contracts; a list of schedules has one for each.
 
     Args:
-        type: "call", "put", "digital-call", "digital-put", "autocallable" or "stock". A digital
-            pays 1. A stock is worth its spot, whatever the other terms.
+        type: "call", "put", "digital-call", "digital-put", "autocallable", "stock" or "future". A
+            digital pays 1. A stock is worth its spot, whatever the other terms. A future, whose
+            price is the `spot`, is worth 0 and has a delta of 1.
         spot, strike: In currency. A strike or barrier may be a share of the spot, as in "95%".
         maturity: A time. At 0 a contract is worth its payoff.
         rate, dividend: The continuous interest rate and dividend yield (0.03 is 3%), or a `Curve`.
@@ -172,6 +176,7 @@ class Book:
         by_cost = is_auto and model is None
         options = Options(greeks, implied_vol, errors, tolerance, is_auto, by_cost, progress)
         order = order_of(self, parameters)
+        _warn_of_reach(order)
         engines = every_engine(given) if is_auto else [ENGINES[engine](given)]
         stated = self._prepared.described(order.batch.dynamics, self.underlying, self.quantity)
         return with_contracts(price_order(engines, order, options), stated)
@@ -288,7 +293,14 @@ def positions_of(book: Book, parameters: object = None) -> "Positions":
     from heston_rb.pricing.risk.positions import Positions
 
     order = order_of(book, parameters, as_stated=True)
+    _warn_of_reach(order)
     return Positions.of(order, book.quantity, book.underlying, book.currency)
+
+
+def _warn_of_reach(order: Order) -> None:
+    if order.batch.dynamics.laws != _ONLY_HESTON:
+        for text in beyond_the_quotes(order.batch):
+            warn_user(text)
 
 
 def origin_of(book: Book) -> "Origin | None":

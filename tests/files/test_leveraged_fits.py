@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -143,3 +144,30 @@ def test_a_damaged_leverage_is_refused(cli, tmp_path, damage, flag):
     (path := tmp_path / "fit.json").write_text(json.dumps(document))
     outcome = cli("price", *flags(**{flag: path}, spot=100, rate=0, **BARRIER))
     assert outcome.refused("fit.json", "damaged", " leverage")
+
+
+@pytest.mark.parametrize(
+    ("terms", "words"),
+    [
+        ({"spot": 20}, "the spot 20 is far outside the strikes"),
+        ({"lower": 10}, "the barrier 10 lies beyond the strikes"),
+        ({"upper": 400}, "the barrier 400 lies beyond the strikes"),
+        ({"maturity": 3}, "the maturity of 1095 days lies beyond the last expiry"),
+    ],
+)
+def test_a_contract_beyond_the_quotes_is_a_warning(fit, terms, words):
+    near = {"type": "put", "strike": "100%", "maturity": 0.1}
+    # This engine takes no leverage, which spares the solves.
+    quickly = {"engine": "fourier", "errors": "mark"}
+    with warnings.catch_warnings(action="error"):
+        hr.price(market=fit, **near, **quickly)
+        hr.price(fit.parameters.heston, market=fit, **near | terms, **quickly)
+    frame, market = pd.DataFrame([near | terms]), {"spot": 100, "rate": 0.03}
+    for action in (
+        lambda: hr.price(market=SAMPLE, **near | terms, **quickly),
+        lambda: hr.price(fit.parameters, **market | near | terms, **quickly),
+        lambda: hr.read_book(frame, parameters=SAMPLE, **market).price(**quickly),
+        lambda: hr.read_book(frame, market=fit).exposure(**quickly),
+    ):
+        with pytest.warns(UserWarning, match=words):
+            action()
