@@ -1,6 +1,8 @@
 """The one reader behind books, payoffs and quotes: a sheet with its header found."""
 
+import re
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -18,6 +20,8 @@ from heston_rb.files.sources import Sheet
 
 # The decimal mark is judged by this many values of each column.
 _SAMPLE = 2000
+# A comma between digits, or a point that is no part of a date.
+_MAY_HAVE_A_MARK = re.compile(r"\d,\d|(?<![\d.])\d*\.\d+(?![\d.])")
 DIVISORS = {"%": 100.0, "bp": 10_000.0}
 
 
@@ -60,8 +64,19 @@ class Table:
         self.ignored = set(chain.from_iterable(map(self._find, ignore)))
         self._ranks: dict[int, int] = {}
         self.places = self._match(synonyms)
-        used = [self.columns[place] for place in chain.from_iterable(self.places.values())]
-        self.mark = mark_of(sheet, chain.from_iterable(c.sample(_SAMPLE) for c in used), options)
+        self.mark = self._decimal_mark(sheet)
+
+    def _decimal_mark(self, sheet: Sheet) -> str:
+        """By the columns that we know. If those have no fractions, by the others."""
+
+        def sample(places: Iterable[int]) -> list[Cell]:
+            return [cell for place in places for cell in self.columns[place].sample(_SAMPLE)]
+
+        known = sample(chain.from_iterable(self.places.values()))
+        if not any(isinstance(cell, str) and _MAY_HAVE_A_MARK.search(cell) for cell in known):
+            with suppress(InputError):
+                return mark_of(sheet, sample(self.unassigned()), self.options)
+        return mark_of(sheet, known, self.options)
 
     @property
     def count(self) -> int:

@@ -15,7 +15,7 @@ from heston_rb.files.sources import Sheet
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import DAYS_PER_YEAR, tenor
 
-_TREASURY_TENOR = re.compile(r"[\d.]+ (Mo|Month|Yr)")
+_TREASURY_TENOR = re.compile(r"[\d.]+ (MO|MONTH|YR)")
 _FRED_PAR_YIELD = re.compile(r"DGS(\d+)(MO)?")
 # FRED's bills, with their days to maturity.
 _FRED_BILLS = {"DTB4WK": 28, "DTB3": 91, "DTB6": 182, "DTB1YR": 364}
@@ -36,7 +36,7 @@ class Series(NamedTuple):
 
 
 def _series(header: Cell) -> Series | None:
-    text = str(header).strip()
+    text = " ".join(str(header).upper().split())
     if _TREASURY_TENOR.fullmatch(text) and (years := tenor(text)):
         return Series("par", years)
     if match := _FRED_PAR_YIELD.fullmatch(text):
@@ -103,49 +103,58 @@ def _of_par_yields(par: dict[float, float]) -> dict[float, float]:
 
 def read_daily_rates(sheet: Sheet) -> DailyRates | None:
     """None for a file of another layout."""
-    first, *headers = (str(cell).strip() for cell in sheet.head[0])
-    series = list(map(_series, headers))
-    if first.lower() not in ("date", "observation_date"):
-        return None
-    if not any(series) and first != "observation_date":
-        return None
-    for header in (text for text, found in zip(headers, series, strict=True) if text and not found):
+    for start, row in enumerate(sheet.head):
+        names = {str(cell).strip().lower() for cell in row}
+        if "observation_date" in names or ("date" in names and any(map(_series, row))):
+            return DailyRates(sheet.name, _rates_by_day(sheet, start))
+    return None
+
+
+def _rates_by_day(sheet: Sheet, start: int) -> dict[dt.date, dict[Series, float]]:
+    """From the rows below the header, which is the row `start`."""
+    headers = [str(cell).strip() for cell in sheet.head[start]]
+    dates = next(place for place, text in enumerate(headers) if text.lower().endswith("date"))
+    series = {place: found for place, text in enumerate(headers) if (found := _series(text))}
+    if not series:
         raise InputError(
-            f"{sheet.name}: {header!r:.60} is no rate that is known: the Treasury's par yields "
-            f"are, and FRED's DGS1MO to DGS30, {', '.join([*_FRED_BILLS, *_FRED_OVERNIGHT])}"
+            f"{sheet.name}: {headers[-1]!r:.60} is no rate that is known: the Treasury's par "
+            f"yields are, and FRED's DGS1MO to DGS30, {', '.join([*_FRED_BILLS, *_FRED_OVERNIGHT])}"
         )
-    if sheet.widths is not None and (uneven := sheet.widths != sheet.widths[0]).any():
-        raise InputError(
-            f"{sheet.name}: row {uneven.argmax()} has {sheet.widths[uneven][0]} cells but the "
-            f"header has {sheet.widths[0]}, so the file may be damaged"
-        )
+    if [headers[place] for place in series][:2] == ["5 YR", "7 YR"]:
+        raise InputError(f"{sheet.name} has the Treasury's real yields: take its par yield curve")
+
     by_day: dict[dt.date, dict[Series, float]] = {}
-    for row in range(1, len(sheet.columns[0])):
-        day, rates = _day_and_rates(sheet, row, series)
+    for row in range(start + 1, len(sheet.columns[0])):
+        where, own = f"{sheet.name}, row {row - start}", sheet.row(row)
+        day = _day(where, own[dates])
+        if sheet.widths is not None and sheet.widths[row] != sheet.widths[start]:
+            raise InputError(
+                f"{where} has {sheet.widths[row]} cells but the header has {sheet.widths[start]}, "
+                "so the file may be damaged"
+            )
+        # FRED has a point, or nothing, for a day without a rate.
+        stated = [p for p in series if not cells.is_blank(own[p]) and str(own[p]).strip() != "."]
+        rates = {series[place]: _rate(where, own[place]) for place in stated}
         if rates and by_day.setdefault(day, rates) != rates:
             raise InputError(f"{sheet.name} has two different rows of {day}")
     if not by_day:
         raise InputError(f"{sheet.name} has a header but no rates")
-    return DailyRates(sheet.name, by_day)
+    return by_day
 
 
-def _day_and_rates(
-    sheet: Sheet, row: int, series: list[Series | None]
-) -> tuple[dt.date, dict[Series, float]]:
-    """Both write the month first. FRED has a point, or nothing, for a day without a rate."""
-    written, *others = sheet.row(row)
-    day = cells.date(written, False)
-    if day is None or re.match(r"(1[3-9]|[23]\d)[/-]\d\d?[/-]|\d\d?\.", str(written)):
+def _day(where: str, cell: Cell) -> dt.date:
+    """Both write the month first. A spreadsheet may have turned that round."""
+    day = cells.date(cell, False)
+    if day is None or re.match(r"(1[3-9]|[23]\d)[/-]\d\d?[/-]|\d\d?\.", str(cell)):
         raise InputError(
-            f"{sheet.name}, row {row}: {str(written)!r:.40} must be a date such as 2026-06-30 or "
-            "06/30/2026"
+            f"{where}: {str(cell)!r:.40} must be a date such as 2026-06-30 or 06/30/2026"
         )
-    rates = {}
-    for found, cell in zip(series, others, strict=False):
-        if found and not cells.is_blank(cell) and str(cell).strip() != ".":
-            number = cells.number(cell, "," if sheet.delimiter == ";" and "," in cell else ".")
-            percent = math.nan if number is None else number * (100 if cells.has_unit(cell) else 1)
-            if not abs(percent) < _MOST_PERCENT:
-                raise InputError(f"{sheet.name}, row {row}: {str(cell)!r:.40} must be a rate in %")
-            rates[found] = percent / 100
-    return day, rates
+    return day
+
+
+def _rate(where: str, cell: Cell) -> float:
+    number = cells.number(cell, "," if "," in str(cell) else ".")
+    percent = math.nan if number is None else number * (100 if cells.has_unit(cell) else 1)
+    if not abs(percent) < _MOST_PERCENT:
+        raise InputError(f"{where}: {str(cell)!r:.40} must be a rate in percent")
+    return percent / 100

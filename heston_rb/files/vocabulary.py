@@ -164,7 +164,8 @@ BOOK = {
 }
 # What a statement itself says that one unit and a whole position are worth.
 MARKS = {
-    "price": "mark, mark price, market price, last price, close price, current price, last, price",
+    "price": "mark, mark price, market price, last price, close price, current price, last, price, "
+    "share price",
     "value": "market value, mkt val, mkt value, mark value, position value, current value, value, "
     "net liq, ending value, ending market value, total value",
 }

@@ -58,6 +58,12 @@ class Listing:
         """The terms that some row has, as a book's file would give them. Times are in years."""
         c = self.contracts
         columns: dict[str, Any] = {"underlying": self.underlying, "quantity": self.size}
+        if (
+            self.size is not None
+            and (c.rows_with("type = future") | c.rows_with("on_future")).any()
+        ):
+            # A reader would give these their usual multiplier, which the size has already.
+            columns["multiplier"] = np.ones(len(c))
         for name, choices in CHOICE_TERMS.items():
             if getattr(c, name).any() or name == "type":
                 words = np.array([choice.word for choice in choices], dtype=object)

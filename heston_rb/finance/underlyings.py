@@ -18,6 +18,7 @@ _DECORATION = re.compile(
 _COIN_PAIR = re.compile(r"(BTC|XBT|ETH|SOL|XRP|BNB|DOGE)USD[TC]?")
 _TICKER = re.compile(
     r"""[$^.]?[A-Z](\d?[A-Z]){0,5}([./ -][A-Z]{1,4})?  # AAA, BRK.B, SX5E, BTC-USD
+    | [A-Z]{1,5}\ NASDAQ(\.[A-Z]+)?
     | \d{4,6}[. ][A-Z]{1,2}                            # 7203.T
     | \S+(\ [A-Z]{2})?\ (?i:equity|index|curncy)""",
     re.VERBOSE,

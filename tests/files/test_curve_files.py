@@ -56,6 +56,11 @@ def test_the_row_is_that_of_the_valuation_date(rates):
             rates(TREASURY, date=day)
 
 
+def test_a_daily_file_that_went_through_a_spreadsheet(rates):
+    text = "Yields\n1 YR;Remark;DATE;6 MO\n3,6;x;2026-03-04;3\n"
+    assert rates(text) == rates(TREASURY, date="2026-03-04")
+
+
 def test_a_fit_takes_the_row_of_its_quotes(tmp_path):
     (tmp_path / "rates.csv").write_text("observation_date,DGS1\n2026-03-04,4.04\n2026-03-05,9\n")
     fit = hr.calibrate(chain()[PRICES].drop(columns="rate"), rate_curve=tmp_path / "rates.csv")
@@ -102,6 +107,7 @@ def test_discount_factors(rates, text, terms):
         ("T,DF\n0.5,98\n1,96\n", "no discount factor"),
         ("Date,1M,1Y\n2026-03-04,0.04,0.04\n", "a row for each"),
         ("observation_date,SP500\n2026-03-04,6000\n", "'SP500' is no rate"),
+        ("Date,5 YR,7 YR\n03/04/2026,1.5,1.7\n", "real yields"),
         ("Date,1 Mo,1 Yr\n24/02/2026,4,4\n", "must be a date"),
         ("Date,1 Mo,1 Yr\n03/04/2026,4,4\n03/03/2026,4", "may be damaged"),
     ],

@@ -53,6 +53,8 @@ def test_a_ticker_beside_a_contracts_terms_makes_no_stock(priced, header, row):
         "ISHARES IBONDS DEC 2026 TERM CORP",
         "2X LONG VIX FUTURES ETF",
         "3M CO",
+        "SPDR S&P500 ETF",
+        "TARGET RETIREMENT 2040 C",
         "MARRIOTT INTL CL A",
     ],
 )
@@ -271,3 +273,67 @@ def test_a_quantitys_header_may_count_thousands(priced):
     assert sizes_of(priced("Type,Strike,Expiry,Qty (000s)\nPut,85,1Y,2.5\n", "--greeks")) == [
         ("put", 2500)
     ]
+
+
+def test_a_decimal_comma_that_only_the_files_own_prices_show(priced):
+    assert priced(f"Symbol;Qty;Last\n{OPTION};1;4,25\nABC;10;31,5\n").json[1]["price"] == 31.5
+
+
+def test_thinkorswims_future_stands_in_two_rows(priced):
+    text = """Futures and Futures Options
+Instrument,Qty,Days,Trade Price,Mark
+/MES,+3,,6000,6010
+"Micro E-mini S&P 500, Jun-26 (prev. /MESM6)",+1,106,6000,6010
+"Micro E-mini S&P 500, Sep-26 (prev. /MESU6)",+2,198,6050,6060
+"""
+    outcome = priced(text, "--greeks", spot=None)
+    assert sizes_of(outcome) == [("future", 5), ("future", 10)]
+    assert [row["spot"] for row in outcome.json] == [6010, 6060]
+
+
+def test_a_statement_of_stocks_under_their_heading(priced):
+    text = """Account Type,Account,Beginning mkt Value,Ending mkt Value
+Individual,Z0,3000,3250
+Symbol/CUSIP,Description,Quantity,Price,Beginning Value,Ending Value,Cost Basis
+Z0
+Stocks
+ABC,ALPHA TOTAL MARKET ETF,100.000,32.00,3000.00,3200.00,2900.00
+Subtotal of Stocks,,,,,3200.00,2900.00,,,,
+Z0
+Core Account
+QZZZQ,FDIC INSURED DEPOSIT,50.00,1.00,0,50.00,not applicable
+Subtotal of Core Account,,,,,50.00,,,,,
+"""
+    outcome = priced(text, spot=None)
+    assert ([row["position_value"] for row in outcome.json], warnings_of(outcome)) == ([3200], "")
+
+
+def test_etrades_whole_download(priced):
+    text = """Account Summary
+Account,Net Account Value,Total Gain $,Day's Gain Unrealized $
+Brokerage -0000,2100,5,1
+
+View Summary - All Positions
+Filters applied:
+Symbol,Security type(s),Sort by,Sort order,
+,All,Symbol,Asc,
+
+Symbol,Last Price $,Change $,Quantity,Price Paid $,Total Gain $,Value $
+SOME BANK CD 3.5% 08/24/2026,99.9,--,1000.0000,100.00,-1.0,999.0000
+ABC,12.00,-0.04,50.0000,11,50,600.0000
+XYZ Sep 18 '26 $85 Call,4.00,0.00,1.0000,5,-100,400.0000
+VMFXX,1.00,0.00,70.0000,1.00,.0000,70.0000
+CASH,,,,,,31.00,
+TOTAL,,,,2000,5,2100.00,
+
+Generated at Mar 4 2026 03:37 PM ET
+"""
+    outcome = priced(text)
+    assert [row["price"] is None for row in outcome.json] == [True, False, False]
+    assert (outcome.json[1]["position_value"], warnings_of(outcome)) == (600, "")
+
+
+def test_a_share_price_that_is_the_options_own_is_no_spot(priced):
+    text = f"Symbol,Shares,Share Price,Total Value\nABC,20,300,6000\n{OPTION},1,{{}},400\n"
+    assert [row["spot"] for row in priced(text.format(4)).json] == [300, 80]
+    assert [row["spot"] for row in priced(text.format(82)).json] == [300, 82]

@@ -64,3 +64,19 @@ def test_a_fits_spot_comes_with_its_forwards():
     own = hr.read_book(frame, market=fit, spot=83).price().price
     flat = hr.price(fit.parameters, **terms, spot=83, rate=0.04, dividend=0.04).price
     assert own == pytest.approx(flat, abs=1e-3)
+
+
+def test_a_frame_of_futures_reads_back():
+    rows = {"symbol": ["/ESZ6", "./ESZ6 EW3Z6 261218P5900", "AAA"], "quantity": [2, -1, 30]}
+    frame = pd.DataFrame({**rows, "spot": [6000, 6000, 70]})
+    book = hr.read_book(frame, rate=0.04, date="2026-03-04", exercise="european")
+    result = book.price(EQUITY)
+    again = hr.read_book(result.to_frame(contracts=True))
+    assert again.quantity.tolist() == book.quantity.tolist() == [100, -50, 30]
+    assert again.price().price == pytest.approx(result.price)
+
+
+def test_a_flagged_strike_makes_no_option_of_a_future():
+    frame = pd.DataFrame({"type": ["future", "stock", "call"]})
+    book = hr.read_book(frame, spot=100, strike=90, maturity=0, rate=0)
+    assert book.price(EQUITY).price.tolist() == [0, 100, 10]

@@ -46,10 +46,13 @@ def echoed_columns(book: BookFile) -> dict[str, Any]:
 
     c = book.contracts
     implied = {
-        "type": "strike" in table.places or c.is_delta_one.any(),
+        "type": "strike" in table.places or (c.is_delta_one | c.is_note).any(),
+        "strike": "initial_level" in table.places,
         "exercise": c.early.any(),
         "knock": c.knock_in.any(),
     }
+    implied["spot"] = c.rows_with("type = future").any()
+    implied["dividend"] = c.rows_with("on_future").any() and book.origin is None
     implied["maturity"] = c.is_note.any()
     implied |= {"lower": c.lower.any(), "upper": np.isfinite(c.upper).any()}
     if book.dynamics and not c.is_delta_one.all():

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -31,18 +32,19 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 # A stock never expires and has no strike. "NASDAQ 100 COVERED CALL ETF" has none of these.
 _TERMS_OF_A_CONTRACT = re.compile(
     rf"\d{_MONTH}|\b{_MONTH}\d|\b{_MONTH} ?'\d|\b\d\d? {_MONTH} \d\d|\b{_MONTH} \d\d?,? \d\d"
-    r"|\b\d\d?/\d\d?/\d\d|\d{6}[cp]\d|\d ?(call|put|[cp]e?)$|\b(call|put) \$?\d|\b[cp]\d{3}"
-    r"|\b(fop|warrants?|wts?)\b",
+    r"|\b\d\d?/\d\d?/\d\d|\d{6}[cp]\d|\d( ?call| ?put|[cp]e?)$|\d \S*\d [cp]$"
+    r"|\b(call|put) \$?\d|(?<!&)\b[cp]\d{3}|\b(fop|warrants?|wts?)\b",
     re.IGNORECASE,
 )
+_RIGHT = re.compile(r"\b(call|put|fop)\b|\d\d ?[cp]\b|(?<!&)\b[cp] ?\d|\d[cp]\d\d", re.IGNORECASE)
 # Beside a ticker, these identify the same stock: an ISIN, a CUSIP, a number, or a name in words.
 _OTHER_NAME = re.compile(r"[A-Z]{2}[A-Z0-9]{9}\d|[A-Z0-9]{8}\d|\d+|\D+|.*[A-Za-z]{3} .*")
 # A value that is such a multiple of quantity times price is a contract's, or at 0.01 a bond's. An
 # exchange rate is hardly ever this round.
 _ROUND_MULTIPLES = (0.01, 2, 5, 10, 20, 25, 50, 100, 250, 400, 500, 1000, 2000, 5000, 10_000)
 _NO_OPTION = ("future", "cfd", "other")
-# A heading gives these classes to the rows below. Under "Equities" there may be options too.
-_HEADING_CLASSES = ("future", "future option", "cfd")
+# A heading gives these classes to the rows below.
+_HEADING_CLASSES = ("stock", "future", "future option", "cfd")
 
 
 def quantities(table: Table) -> Array:
@@ -106,10 +108,18 @@ class Evidence:
 
         # With a strike or payoff among the flags, an option needs no terms of its own.
         has_flags = self._flags.keys() & {"strike", "payoff"} and not self.flagged_type
-        bare = ~self.names.listed & (not has_flags)
+        unlisted = ~self.names.listed
+        is_typed = self.any_cell(
+            unlisted, lambda c: str(c) in ("stock", "future"), self.places("type")
+        )
+        bare = unlisted & (is_typed | (not has_flags))
+        # Our own frames give these their spot as a strike.
+        for strike, spot in product(self.places("strike"), self.places("spot")):
+            is_typed &= not is_typed.any() or self.table.numbers(strike) == self.table.numbers(spot)
+        is_struck = bare & ~(is_typed & bool(self.places("spot")))
         for place in self.places("strike"):
-            bare &= ~(self.table.numbers(place) > 0)
-        bare &= ~self.any_cell(bare, is_stated, self.places("strike"))
+            bare &= ~(is_struck & (self.table.numbers(place) > 0))
+        bare &= ~self.any_cell(bare & is_struck, is_stated, self.places("strike"))
         bare &= ~self.any_cell(bare, has_right, self.places("type", "product"))
         # A future has a maturity, and some systems give a stock one.
         is_no_option = self.any_cell(bare, asset_class, self.places("type"))
@@ -117,6 +127,7 @@ class Evidence:
             bare, lambda c: asset_class(c) in _NO_OPTION, self.places("asset_class", "product")
         )
         is_no_option |= self.any_cell(bare, futures_root, self.places("symbol", "product"))
+        is_no_option |= self.names.underlying.where(lambda name: name and name.startswith("/"))
         is_no_option |= self.flagged_type == "future"
         return bare & ~self.any_cell(bare & ~is_no_option, is_stated, self.places("maturity"))
 
@@ -132,7 +143,10 @@ class Evidence:
                 # "Equity" is also the class of options, whose headers we may not know.
                 said[column.where(lambda cell: "equit" in str(cell).lower())] = ""
             classes[bare] = np.where(said != "", said, classes[bare])
-        return np.where(bare & (classes == ""), self.headings, classes) if bare.any() else classes
+        if not bare.any():
+            return classes
+        # Under "Equities" there may be options too, so that heading is weaker.
+        return np.where(bare & (classes == "") & (self.headings != "stock"), self.headings, classes)
 
     @cached_property
     def headings(self) -> AnyArray:
@@ -180,9 +194,8 @@ class Evidence:
     @cached_property
     def has_a_strike(self) -> Mask:
         """An option in a form that we cannot read may stand among futures."""
-        strike = re.compile(r"\b(call|put|fop)\b|\d ?[cp]\b|\b[cp] ?\d|\d[cp]\d\d", re.IGNORECASE)
         naming = self.places("symbol", "product", "code")
-        return self.any_cell(self.bare, lambda cell: strike.search(str(cell)), naming)
+        return self.any_cell(self.bare, lambda cell: _RIGHT.search(str(cell)), naming)
 
     @cached_property
     def is_named_as_a_stock(self) -> Mask:

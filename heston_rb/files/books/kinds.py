@@ -41,9 +41,8 @@ class Kinds:
         by_name = seen.any_cell(unclassed, futures_root, seen.places("symbol", "product"))
         by_name |= names.underlying.where(lambda name: name and name.startswith("/"))
         by_name |= seen.is_on_futures_exchange(unclassed) | seen.has_a_futures_size(unclassed)
-        is_future = (seen.classes == "future") | (
-            unclassed & (by_name | (seen.flagged_type == "future"))
-        )
+        by_name |= seen.flagged_type == "future"
+        is_future = (seen.classes == "future") | (unclassed & by_name)
         is_held = self._could_be_held & seen.is_a_position
         return np.asarray(is_held & is_future & ~seen.has_a_strike)
 
@@ -62,7 +61,7 @@ class Kinds:
         if seen.flagged_type == "stock":
             implied = unclassed & (seen.is_a_position | (len(bare) == 1))
         elif (bare & ~self.future).all():
-            implied = np.zeros_like(bare)
+            implied &= seen.headings == "stock"
         return np.asarray(self._could_be_held & (stated | implied))
 
     @cached_property
@@ -78,18 +77,17 @@ class Kinds:
         def says_so(cell: Cell) -> bool:
             return asset_class(cell) in ("future", "future option")
 
+        def mentions_it(cell: Cell) -> bool:
+            return "underlier" in mentions(cell)
+
         found = names.symbol.where(lambda symbol: symbol and symbol.on_future)
         found |= seen.any_cell(options, says_so, seen.places("asset_class", "type", "product"))
-        found |= seen.any_cell(
-            options & ~names.listed,
-            lambda c: "underlier" in mentions(c),
-            seen.places("product"),
-        )
+        found |= seen.any_cell(options & ~names.listed, mentions_it, seen.places("product"))
         found |= names.underlying.where(lambda name: name and name.startswith("/"))
         # The symbols that the OCC gives are never those of options on futures.
         unsaid = options & ~found & names.symbol.where(lambda s: not s or s.on_future is None)
         if unsaid.any():
-            found |= unsaid & np.isin(seen.headings, ("future", "future option"))
+            found |= unsaid & ((seen.headings == "future") | (seen.headings == "future option"))
             found |= seen.is_on_futures_exchange(unsaid)
             found |= seen.has_a_futures_size(unsaid & seen.has_a_futures_root)
             found |= seen.has_a_futures_root & names.symbol.where(_cannot_be_on_a_stock)
@@ -123,10 +121,7 @@ class Kinds:
         totals = seen.any_cell(
             self.bare | seen.any_cell(unlisted, cells.is_blank, needed), says_total
         )
-        in_terms = [
-            *seen.places("type", "exercise"),
-            *(place for place in needed if place == 0),
-        ]
+        in_terms = [*seen.places("type", "exercise"), *(place for place in needed if place == 0)]
         totals |= seen.any_cell(unlisted, says_total, in_terms)
         # A label in another language is a word, and an unknown contract's is not.
         is_coded = seen.names.label.where(lambda label: label and re.search(r"[\d/]", label))

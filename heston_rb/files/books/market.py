@@ -9,8 +9,9 @@ import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array, Mask
 from heston_rb.base.text import counted, listed
+from heston_rb.files import vocabulary
 from heston_rb.files.books.marks import read_marks
-from heston_rb.files.books.names import nothing
+from heston_rb.files.books.names import nothing, texts_of
 from heston_rb.files.books.numbers import TermReader, ordinals
 from heston_rb.files.books.opening import OpenBook
 from heston_rb.files.contract_sizes import AMERICAN_LOT, MINI_LOT
@@ -140,6 +141,26 @@ def _mark_stocks(book: OpenBook, underlying: Coded, spot: Array) -> None:
         spot[marked] = prices[marked]
         names = dict.fromkeys(underlying.values[place] for place in underlying.index[marked])
         book.remarks.notes.append(f"valued at the file's own price: {listed(names, 20)}")
+
+
+def currencies(book: OpenBook, underlying: Coded) -> Coded:
+    """The currency of each row. An option that is settled in its own coin is valued in dollars."""
+    table, currency = book.table, nothing(book.table.count)
+    for place in table.places.get("currency", ())[:1]:
+        currency = texts_of(table.columns[place])
+    # GBp are pence.
+    currency = currency.map(lambda text: text if text == "GBp" else (text or "").upper())
+    coins = book.positions.names.symbol.where(lambda symbol: symbol and symbol.crypto)
+    is_own, keys = np.zeros(table.count, dtype=bool), underlying.map(underlying_key)
+    for coin in set(currency.values) - {"", *vocabulary.CURRENCIES}:
+        is_own |= keys.where(coin.__eq__) & currency.where(coin.__eq__)
+    if count := int((is_own | (coins & currency.where("".__eq__))).sum()):
+        book.remarks.notes.append(
+            f"the values of {counted(count, 'row')} on coins are in dollars, as the strikes are: "
+            "divide by the spot for coins"
+        )
+    dollars = Coded(["USD"], np.zeros(table.count, dtype=np.intp))
+    return dollars.only(is_own).filled(currency).in_use() if is_own.any() else currency
 
 
 def _compare_days(book: OpenBook, own: Coded, fitted: Coded, flags: Mapping[str, Any]) -> None:

@@ -10,6 +10,7 @@ from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.text import counted
 from heston_rb.files import vocabulary
 from heston_rb.files.columns import Column
+from heston_rb.files.contract_sizes import AMERICAN_LOT
 from heston_rb.files.headers import Header, Synonyms
 from heston_rb.files.tables import Table, numbers_of
 from heston_rb.finance.contracts import Contracts
@@ -59,6 +60,15 @@ def read_marks(table: Table) -> Marks:
     return Marks(*(_numbers(table, best[n][1]) if n in best else nothing for n in Marks._fields))
 
 
+def settle_share_price(table: Table, listed: Mask, quantity: Array) -> None:
+    """Vanguard's "Share Price" is each row's own price. An option's value shows that."""
+    for place in list(table.places.get("spot", ())) if "spot" not in table.mapped else ():
+        if listed.any() and mark_meaning(table.headers[place]):
+            own = Marks(table.numbers(place), read_marks(table).value)
+            if np.isclose(np.abs(own.size_of(quantity))[listed], AMERICAN_LOT, rtol=0.01).all():
+                table.reassign(place, None)
+
+
 def _numbers(table: Table, place: int) -> Array:
     numbers = table.numbers(place)
     if (unread := np.isnan(numbers)).any():
@@ -72,7 +82,7 @@ def doubt_sizes(marks: Marks, quantity: Array, multiplier: Array, is_share: Mask
     ratio = marks.size_of(quantity) / multiplier
     # Some give the price of a whole contract.
     per_contract = np.isclose(ratio * multiplier, 1, rtol=0.05) & ~is_share
-    per_contract |= np.isclose(ratio, 0.01, rtol=0.05) & ~is_share
+    per_contract |= np.isclose(ratio, 1 / AMERICAN_LOT, rtol=0.05) & ~is_share
     wrong = ~per_contract & ((ratio <= 1 / _VALUE_FACTOR) | (ratio >= _VALUE_FACTOR))
     if not wrong.any():
         return []

@@ -145,17 +145,20 @@ def _is_shared_by_contracts(table: Table, texts: Coded) -> bool:
 def under_headings(names: Names, has_quantity: Mask) -> tuple[Names, Mask]:
     """thinkorswim lists options without a root under a row with their ticker.
 
-    The company's name may follow that row, with the shares. Also returns the rows that only head.
+    The company's name may follow that row, with the shares; and a future's name, with the
+    contracts. Also returns the rows that only head.
     """
     headings = np.zeros(len(has_quantity), dtype=bool)
-    if not (names.listed & names.underlying.where(lambda name: name is None)).any():
+    is_rootless = names.listed & names.underlying.where(lambda name: name is None)
+    if not (is_rootless | names.label.where(lambda label: label and "(prev. /" in label)).any():
         return names, headings
     owners: list[str | None] = []
     owner, heading_row = None, -2
     for row, (is_listed, place) in enumerate(zip(names.listed, names.label.index, strict=True)):
         label = names.label.values[place] or ""
         is_single_word = " " not in label and (is_ticker(label) or label.startswith("/"))
-        holds_shares = not is_listed and not is_single_word and row == heading_row + 1
+        follows = row == heading_row + 1 or "(prev. /" in label
+        holds_shares = not is_listed and not is_single_word and follows
         if is_single_word:
             owner, heading_row = label, row
             headings[row] = not has_quantity[row]

@@ -10,19 +10,18 @@ import numpy as np
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import InputError
 from heston_rb.base.text import counted
-from heston_rb.files import vocabulary
 from heston_rb.files.books import exotics, layout, market
 from heston_rb.files.books.barriers import read_barriers
+from heston_rb.files.books.completeness import needs_date, require_complete
 from heston_rb.files.books.flags import with_dated_curves
 from heston_rb.files.books.marks import doubt_spots, read_marks
-from heston_rb.files.books.names import STRIKE_SCALE, date_order, nothing, texts_of
-from heston_rb.files.books.numbers import OTHER_DATED_TERMS, TermReader
+from heston_rb.files.books.names import STRIKE_SCALE, date_order
+from heston_rb.files.books.numbers import TermReader
 from heston_rb.files.books.opening import OpenBook, open_book
 from heston_rb.files.books.paths import PathReader
 from heston_rb.files.books.remarks import Remarks
 from heston_rb.files.books.sizes import Sizes, read_sizes
 from heston_rb.files.books.styles import read_styles
-from heston_rb.files.descriptions import describe, mentions
 from heston_rb.files.markets import Fitted, Origin
 from heston_rb.files.options import ReadOptions
 from heston_rb.files.points import UndatedCurve
@@ -32,11 +31,8 @@ from heston_rb.finance.coded import Coded
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.dynamics import Dynamics, unpack
 from heston_rb.finance.limits import ALLOWED
-from heston_rb.finance.parameters import HESTON_NAMES
-from heston_rb.finance.path_terms import NOTE_TERMS
-from heston_rb.finance.schedules import SCHEDULE_TERMS, has_dates
+from heston_rb.finance.schedules import SCHEDULE_TERMS
 from heston_rb.finance.terms import ABSENT, build_contracts
-from heston_rb.finance.underlyings import is_ticker, underlying_key
 
 # A listed strike is within this factor of the spot.
 _STRIKE_FACTOR = 8.0
@@ -85,7 +81,7 @@ def read_book_file(
         raise InputError("--payoff replaces type and strike: leave those out")
     terms = TermReader(table, flags, date_order(table, positions.names), book.date_order)
     terms.faults |= positions.faults
-    if _needs_date(terms, flags, fits) or any(isinstance(f, UndatedCurve) for f in flags.values()):
+    if needs_date(terms, flags, fits) or any(isinstance(f, UndatedCurve) for f in flags.values()):
         market.drop_trade_dates(book, terms, flags, fits)
     else:
         for place in table.places.get("date", []):
@@ -95,7 +91,7 @@ def read_book_file(
         for name in flags
         if name in table.places
     ]
-    _require_complete(book, terms, flags, fits, source is None, has_payoff, needs_parameters)
+    require_complete(book, terms, flags, fits, source is None, has_payoff, needs_parameters)
 
     underlying = _underlyings(book, flags)
     markets = market.find_markets(book, terms, underlying, flags, fits)
@@ -152,7 +148,7 @@ def read_book_file(
         dynamics=dynamics,
         sizes=sizes,
         underlying=underlying,
-        currency=_currencies(book, underlying),
+        currency=market.currencies(book, underlying),
         origin=Origin(markets.assignment, markets.today) if fits else None,
         labels=book.labels,
         faults={**schedule_faults, **terms.faults},
@@ -177,114 +173,8 @@ def _underlyings(book: OpenBook, flags: Mapping[str, Any]) -> Coded:
     return names.underlying.filled(labels).filled(default).in_use()
 
 
-def _currencies(book: OpenBook, underlying: Coded) -> Coded:
-    """The currency in which each row's prices are stated."""
-    table, currency = book.table, nothing(book.table.count)
-    for place in table.places.get("currency", ())[:1]:
-        currency = texts_of(table.columns[place])
-    # GBp are pence.
-    currency = currency.map(lambda text: text if text == "GBp" else (text or "").upper())
-    coins = book.positions.names.symbol.where(lambda symbol: symbol and symbol.crypto)
-    is_own = np.zeros(table.count, dtype=bool)
-    for coin in set(currency.values) - {"", *vocabulary.CURRENCIES}:
-        of_coin = underlying.where(lambda name: underlying_key(name) == coin)  # noqa: B023
-        is_own |= of_coin & currency.where(coin.__eq__)
-    if count := int((is_own | (coins & currency.where("".__eq__))).sum()):
-        book.remarks.notes.append(
-            f"the values of {counted(count, 'row')} on coins are in dollars, as the strikes are: "
-            "divide by the spot for coins"
-        )
-    dollars = Coded(["USD"], np.zeros(table.count, dtype=np.intp))
-    return dollars.only(is_own).filled(currency).in_use() if is_own.any() else currency
-
-
 def _has_other_rho(flags: Mapping[str, Any], fits: Sequence[Fitted]) -> bool:
     return "rho" in flags or any(fit.parameters for fit in fits)
-
-
-def _needs_date(terms: TermReader, flags: Mapping[str, Any], fits: Sequence[Fitted]) -> bool:
-    in_book = any(map(terms.has_dates, ("maturity", *OTHER_DATED_TERMS)))
-    in_flags = any(has_dates(flags.get(name)) for name in ("maturity", *OTHER_DATED_TERMS))
-    in_fits = any(fit.depends_on_the_day for fit in fits)
-    return in_book or in_flags or in_fits or len({fit.market.date for fit in fits}) > 1
-
-
-def _require_complete(
-    book: OpenBook,
-    terms: TermReader,
-    flags: Mapping[str, Any],
-    fits: Sequence[Fitted],
-    flags_only: bool,
-    has_payoff: bool,
-    needs_parameters: bool,
-) -> None:
-    """Name everything that is missing or unclear in one message."""
-    table, positions = book.table, book.positions
-    given = {*table.places, *flags}
-    given |= {"type"} if _says_the_type_in_words(table) else set()
-    given |= {"maturity"} if given & {*NOTE_TERMS} or flags.get("type") == "autocallable" else set()
-    given |= {"strike"} if "initial_level" in given else set()
-    given |= {"rate"} if "rate_curve" in given else set()
-    given |= {"date"} if book.date or any(fit.market.date for fit in fits) else set()
-    given |= {"spot", "rate"} if fits else set()
-    given |= set(HESTON_NAMES) if any(fit.parameters for fit in fits) else set()
-
-    needed = ["type", "spot", "strike", "maturity", "rate"]
-    needed = [name for name in needed if not (has_payoff and name in ("type", "strike"))]
-    needed += HESTON_NAMES * needs_parameters
-    if _needs_date(terms, flags, ()) and not _has_undated_maturity(table, terms, flags):
-        needed.append("date")
-    if positions.delta_one.all():
-        needed = ["spot"] * flags_only
-
-    complaints, missing = [], [name for name in needed if name not in given]
-    if "strike" in missing and (advice := _about_bare_rows(book)):
-        complaints.append(advice)
-    elif missing:
-        wanted, as_flags = ", ".join(missing), ", ".join(f"--{name}" for name in missing)
-        wanted = wanted.replace("date", "date (the valuation date)")
-        complaints.append(
-            f"missing {wanted}: give a book file, or {as_flags}"
-            if flags_only
-            else f"{table.name} lacks {wanted}: add the columns, map them with --column, or pass "
-            f"{as_flags}"
-        )
-    complaints += layout.unread_terms(table, positions.option, positions.names.listed)
-    if complaints:
-        raise InputError("; and ".join(complaints))
-
-
-def _about_bare_rows(book: OpenBook) -> str:
-    """What to do about a file of names and quantities, in which no row is known as an option."""
-    table, labels = book.table, book.positions.names.label
-    names = [name for name in labels.in_use().values if name]
-    if not (names and "quantity" in table.places) or table.places.keys() & {"type", "maturity"}:
-        return ""
-    if codes := [name for name in names if not is_ticker(name)]:
-        return (
-            f"{table.name} has no strikes, and symbols such as {codes[0]!r:.60} are not known: add "
-            "the columns type, strike and maturity, or set --type stock if all rows are stocks"
-        )
-    return (
-        f"{table.name} lacks type, strike and maturity: add the columns or map them with --column, "
-        "or set --type stock if all rows are stocks"
-    )
-
-
-def _says_the_type_in_words(table: Table) -> bool:
-    return any(
-        "right" in (describe(cell, name) or mentions(cell))
-        for name in ("side", "product", "knock", "exercise")
-        for place in table.places.get(name, ())
-        for cell in table.columns[place].sample(100)
-    )
-
-
-def _has_undated_maturity(table: Table, terms: TermReader, flags: Mapping[str, Any]) -> bool:
-    """Days to expiry beside the expiry's date make the valuation date needless."""
-    others = any(terms.has_dates(name) or has_dates(flags.get(name)) for name in OTHER_DATED_TERMS)
-    columns = [table.columns[place] for place in table.places.get("maturity", ())]
-    return not others and not all(map(terms.is_dated, columns))
 
 
 def _strikes(book: OpenBook, terms: TermReader, spot: Array, fits: Sequence[Fitted]) -> Array:

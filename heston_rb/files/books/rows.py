@@ -12,7 +12,7 @@ from heston_rb.base.text import counted, listed
 from heston_rb.files.books.evidence import Evidence, quantities
 from heston_rb.files.books.kinds import Kinds
 from heston_rb.files.books.lots import repeated_lots
-from heston_rb.files.books.marks import doubt_totals, read_marks
+from heston_rb.files.books.marks import doubt_totals, read_marks, settle_share_price
 from heston_rb.files.books.names import Names, under_headings, with_futures_roots
 from heston_rb.files.books.remarks import Remarks
 from heston_rb.files.sources import Sheet
@@ -55,6 +55,7 @@ def sort_rows(
 ) -> Positions:
     quantity = quantities(table)
     names, is_heading = under_headings(names, ~np.isnan(quantity))
+    settle_share_price(table, names.listed, quantity)
     marks = read_marks(table)
     kinds = Kinds(Evidence(table, names, quantity, marks, flags))
     faults = _cut_row(table, sheet, kinds, remarks)

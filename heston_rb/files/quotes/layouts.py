@@ -1,6 +1,6 @@
 """Finds the layout of a quote file, and brings a table of quotes into long form."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,11 +26,13 @@ _SIDES = ("call", "put")
 
 
 def find_listing(sheet: Sheet, spot: float | None, options: ReadOptions) -> Listing:
-    if _vendor_with(sheet.head[0]).columns:
-        return _from_table(Table(sheet, 0, SYNONYMS, options))
     start = header_row(sheet, SYNONYMS, options)
     if start is not None and _heads_quotes(sheet.head[start], options):
         return _from_table(Table(sheet, start, SYNONYMS, options))
+    # Some vendors use none of the usual words.
+    for row, headers in enumerate(sheet.head):
+        if _vendor_with(headers).columns:
+            return _from_table(Table(sheet, row, SYNONYMS, options))
     sheet = _without_margin(sheet)
     if (listing := by_delta.read_grid(sheet, spot, options)) is not None:
         return listing
@@ -50,18 +52,26 @@ def _heads_quotes(row: list[object], options: ReadOptions) -> bool:
     return has_values and words > 1
 
 
-def _vendor_with(headers: Iterable[Cell]) -> Vendor:
-    words = [read_header(cell).words for cell in headers]
-    known = (v for v in VENDORS if all(read_header(text).words in words for text in v.headers))
+def _place_of(text: str, headers: Sequence[Cell]) -> int | None:
+    """That of the header with the same letters, or the same words."""
+    words = read_header(text).words
+    for place, header in enumerate(headers):
+        if str(header).strip().lower() == text.lower() or read_header(header).words == words:
+            return place
+    return None
+
+
+def _vendor_with(headers: Sequence[Cell]) -> Vendor:
+    known = (v for v in VENDORS if all(_place_of(text, headers) is not None for text in v.headers))
     return next(known, Vendor())
 
 
 def _vendor_of(table: Table) -> Vendor:
     """Also gives the vendor's own columns their meanings."""
-    vendor = _vendor_with(header.text for header in table.headers)
-    words = [header.words for header in table.headers]
+    headers = [header.text for header in table.headers]
+    vendor = _vendor_with(headers)
     for name, text in vendor.columns.items():
-        place = next((i for i, w in enumerate(words) if w == read_header(text).words), None)
+        place = _place_of(text, headers)
         is_taken = place in table.ignored or any(place in table.places[n] for n in table.mapped)
         if place is not None and name not in table.mapped and not is_taken:
             table.reassign(place, name)

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -32,7 +33,7 @@ def _named(names: list[str]) -> str:
 
 
 def _text(cell: Cell) -> str:
-    return cells.as_name(cell).upper().lstrip("^$")
+    return unicodedata.normalize("NFC", cells.as_name(cell)).upper().lstrip("^$")
 
 
 def is_quote(listing: Listing) -> Mask:
