@@ -184,18 +184,20 @@ def add_terms(table: Table, names: Names, remarks: Remarks) -> None:
             )
     for place in table.places.get("maturity", ()):
         table.columns[place] = _without_known_months(table.columns[place], names.symbol)
-    fields = {"type": "right", "strike": "strike", "maturity": "expiry"}
-    for name, field in fields.items():
-        values = [
-            getattr(symbol, field) if symbol and (symbol.has_day or name != "maturity") else ""
-            for symbol in names.symbol.values
-        ]
-        column = Column(np.array(values, dtype=object), names.symbol.index).take(slice(None))
+    terms = {
+        "type": names.symbol.map(lambda symbol: symbol.right if symbol else ""),
+        "strike": names.symbol.map(lambda symbol: symbol.strike if symbol else ""),
+        "maturity": names.symbol.map(lambda s: s.expiry if s and s.has_day else ""),
+    }
+    for name, term in terms.items():
+        column = Column(np.array(term.values, dtype=object), term.index).take(slice(None))
         table.derive(name, column, names.origin)
 
 
 def _without_known_months(expiries: Column, symbols: Coded) -> Column:
     """An expiry such as "AUG 26" says nothing new if it is the month of the row's symbol."""
+    if not any(map(month_of, expiries.sample(_SAMPLE))):
+        return expiries
     months = expiries.map(month_of)
     of_symbols = symbols.map(lambda symbol: symbol.expiry.replace(day=1) if symbol else "")
     agrees = months == np.array(of_symbols.values, dtype=object)[of_symbols.index]

@@ -249,8 +249,10 @@ class TermReader:
         is_date = np.array([isinstance(time, dt.date) for time in times])[column.index]
         numbers = [time.toordinal() if isinstance(time, dt.date) else time for time in times]
         values = np.array(numbers, dtype=float)[column.index]
+        is_month = np.isnan(values)
+        is_month[is_month] = column.take(is_month).where(month_of)
         self.fault(
-            np.isnan(values) & column.where(month_of),
+            is_month,
             lambda row: f"maturity = {str(column[row])!r} has no day: write the whole date",
         )
         self._unreadable(

@@ -5,7 +5,6 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices, groups
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral.readout import Stencils, read
-from heston_rb.finance.levels import scaled
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.pricing.risk.direct import Markets, PricerOn, one_by_one
@@ -45,7 +44,7 @@ class _Stage:
     """Fills `values[place, scenario]`, but for the `unfinished` places. The rows must increase."""
 
     def __init__(self, pricer: Pricer, rows: Indices, shocks: Shocks) -> None:
-        self._pricer, self._rows, self._factors = pricer, rows, 1 + shocks.spot
+        self._pricer, self._rows = pricer, rows
         self.values = Values.missing(len(rows), len(shocks.spot))
         batch = pricer.aged.batch
         variances = batch.dynamics.typical_variance()[rows][batch.contracts.maturity[rows] > 0]
@@ -71,8 +70,7 @@ class _Stage:
         """False if the table is too coarse."""
         c, row = self._pricer.aged.batch.contracts, table.row
         points = slice(*expansion.starts[number : number + 2])
-        spots = scaled(c.spot[row], self._factors[table.scenarios])
-        in_spot = table.stencils(spots)
+        in_spot = table.stencils()
         of_spots = expansion.noise[points] + expansion.remainder[points]
         reach = 0 if table.is_exact else _REACH
         of_stencils = _largest_around(of_spots, in_spot.weights.shape[2], reach)
@@ -84,7 +82,7 @@ class _Stage:
         # The reading leaves out one node at each end.
         lines = np.zeros((len(expansion.orders), 1, len(table.spots) + 2))
         lines[:, 0, 1:-1] = expansion.terms[:, points]
-        in_shocks = Stencils(np.zeros(len(spots), dtype=np.intp), weights[None, table.scenarios])
+        in_shocks = Stencils(np.zeros_like(in_spot.first), weights[None, table.scenarios])
         cells = self._rows.searchsorted(row), table.scenarios
         self.values.value[cells] = read(lines, in_spot, in_shocks)[0, 0]
         self.values.estimate[cells] = (of_stencils + of_reading)[in_spot.first]

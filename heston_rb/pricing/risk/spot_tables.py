@@ -28,15 +28,18 @@ class SpotTable(NamedTuple):
     """A stretch of one row's `scenarios` in which its price is continuous, and `spots` across it.
 
     They are evenly spaced in their logarithm, unless the table `is_exact`: then they are the
-    scenarios' own.
+    scenarios' own, which are `shocked`.
     """
 
     row: int
     scenarios: slice
+    shocked: Array
     spots: Array
     is_exact: bool
 
-    def stencils(self, at: Array) -> Stencils:
+    def stencils(self) -> Stencils:
+        """For reading the values at the scenarios' spots."""
+        at = self.shocked
         if self.is_exact:
             return Stencils(self.spots.searchsorted(at), np.ones((1, len(at), 1)))
         return stencils(self.spots, at, _STENCIL)
@@ -57,23 +60,23 @@ def spot_tables(aged: Aged, rows: Indices, shocks: Shocks, fineness: float) -> l
     c, factors = aged.batch.contracts, 1 + shocks.spot
     distinct_before = np.cumsum(np.diff(factors, prepend=0.0) > 0)
     gaps = np.clip(_GAP * _deviations(aged, shocks), _NARROWEST_GAP, _WIDEST_GAP) / fineness
-    tables = []
-    for row in rows.tolist():
-        spots = scaled(c.spot[row], factors)
+    todays, place = np.unique(c.spot[rows], return_inverse=True)
+    shocked, tables = scaled(todays[:, None], factors), []
+    for row, number in zip(rows.tolist(), place.tolist(), strict=True):
+        spots = shocked[number]
         cuts = sorted({0, *_breaks(aged, row, spots), len(spots)})
         for start, stop in pairwise(cuts):
-            low, high = spots[start], spots[stop - 1]
+            scenarios, own = slice(start, stop), spots[start:stop]
+            low, high = own[0], own[-1]
             count = max(math.ceil(math.log(high / low) / gaps[row]), _STENCIL + 1) + 1
             is_exact = count > distinct_before[stop - 1] - distinct_before[start]
             if is_exact or high < low * (1 + 1e-9):
-                tables.append(
-                    SpotTable(row, slice(start, stop), np.unique(spots[start:stop]), True)
-                )
+                tables.append(SpotTable(row, scenarios, own, np.unique(own), True))
                 continue
             even = low * (high / low) ** (np.arange(count) / (count - 1))
             # Rounding must not carry the last one over a barrier.
             even[-1] = high
-            tables.append(SpotTable(row, slice(start, stop), even, False))
+            tables.append(SpotTable(row, scenarios, own, even, False))
     return tables
 
 
