@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -119,6 +120,23 @@ class Pricer(Protocol):
     def evaluate(self, batch: Batch, request: Request) -> Valuation: ...
 
     def strike_range(self, batch: Batch) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Extension:
+    """The base of a rule that adds to an `engine`. What it does not override is the engine's."""
+
+    engine: Pricer
+
+    @property
+    def rows_at_once(self) -> int:
+        return self.engine.rows_at_once
+
+    def refusals(self, batch: Batch) -> Refusals:
+        return self.engine.refusals(batch)
+
+    def strike_range(self, batch: Batch) -> Array:
+        return self.engine.strike_range(batch)
 
 
 class Engine(ABC):

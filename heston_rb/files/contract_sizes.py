@@ -1,9 +1,13 @@
 """The multipliers of the usual listed contracts: money for each point of the quoted price.
 
-The figures are those of the exchanges' contract specifications: cmegroup.com for CME, CBOT, NYMEX
-and COMEX, cboe.com for VX and Nanos, theocc.com for minis, eurex.com, euronext.com, ice.com,
-jpx.co.jp and hkex.com.hk. Those of the futures agree with the symbol properties of QuantConnect's
-Lean. India's lots change too often to be listed.
+The exchanges set them, and each figure has this source:
+
+- futures: the symbol properties of QuantConnect's Lean, which list CME's and Cboe's contracts;
+- minis: the OCC's "Mini Options Product Specifications"; Nanos: Cboe's page on them;
+- Eurex's and Hong Kong's indices: the exchanges' own contract specifications;
+- Euronext's, ICE's and Osaka's indices: their long-standing sizes, which were not looked up.
+
+India's lots change too often to be listed.
 """
 
 import math

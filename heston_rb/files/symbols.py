@@ -94,7 +94,7 @@ _FORMS = (
         on_future=None,
     ),
     # Fidelity's statements: "CALL (AAA) ALPHA CORP JUN 19 26 $105 (100 SHS)".
-    _form(r"{right} \({root}\) .*?{mon} {day} {y} {strike} \((?P<size>\d+) SHS\).*", _US),
+    _form(r"{right} \({root}\) .*?{mon} {day} {y} {strike} \((?P<shares>\d+) SHS\).*", _US),
     # thinkorswim's descriptions: "AAA 100 (Weeklys) 19 JUN 26 105 CALL", "100 JUN 26 105 CALL".
     _form(
         r"(?:{name} )?(?:(?P<size>\d+){remark} )?{day} {mon} {y}(?: \[\w+\])? {strike} {right}", _US
@@ -226,6 +226,7 @@ def _symbol(form: _Form, parts: dict[str, str]) -> Symbol:
     if parts.get("country", "US") != "US":
         root, multiplier, adjusted = f"{root} {parts['country']}", math.nan, False
     is_on_future = parts.get("venue") == "FOP" or exchange in contract_sizes.FUTURES_EXCHANGES
+    multiplier = float(parts.get("shares", multiplier))
     # Another venue is the foreign exchange of the underlying.
     if adjusted or is_on_future or "venue" in parts:
         multiplier = math.nan

@@ -35,6 +35,7 @@ def sizes_of(outcome):
         ("Symbol,Underlying", "XYZ 4 1/2 05/15/30,XYZ"),
         ("Symbol,Underlying", "P8500.XYZ.U6,XYZ"),
         ("Symbol,Description", "XYZ,Put 85 XYZ 18.09.2026"),
+        ("Symbol,Description", "GC,Gold Put"),
         ("Symbol,Description", "XYZW,XYZ CORP WARRANTS"),
         ("Symbol,Description", "XYZ,XYZ 5.25% NOTES DUE 05/15/2030"),
         ("Symbol,Asset Class", "XYZ SEP26 85 P,Equity"),
@@ -165,6 +166,7 @@ def test_a_stock_and_a_future_of_one_name_are_two_underlyings(priced):
         "Symbol,Qty\n./ZCZ6 OZCZ6 261120C4.5,1",
         "Symbol,Qty\nXYZ2  260918C00085000,1",
         "Symbol,Qty,Currency\nXYZ 18SEP26 85 C,1,GBP",
+        "Symbol,Qty\nCALL (XYZ1) XYZ CORP SEP 18 26 $85 (5 SHS),1",
         "Symbol,Qty\nC-BTC-85-180926,1",
     ],
 )
@@ -191,7 +193,7 @@ def test_an_unknown_multiplier_costs_its_row_and_the_advice_works(priced, text):
         ("DAX 18SEP26 24000 C", 5),
         ("NKY 09/11/26 C40000 Index", 1000),
         ("NIFTY2690824500CE", 1),
-        ("CALL (XYZ1) XYZ CORP SEP 18 26 $85 (150 SHS)", 150),
+        ("CALL (XYZ) XYZ CORP SEP 18 26 $85 (10 SHS)", 10),
     ],
 )
 def test_contracts_of_other_sizes(priced, symbol, size):

@@ -72,6 +72,25 @@ def test_a_description_is_free_text_only_on_a_vanilla():
     assert terms_of(NOTE, ignoring, Description="roll before earnings") == terms_of(NOTE)
 
 
+def test_a_name_may_have_the_books_own_underlying():
+    assert message(PUT, Product="Alpha EquityOption Put", Underlying="Alpha") == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "several"),
+    [("AAA, BBB", True), ("AAA/BBB", True), ("BRK/B", False), ("EUR/USD", False)],
+)
+def test_a_note_has_one_underlying(name, several):
+    assert ("several underlyings" in message(NOTE, Underlying=name)) == several
+
+
+@pytest.mark.parametrize("remark", ["European", "worst of", "daily close"])
+def test_a_levels_brackets_hold_only_units(remark):
+    with pytest.raises(hr.InputError, match="brackets"):
+        terms_of(NOTE, **{"KI Barrier": None, f"KI Barrier ({remark})": "60%"})
+    assert terms_of(NOTE, **{"KI Barrier": None, "KI Barrier (% of initial)": 60}) == terms_of(NOTE)
+
+
 def test_memory_in_a_name():
     assert terms_of(NOTE, Product="Phoenix Memory Autocall") == terms_of(NOTE, Memory="yes")
     assert terms_of(NOTE, Memory="yes") != terms_of(NOTE)

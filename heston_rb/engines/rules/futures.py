@@ -1,13 +1,10 @@
 """The sensitivity of an option on a future to the interest rate."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.engines.protocol import Derivatives, Pricer, Request
+from heston_rb.engines.protocol import Derivatives, Extension, Request
 from heston_rb.finance.contracts import Batch
-from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.shocked import Cells, shocked
 from heston_rb.finance.valuation import Valuation
@@ -17,21 +14,8 @@ from heston_rb.finance.valuation import Valuation
 _RATE_STEP = 0.0025
 
 
-@dataclass(frozen=True)
-class FuturesEngine:
+class FuturesEngine(Extension):
     """An engine's `d_rate` holds the yield fixed. Here it holds the future's price fixed."""
-
-    engine: Pricer
-
-    @property
-    def rows_at_once(self) -> int:
-        return self.engine.rows_at_once
-
-    def strike_range(self, batch: Batch) -> Array:
-        return self.engine.strike_range(batch)
-
-    def refusals(self, batch: Batch) -> Refusals:
-        return self.engine.refusals(batch)
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
         c, values = batch.contracts, self.engine.evaluate(batch, request)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, distinct_columns, members
-from heston_rb.engines.protocol import Pricer, Request
+from heston_rb.engines.protocol import Extension, Request
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.payoffs import Payoff, replicate
@@ -30,10 +30,9 @@ class _Portfolio(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PayoffEngine:
+class PayoffEngine(Extension):
     """Prices `payoff` on `engine`, in place of each contract's type and strike."""
 
-    engine: Pricer
     payoff: Payoff | Function
 
     @property
@@ -43,9 +42,6 @@ class PayoffEngine:
     @property
     def rows_at_once(self) -> int:
         return max(self.engine.rows_at_once // _TYPICAL_LEGS, 1)
-
-    def strike_range(self, batch: Batch) -> Array:
-        return self.engine.strike_range(batch)
 
     def _portfolio(self, batch: Batch) -> _Portfolio:
         ranges = np.zeros((2, len(batch)))

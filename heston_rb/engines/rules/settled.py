@@ -1,11 +1,9 @@
 """Contracts whose outcome is known: they have expired, are knocked out, or have no fixing left."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from heston_rb.base.arrays import Array, Mask
-from heston_rb.engines.protocol import Pricer, Request
+from heston_rb.base.arrays import Mask
+from heston_rb.engines.protocol import Extension, Request
 from heston_rb.finance import features
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch, Contracts
@@ -29,18 +27,8 @@ def settled_rows(c: Contracts) -> Mask | None:
     return np.asarray(settled & ~c.rows_beyond(features.KNOWN)) if settled.any() else None
 
 
-@dataclass(frozen=True)
-class SettlingEngine:
+class SettlingEngine(Extension):
     """Pays settled rows their payoff or rebate, and leaves the others to `engine`."""
-
-    engine: Pricer
-
-    @property
-    def rows_at_once(self) -> int:
-        return self.engine.rows_at_once
-
-    def strike_range(self, batch: Batch) -> Array:
-        return self.engine.strike_range(batch)
 
     def refusals(self, batch: Batch) -> Refusals:
         refusals = self.engine.refusals(batch)

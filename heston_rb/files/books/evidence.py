@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,8 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _TERMS_OF_A_CONTRACT = re.compile(
     rf"\d{_MONTH}|\b{_MONTH}\d|\b{_MONTH} ?'\d|\b\d\d? {_MONTH} \d\d|\b{_MONTH} \d\d?,? \d\d"
     r"|\b\d\d?/\d\d?/\d\d|\d{6}[cp]\d|\d( ?call| ?put|[cp]e?)$|\d \S*\d [cp]$"
-    r"|\b(call|put) \$?\d|(?<!&)\b[cp]\d{3}|\b(fop|warrants?|wts?)\b",
+    r"|\b(call|put) \$?\d|(?<!&)\b[cp]\d{3}|\b(fop|warrants?|wts?)\b"
+    r"|^(call|put) |(?<!covered) (call|put)$",
     re.IGNORECASE,
 )
 _RIGHT = re.compile(r"\b(call|put|fop)\b|\d\d ?[cp]\b|(?<!&)\b[cp] ?\d|\d[cp]\d\d", re.IGNORECASE)
@@ -108,18 +108,11 @@ class Evidence:
 
         # With a strike or payoff among the flags, an option needs no terms of its own.
         has_flags = self._flags.keys() & {"strike", "payoff"} and not self.flagged_type
-        unlisted = ~self.names.listed
-        is_typed = self.any_cell(
-            unlisted, lambda c: str(c) in ("stock", "future"), self.places("type")
-        )
-        bare = unlisted & (is_typed | (not has_flags))
-        # Our own frames give these their spot as a strike.
-        for strike, spot in product(self.places("strike"), self.places("spot")):
-            is_typed &= not is_typed.any() or self.table.numbers(strike) == self.table.numbers(spot)
-        is_struck = bare & ~(is_typed & bool(self.places("spot")))
+        is_ours = self._is_our_delta_one
+        bare = ~self.names.listed & (is_ours | (not has_flags))
         for place in self.places("strike"):
-            bare &= ~(is_struck & (self.table.numbers(place) > 0))
-        bare &= ~self.any_cell(bare & is_struck, is_stated, self.places("strike"))
+            bare &= is_ours | ~(self.table.numbers(place) > 0)
+        bare &= ~self.any_cell(bare & ~is_ours, is_stated, self.places("strike"))
         bare &= ~self.any_cell(bare, has_right, self.places("type", "product"))
         # A future has a maturity, and some systems give a stock one.
         is_no_option = self.any_cell(bare, asset_class, self.places("type"))
@@ -131,20 +124,31 @@ class Evidence:
         is_no_option |= self.flagged_type == "future"
         return bare & ~self.any_cell(bare & ~is_no_option, is_stated, self.places("maturity"))
 
+    @property
+    def _is_our_delta_one(self) -> Mask:
+        """A stock or future as our own frames list it: by that word, with its spot as a strike."""
+        table, unlisted = self.table, ~self.names.listed
+        rows = self.any_cell(unlisted, lambda c: str(c) in ("stock", "future"), self.places("type"))
+        for place in self.places("strike") if rows.any() else ():
+            spots = [table.numbers(other) for other in self.places("spot")]
+            is_spot = np.any([table.numbers(place) == spot for spot in spots], axis=0)
+            rows &= is_spot | table.columns[place].where(cells.is_blank)
+        return rows
+
     @cached_property
     def classes(self) -> AnyArray:
         """What each bare row's class of asset is said to be, or ""."""
         table, bare = self.table, self.bare
         classes = np.full(table.count, "", dtype=object)
-        for place in self.places("product", "asset_class", "type") if bare.any() else ():
+        if not bare.any():
+            return classes
+        for place in self.places("product", "asset_class", "type"):
             column = table.columns[place].take(bare)
             said = column.map(asset_class)
             if bare.all() and "type" not in table.headers[place].words:
                 # "Equity" is also the class of options, whose headers we may not know.
                 said[column.where(lambda cell: "equit" in str(cell).lower())] = ""
             classes[bare] = np.where(said != "", said, classes[bare])
-        if not bare.any():
-            return classes
         # Under "Equities" there may be options too, so that heading is weaker.
         return np.where(bare & (classes == "") & (self.headings != "stock"), self.headings, classes)
 

@@ -15,6 +15,7 @@ from heston_rb.files.books.market import lacks
 from heston_rb.files.books.marks import mark_meaning
 from heston_rb.files.books.numbers import TermReader
 from heston_rb.files.books.opening import OpenBook
+from heston_rb.files.books.products import names_several
 from heston_rb.files.books.styles import Styles, fault_unknown_words
 from heston_rb.files.columns import Cell
 from heston_rb.files.tables import Table
@@ -39,6 +40,14 @@ _ABOUT_THE_TRADE = re.compile(
     r"active|booked|approved|confirmed",
     re.IGNORECASE,
 )
+_LEVELS = {"strike", "lower", "upper", "barrier", "autocall_level", "coupon_level", "coupon"}
+# In the brackets of a level's header, these words only say what it is measured in.
+_UNITS = {
+    *("cash", "initial", "level", "price", "strike", "ref", "abs", "absolute", "point", "pts", "k"),
+    *("notional", "p", "a", "pa", "q", "per", "annum", "semi", "half", "yearly", "period"),
+    *("quarter", "quarterly", "monthly", "optional"),
+    *(currency.lower() for currency in vocabulary.CURRENCIES),
+}
 _ID_WORDS = {"trade", "deal", "id", "ref", "row"}
 _SAMPLE = 200
 
@@ -51,7 +60,11 @@ def check_words(
     exotic = barred | (styles.column("type") == OptionType.AUTOCALLABLE)
     for name in ("fixing_times", "start_time"):
         exotic |= ~lacks(values[name], table.count)
-    fault_unknown_words(table, terms, positions.option & ~positions.names.listed, exotic)
+    fault_unknown_words(table, terms, positions, exotic)
+    terms.fault(
+        exotic & positions.names.underlying.where(names_several),
+        "the row has several underlyings, which is not priced here",
+    )
     terms.fault(
         barred & styles.are("watched", "on dates") & lacks(values["monitoring_times"], table.count),
         "the row says that its barrier counts on dates, but gives no monitoring_times",
@@ -68,6 +81,7 @@ def check_columns(book: OpenBook, c: Contracts, has_other_rho: bool) -> None:
     if not exotic.any():
         return
     _require_hestons_correlation(table, c.is_note, has_other_rho)
+    _require_plain_brackets(table, exotic)
     terms, others = [], []
     for place in table.unassigned():
         header = table.headers[place].text or f"column {place + 1}"
@@ -117,6 +131,20 @@ def _may_be_a_term(table: Table, place: int, exotic: Mask, is_note: Mask) -> boo
     if mark_meaning(header) or _ABOUT_THE_TRADE.search(text):
         return False
     return bool(of_notes) and (header.unit in ("%", "bp") or all(map(is_like_a_term, of_notes)))
+
+
+def _require_plain_brackets(table: Table, exotic: Mask) -> None:
+    """A header is matched without its brackets, where "(European)" or "(worst of)" may stand."""
+    for name in sorted(_LEVELS - table.mapped):
+        for place in table.places.get(name, ()):
+            header = table.headers[place]
+            if any(map(str.isalpha, header.words - header.outer - _UNITS)) and _filled(
+                table, place, exotic
+            ):
+                raise InputError(
+                    f"{table.name}: the brackets of {header.text!r} are not understood: take them "
+                    "out if they change no payment"
+                )
 
 
 def _require_hestons_correlation(table: Table, is_note: Mask, has_other_rho: bool) -> None:

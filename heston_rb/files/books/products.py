@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Collection
 
 from heston_rb.files import vocabulary
 from heston_rb.files.columns import Cell
@@ -9,6 +10,7 @@ from heston_rb.files.descriptions import is_known_word, without_phrases
 
 # Words that leave the payments as the row's columns state them.
 _HARMLESS = frozenset(
+    "bull bear derivative derivatives "
     "a an the of on with due exp expiry expiring maturity strike struck at options opt otc "
     "listed exchange traded flex regular equity equities index stock share etf fx currency "
     "commodity crypto contract leg hedge covered protective warrant atm itm otm note notes "
@@ -26,13 +28,25 @@ _SHORT_TERMS = frozenset(
 )
 _LONGEST_TICKER = 5
 _WORD = re.compile(r"[^\W\d_]+(?:&[^\W\d_]+|\d[^\W\d_]\b)?")
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z][a-z])")
+_QUOTE_CURRENCY = re.compile(rf"/({'|'.join(sorted(vocabulary.CURRENCIES))})[TC]?$")
 _UNDERLYING = re.compile(r"\b(?:on|linked to) (.*?)(?= with\b| without\b| due\b|[(\[]|$)", re.I)
 _SEVERAL = re.compile(r"\S+ ?(?: and | or |/(?![A-Z]\b)|\+|,(?! ?(?:inc|ltd)\b)) ?[^\W\d]", re.I)
 
 
-def unknown_word(cell: Cell) -> str:
-    """The first such word, or "". A name may have numbers, dates and one underlying."""
+def names_several(underlying: str | None) -> bool:
+    """As "AAA, BBB" does, and neither "BRK/B" nor "BTC/USD"."""
+    name = _QUOTE_CURRENCY.sub("", underlying or "")
+    return bool(_SEVERAL.search(name))
+
+
+def unknown_word(underlyings: Collection[str], cell: Cell) -> str:
+    """The first such word, or "". A name may have numbers, dates and one underlying.
+
+    The book's `underlyings` may be written in any way, and others must look like tickers.
+    """
     text = " ".join(unicodedata.normalize("NFKC", str(cell)).split())
+    text = _CAMEL_CASE.sub(" ", text)
     has_small_letters, has_underlying = not text.isupper(), False
     if named := _UNDERLYING.search(text):
         if several := _SEVERAL.search(named[1]):
@@ -46,7 +60,7 @@ def unknown_word(cell: Cell) -> str:
         # Among capitals only its place tells a ticker from a word.
         stands_out = has_small_letters or (place == 0 and text.startswith(word))
         is_ticker = word.isupper() and len(word) <= _LONGEST_TICKER and not _names_a_term(word)
-        if has_underlying or not (stands_out and is_ticker):
+        if has_underlying or not ((stands_out and is_ticker) or word in underlyings):
             return str(word)
         has_underlying = True
     return ""

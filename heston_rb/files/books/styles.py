@@ -189,20 +189,22 @@ def _watched(said: Description) -> str:
     return "on dates" if is_european else said.get("watched", "")
 
 
-def fault_unknown_words(table: Table, terms: TermReader, options: Mask, exotic: Mask) -> None:
+def fault_unknown_words(
+    table: Table, terms: TermReader, positions: Positions, exotic: Mask
+) -> None:
     """A product's name is read whole. A vanilla's description is free text."""
+    underlyings = set(positions.names.underlying.values) - {None}
+
+    def unknown(cell: Cell) -> str:
+        is_plain = cells.is_blank(cell) or asset_class(cell).endswith("option")
+        return "" if is_plain else unknown_word(underlyings, cell)
+
     for place in table.places.get("product", ()):
         is_free_text = table.headers[place].outer <= {"description", "instrument"}
-        rows = options & (exotic | (not is_free_text))
+        rows = positions.option & ~positions.names.listed & (exotic | (not is_free_text))
         words = np.full(table.count, "", dtype=object)
-        words[rows] = table.columns[place].take(rows).map(_unknown_word)
+        words[rows] = table.columns[place].take(rows).map(unknown)
         terms.fault(words != "", partial(_about_a_word, table.columns[place], words))
-
-
-def _unknown_word(cell: Cell) -> str:
-    return (
-        "" if cells.is_blank(cell) or asset_class(cell).endswith("option") else unknown_word(cell)
-    )
 
 
 def _about_a_word(products: Column, words: AnyArray, row: int) -> str:
