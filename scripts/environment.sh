@@ -45,7 +45,8 @@ make_conda() {
     echo "heston-rb: setting up conda-forge's FEniCSx in $prefix (once)" >&2
     rm -rf "$prefix"
     mkdir -p "$(dirname "$prefix")"
-    "$(conda_tool)" env create --yes --prefix "$prefix" --file "$root/docker/environment.yml" >"$log" 2>&1 || {
+    # conda would add Anaconda's own channels. The usual "nodefaults" fails behind some mirrors.
+    CONDA_DEFAULT_CHANNELS=conda-forge "$(conda_tool)" env create --yes --prefix "$prefix" --file "$root/docker/environment.yml" >"$log" 2>&1 || {
         tail -n 15 "$log" >&2
         fail "$(conda_tool) failed: check the network and the disk space, then run this again. To do without it, point HESTON_RB_PYTHON at a Python 3.12"
     }
@@ -146,7 +147,8 @@ enter() {
     made=$conda/ready-$(cat "$root/docker/environment.yml" <(echo "$conda") | cksum | cut -d' ' -f1)
     host=$(host_python) || host=
     if [[ -z $host && -z ${HESTON_RB_PYTHON:-} ]]; then
-        if [[ ! -e $made ]] && needs_fenicsx "$1" && conda_tool >/dev/null; then
+        # conda's Python cannot compile forms from a path with a space.
+        if [[ ! -e $made && $conda != *[[:space:]]* ]] && needs_fenicsx "$1" && conda_tool >/dev/null; then
             one_at_a_time make_conda "$conda" "$made"
         fi
         if [[ -e $made ]]; then
