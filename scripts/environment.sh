@@ -33,7 +33,12 @@ one_at_a_time() {
     ) 9<"$root/pyproject.toml" </dev/null >&2
 }
 
+conda_prefix=${HESTON_RB_VENV:-$root/.venv}-conda
+[[ $conda_prefix == /* ]] || conda_prefix=$PWD/$conda_prefix
+
 conda_tool() {
+    # conda's Python cannot compile forms from a path with a space.
+    [[ $conda_prefix != *[[:space:]]* ]] || return 1
     type -P micromamba || type -P mamba || type -P conda
 }
 
@@ -141,14 +146,12 @@ install_unless_ready() {
 
 # DOLFINx is the host's if it has one, else conda-forge's if a tool can fetch that, else PyPI's wheel.
 enter() {
-    local host conda=${HESTON_RB_VENV:-$root/.venv}-conda made
-    [[ $conda == /* ]] || conda=$PWD/$conda
+    local host conda=$conda_prefix made
     # Such an environment cannot be moved.
     made=$conda/ready-$(cat "$root/docker/environment.yml" <(echo "$conda") | cksum | cut -d' ' -f1)
     host=$(host_python) || host=
     if [[ -z $host && -z ${HESTON_RB_PYTHON:-} ]]; then
-        # conda's Python cannot compile forms from a path with a space.
-        if [[ ! -e $made && $conda != *[[:space:]]* ]] && needs_fenicsx "$1" && conda_tool >/dev/null; then
+        if [[ ! -e $made ]] && needs_fenicsx "$1" && conda_tool >/dev/null; then
             one_at_a_time make_conda "$conda" "$made"
         fi
         if [[ -e $made ]]; then

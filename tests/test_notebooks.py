@@ -81,8 +81,6 @@ def test_a_frame_has_the_contract_and_parameters_of_each_price():
 @pytest.mark.parametrize("name", ["book.csv", "positions.csv", "exotics.csv"])
 def test_a_frame_with_its_contracts_is_a_book_with_the_same_prices(fits, name):
     table = pd.read_csv(EXAMPLES / name)
-    # A running Asian keeps only the number of its past fixings.
-    table = table[table.get("name", table.index) != "running Asian"]
     book = hr.read_book(table, market=None if name == "book.csv" else fits["plain"])
     frame = book.price().to_frame(contracts=True)
     again = hr.read_book(frame.loc[:, :"rho"]).price()

@@ -91,14 +91,20 @@ exec {python} -m venv --without-pip "$5"
 """
 
 
-def test_a_conda_tool_gives_fenicsx_when_a_command_first_needs_it(run, tmp_path):
+@pytest.fixture
+def with_conda(tmp_path):
+    """The environment of a shell that has a conda tool, and a Python without DOLFINx."""
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "plain"], check=True)
     tools = tmp_path / "plain/bin"
     if subprocess.run([tools / "python", "-c", "import dolfinx"], env={}).returncode == 0:
         pytest.skip("every Python here has DOLFINx")
     (tools / "micromamba").write_text(FAKE_CONDA.format(python=sys.executable))
     (tools / "micromamba").chmod(0o755)
-    path = {"PATH": f"{tools}:/usr/bin:/bin"}
+    return {"PATH": f"{tools}:/usr/bin:/bin"}
+
+
+def test_a_conda_tool_gives_fenicsx_when_a_command_first_needs_it(run, with_conda, tmp_path):
+    path = with_conda | {"HESTON_RB_VENV": str(tmp_path / "no-space")}
     assert run("price", "a.csv", **path).returncode == 0
     assert "conda" not in (tmp_path / "calls").read_text()
     failed = run("build", "a", **path, CONDA_FAILS="1")
@@ -107,6 +113,12 @@ def test_a_conda_tool_gives_fenicsx_when_a_command_first_needs_it(run, tmp_path)
     calls = (tmp_path / "calls").read_text()
     assert (calls.count("docker/environment.yml"), "dolfinx" in calls) == (2, False)
     assert not list(tmp_path.rglob("half"))
+
+
+def test_a_path_with_a_space_takes_the_wheel(run, with_conda, tmp_path):
+    assert run("build", "a", **with_conda).returncode == 0
+    calls = (tmp_path / "calls").read_text()
+    assert ("conda" in calls, "dolfinx" in calls) == (False, True)
 
 
 def test_a_command_that_the_host_has_runs_with_our_packages(tmp_path):
