@@ -7,6 +7,7 @@ import pytest
 from problems import BOX, dense_inf_sup, free_part, kronecker_system, sines, transport
 
 from heston_rb import method
+from heston_rb.method.offline.evolution_space import EvolutionSpace
 from heston_rb.method.offline.output import anchor_of, nodal_dual_grams
 
 # isort: split
@@ -102,11 +103,35 @@ def test_the_bound_holds_with_a_loose_iterative_solver():
             assert error <= solution.residual / dense_inf_sup(exact, mu) < 1e-4
 
 
-@pytest.mark.parametrize(("cells", "tolerance"), [(20_000, 1e-9), (8000, 1e-8)])
+@pytest.mark.parametrize(("cells", "tolerance"), [(20_000, 1e-9), (8000, 1e-8), (9000, 1e-9)])
 def test_reduce_stops_at_the_round_off_floor_in_space(cells, tolerance):
     heat = [mu | {"speed": 0.0} for mu in TRAINING]
     with method.Truth(transport(cells)) as truth:
         initial = method.initial_pod(truth, sines(truth, 2))
         with pytest.warns(UserWarning, match="round-off"):
             reduced = method.reduce(truth, initial, heat, tolerance=tolerance)
+        assert reduced.size < 30
         assert reduced.solve({"diffusion": 0.55, "speed": 0.0}, [1.0, 1.0]).residual < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("training", "greedy"), [(TRAINING, "weak"), (BOX, "weak"), (TRAINING, "strong")]
+)
+def test_reduce_stops_where_noise_in_the_snapshots_is_the_limit(training, greedy, monkeypatch):
+    """Which meshes stall on their own rounding depends on the processor, so this adds the noise."""
+    exact = EvolutionSpace.snapshot
+    random = np.random.default_rng(0)
+
+    def noisy(space, mu, initial):
+        trajectory = exact(space, mu, initial)
+        trajectory[1:] *= 1 + 1e-4 * random.standard_normal(trajectory[1:].shape)
+        return trajectory
+
+    monkeypatch.setattr(EvolutionSpace, "snapshot", noisy)
+    with method.Truth(transport(200)) as truth:
+        initial = method.initial_pod(truth, sines(truth, 1))
+        with pytest.warns(UserWarning, match="round-off"):
+            reduced = method.reduce(
+                truth, initial, training, tolerance=1e-6, max_size=60, greedy=greedy
+            )
+    assert reduced.size < 60

@@ -179,7 +179,7 @@ def evolution_greedy(
             raise SolverError(f"the greedy's error is not finite at {dict(found[0][1].mu)}")
         decay.append((size, error))
         converged = ranks.agree(monitor.satisfied(size, error)) or error < tolerance
-        if monitor.at_round_off(found[0][1], error, tolerance):
+        if ranks.agree(monitor.at_round_off(found[0][1], error, tolerance)):
             return GreedyResult(decay, chosen, converged=False, at_round_off=True)
         if converged or size >= max_size:
             return GreedyResult(decay, chosen, converged)

@@ -103,7 +103,8 @@ def reduce(
             beta,
             subject="the greedy",
             shows_progress=progress,
-            has_floor=is_linear and not is_strong,
+            has_floor=is_linear,
+            is_strong=is_strong,
             doubts_stability=is_linear and not isinstance(beta, StabilityConstant),
         )
         convergence = plan.run(space, initials, tolerance, watch)
@@ -133,6 +134,7 @@ def _duals(
                 subject=f"the dual greedy of {name}",
                 shows_progress=progress,
                 has_floor=True,
+                is_strong=False,
                 doubts_stability=False,
             )
             weak.run(space, np.ones((1, 1)), output.dual_tolerance, watch)

@@ -14,13 +14,19 @@ from heston_rb.method.truth.spacetime import trial_norm
 _ALLOWANCE_OVER_NOISE = 8.0
 # A bound can be attained, so rounding may put the error just above it.
 _SLACK = 1 + 1e-6
+# A snapshot is futile if its own case keeps this share of its error. In exact arithmetic, and
+# without compression, that case would keep none.
+_FUTILE_SHARE = 0.5
+# One or two in a row can be the compression's fault, which the space then tightens by itself.
+_MOST_FUTILE = 3
 
 
 class Watch(Monitor):
     """Shows progress, stops at round-off, and holds a stated constant against each snapshot.
 
-    `floor` is the last allowance for rounding that it saw. `disproof` says why the stability
-    constant cannot be right, if a snapshot showed that.
+    `floor` is the level of rounding that it saw last: the bound's allowance, or the error at which
+    snapshots stopped helping. `disproof` says why the stability constant cannot be right, if a
+    snapshot showed that.
     """
 
     def __init__(
@@ -31,14 +37,19 @@ class Watch(Monitor):
         subject: str,
         shows_progress: bool,
         has_floor: bool,
+        is_strong: bool,
         doubts_stability: bool,
     ) -> None:
         """`subject` is what messages call the greedy."""
         self._space, self._stability = space, stability
         self.subject, self._shows_progress = subject, shows_progress
         self._has_floor, self._doubts_stability = has_floor, doubts_stability
+        self._is_strong = is_strong
         self._started = time.monotonic()
         self.floor, self.disproof = 0.0, ""
+        self._last_snapshot: tuple[Case, Array] | None = None
+        self._error_before_snapshot = 0.0
+        self._futile_in_a_row = 0
 
     def _solve(self, case: Case) -> Solution:
         return self._space.system().solve(*system_inputs(self._space.truth.problem, [case]))
@@ -53,17 +64,43 @@ class Watch(Monitor):
     def at_round_off(self, worst: Case, error: float, tolerance: float) -> bool:
         if not self._has_floor:
             return False
-        found = self._solve(worst)
-        allowance = math.sqrt(max(float(found.ceiling[0] ** 2 - found.residual[0] ** 2), 0.0))
-        self.floor = allowance / (self._stability(worst.mu) if self._stability else 1.0)
+        # The allowance belongs to the residual: a true error can fall far below it.
+        self.floor = 0.0 if self._is_strong else self._allowance(worst)
+        self._futile_in_a_row = self._futile_in_a_row + 1 if self._was_futile() else 0
+        if self._futile_in_a_row >= _MOST_FUTILE and error >= tolerance:
+            self.floor = max(self.floor, error)
+            return True
         return max(error, tolerance) < self.floor / _ALLOWANCE_OVER_NOISE
 
+    def _allowance(self, case: Case) -> float:
+        """What the bound of this case adds for rounding."""
+        found = self._solve(case)
+        allowance = math.sqrt(max(float(found.ceiling[0] ** 2 - found.residual[0] ** 2), 0.0))
+        return allowance / (self._stability(case.mu) if self._stability else 1.0)
+
+    def _was_futile(self) -> bool:
+        """Whether the last snapshot left the error of its own case about as it was."""
+        if self._last_snapshot is None:
+            return False
+        return self._error(*self._last_snapshot) > _FUTILE_SHARE * self._error_before_snapshot
+
+    def _error(self, case: Case, trajectory: Array) -> float:
+        """The true error in X for a strong greedy, and the residual's dual norm for a weak one."""
+        found = self._solve(case)
+        return self._true_error(found, trajectory) if self._is_strong else float(found.residual[0])
+
+    def _true_error(self, found: Solution, trajectory: Array) -> float:
+        truth, reduced = self._space.truth, self._space.reconstruct(found.coefficients[0])
+        return trial_norm(truth, trajectory[:, truth.natural] - reduced)
+
     def observe(self, case: Case, trajectory: Array) -> None:
+        if self._has_floor:
+            self._last_snapshot = (case, trajectory)
+            self._error_before_snapshot = self._error(case, trajectory)
         if self.disproof or not (self._doubts_stability and self._stability):
             return
-        truth, found, beta = self._space.truth, self._solve(case), self._stability(case.mu)
-        reduced = self._space.reconstruct(found.coefficients[0])
-        error = trial_norm(truth, trajectory[:, truth.natural] - reduced)
+        found, beta = self._solve(case), self._stability(case.mu)
+        error = self._true_error(found, trajectory)
         if beta * error > _SLACK * found.ceiling[0]:
             self.disproof = (
                 f"at {dict(case.mu)} it is {beta:.3g}, but the inf-sup constant is at most "
