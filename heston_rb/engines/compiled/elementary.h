@@ -91,8 +91,9 @@ INLINE Turn turn_by(double angle)
     double square = r * r;
     uint64_t sine = bits_of(r + r * square * series(square, 8, of_sine));
     uint64_t cosine = bits_of(1 + square * series(square, 8, of_cosine));
-    /* An odd number of quarter turns swaps the two, and the number's second bit gives the signs. */
-    uint64_t count = bits_of(rounded), swap = (sine ^ cosine) & (0 - (count & 1));
+    /* An odd number of quarter turns swaps the two, and the number's second bit gives the signs.
+     * The mask is minus the lowest bit, in a form that GCC 16 does not make a scalar truth value. */
+    uint64_t count = bits_of(rounded), swap = (sine ^ cosine) & ((count & 2) - (count & 3));
     return (Turn){from_bits(sine ^ swap ^ ((count & 2) << 62)), from_bits(cosine ^ swap ^ (((count + 1) & 2) << 62))};
 }
 
