@@ -11,6 +11,8 @@ from heston_rb.calibration.forwards import QuotesInMarket
 from heston_rb.calibration.quote_pricer import with_parameters
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Engine, Request
+from heston_rb.engines.spectral.engine import SpectralEngine
+from heston_rb.engines.spectral.jobs import exercise_premiums
 from heston_rb.finance.choices import Exercise
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.market import present_value_of_cash
@@ -59,11 +61,13 @@ class QuoteStyle:
 
     def correction(self, engine: Engine, european: Contracts, values: Array) -> Valuation:
         """The price by `engine` less Fourier's European, in currency."""
-        request = Request(tolerance=engine.policy.tolerance_in_fits)
-        styled = engine.evaluate(with_parameters(self.contracts(european), values), request)
-        plain = FourierEngine().evaluate(with_parameters(european, values), Request())
-        styled.value -= plain.value
-        if self.exercise == Exercise.AMERICAN and not self.setting.schedule.cash_dividends:
+        batch = with_parameters(self.contracts(european), values)
+        is_premium = self.exercise == Exercise.AMERICAN and not self.setting.schedule.cash_dividends
+        if is_premium and isinstance(engine, SpectralEngine):
+            return exercise_premiums(batch)
+        styled = engine.evaluate(batch, Request(tolerance=engine.policy.tolerance_in_fits))
+        styled.value -= FourierEngine().evaluate(with_parameters(european, values), Request()).value
+        if is_premium:
             styled.value = np.maximum(styled.value, 0.0)
         return styled
 

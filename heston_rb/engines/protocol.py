@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Mask
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dynamics import Law
 from heston_rb.finance.features import objection
@@ -98,8 +98,6 @@ class Policy(NamedTuple):
     tolerance_in_fits: float = DEFAULT_TOLERANCE
     # The rest holds under `auto` alone. The engine is asked for at least this accuracy.
     aim: float = math.inf
-    # It takes only the rows that have one of these features. The other engines suit the rest.
-    only_with: frozenset[str] | None = None
     # An estimate below this is final, whatever the tolerance.
     final_estimate: float = 0.0
     # An estimate above this share of a European's time value is not good enough.
@@ -174,6 +172,10 @@ class Engine(ABC):
             for feature in (name for name in c.features if name not in self.features):
                 refusals.add(c.rows_with(feature), partial(self._objection, feature))
         return refusals
+
+    def leaves(self, batch: Batch, request: Request) -> Mask | None:
+        """The rows, if any, that it could price but leaves to the other engines under `auto`."""
+        return None
 
     def _objection(self, feature: str, _row: int) -> str:
         return f"{objection(feature, self.features)} for {self.title}"

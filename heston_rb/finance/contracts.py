@@ -282,6 +282,11 @@ class Contracts:
         return (first <= self.maturity + SAME_TIME) & (self.maturity > 0)
 
     @cached_property
+    def has_fixings(self) -> Mask:
+        """The Asians and the forward starts."""
+        return self.rows_with("average") | self.rows_with("start_time")
+
+    @cached_property
     def knocked(self) -> Mask:
         """The rows whose spot is on or beyond a barrier that counts today."""
         return ((self.spot <= self.lower) | (self.spot >= self.upper)) & ~self.discrete

@@ -73,7 +73,7 @@ class Timeline:
         return dict(zip(self.periods_of(note.times).tolist(), note.observations, strict=True))
 
 
-def timeline_of(contracts: Contracts, row: int, breaks: Array | tuple[()] = ()) -> Timeline:
+def timeline_of(contracts: Contracts, row: int, breaks: Array | tuple[float, ...] = ()) -> Timeline:
     """The timeline of one contract with a maturity greater than 0. `breaks` end periods too."""
     c, schedule = contracts, contracts.schedule_of(row)
     maturity, exercise = float(c.maturity[row]), c.exercise[row]

@@ -163,8 +163,7 @@ class Book:
             engine: "auto" tries "rb", "fourier", "spectral" and "fem" in turn, until one prices
                 the row within the tolerance. Among many parameter sets, each starts
                 with the faster of the first two, unless a `model` is given. "montecarlo" gets the
-                Asians and forward starts that Fourier leaves. Any other name uses that engine
-                alone.
+                Asians and forward starts that those leave. Any other name uses that engine alone.
             model: The reduced model of the rb engine, in place of the shipped one.
             tolerance: The error to aim for, as a share of the strike (of the payout for a digital
                 or a note, of the spot for a custom payoff or a forward start). The default is 1e-4,

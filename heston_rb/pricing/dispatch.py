@@ -111,11 +111,10 @@ class _Run:
         rows, pricer, passed = self._waiting, self._extended(engine), _NO_ROWS
         batch = self._order.batch if rows is None else self._order.batch.take(rows)
         refusals = pricer.refusals(batch)
-        if self._options.pass_on and (wanted := engine.policy.only_with):
-            is_wanted = np.any([batch.contracts.rows_with(name) for name in wanted], axis=0)
-            if not is_wanted.any():
+        if self._options.pass_on and (left := engine.leaves(batch, self._request)) is not None:
+            if left.all():
                 return
-            refusals.add(~is_wanted, f"{engine.title} takes it only if asked by name")
+            refusals.add(left, f"{engine.title} takes it only if asked by name")
         if refusals or rival:
             self.ledger.refuse(rows, refusals, is_one_of_many=self._options.pass_on)
             if refusals.refuses_all:

@@ -24,6 +24,9 @@ KINDS = (
     *("European", "European, in a surface", "Digital", "Upper barrier", "Lower barrier"),
     *("Monitored barrier", "Cash dividends, in a surface", "Bermudan", "American"),
 )
+# The same contracts as columns of a shared march, among these strikes and maturities.
+IN_A_CHAIN = ("Upper barrier", "Monitored barrier", "Bermudan", "American")
+CHAIN_STRIKES = np.array([1, 0.7, 0.8, 0.85, 0.9, 0.95, 1.05, 1.1, 1.15, 1.2, 1.3])
 
 
 @cache
@@ -69,7 +72,7 @@ def _case(kind: str, number: int) -> tuple[hr.HestonSLV, dict[str, Any]]:
     return model, terms | own_terms.get(kind, {})
 
 
-def judged(kind: str, number: int) -> Array:
+def judged(kind: str, is_shared: bool, number: int) -> Array:
     """For each spot: the distance from the judge, the estimate, and the judge's own doubt."""
     model, terms = _case(kind, number)
     verdict, strike = judges.finite_elements(model, terms), terms["strike"]
@@ -77,6 +80,8 @@ def judged(kind: str, number: int) -> Array:
     if "surface" in kind:
         company = {"strike": strike * np.array([1, 0.8, 1.2]), "maturity": terms["maturity"]}
         company["maturity"] *= np.array([1, 0.1, 2])
+    if is_shared:
+        company = {"strike": strike * CHAIN_STRIKES}
     rows = []
     for spot, price, doubt in zip(terms["spot"], *verdict, strict=True):
         ours = hr.price(model, engine="spectral", **terms | company | {"spot": spot})
@@ -92,8 +97,13 @@ def tables() -> Iterator[Table]:
     table = Table("leverage-accuracy", ["Contract", *FIGURES, "Judge is sharp"])
     # MPI does not survive a fork.
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        jobs = {kind: pool.map(partial(judged, kind), range(SOLVES)) for kind in KINDS}
-        samples = {kind: np.hstack(list(results)) for kind, results in jobs.items()}
+        samples = {
+            kind + ", in a chain" * is_shared: np.hstack(
+                list(pool.map(partial(judged, kind, is_shared), range(SOLVES)))
+            )
+            for is_shared, kinds in ((False, KINDS), (True, IN_A_CHAIN))
+            for kind in kinds
+        }
     for kind, sample in (samples | {"All": np.hstack(list(samples.values()))}).items():
         _, estimate, doubt = sample
         table.add(kind, *figures(sample, DEFAULT_TOLERANCE), f"{np.mean(doubt < estimate / 3):.0%}")

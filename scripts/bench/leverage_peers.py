@@ -64,6 +64,28 @@ def leveraged_barrier(fit: hr.Fit, grid: Grid, barrier: float) -> Work:
     return price
 
 
+def leveraged_americans(fit: hr.Fit, grid: Grid) -> Work:
+    """A function that prices these places among the fit's quotes, as Americans."""
+    assert isinstance(fit.parameters, hr.HestonSLV)
+    scheme, surface = ql.FdmSchemeDesc.Hundsdorfer(), _surface(fit.parameters.leverage)
+    engine = ql.FdHestonVanillaEngine(_model_of(fit), *grid, 0, scheme, surface)
+    options = []
+    for kind, strike, maturity in zip(
+        *map(fit.quotes.get, ("type", "strike", "maturity")), strict=True
+    ):
+        payoff = ql.PlainVanillaPayoff(ql.Option.Call if kind == "call" else ql.Option.Put, strike)
+        exercise = ql.AmericanExercise(TODAY, TODAY + round(365 * maturity))
+        options.append(ql.VanillaOption(payoff, exercise))
+        options[-1].setPricingEngine(engine)
+
+    def prices(places: Any) -> Any:
+        for place in places:
+            options[place].recalculate()
+        return np.array([options[place].NPV() for place in places])
+
+    return prices
+
+
 def _days(fit: hr.Fit) -> tuple[Array, Array]:
     """The end and the middle of each day up to the last expiry and one more, in years."""
     ends = np.arange(1, round(365 * fit.expiries[-1]["maturity"]) + 2) / 365

@@ -1,6 +1,7 @@
 """Random contracts for the montecarlo engine, each with a price by another method."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ class Case(NamedTuple):
         return SPOT if "start_time" in self.terms else float(self.terms["strike"])
 
 
-class _Draw:
+class Draw:
     """Every third set is hard: Feller's condition fails badly, and rho may be positive."""
 
     def __init__(self, kind: str, number: int) -> None:
@@ -73,28 +74,25 @@ class _Draw:
         return hr.Leverage(times, spots, np.exp(skew * x + smile * x**2))
 
 
-def _digital(draw: _Draw) -> Case:
+def _digital(draw: Draw) -> Case:
     return draw.case(type=f"digital-{draw.terms['type']}")
 
 
-def _asian(mean: str) -> Callable[[_Draw], Case]:
-    def make(draw: _Draw) -> Case:
-        # The judge of an arithmetic mean needs a variance that reverts in the spot's own measure.
-        _, kappa, _, sigma, rho = draw.heston
-        if mean == "arithmetic" and kappa < 1.1 * rho * sigma:
-            draw.heston = draw.heston._replace(rho=kappa / sigma / 1.1)
-        times = draw.dates(2, 4, 12, 52)
-        return draw.case(average=mean, fixing_times=times, strike=draw.level(-0.8, 0.8))
-
-    return make
+def asian(mean: str, draw: Draw) -> Case:
+    # The judge of an arithmetic mean needs a variance that reverts in the spot's own measure.
+    _, kappa, _, sigma, rho = draw.heston
+    if mean == "arithmetic" and kappa < 1.1 * rho * sigma:
+        draw.heston = draw.heston._replace(rho=kappa / sigma / 1.1)
+    times = draw.dates(2, 4, 12, 52)
+    return draw.case(average=mean, fixing_times=times, strike=draw.level(-0.8, 0.8))
 
 
-def _forward_start(draw: _Draw) -> Case:
+def forward_start(draw: Draw) -> Case:
     start = draw.maturity * draw.random.uniform(0.1, 0.9)
     return draw.case(start_time=start, strike=draw.level(-0.7, 0.7) / SPOT)
 
 
-def _barrier(draw: _Draw) -> Case:
+def _barrier(draw: Draw) -> Case:
     levels = {"lower": draw.level(-1.8, -0.3), "upper": draw.level(0.3, 1.8)}
     sides = [["lower"], ["upper"], ["lower", "upper"]][draw.random.choice(3, p=[0.4, 0.4, 0.2])]
     terms: Terms = {side: levels[side] for side in sides}
@@ -105,7 +103,7 @@ def _barrier(draw: _Draw) -> Case:
     return draw.case(**terms)
 
 
-def _note(draw: _Draw) -> Case:
+def _note(draw: Draw) -> Case:
     times = draw.dates(2, 4, 12)
     watched = [times[-1:], times, None, draw.dates(60)][draw.random.integers(4)]
     terms: Terms = {"type": "autocallable", "strike": draw.level(-0.3, 0.6)}
@@ -119,12 +117,12 @@ def _note(draw: _Draw) -> Case:
     return draw.case(draw.leverage() if draw.random.random() < 0.3 else None, **terms)
 
 
-KINDS: dict[str, Callable[[_Draw], Case]] = {
+KINDS: dict[str, Callable[[Draw], Case]] = {
     "Europeans": lambda draw: draw.case(),
     "Digitals": _digital,
-    "Arithmetic Asians": _asian("arithmetic"),
-    "Geometric Asians": _asian("geometric"),
-    "Forward starts": _forward_start,
+    "Arithmetic Asians": partial(asian, "arithmetic"),
+    "Geometric Asians": partial(asian, "geometric"),
+    "Forward starts": forward_start,
     "Cash dividends": lambda draw: draw.case(cash_dividends=draw.dividends()),
     "Leverage": lambda draw: draw.case(draw.leverage()),
     "Barriers": _barrier,
@@ -133,7 +131,7 @@ KINDS: dict[str, Callable[[_Draw], Case]] = {
 
 
 def case_of(kind: str, number: int) -> Case:
-    return KINDS[kind](_Draw(kind, number))
+    return KINDS[kind](Draw(kind, number))
 
 
 def judged_price(case: Case, tolerance: float = _JUDGE_TOLERANCE) -> tuple[float, float]:

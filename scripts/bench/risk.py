@@ -17,12 +17,17 @@ import heston_rb as hr
 SCENARIOS, PEER_SCENARIOS, TURNS = 1000, 3, 30
 # The largest moves of the spot, and the shifts of the vol.
 RANGES = {"Stresses": (0.2, (-0.05, 0.15)), "Daily moves": (0.05, (-0.02, 0.03))}
+# Stresses whose spot moves by this multiple of Student's t of so many degrees, up to a limit.
+FAT_TAILS, T_SCALE, T_DEGREES, T_LIMIT = "Fat tails", 0.06, 4, 0.3
 POSITIONS, UNDERLYINGS, BOOK_SCENARIOS, BOOK_TURNS = 10_000, 100, 500, 3
 
 
 def random_moves(count: int, kind: str = "Stresses", seed: int = 0) -> dict[str, Any]:
-    random, (widest, shifts) = np.random.default_rng(seed), RANGES[kind]
-    return {"spot": random.uniform(-widest, widest, count), "vol": random.uniform(*shifts, count)}
+    random, (widest, shifts) = np.random.default_rng(seed), RANGES.get(kind, RANGES["Stresses"])
+    moves = {"spot": random.uniform(-widest, widest, count), "vol": random.uniform(*shifts, count)}
+    if kind == FAT_TAILS:
+        moves["spot"] = (T_SCALE * random.standard_t(T_DEGREES, count)).clip(-T_LIMIT, T_LIMIT)
+    return moves
 
 
 def _revalued(terms: dict[str, Any], moves: dict[str, Any], parameters: hr.HestonParameters) -> Any:
@@ -39,7 +44,7 @@ def _one_contract() -> Table:
     table = Table("risk-one", ["Contract", "Scenarios", "ms", "QuantLib, ms", "Times faster"])
     hr.set_threads(1)
     for name, job in SINGLES.items():
-        for kind in RANGES:
+        for kind in [*RANGES, *[FAT_TAILS] * (name == "American put")]:
             ours = partial(_revalued, job.terms, random_moves(SCENARIOS, kind))
             mine, peer = duel(ours, partial(_repeated, job.peer(USUAL_GRID)), random_sets(TURNS))
             loop = peer.ms * SCENARIOS / PEER_SCENARIOS

@@ -14,7 +14,7 @@ from heston_rb.base.files import replacing
 PARTS = (
     *("european", "costs", "calibration", "exotics", "command_line", "error_against_time"),
     *("accuracy", "spectral", "spectral_times", "leverage", "leverage_accuracy", "market_clock"),
-    *("risk", "risk_accuracy", "paths", "paths_accuracy"),
+    *("risk", "risk_accuracy", "paths", "paths_accuracy", "shared_marches", "fixings_accuracy"),
     *("builds", "built_models", "bounds", "libraries", "parallel", "compilers"),
 )
 

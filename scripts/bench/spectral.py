@@ -75,7 +75,7 @@ def _by_region(pool: ProcessPoolExecutor) -> Table:
     for name, group in groupby(REGIONS, attrgetter("name")):
         regions = list(group)
         samples.append(np.hstack([_sample(pool, r, DEFAULT_TOLERANCE, _count(r)) for r in regions]))
-        add(name, ", ".join(JUDGES[region.judge] for region in regions), samples[-1])
+        add(name, ", ".join(dict.fromkeys(JUDGES[r.judge] for r in regions)), samples[-1])
     add("All", "", np.hstack(samples))
     return table
 

@@ -26,7 +26,7 @@ def tables() -> Iterator[Table]:
     hr.set_threads(None)
     is_alone = np.array([region.book is alone for region in REGIONS])
     table = Table("spectral-times", ["Calls", "Number", "Median, ms", "95%", "Worst"])
-    samples = {"One contract": times[is_alone], "Books of 20": times[~is_alone], "All": times}
+    samples = {"One contract": times[is_alone], "Books of 4 to 20": times[~is_alone], "All": times}
     for name, sample in samples.items():
         table.add(name, sample.size, *np.quantile(sample, [0.5, 0.95, 1]).tolist())
     yield table

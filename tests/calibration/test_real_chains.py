@@ -56,8 +56,10 @@ def test_each_price_of_an_american_fit_is_within_its_estimate_of_finite_elements
     fit = hr.calibrate(real_quotes("yfinance_aapl_2025-10-06.csv"), exercise="american", **AAPL)
     terms = ("type", "spot", "strike", "maturity", "rate", "dividend")
     contracts = {name: fit.quotes[name] for name in terms}
-    exact = hr.price(fit.parameters, exercise="american", engine="fem", **contracts).price
-    assert (np.abs(exact - fit.quotes["model_price"]) <= fit.quotes["error_estimate"]).all()
+    exact = hr.price(fit.parameters, exercise="american", engine="fem", **contracts)
+    # A call's premium is next to nothing, so its estimate is below the judge's own error.
+    allowed = exact.error_estimate + fit.quotes["error_estimate"]
+    assert (np.abs(exact.price - fit.quotes["model_price"]) <= allowed).all()
     assert fit.rmse_vol < 0.02
 
 
@@ -183,3 +185,10 @@ def test_a_matrix_takes_dated_expiries_and_the_spot_from_its_side(tmp_path):
         path := tmp_path / "matrix.csv", index=False
     )
     assert_recovers(hr.calibrate(path, date="2026-01-05"))
+
+
+def test_premiums_are_taken_off_where_only_the_fitted_curves_make_exercise_pay():
+    """The yield steps at an ex-date. Under one flat yield, these calls would have no premium."""
+    source, day = real_quotes("optionsdx_aapl_2016-04.txt.gz"), {"date": "2016-04-05"}
+    fit = hr.calibrate(source, rate=0.004, exercise="american", leverage=True, **day)
+    assert fit.inside_spread > 0.97

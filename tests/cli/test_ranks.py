@@ -11,7 +11,7 @@ from helpers import DATA, EQUITY, EXAMPLES, MARKET, flags, mpirun, without_fenic
 
 import heston_rb as hr
 from heston_rb.base.launcher import launch
-from heston_rb.engines.spectral import engine
+from heston_rb.engines.spectral import jobs
 
 ONE = flags(type="put", strike=100, maturity=1, **MARKET, **vars(EQUITY))
 SRUN = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
@@ -44,9 +44,9 @@ def held(tmp_path_factory):
 # Each rank says how many spectral solves it made.
 COUNTING = """
 import atexit, os
-from heston_rb.engines.spectral import engine
-solves, solve = [], engine.solve
-engine.solve = lambda *arguments: solves.append(1) or solve(*arguments)
+from heston_rb.engines.spectral import jobs
+solves, solve = [], jobs.solve
+jobs.solve = lambda *arguments: solves.append(1) or solve(*arguments)
 atexit.register(lambda: os.write(2, f"solves {len(solves)}\\n".encode()))
 """
 
@@ -57,8 +57,8 @@ atexit.register(lambda: os.write(2, f"solves {len(solves)}\\n".encode()))
 def test_two_ranks_share_the_solves_and_give_the_results_of_one(cli, held, command, monkeypatch):
     options = (*held[1:], *command[1:], "--format", "csv")
     shared = launched(2, command[0], "-", *options, code=COUNTING, input=held[0].read_text())
-    solves, solve = [], engine.solve
-    monkeypatch.setattr(engine, "solve", lambda *arguments: solves.append(1) or solve(*arguments))
+    solves, solve = [], jobs.solve
+    monkeypatch.setattr(jobs, "solve", lambda *arguments: solves.append(1) or solve(*arguments))
     assert shared.stdout == cli(command[0], held[0], *options).out
     counts = [
         int(line.split()[1]) for line in shared.stderr.splitlines() if line.startswith("solves")
@@ -153,9 +153,9 @@ def test_an_interrupt_of_one_rank_ends_the_job(held, rank):
     code = f"""
 import signal
 from heston_rb.base.launcher import launch
-from heston_rb.engines.spectral import engine
+from heston_rb.engines.spectral import jobs
 if launch().rank == {rank}:
-    engine.solve = lambda *_: signal.raise_signal(signal.SIGINT)
+    jobs.solve = lambda *_: signal.raise_signal(signal.SIGINT)
 """
     ended = launched(2, "price", *held, code=code)
     assert ended.returncode != 0

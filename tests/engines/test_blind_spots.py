@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import heston_rb as hr
 from heston_rb.engines.equation.transform import log_moment
-from heston_rb.engines.spectral import domain, engine, solver
+from heston_rb.engines.spectral import domain, jobs, solver
 from heston_rb.engines.spectral.domain import sharpest_tail
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.problem import Levels
@@ -215,8 +215,8 @@ def test_a_book_too_wide_for_the_cap_on_work_costs_no_row_its_tolerance(monkeypa
 
 def test_a_tolerance_out_of_reach_does_not_solve_every_row_again(monkeypatch):
     monkeypatch.setattr(solver, "_MOST_WORK", 8e6)
-    solve, sizes = engine.solve, []
-    monkeypatch.setattr(engine, "solve", lambda p, r: sizes.append(len(p.spots)) or solve(p, r))
+    solve, sizes = jobs.solve, []
+    monkeypatch.setattr(jobs, "solve", lambda p, *r: sizes.append(len(p.spots)) or solve(p, *r))
     spots = np.linspace(0.95, 1.1, 20)
     spectral(EQUITY, type="put", dates=4, spot=spots, maturity=1, tolerance=1e-12, **UNIT)
     assert sizes == [20, 1]
@@ -239,3 +239,12 @@ def test_errors_of_long_and_short_steps_that_cancel_next_to_exercise(number):
     region = next(r for r in REGIONS if r.judge is judges.quantlib_american)
     case = region.case(77, number)
     assert_covered(*case, region.judge(*case))
+
+
+def test_wiggles_that_exercise_keeps_near_no_variance_have_room_in_the_estimate():
+    """The price is too high by half of the changes here, and under a leverage by twice them."""
+    degenerate = hr.HestonParameters(v0=0.067, kappa=9, theta=0.049, sigma=1.38, rho=-0.92)
+    terms = UNIT | {"type": "put", "exercise": "american", "maturity": 0.25, "rate": 0.04}
+    terms |= {"spot": np.array([1.05]), "dividend": 0.01}
+    verdict, found = judges.two_solves(degenerate, terms), spectral(degenerate, **terms)
+    assert abs(found.price - verdict.price) < found.error_estimate / 2.5

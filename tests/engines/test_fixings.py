@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from fixings_accuracy import REGIONS, judged
 from helpers import EQUITY, GREEKS, MARKET, black_scholes, heston, on
 from path_cases import arithmetic_asian, case_of
 from scipy.integrate import solve_ivp
@@ -120,12 +121,12 @@ def test_a_mean_that_is_fixed_only_waits_for_its_payment():
 def test_a_constant_leverage_is_another_heston_model():
     leveraged = hr.HestonSLV(heston=EQUITY, leverage=hr.Leverage([1], [100], [[1.5]]))
     plain = heston(0.09, 2.0, 0.09, 0.6, -0.5)
-    for terms in (
-        {"strike": 1, "start_time": 0.5},
-        {"average": "geometric", "fixing_times": MONTHS},
+    for engine, terms in (
+        ("spectral", {"strike": 1, "start_time": 0.5}),
+        ("montecarlo", {"strike": 1, "start_time": 0.5}),
+        ("montecarlo", {"average": "geometric", "fixing_times": MONTHS}),
     ):
-        found = hr.price(leveraged, tolerance=1e-3, **CALL | terms)
-        assert found.engine == "montecarlo"
+        found = hr.price(leveraged, engine=engine, tolerance=1e-3, **CALL | terms)
         assert abs(found.price - hr.price(plain, **CALL | terms).price) < found.error_estimate
 
 
@@ -134,3 +135,115 @@ def test_a_fixing_on_an_ex_date_comes_after_the_drop():
     terms |= {"fixing_times": [0.25, 0.5]}
     found = hr.price(black_scholes(0), average=["arithmetic", "geometric"], **terms)
     assert found.price == pytest.approx([45, np.sqrt(9000) - 50], abs=1e-4)
+
+
+spectral = on("spectral")
+ASIAN = CALL | {"average": "arithmetic", "fixing_times": MONTHS}
+STARTING = {"average": None, "fixing_times": None, "start_time": 0.5, "strike": 1.0}
+# The same as EQUITY, by way of the grid of strikes.
+FLAT = hr.HestonSLV(heston=EQUITY, leverage=hr.Leverage([1], [100], [[1.0]]))
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, r in REGIONS.items() if "montecarlo" not in r.judge]
+)
+def test_the_spectral_estimate_covers_exact_prices(name):
+    distance, estimate, doubt = np.transpose([judged(name, n) for n in range(1000, 1005)])
+    is_priced = ~np.isnan(distance)
+    assert is_priced.sum() >= 3
+    assert (distance <= estimate + doubt)[is_priced].all()
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"maturity": 1.25},
+        {"type": "put", "cash_dividends": {0.25: 2, 0.6: 2, 1: 2}},
+        {
+            "fixing_times": MONTHS - 0.5,
+            "maturity": 0.5,
+            "past_average": 105,
+            "strike": [40, 53, 100],
+        },
+        {"type": "digital-call", "rate": None, "rate_curve": {0.2: 0.01, 1: 0.08}},
+        STARTING
+        | {
+            "strike": [0.9, 1.1],
+            "cash_dividends": {0.5: 3},
+        },
+    ],
+)
+def test_spectral_agrees_with_a_simulation(terms):
+    found = spectral(EQUITY, **ASIAN | terms)
+    paths = hr.price(EQUITY, engine="montecarlo", tolerance=5e-4, **ASIAN | terms)
+    assert np.all(np.abs(found.price - paths.price) <= found.error_estimate + paths.error_estimate)
+
+
+@pytest.mark.parametrize("terms", [{}, {"type": "put", "maturity": 1.1}])
+def test_one_column_and_the_grid_of_strikes_give_the_same_greeks(terms):
+    terms = ASIAN | terms | {"strike": [90, 100, 110], "greeks": True}
+    scaled, on_grid = spectral(EQUITY, **terms), spectral(FLAT, **terms)
+    for name in ("price", *GREEKS):
+        exact = getattr(scaled, name)
+        assert getattr(on_grid, name) == pytest.approx(exact, abs=0.01 * np.abs(exact).max()), name
+
+
+def test_a_forward_start_on_the_grid_has_fouriers_greeks():
+    terms = CALL | {"start_time": 0.5, "strike": [0.9, 1, 1.1], "greeks": True}
+    found, exact = spectral(EQUITY, **terms), hr.price(EQUITY, engine="fourier", **terms)
+    for name in GREEKS:
+        own = getattr(exact, name)
+        assert getattr(found, name) == pytest.approx(own, abs=0.01 * np.abs(own).max() + 1e-4), name
+
+
+def test_numpy_mixes_the_columns_alike(use_kernels):
+    terms = ASIAN | {"fixing_times": [0.3, 0.6, 0.9], "cash_dividends": {0.3: 1}, "tolerance": 1e-3}
+    compiled = spectral(EQUITY, **terms)
+    use_kernels(None)
+    assert spectral(EQUITY, **terms).price == pytest.approx(compiled.price, rel=1e-9)
+
+
+def test_a_mesh_that_reaches_very_far_does_not_amplify_rounding():
+    wild, terms = heston(2, 1, 2, 2, 0.3), ASIAN | {"fixing_times": 5 * MONTHS, "maturity": 5}
+    exact, doubt = arithmetic_asian(wild, terms, 1e-5)
+    found = spectral(wild, **terms)
+    assert abs(found.price - exact) <= found.error_estimate + doubt < 0.02
+
+
+def test_a_forward_start_in_a_tail_that_no_mesh_holds_is_refused():
+    terms = CALL | {"strike": 1, "start_time": 5, "maturity": 10}
+    with pytest.raises(hr.HestonRBError, match="upper tail is too heavy"):
+        spectral(heston(0.2, 0.5, 0.2, 1.5, 0.3), **terms)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "terms", "reason"),
+    [
+        (EQUITY, {"average": "geometric"}, "average must not be geometric"),
+        (EQUITY, {"upper": 150}, "lower and upper must be empty"),
+        (EQUITY, STARTING | {"type": "digital-put"}, "type must be call or put"),
+        (black_scholes(0), {}, "the variance must not vanish"),
+    ],
+)
+def test_spectral_refuses_the_fixings_that_it_cannot_price(parameters, terms, reason):
+    with pytest.raises(hr.CoverageError, match=reason):
+        spectral(parameters, **ASIAN | terms)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "terms", "engine"),
+    [
+        (EQUITY, {}, "spectral"),
+        (FLAT, {}, "spectral"),
+        (EQUITY, {"cash_dividends": {0.5: 1}}, "montecarlo"),
+        (EQUITY, {"cash_dividends": {0.5: 1}, "greeks": True}, "spectral"),
+    ],
+)
+def test_auto_gives_an_asian_to_the_faster_engine(parameters, terms, engine):
+    assert hr.price(parameters, **ASIAN | terms).engine == engine
+
+
+@pytest.mark.parametrize("parameters", [EQUITY, FLAT])
+def test_a_basis_point_moves_an_asian_by_its_greek(parameters):
+    risk = hr.Book(**ASIAN).revalue(parameters, scenarios=hr.Scenarios(rate=[1e-4]))
+    assert risk.pnl[0] == pytest.approx(1e-4 * spectral(EQUITY, greeks=True, **ASIAN).d_rate, 0.01)

@@ -143,7 +143,7 @@ def test_an_asian_with_barriers_or_a_payoff_keeps_its_parities():
 
 def test_auto_leaves_it_only_what_no_other_engine_prices():
     rows = {"average": ["arithmetic", "geometric", None], "fixing_times": [MONTHS, MONTHS, None]}
-    found = hr.price(EQUITY, **ASIAN | rows | {"upper": [np.inf, np.inf, 150]})
+    found = hr.price(EQUITY, **ASIAN | rows | {"upper": [150, np.inf, 150]}, tolerance=1e-3)
     assert found.engine.tolist() == ["montecarlo", "fourier", "spectral"]
     with pytest.raises(hr.CoverageError, match="exercise must be european for the montecarlo"):
         by_paths(EQUITY, type="put", exercise="american", strike=100, maturity=1, **MARKET)

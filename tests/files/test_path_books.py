@@ -125,7 +125,7 @@ def test_a_market_dates_the_fixings():
 
 def test_the_example_book(cli):
     rows = cli("price", EXAMPLES / "exotics.csv", *MODEL, "--format", "json").json
-    assert {row["engine"] for row in rows} == {"montecarlo", "fourier", "spectral"}
+    assert {row["engine"] for row in rows} == {"fourier", "spectral"}
 
 
 def test_a_table_and_a_plot_of_a_long_schedule(cli, tmp_path):

@@ -71,9 +71,10 @@ def test_a_wrong_term_is_named(terms, message):
 @pytest.mark.parametrize(
     ("terms", "name", "engines"),
     [
-        (ASIAN | {"average": "arithmetic"}, "average", ["rb", "fourier", "spectral", "fem"]),
+        (ASIAN | {"average": "arithmetic"}, "average", ["rb", "fourier", "fem"]),
+        (ASIAN | {"average": "geometric"}, "average", ["spectral"]),
         (ASIAN | {"cash_dividends": {0.2: 1}}, "cash_dividends", ["fourier"]),
-        (FORWARD, "start_time", ["rb", "spectral", "fem"]),
+        (FORWARD, "start_time", ["rb", "fem"]),
         (NOTE, "type", ["rb", "fourier", "fem"]),
     ],
 )

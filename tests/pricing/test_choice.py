@@ -13,8 +13,7 @@ from scipy.stats import ncx2
 
 import heston_rb as hr
 from heston_rb.engines import compiled
-from heston_rb.engines.spectral import engine as spectral_engine
-from heston_rb.engines.spectral import solver
+from heston_rb.engines.spectral import jobs, solver
 
 PUT = {"type": "put", "strike": 100, "maturity": 1, **MARKET}
 BOTH = pytest.mark.parametrize("engine", ["spectral", "fem"])
@@ -190,10 +189,8 @@ def test_at_maturity_a_contract_is_worth_its_payoff(engine):
 
 
 def test_a_solve_that_fails_in_one_row_costs_that_row_only(monkeypatch):
-    solve = spectral_engine.solve
-    monkeypatch.setattr(
-        spectral_engine, "solve", lambda p, r: 1 / 0 if p.horizon == 0.7 else solve(p, r)
-    )
+    solve = jobs.solve
+    monkeypatch.setattr(jobs, "solve", lambda p, *r: 1 / 0 if 0.7 in p.maturities else solve(p, *r))
     result = on("spectral")(EQUITY, **{**PUT, "maturity": [0.5, 0.7, 0.9]}, lower=70, errors="mark")
     assert np.isnan(result.price).tolist() == [False, True, False]
     assert result.message[1] == "the spectral engine failed: division by zero"

@@ -6,7 +6,7 @@
 
 /* As an expected length: accept any, and report it. */
 #define ANY (-1)
-#define MOST_ARRAYS 60
+#define MOST_ARRAYS 64
 
 typedef enum {
     DOUBLES, OUTPUT, INDICES, INDEX_OUTPUT, SHORTS, BYTES, FLAGS, SINGLES, SINGLE_OUTPUT, WORDS, DRAWS, DRAW_OUTPUT

@@ -12,18 +12,26 @@ enum { ALIGNED = 4 };
 #if defined(__GNUC__)
 enum { LANES = 4 };
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(8), may_alias));
+typedef int64_t LaneMask __attribute__((vector_size(LANES * sizeof(double))));
+/* The greater in each lane. A NaN among the `values` stays. */
+#define AT_LEAST(values, least)                                                                    \
+    ((Lanes)(((LaneMask)((values) < (least)) & (LaneMask)(least)) | (~(LaneMask)((values) < (least)) & (LaneMask)(values))))
 #define INLINE static inline __attribute__((always_inline))
 #if defined(__clang__)
 #define UNROLLED _Pragma("clang loop unroll(full)")
 #else
 #define UNROLLED _Pragma("GCC unroll 16")
 #endif
+/* Loads that the compiler moved ahead of this would push sums out of the registers. */
+#define NO_EARLY_LOADS __asm__ volatile("" ::: "memory")
 #define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 2)
 #else
 enum { LANES = 1 };
 typedef double Lanes;
+#define AT_LEAST(values, least) ((values) < (least) ? (least) : (values))
 #define INLINE static __forceinline
 #define UNROLLED
+#define NO_EARLY_LOADS
 #define PREFETCH(address)
 #define restrict __restrict
 #endif
@@ -74,10 +82,17 @@ INLINE void multiply_tile(int rows, int columns, Size depth, const double *a, Si
             sums[j] += a[k] * ((const Lanes *)(b + k * b_stride))[j];
             sums[vectors + j] += a[k + 1] * ((const Lanes *)(b + (k + 1) * b_stride))[j];
         }
-    for (; k < depth; k++)
-        UNROLLED for (int i = 0; i < rows; i++)
+    for (; k < depth; k++) {
+        const Lanes *row = (const Lanes *)(b + k * b_stride);
+        /* Twelve sums leave registers for two vectors of the row. The third is read anew each time. */
+        Lanes kept[] = {row[0], row[vectors > 1]};
+        UNROLLED for (int i = 0; i < rows; i++) {
             UNROLLED for (int j = 0; j < vectors; j++)
-                sums[i * vectors + j] += a[i * a_stride + k] * ((const Lanes *)(b + k * b_stride))[j];
+                sums[i * vectors + j] += a[i * a_stride + k] * (j < 2 ? kept[j] : row[j]);
+            if (rows * vectors > 8)
+                NO_EARLY_LOADS;
+        }
+    }
     UNROLLED for (int i = 0; i < rows; i++)
         UNROLLED for (int j = 0; j < vectors; j++) {
             Lanes *target = (Lanes *)(c + i * c_stride) + j;

@@ -1,7 +1,7 @@
 /* Runs the spectral engine's program of steps. spectral/march.py explains it, and is the reference.
  *
- * The state has one row of m values, over the variance, for each of n spots. Blocks multiply such
- * a row from the right. The matrix I - length A is block banded, and is factorised without
+ * Each field of each column has one row of m values, over the variance, for each of n spots. Blocks
+ * multiply such a row from the right. The matrix I - length A is block banded, and is factorised without
  * pivoting as (lower) (unit upper), with the diagonal blocks kept inverted. */
 #include "arguments.h"
 #include "dense.h"
@@ -10,8 +10,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* The columns of a step, and the actions, as in spectral/program.py. */
-enum { ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, ROW, STEP_COLUMNS };
+/* The entries of a step, and the actions, as in spectral/program.py. */
+enum { ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, ROW, WAITING, STEP_ENTRIES };
 enum { SOLVE, SOLVE_ABOVE_OBSTACLE, EXERCISE, REMAP };
 /* The bands, by their order of derivative in the spot, and the four Kronecker products of the
  * operator, as in spectral/variance.py. */
@@ -21,25 +21,41 @@ enum { DIFFUSION, MIXED, DRIFT, VARIANCE, PRODUCTS };
 enum { MOST_NODES = 8 };
 /* In one call: the four solves of an estimate. */
 enum { MOST_MARCHES = 4 };
-/* Of the solution. Each has all the fields. */
-enum { MOST_PARTS = 2 };
+/* So many columns are solved together, at up to so many points: their sums fill the registers. */
+enum { TILE = 4, WIDEST = 12 };
 
 typedef struct {
-    Size n, m, half_band, parts, fields, steps, maps, map_points, records, kink_points, rows;
+    Size n, m, half_band, columns, fields, steps, maps, map_points, records, kink_points, rows;
     /* The first fields have couplings, and the others have slopes of the leverage's logarithm. */
     Size coupled;
+    /* A map mixes the columns in groups of `mixed`. Each takes its value from `map_terms` of them. */
+    Size mixed, map_terms;
     const double *leverage, *leverage_slopes;
     int is_transposed;
     const double *bands, *couplings, *program, *obstacle, *map_weights, *map_mixing, *map_offsets, *readout;
     const double *share_above, *kink_quadrature;
-    const Py_ssize_t *map_first;
+    const Py_ssize_t *map_first, *map_sources;
     /* The constants of spectral/march.py, which passes them in. */
     double least_gain, same_length;
     double *state, *history;
     /* Row i has the blocks of columns first[i] to last[i], from block number start[i] on. */
     Size *first, *last, *start;
-    double *factors, *spare_factors, *saved, *right, *multiplier, *scratch, *images, *changes;
+    double *factors, *spare_factors, *saved, *right, *multiplier, *scratch, *images, *moved, *tile;
 } March;
+
+INLINE Size column_size(const March *p) { return p->fields * p->n * p->m; }
+
+/* The march of the columns from `column` on. */
+INLINE March from_column(const March *p, Size column)
+{
+    March rest = *p;
+    rest.state += column * column_size(p);
+    rest.saved += column * column_size(p);
+    rest.multiplier += column * column_size(p);
+    rest.right += column * p->n * p->m * (p->fields > 1);
+    rest.obstacle += column * p->n;
+    return rest;
+}
 
 INLINE double band(const March *p, int order, Size i, Size j)
 {
@@ -122,22 +138,164 @@ INLINE void factorise(const March *p, Size m, const double *step)
     }
 }
 
-/* Solves in place for `count` fields, which must be a constant. */
-INLINE void solve(const March *p, Size m, Size count, double *u)
+/* Solves for one field in place. Each node waits for the one before, and the factors are used once. */
+INLINE void solve_one(const March *p, Size m, double *u)
 {
-    Size size = p->n * m;
     for (Size i = 0; i < p->n; i++) {
         Size first = p->first[i];
-        multiply_inline(count, m, (i - first) * m, u + first * m, size, block(p, m, i, first), m,
-                        u + i * m, size, SUBTRACT);
-        for (Size field = 0; field < count; field++)
-            for (Size j = 0; j < m / LANES; j++)
-                ((Lanes *)(p->scratch + field * m))[j] = ((Lanes *)(u + field * size + i * m))[j];
-        multiply_inline(count, m, m, p->scratch, m, block(p, m, i, i), m, u + i * m, size, ASSIGN);
+        multiply_inline(1, m, (i - first) * m, u + first * m, 0, block(p, m, i, first), m, u + i * m, 0, SUBTRACT);
+        for (Size j = 0; j < m / LANES; j++)
+            ((Lanes *)p->scratch)[j] = ((Lanes *)(u + i * m))[j];
+        multiply_inline(1, m, m, p->scratch, 0, block(p, m, i, i), m, u + i * m, 0, ASSIGN);
     }
     for (Size i = p->n - 2; i >= 0; i--)
-        multiply_inline(count, m, (p->last[i] - i) * m, u + (i + 1) * m, size, block(p, m, i, i + 1), m,
-                        u + i * m, size, SUBTRACT);
+        multiply_inline(1, m, (p->last[i] - i) * m, u + (i + 1) * m, 0, block(p, m, i, i + 1), m, u + i * m, 0, SUBTRACT);
+}
+
+/* `width` points of out = the sum of rows[k] factors[k], or to SUBTRACT, of `start` less that sum.
+ * A node has TILE rows of m. The `count` nodes and their blocks are taken in this `direction`. */
+INLINE void tile_part(Size m, int width, Update update, Size count, Size direction, const double *rows,
+                      const double *factors, const double *start, double *out)
+{
+    const int vectors = width / LANES;
+    Lanes sums[TILE * WIDEST / LANES], zero = {0};
+    UNROLLED for (int c = 0; c < TILE; c++)
+        UNROLLED for (int j = 0; j < vectors; j++)
+            sums[c * vectors + j] = update == SUBTRACT ? ((const Lanes *)(start + c * m))[j] : zero;
+    for (; count > 0; count--, rows += direction * TILE * m, factors += direction * m * m)
+        for (Size k = 0; k < m; k += ALIGNED)
+            UNROLLED for (int offset = 0; offset < ALIGNED; offset++) {
+                Size point = k + offset;
+                const Lanes *factor = (const Lanes *)(factors + point * m);
+                /* A third vector is read anew for each column, as no register is left for it. */
+                Lanes kept[] = {factor[0], factor[vectors > 1]};
+                UNROLLED for (int c = 0; c < TILE; c++) {
+                    UNROLLED for (int j = 0; j < vectors; j++) {
+                        Lanes product = rows[c * m + point] * (j < 2 ? kept[j] : factor[j]);
+                        sums[c * vectors + j] += update == SUBTRACT ? -product : product;
+                    }
+                    NO_EARLY_LOADS;
+                }
+            }
+    UNROLLED for (int c = 0; c < TILE; c++)
+        UNROLLED for (int j = 0; j < vectors; j++)
+            ((Lanes *)(out + c * m))[j] = sums[c * vectors + j];
+}
+
+/* The same for all m points, in as many parts as the registers need. */
+INLINE void tile_product(Size m, Update update, Size count, Size direction, const double *rows,
+                         const double *factors, const double *start, double *out)
+{
+    for (Size j = 0, width; j < m; j += width) {
+        width = m - j >= 12 && m - j != 16 ? 12 : m - j >= 8 ? 8 : 4;
+        if (width == 12)
+            tile_part(m, 12, update, count, direction, rows, factors + j, start + j, out + j);
+        else if (width == 8)
+            tile_part(m, 8, update, count, direction, rows, factors + j, start + j, out + j);
+        else
+            tile_part(m, 4, update, count, direction, rows, factors + j, start + j, out + j);
+    }
+}
+
+/* How a step makes its right-hand side. */
+typedef struct {
+    double of_current, of_saved, of_multiplier;
+    int saves;
+} Load;
+
+INLINE Load load_of(const double *step)
+{
+    double of_multiplier = step[ACTION] == SOLVE_ABOVE_OBSTACLE ? step[LENGTH] : 0;
+    return (Load){step[OF_CURRENT], step[OF_SAVED], of_multiplier, step[SAVE] != 0};
+}
+
+/* The right-hand side at the `length` entries from `at` on. It may take their place. */
+INLINE void load_step(const March *p, Load load, Size at, Size length, double *right)
+{
+    const Lanes *u = (const Lanes *)(p->state + at), *multiplier = (const Lanes *)(p->multiplier + at);
+    Lanes *saved = (Lanes *)(p->saved + at);
+    for (Size k = 0; k < length / LANES; k++) {
+        Lanes current = u[k], before = saved[k];
+        if (load.saves)
+            saved[k] = current;
+        ((Lanes *)right)[k] = load.of_current * current + load.of_saved * before + load.of_multiplier * multiplier[k];
+    }
+}
+
+/* The splitting of Ikonen and Toivanen at one node. `multiplier` is the rate at which exercise adds value. */
+INLINE void project_node(Size m, double length, double reciprocal, double obstacle, const double *solved,
+                         double *u, double *restrict multiplier)
+{
+    const Lanes zero = {0}, least = obstacle - zero;
+    for (Size k = 0; k < m / LANES; k++) {
+        Lanes held = ((const Lanes *)solved)[k] - length * ((Lanes *)multiplier)[k];
+        Lanes lifted = AT_LEAST(held, least);
+        ((Lanes *)u)[k] = lifted;
+        ((Lanes *)multiplier)[k] = (lifted - held) * reciprocal;
+    }
+}
+
+/* Solves in place for up to TILE fields that lie `stride` apart, so that each factor serves them all.
+ * With a `step` they are whole columns, which are loaded and projected on the way: that work then
+ * fills the time in which a node waits for its neighbour. */
+INLINE void solve_tile(const March *shared, Size m, Size count, double *u, Size stride, const double *step)
+{
+    /* A copy, which the compiler knows that no store changes. */
+    const March own = *shared, *p = &own;
+    const Size node = TILE * m;
+    const Load load = step ? load_of(step) : (Load){0};
+    const double length = load.of_multiplier, reciprocal = 1 / length;
+    double *right = p->scratch, *reduced = right + node;
+    memset(right, 0, node * sizeof(double));
+    for (Size i = 0; i < p->n; i++) {
+        UNROLLED for (int c = 0; c < TILE; c++)
+            if (c < count && step)
+                load_step(p, load, c * stride + i * m, m, right + c * m);
+            else if (c < count)
+                memcpy(right + c * m, u + c * stride + i * m, m * sizeof(double));
+        Size first = p->first[i];
+        tile_product(m, SUBTRACT, i - first, 1, p->tile + first * node, block(p, m, i, first), right, reduced);
+        tile_product(m, ASSIGN, 1, 1, reduced, block(p, m, i, i), reduced, p->tile + i * node);
+    }
+    for (Size i = p->n - 1; i >= 0; i--) {
+        /* The nearest node comes last, as it is the last to be ready. */
+        Size last = p->last[i];
+        double *solved = p->tile + i * node;
+        tile_product(m, SUBTRACT, last - i, -1, p->tile + last * node, block(p, m, i, last), solved, solved);
+        UNROLLED for (int c = 0; c < TILE; c++) {
+            Size at = c * stride + i * m;
+            if (c < count && length)
+                project_node(m, length, reciprocal, p->obstacle[c * p->n + i], solved + c * m, u + at, p->multiplier + at);
+            else if (c < count)
+                memcpy(u + at, solved + c * m, m * sizeof(double));
+        }
+    }
+}
+
+/* The usual block sizes get loops of a known length, which is twice as fast. */
+#define SIZED(name, parameters, ...)                                                               \
+    TUNED static void name##_8 parameters { name(p, 8, __VA_ARGS__); }                             \
+    TUNED static void name##_12 parameters { name(p, 12, __VA_ARGS__); }                           \
+    TUNED static void name##_16 parameters { name(p, 16, __VA_ARGS__); }                           \
+    VECTORISED static void name##_any parameters { name(p, p->m, __VA_ARGS__); }                   \
+    static void sized_##name parameters                                                            \
+    {                                                                                              \
+        Size m = RUNS_TUNED ? p->m : 0;                                                            \
+        (m == 8 ? name##_8 : m == 12 ? name##_12 : m == 16 ? name##_16 : name##_any)(p, __VA_ARGS__); \
+    }
+
+SIZED(factorise, (const March *p, const double *step), step)
+SIZED(solve_one, (const March *p, double *u), u)
+SIZED(solve_tile, (const March *p, Size count, double *u, Size stride, const double *step), count, u, stride, step)
+
+/* Solves in place for `count` fields that lie `stride` apart. */
+static void solve(const March *p, Size count, double *u, Size stride)
+{
+    for (; count > 0; count -= TILE, u += TILE * stride)
+        if (count == 1)
+            sized_solve_one(p, u);
+        else
+            sized_solve_tile(p, count < TILE ? count : TILE, u, stride, NULL);
 }
 
 static int is_zero(const double *values, Size count)
@@ -199,7 +357,7 @@ INLINE void add_leverage_loads(const March *p, Size m, const double *step)
         }
 }
 
-/* The splitting of Ikonen and Toivanen. `multiplier` is the rate at which exercise adds value. */
+/* The splitting for all fields of a column. */
 INLINE void project(const March *p, Size m, double length)
 {
     Size size = p->n * m;
@@ -214,15 +372,8 @@ INLINE void project(const March *p, Size m, double length)
                 *u = binds ? 0 : held;
                 *multiplier = binds ? -held * reciprocal : 0;
             }
-    for (Size i = 0; i < p->n; i++) {
-        double *restrict u = p->state + i * m, *restrict multiplier = p->multiplier + i * m;
-        double obstacle = p->obstacle[i];
-        for (Size k = 0; k < m; k++) {
-            double held = u[k] - length * multiplier[k];
-            u[k] = held < obstacle ? obstacle : held;
-            multiplier[k] = (u[k] - held) * reciprocal;
-        }
-    }
+    for (Size i = 0; i < p->n; i++)
+        project_node(m, length, reciprocal, p->obstacle[i], p->state + i * m, p->state + i * m, p->multiplier + i * m);
 }
 
 /* What exercise adds to one field at a node, were it to bind. */
@@ -274,50 +425,53 @@ static void project_kink(const March *p, Size first, Size point, double *changes
 static void exercise(const March *p)
 {
     Size size = p->n * p->m;
-    memset(p->changes, 0, p->fields * size * sizeof(double));
+    double *changes = p->moved;
+    memset(changes, 0, p->fields * size * sizeof(double));
     for (Size first = 1; first + p->half_band < p->n - 1; first += p->half_band)
         for (Size point = 0; point < p->m; point++)
             if (has_kink(p, first, point))
-                project_kink(p, first, point, p->changes);
+                project_kink(p, first, point, changes);
     for (Size i = 0; i < p->n; i++)
         for (Size k = i * p->m; k < (i + 1) * p->m; k++)
             if (p->state[k] < p->obstacle[i])
                 for (Size field = 0; field < p->fields; field++)
                     p->state[field * size + k] = field ? 0 : p->obstacle[i];
     for (Size k = 0; k < p->fields * size; k++)
-        p->state[k] += p->changes[k];
+        p->state[k] += changes[k];
 }
 
+/* Applies a map to the first group of columns. */
 VECTORISED static void remap(const March *p, Size map)
 {
-    Size m = p->m, size = p->n * m, parts = p->parts;
-    double *moved = p->images;
+    Size m = p->m, n = p->n, size = n * m;
     for (Size field = 0; field < p->fields; field++) {
-        for (Size part = 0; part < parts; part++)
-            for (Size i = 0, entry = map * p->n; i < p->n; i++, entry++)
+        double *state = p->state + field * size;
+        for (Size column = 0; column < p->mixed; column++)
+            for (Size i = 0, entry = map * n; i < n; i++, entry++)
                 multiply_inline(1, m, p->map_points, p->map_weights + entry * p->map_points, 0,
-                                p->state + (part * p->fields + field) * size + p->map_first[entry] * m, m,
-                                moved + part * size + i * m, 0, ASSIGN);
-        for (Size part = 0; part < parts; part++)
-            for (Size i = 0; i < p->n; i++) {
-                Size entry = (map * p->n + i) * parts + part;
-                const double *mixing = p->map_mixing + entry * parts;
-                Lanes *u = (Lanes *)(p->state + (part * p->fields + field) * size + i * m);
+                                state + column * column_size(p) + p->map_first[entry] * m, m,
+                                p->moved + column * size + i * m, 0, ASSIGN);
+        for (Size column = 0; column < p->mixed; column++)
+            for (Size i = 0, entry = (map * p->mixed + column) * n; i < n; i++, entry++) {
+                const double *mixing = p->map_mixing + entry * p->map_terms;
+                const double *source = p->moved + p->map_sources[entry] * size + i * m;
                 for (Size k = 0; k < m / LANES; k++) {
-                    u[k] = mixing[0] * ((Lanes *)(moved + i * m))[k] + (field ? 0 : p->map_offsets[entry]);
-                    for (Size other = 1; other < parts; other++)
-                        u[k] += mixing[other] * ((Lanes *)(moved + other * size + i * m))[k];
+                    Lanes sum = mixing[0] * ((const Lanes *)source)[k] + (field ? 0 : p->map_offsets[entry]);
+                    for (Size term = 1; term < p->map_terms; term++)
+                        sum += mixing[term] * ((const Lanes *)(source + term * size))[k];
+                    ((Lanes *)(state + column * column_size(p) + i * m))[k] = sum;
                 }
             }
     }
-    memset(p->multiplier, 0, p->fields * size * sizeof(double));
+    memset(p->multiplier, 0, p->mixed * column_size(p) * sizeof(double));
 }
 
 INLINE Size line_count(const March *p) { return p->is_transposed ? p->fields : p->fields + 1 + (p->fields > 1); }
 
 /* Reads each field. Backwards, the value's slope in v0 follows, and with tangents that in time. */
-INLINE void record(const March *p, Size m, double length, double *lines)
+VECTORISED static void record(const March *p, double length, double *lines)
 {
+    Size m = p->m;
     for (Size i = 0; i < p->fields * p->n; i++)
         lines[i] = dot(p->state + i * m, p->readout, m);
     if (p->is_transposed)
@@ -328,26 +482,7 @@ INLINE void record(const March *p, Size m, double length, double *lines)
         lines[(p->fields + 1) * p->n + i] = (lines[i] - dot(p->right + i * m, p->readout, m)) / length;
 }
 
-INLINE void load_step(const March *p, Size m, const double *step)
-{
-    Size size = p->n * m;
-    double of_current = step[OF_CURRENT], of_saved = step[OF_SAVED], length = step[LENGTH];
-    double *restrict u = p->state, *restrict saved = p->saved;
-    if (step[SAVE])
-        for (Size k = 0; k < p->fields * size; k++) {
-            double current = u[k];
-            u[k] = of_current * current + of_saved * saved[k];
-            saved[k] = current;
-        }
-    else
-        for (Size k = 0; k < p->fields * size; k++)
-            u[k] = of_current * u[k] + of_saved * saved[k];
-    if (step[RECORD] && p->fields > 1)
-        memcpy(p->right, u, size * sizeof(double));
-    if (step[ACTION] == SOLVE_ABOVE_OBSTACLE)
-        for (Size k = 0; k < p->fields * size; k++)
-            u[k] += length * p->multiplier[k];
-}
+INLINE int is_solve(const double *step) { return step[ACTION] != EXERCISE && step[ACTION] != REMAP; }
 
 /* Lengths that differ by rounding alone share a factorisation. */
 INLINE int same_matrix(const March *p, const double *step, const double *other)
@@ -359,93 +494,109 @@ INLINE int same_matrix(const March *p, const double *step, const double *other)
 /* Whether the matrix that follows the one of `step` is that of `earlier` again. */
 static int comes_back(const March *p, const double *step, const double *earlier)
 {
-    for (const double *next = step; next < p->program + p->steps * STEP_COLUMNS; next += STEP_COLUMNS)
-        if (next[ACTION] != EXERCISE && next[ACTION] != REMAP && !same_matrix(p, next, step))
+    for (const double *next = step; next < p->program + p->steps * STEP_ENTRIES; next += STEP_ENTRIES)
+        if (is_solve(next) && !same_matrix(p, next, step))
             return same_matrix(p, next, earlier);
     return 0;
 }
 
-/* Four tangents at a time fill the registers. */
-INLINE void advance_tangents(const March *p, Size m, const double *step)
+/* Takes the first `count` columns, up to a tile, through one solve. */
+INLINE void advance(const March *p, Size m, Size count, const double *step)
 {
-    if (p->coupled > 1)
-        add_coupling_loads(p, m, step);
-    if (p->fields > p->coupled)
-        add_leverage_loads(p, m, step);
-    for (Size field = 1; field < p->fields; field += field + 4 <= p->fields ? 4 : 1)
-        if (field + 4 <= p->fields)
-            solve(p, m, 4, p->state + field * p->n * m);
-        else
-            solve(p, m, 1, p->state + field * p->n * m);
+    Size size = p->n * m;
+    if (count > 1 && p->fields == 1) {
+        sized_solve_tile(p, count, p->state, size, step);
+        return;
+    }
+    for (Size column = 0; column < count; column++) {
+        March own = from_column(p, column);
+        /* The rate of change in time is read from the last step's right-hand side, less its multiplier. */
+        for (Size k = 0; step[RECORD] && p->fields > 1 && k < size; k++)
+            own.right[k] = step[OF_CURRENT] * own.state[k] + step[OF_SAVED] * own.saved[k];
+        load_step(&own, load_of(step), 0, p->fields * size, own.state);
+    }
+    solve(p, count, p->state, column_size(p));
+    for (Size column = 0; column < count; column++) {
+        March own = from_column(p, column);
+        if (p->coupled > 1)
+            add_coupling_loads(&own, m, step);
+        if (p->fields > p->coupled)
+            add_leverage_loads(&own, m, step);
+        if (count < TILE)
+            solve(p, p->fields - 1, own.state + size, size);
+    }
+    for (Size field = 1; count == TILE && field < p->fields; field++)
+        solve(p, count, p->state + field * size, column_size(p));
+    for (Size column = 0; step[ACTION] == SOLVE_ABOVE_OBSTACLE && column < count; column++) {
+        March own = from_column(p, column);
+        project(&own, m, step[LENGTH]);
+    }
 }
 
-/* The block size, if this processor can run the loops that are made for one. */
-INLINE Size tuned_size(Size m) { return RUNS_TUNED ? m : 0; }
+SIZED(advance, (const March *p, Size count, const double *step), count, step)
 
-TUNED static void advance_tangents_8(const March *p, const double *step) { advance_tangents(p, 8, step); }
-TUNED static void advance_tangents_12(const March *p, const double *step) { advance_tangents(p, 12, step); }
-VECTORISED static void advance_any_tangents(const March *p, const double *step) { advance_tangents(p, p->m, step); }
+/* The last of the solves from `step` on that need nothing between them. */
+static const double *end_of_stretch(const March *p, const double *step)
+{
+    const double *last = step, *final = p->program + (p->steps - 1) * STEP_ENTRIES;
+    for (; last < final && !last[RECORD]; last += STEP_ENTRIES) {
+        const double *next = last + STEP_ENTRIES;
+        if (!is_solve(next) || !same_matrix(p, next, step) || next[WAITING] != step[WAITING])
+            break;
+    }
+    return last;
+}
 
-INLINE void run(const March *p, Size m)
+static void run(March *p)
 {
     /* Two matrices can be kept, because working days and weekends take turns. */
     const double *factorised[] = {NULL, NULL};
+    double *factors[] = {p->factors, p->spare_factors}, *lines = p->history;
     int slot = 0;
-    double *lines = p->history;
-    March parts[MOST_PARTS];
-    for (Size number = 0; number < p->parts; number++) {
-        parts[number] = *p;
-        parts[number].state += number * p->fields * p->n * m;
-        parts[number].saved += number * p->fields * p->n * m;
-    }
-    for (const double *step = p->program; step < p->program + p->steps * STEP_COLUMNS; step += STEP_COLUMNS) {
-        if (step[ACTION] == EXERCISE)
-            exercise(p);
-        else if (step[ACTION] == REMAP)
-            remap(p, (Size)step[MAP]);
-        else {
+    for (const double *step = p->program; step < p->program + p->steps * STEP_ENTRIES; step += STEP_ENTRIES) {
+        Size active = p->columns - (Size)step[WAITING];
+        if (is_solve(step)) {
             if (!same_matrix(p, step, factorised[slot])) {
                 slot ^= same_matrix(p, step, factorised[!slot]) || (p->maps && comes_back(p, step, factorised[slot]));
-                for (Size number = 0; number < p->parts; number++)
-                    parts[number].factors = slot ? p->spare_factors : p->factors;
+                p->factors = factors[slot];
                 if (!same_matrix(p, step, factorised[slot]))
-                    factorise(parts, m, factorised[slot] = step);
+                    sized_factorise(p, factorised[slot] = step);
             }
-            /* The first part comes last, because `record` reads what its step leaves. */
-            for (Size number = p->parts - 1; number >= 0; number--) {
-                const March *part = parts + number;
-                load_step(part, m, step);
-                solve(part, m, 1, part->state);
-                Size tuned = tuned_size(m);
-                if (p->fields > 1)
-                    (tuned == 8 ? advance_tangents_8 : tuned == 12 ? advance_tangents_12 : advance_any_tangents)(part, step);
+            /* A tile goes through the whole stretch, so that it stays in the cache with the factors. */
+            const double *first = step;
+            step = end_of_stretch(p, first);
+            for (Size column = 0; column < active; column += TILE) {
+                March tile = from_column(p, column);
+                for (const double *own = first; own <= step; own += STEP_ENTRIES)
+                    sized_advance(&tile, active - column < TILE ? active - column : TILE, own);
             }
-            if (step[ACTION] == SOLVE_ABOVE_OBSTACLE)
-                project(p, m, step[LENGTH]);
-        }
-        if (step[RECORD]) {
-            record(p, m, step[LENGTH], lines);
+        } else
+            for (Size column = 0; column < active; column += step[ACTION] == REMAP ? p->mixed : 1) {
+                March own = from_column(p, column);
+                if (step[ACTION] == REMAP)
+                    remap(&own, (Size)step[MAP]);
+                else
+                    exercise(&own);
+            }
+        for (Size column = 0; step[RECORD] && column < p->columns; column++) {
+            March own = from_column(p, column);
+            record(&own, step[LENGTH], lines);
             lines += line_count(p) * p->n;
         }
     }
 }
 
-/* The usual block sizes get loops of a known length, which is twice as fast. */
-TUNED static void run_8(const March *p) { run(p, 8); }
-TUNED static void run_12(const March *p) { run(p, 12); }
-TUNED static void run_16(const March *p) { run(p, 16); }
-VECTORISED static void run_any(const March *p) { run(p, p->m); }
-
 static void lay_out(March *p, Workspace *space, Size blocks)
 {
     Size size = p->n * p->m, area = p->m * p->m;
     p->factors = reserve(space, blocks * area);
-    p->saved = reserve(space, p->parts * p->fields * size);
-    p->multiplier = reserve(space, p->fields * size);
-    p->changes = reserve(space, p->fields * size);
-    p->right = reserve(space, size);
+    p->saved = reserve(space, p->columns * column_size(p));
+    p->multiplier = reserve(space, p->columns * column_size(p));
+    p->right = reserve(space, p->fields > 1 ? p->columns * size : 0);
+    p->moved = reserve(space, (p->mixed > p->fields ? p->mixed : p->fields) * size);
+    p->tile = reserve(space, TILE * size);
     p->images = reserve(space, PRODUCTS * size);
-    p->scratch = reserve(space, (p->half_band + 1) * area);
+    p->scratch = reserve(space, (p->half_band + 1) * area + 2 * TILE * p->m);
     p->spare_factors = reserve(space, p->maps ? blocks * area : 0);
 }
 
@@ -462,38 +613,39 @@ static int allocate_and_run(March *p)
     int status = space.start ? DONE : OUT_OF_MEMORY;
     if (space.start) {
         lay_out(p, &space, blocks);
-        memset(p->saved, 0, p->parts * p->fields * p->n * p->m * sizeof(double));
-        memset(p->multiplier, 0, p->fields * p->n * p->m * sizeof(double));
-        Size tuned = tuned_size(p->m);
-        (tuned == 8 ? run_8 : tuned == 12 ? run_12 : tuned == 16 ? run_16 : run_any)(p);
+        /* `saved`, `multiplier` and `right` lie end to end. */
+        memset(p->saved, 0, (p->moved - p->saved) * sizeof(double));
+        run(p);
     }
     free(space.start);
     free(p->first);
     return status;
 }
 
-/* Checks the maps and rows that the program names, and returns how many of its steps record. */
+/* Checks the maps, rows and columns that the program names, and returns how many of its steps record. */
 static Size check_program(Arguments *arguments, const March *p)
 {
     Size records = 0;
     for (Size k = 0; !arguments->failed && k < p->steps; k++) {
-        const double *step = p->program + k * STEP_COLUMNS;
+        const double *step = p->program + k * STEP_ENTRIES;
         if (step[ACTION] == REMAP)
             require(arguments, step[MAP] >= 0 && step[MAP] < p->maps, "a step names an unknown map");
         require(arguments, step[ROW] >= 0 && step[ROW] < p->rows, "a step names an unknown row of the leverage");
+        require(arguments, step[WAITING] >= 0 && step[WAITING] < p->columns && (Size)step[WAITING] % p->mixed == 0,
+                "a step leaves no columns, or part of a group");
         records += step[RECORD] != 0;
     }
     return records;
 }
 
 /* (least_gain, same_length, is_transposed, bands, couplings, program, leverage, leverage_slopes,
- * obstacle, share_above, kink_quadrature, map_first, map_weights, map_mixing, map_offsets, readout,
- * state, history) */
+ * obstacle, share_above, kink_quadrature, map_first, map_weights, map_sources, map_mixing, map_offsets,
+ * readout, state, history) */
 static void read_march(Arguments *a, March *p)
 {
     p->least_gain = next_number(a), p->same_length = next_number(a), p->is_transposed = next_number(a) != 0;
     Py_ssize_t bands[] = {ORDERS, ANY, ANY}, couplings[] = {ANY, PRODUCTS, ANY, ANY};
-    Py_ssize_t program[] = {ANY, STEP_COLUMNS};
+    Py_ssize_t program[] = {ANY, STEP_ENTRIES};
     p->bands = next_array(a, "bands", DOUBLES, 3, bands);
     p->couplings = next_array(a, "couplings", DOUBLES, 4, couplings);
     p->program = next_array(a, "program", DOUBLES, 2, program);
@@ -506,7 +658,9 @@ static void read_march(Arguments *a, March *p)
     require(a, p->m >= ALIGNED && p->m % ALIGNED == 0 && p->m == couplings[3],
             "the couplings must be square, with a multiple of 4 rows");
     require(a, p->coupled >= 1, "the value needs its couplings");
-    p->obstacle = next_array(a, "obstacle", DOUBLES, 1, SHAPE(p->n));
+    Py_ssize_t obstacle[] = {ANY, p->n};
+    p->obstacle = next_array(a, "obstacle", DOUBLES, 2, obstacle);
+    p->columns = obstacle[0];
     p->share_above = next_array(a, "share_above", DOUBLES, 1, SHAPE(p->n));
     require(a, p->half_band >= 1 && p->half_band < MOST_NODES, "the degree is out of range");
     Py_ssize_t quadrature[] = {2, ANY, p->half_band + 1};
@@ -515,18 +669,21 @@ static void read_march(Arguments *a, March *p)
     Py_ssize_t maps[] = {ANY, p->n, ANY};
     p->map_first = next_array(a, "map_first", INDICES, 2, maps);
     p->map_weights = next_array(a, "map_weights", DOUBLES, 3, maps);
-    Py_ssize_t offsets[] = {maps[0], p->n, ANY}, mixing[] = {maps[0], p->n, ANY, ANY};
+    Py_ssize_t mixing[] = {maps[0], ANY, p->n, ANY};
+    p->map_sources = next_array(a, "map_sources", INDICES, 3, mixing);
     p->map_mixing = next_array(a, "map_mixing", DOUBLES, 4, mixing);
-    p->parts = offsets[2] = mixing[2];
-    p->map_offsets = next_array(a, "map_offsets", DOUBLES, 3, offsets);
-    require(a, p->parts >= 1 && p->parts <= MOST_PARTS && mixing[3] == p->parts, "the maps mix too many parts");
+    p->map_offsets = next_array(a, "map_offsets", DOUBLES, 3, mixing);
+    p->mixed = mixing[1], p->map_terms = mixing[3];
+    require(a, p->mixed >= 1 && p->columns % p->mixed == 0, "the maps' groups do not divide the columns");
+    require(a, p->map_terms >= 1 && p->map_terms <= p->mixed, "a map mixes more columns than its group has");
+    require_indices(a, p->map_sources, maps[0] * p->mixed * p->n, p->mixed - p->map_terms + 1);
     p->maps = maps[0], p->map_points = maps[2];
     require(a, p->maps == 0 || p->map_points >= 1, "a map needs weights");
     require_indices(a, p->map_first, p->maps * p->n, p->n - p->map_points + 1);
     p->readout = next_array(a, "readout", DOUBLES, 2, SHAPE(2, p->m));
-    p->state = next_array(a, "state", OUTPUT, 3, SHAPE(p->parts * p->fields, p->n, p->m));
+    p->state = next_array(a, "state", OUTPUT, 4, SHAPE(p->columns, p->fields, p->n, p->m));
     p->records = check_program(a, p);
-    p->history = next_array(a, "history", OUTPUT, 3, SHAPE(p->records, line_count(p), p->n));
+    p->history = next_array(a, "history", OUTPUT, 4, SHAPE(p->records, p->columns, line_count(p), p->n));
 }
 
 /* The arguments of read_march, up to MOST_MARCHES times over. */

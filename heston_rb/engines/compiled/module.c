@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-enum { INTERFACE = 7 };
+enum { INTERFACE = 8 };
 
 static const struct {
     const char *formats;

@@ -25,6 +25,15 @@ def nodal_polynomials(degree: int) -> Array:
 
 
 @cache
+def nodal_integrals(degree: int) -> Array:
+    """Integrals from 0 to t of each nodal polynomial p and of t p: shape (2, power, node)."""
+    table, powers = np.zeros((2, degree + 3, degree + 1)), np.arange(degree + 1)[:, None]
+    table[0, 1:-1] = nodal_polynomials(degree) / (powers + 1)
+    table[1, 2:] = nodal_polynomials(degree) / (powers + 2)
+    return table
+
+
+@cache
 def _gauss_rule(count: int) -> tuple[Array, Array]:
     points, weights = np.polynomial.legendre.leggauss(count)
     return (points + 1) / 2, weights / 2

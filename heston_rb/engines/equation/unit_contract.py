@@ -1,7 +1,7 @@
 """A contract in units of its strike: the problem that an engine which steps through time solves."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, starmap
 from typing import NamedTuple, Self
@@ -13,6 +13,13 @@ from heston_rb.base.caches import Recent
 from heston_rb.engines.equation.unit_leverage import UnitLeverage
 from heston_rb.finance.choices import Exercise, OptionType
 from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.features import (
+    AMERICAN,
+    CASH_DIVIDENDS,
+    CONTINUOUS_BARRIERS,
+    CURVES,
+    EUROPEAN,
+)
 from heston_rb.finance.leverage import LeveragedLaw, highest_leverage, leverage_at
 from heston_rb.finance.notes import Note, Observation
 from heston_rb.finance.payoffs import unit_payoff
@@ -22,6 +29,7 @@ from heston_rb.finance.timeline import Timeline, timeline_of
 _DIGITS = 13
 # Just below and just above a spot.
 _NUDGES = np.array([[1 - 1e-13], [1 + 1e-13]])
+_WITHOUT_DATES = (EUROPEAN - CURVES) | AMERICAN | CONTINUOUS_BARRIERS | CASH_DIVIDENDS
 _RECENT: "Recent[UnitContract]" = Recent(64)
 
 
@@ -29,6 +37,8 @@ class Period(NamedTuple):
     """A period of the timeline in plain numbers. `row` is the leverage's row that holds in it.
 
     A note's `observation` takes place at its end. The first one's coupon includes the arrears.
+    An Asian's `fixing` there is this share of the fixings that are left, so the last one is 1.
+    A forward start's strike is set there if it `starts`.
     """
 
     end: float
@@ -40,6 +50,8 @@ class Period(NamedTuple):
     exercisable: bool
     row: int
     observation: Observation | None
+    fixing: float = 0.0
+    starts: bool = False
 
 
 class Jump(NamedTuple):
@@ -55,7 +67,8 @@ class UnitContract:
     It is always a knock-out: at a hit it pays `rebate`, and at maturity its payoff less `forgone`.
     The barriers count at all times if `continuous`, else where the timeline says. A `leverage` is
     part of it, because it depends on the strike and on the periods. A `note` ends when it is
-    called. Its redemption counts where the last spot is at most `knock_in`.
+    called. Its redemption counts where the last spot is at most `knock_in`. With `fixing_times` it
+    pays on their arithmetic mean, and with a `start_time` its strike is a multiple of that spot.
     """
 
     type: OptionType
@@ -70,6 +83,8 @@ class UnitContract:
     leverage: UnitLeverage | None = None
     note: Note | None = None
     knock_in: float = 0.0
+    fixing_times: tuple[float, ...] = ()
+    start_time: float = 0.0
 
     @classmethod
     def plain(
@@ -85,16 +100,24 @@ class UnitContract:
         return cls(type=kind, timeline=timeline, cash=timeline.cash, american=american)
 
     @classmethod
-    def of_row(cls, batch: Batch, row: int) -> "UnitContract":
-        """A row's contract. Recent ones are kept, for its other spots and parameters."""
+    def of_row(cls, batch: Batch, row: int, breaks: tuple[float, ...] = ()) -> "UnitContract":
+        """A row's contract, whose periods also end at the `breaks`.
+
+        Recent ones are kept, for its other spots and parameters.
+        """
         c, law = batch.contracts, leverage_at(batch.dynamics, row)
-        return _RECENT.get((c.terms_of(row), law), partial(cls._made, c, row, law))
+        return _RECENT.get((c.terms_of(row), law, breaks), partial(cls._made, c, row, law, breaks))
 
     @classmethod
-    def _made(cls, c: Contracts, row: int, law: LeveragedLaw | None) -> "UnitContract":
-        strike, timeline = float(c.strike[row]), timeline_of(c, row, law.switches if law else ())
-        rebate = float(c.rebate[row] / c.scale[row])
-        lower, note = float(c.lower[row]), c.schedule_of(row).note
+    def _made(
+        cls, c: Contracts, row: int, law: LeveragedLaw | None, breaks: tuple[float, ...]
+    ) -> "UnitContract":
+        strike, timeline = (
+            float(c.strike[row]),
+            timeline_of(c, row, np.append(law.switches, breaks) if law else breaks),
+        )
+        rebate, schedule = float(c.rebate[row] / c.scale[row]), c.schedule_of(row)
+        lower, note = float(c.lower[row]), schedule.note
         knock_in = math.inf if note and note.knocked_in else 0.0
         if note and c.knock_in[row]:
             # `rules.notes` has left only a knock-in that counts at maturity, or not at all.
@@ -106,13 +129,20 @@ class UnitContract:
             american=bool(c.exercise[row] == Exercise.AMERICAN),
             lower=lower / strike,
             upper=float(c.upper[row]) / strike,
-            continuous=c.schedule_of(row).monitoring_times is None,
+            continuous=schedule.monitoring_times is None,
             rebate=0.0 if c.knock_in[row] else rebate,
             forgone=rebate if c.knock_in[row] else 0.0,
             leverage=UnitLeverage.of(law, timeline.ends, strike) if law else None,
             note=note and note.with_levels(lambda level: level / strike),
             knock_in=knock_in,
+            fixing_times=schedule.average.times if schedule.average else (),
+            start_time=schedule.start_time or 0.0,
         )
+
+    def european(self) -> Self:
+        """A copy of the contract without early exercise."""
+        timeline = replace(self.timeline, exercisable=np.zeros(len(self.timeline), dtype=bool))
+        return replace(self, timeline=timeline, american=False)
 
     @property
     def leverage_rows(self) -> Indices:
@@ -129,11 +159,24 @@ class UnitContract:
             coupon = observed[first].coupon + self.note.arrears
             observed[first] = observed[first]._replace(coupon=coupon)
         lists = [column.tolist() for column in (*columns, *events)]
-        return tuple(map(Period, *lists, map(observed.get, range(len(line)))))
+        periods = list(map(Period, *lists, map(observed.get, range(len(line)))))
+        if self.fixing_times:
+            counts = np.bincount(line.periods_of(self.fixing_times))
+            shares = counts / counts[::-1].cumsum()[::-1]
+            for number in np.flatnonzero(counts).tolist():
+                periods[number] = periods[number]._replace(fixing=shares.item(number))
+        if self.start_time:
+            number = line.periods_of((self.start_time,)).item()
+            periods[number] = periods[number]._replace(starts=True)
+        return tuple(periods)
+
+    @property
+    def has_fixings(self) -> bool:
+        return bool(self.fixing_times or self.start_time)
 
     @cached_property
     def parts(self) -> int:
-        """How many functions a backward march carries: two if a note can fall into arrears."""
+        """How many columns of a march it takes: two if a note can fall into arrears."""
         return 1 + bool(self.note and self.note.can_fall_behind)
 
     @cached_property
@@ -196,10 +239,15 @@ class UnitContract:
     @cached_property
     def exercise_edge(self) -> float:
         """The log-spot from which exercise can pay: the strike, or where the two yields balance."""
-        first, side = self.periods[0], self.exercise_side
-        if first.rate <= 0 or first.dividend <= 0:
-            return 0.0
-        return side * max(side * math.log(first.rate / first.dividend), 0.0)
+        return _exercise_edge(self.periods[0], self.exercise_side)
+
+    @cached_property
+    def nearest_exercise(self) -> float:
+        """The spot nearest to the strike at which exercise can pay in any period, but for drops."""
+        side = self.exercise_side
+        paying = [p for number, p in enumerate(self.periods) if self.exercise_may_pay(number)]
+        edges = [side * _exercise_edge(period, side) for period in paying]
+        return math.exp(side * min(edges, default=0.0))
 
     @cached_property
     def has_free_boundary(self) -> bool:
@@ -208,35 +256,47 @@ class UnitContract:
     @cached_property
     def kink(self) -> float:
         """The spot, before any drop at maturity, at which the payoff bends or jumps."""
-        last = self.periods[-1]
-        return 1.0 if self.exercise_side > 0 and last.exercisable else 1.0 + last.cash
+        return 1.0 + self.kink_shift(self.periods[-1])
 
-    def exercise_value(self, spots: AnyArray) -> AnyArray:
-        return unit_payoff(self.type, spots, 1.0)
+    def kink_shift(self, last: Period) -> float:
+        """How far above its strike the kink lies, for a contract that ends with this period."""
+        return 0.0 if self.exercise_side > 0 and last.exercisable else last.cash
 
-    def payoff(self, spots: AnyArray) -> AnyArray:
+    def exercise_value(self, spots: AnyArray, strike: Array | float = 1.0) -> AnyArray:
+        return unit_payoff(self.type, spots, strike)
+
+    def payoff(self, spots: AnyArray, strike: Array | float = 1.0) -> AnyArray:
         """What is paid at maturity, but for barriers and a note's last observation."""
         if self.note is None:
-            return self.exercise_value(spots)
+            return self.exercise_value(spots, strike)
         return self.note.principal(spots, (spots.real <= self.knock_in) & (self.knock_in > 0))
 
-    def final_value(self, spots: Array, share_above: Array | None = None, part: int = 0) -> Array:
+    def final_value(
+        self,
+        spots: Array,
+        share_above: Array | None = None,
+        part: int = 0,
+        strike: Array | float = 1.0,
+        period: int = -1,
+    ) -> Array:
         """The value just before the events at maturity, away from continuous barriers.
 
         The value may jump at a node. `share_above` is then the weight of the limit from above.
+        The same contract with another `strike`, or a column of them, may end with another `period`.
         """
         if share_above is not None:
-            limits = self.final_value(spots * _NUDGES, None, part)
+            nudged = spots * (_NUDGES if np.isscalar(strike) else _NUDGES[:, None])
+            limits = self.final_value(nudged, None, part, strike, period)
             return np.asarray(limits[0] + share_above * (limits[1] - limits[0]))
-        last = self.periods[-1]
+        last = self.periods[period]
         dropped = np.maximum(spots - last.cash, 0.0) if last.cash else spots
-        values = self.payoff(dropped)
+        values = self.payoff(dropped, strike)
         if self.forgone:
             values -= self.forgone
         if self.barred and (self.continuous or last.monitored):
-            values[self.is_hit(dropped)] = self.rebate
+            np.copyto(values, self.rebate, where=self.is_hit(dropped))
         if last.exercisable and last.cash:
-            values = np.maximum(values, self.exercise_value(spots))
+            values = np.maximum(values, self.exercise_value(spots, strike))
         if last.observation:
             mixing, offsets = self._backwards(last.observation, dropped)
             values = mixing[..., part, 0] * values + offsets[..., part]
@@ -296,6 +356,12 @@ class UnitContract:
         return self.american and (earned > 0 or forgone < earned)
 
 
+def _exercise_edge(period: Period, side: int) -> float:
+    if period.rate <= 0 or period.dividend <= 0:
+        return 0.0
+    return side * max(side * math.log(period.rate / period.dividend), 0.0)
+
+
 def has_no_dates(batch: Batch) -> AnyArray:
     """The rows whose equation is the same at all times, so that one solve gives every maturity."""
     c, leverage = batch.contracts, highest_leverage(batch.dynamics)
@@ -309,7 +375,15 @@ def contract_keys(batch: Batch) -> list[AnyArray]:
     """Columns in which rows must agree to be one problem, besides maturity and cash."""
     c, leverage = batch.contracts, highest_leverage(batch.dynamics)
     barriers = np.round([c.lower / c.strike, c.upper / c.strike], _DIGITS)
-    styles: list[AnyArray] = [c.type, c.exercise, c.knock, c.dates, c.schedule]
+    # Dividends after the maturity do not tell contracts apart.
+    has_dates = c.rows_beyond(_WITHOUT_DATES) | c.pays_cash
+    styles: list[AnyArray] = [
+        c.type,
+        c.exercise,
+        c.knock,
+        c.dates,
+        np.where(has_dates, c.schedule, -1),
+    ]
     # A leverage and a note's levels break the scaling of a price with its strike.
     strikes = [] if leverage is None else [np.where(leverage > 0, c.strike, 0.0)]
     if "note" in c.features:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.ranks import shared_map
 from heston_rb.base.threads import thread_map
 from heston_rb.engines import compiled
@@ -21,7 +21,7 @@ from heston_rb.engines.montecarlo.walk import walk
 from heston_rb.engines.protocol import Engine, Policy, Request
 from heston_rb.engines.rules.differences import Bumps
 from heston_rb.finance.contracts import Batch, Contracts
-from heston_rb.finance.features import EARLY_EXERCISE, FIXINGS, KNOWN
+from heston_rb.finance.features import EARLY_EXERCISE, KNOWN
 from heston_rb.finance.leverage import LeveragedLaw
 from heston_rb.finance.parameters import HestonLaw
 from heston_rb.finance.valuation import Valuation
@@ -42,7 +42,11 @@ class MonteCarloEngine(Engine):
     name = "montecarlo"
     laws = (HestonLaw, LeveragedLaw)
     features = KNOWN - EARLY_EXERCISE
-    policy = Policy(discretises=True, final_estimate=math.inf, only_with=FIXINGS)
+    policy = Policy(discretises=True, final_estimate=math.inf)
+
+    def leaves(self, batch: Batch, request: Request) -> Mask:
+        """Without fixings, the other engines are the faster."""
+        return ~batch.contracts.has_fixings
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
         groups, c = shared_groups(batch), batch.contracts

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heston_rb.base.arrays import Mask
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.protocol import Request
 from heston_rb.engines.rules.styles import Evaluate
@@ -41,10 +42,7 @@ def with_deterministic_limit(batch: Batch, request: Request, solve: Evaluate) ->
     """`solve` for the rows that have any variance to speak of, and the limit for the others."""
     if _all_have_variance(batch):
         return solve(batch, request)
-    variance = total_variance(batch.dynamics.by_row, batch.contracts.maturity)
-    if (leverage := highest_leverage(batch.dynamics)) is not None:
-        variance = variance * np.where(leverage > 0, leverage**2, 1.0)
-    still = variance < LEAST_DEVIATION**2
+    still = lack_variance(batch)
     if not np.count_nonzero(still):
         return solve(batch, request)
     result = request.zeros(batch)
@@ -56,6 +54,14 @@ def with_deterministic_limit(batch: Batch, request: Request, solve: Evaluate) ->
         limit = _limit(contract, batch.dynamics.at(row), spot, request.with_derivatives)
         result.put(slice(row, row + 1), limit.times(c.scale[row]))
     return result
+
+
+def lack_variance(batch: Batch) -> Mask:
+    """The rows whose log-spot has a standard deviation below `LEAST_DEVIATION` at maturity."""
+    variance = total_variance(batch.dynamics.by_row, batch.contracts.maturity)
+    if (leverage := highest_leverage(batch.dynamics)) is not None:
+        variance = variance * np.where(leverage > 0, leverage**2, 1.0)
+    return np.asarray(variance < LEAST_DEVIATION**2)
 
 
 def _all_have_variance(batch: Batch) -> bool:

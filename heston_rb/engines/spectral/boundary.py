@@ -70,9 +70,10 @@ def _depth_of_boundary(solver: BackwardSolver) -> float:
     that are clear of the boundary. That is accurate to a fraction of a cell.
     """
     side, spots = solver.problem.contract.exercise_side, solver.on_spots(_LEVELS.spot)
-    in_the_money = np.flatnonzero(spots.exercise.obstacle[1:-1] > 0)[::side] + 1
+    (obstacle,) = spots.exercise.obstacle
+    in_the_money = np.flatnonzero(obstacle[1:-1] > 0)[::side] + 1
     depths = side * np.log(spots.mesh.nodes[in_the_money])
-    time_values = (solver.lines(_LEVELS)[0, 0] - spots.exercise.obstacle)[in_the_money]
+    time_values = (solver.lines(_LEVELS)[0, 0, 0] - obstacle)[in_the_money]
     exercised = np.flatnonzero(time_values <= 1e-12 * np.exp(np.maximum(side * depths, 0)))
     if not len(exercised):
         return math.nan

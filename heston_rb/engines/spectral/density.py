@@ -26,7 +26,7 @@ class DensityMesh:
         self.mesh, count = mesh, len(mesh.nodes)
         self.bands = _transposed(mesh.bands)
         self.no_exercise = ExerciseOnMesh(
-            np.full(count, -np.inf), mesh.share_above, kink_quadrature(mesh.degree)
+            np.full((1, count), -np.inf), mesh.share_above, kink_quadrature(mesh.degree)
         )
         self.remaps = _banded([_dropped(mesh, drop) for drop in drops.tolist()], count)
         stencil = stencils(mesh.nodes[1:-1], np.ones(1), SPACE_POINTS, 3)
@@ -74,7 +74,7 @@ class DensityMarch:
             remaps=spots.remaps,
             readout=self._sums,
         )
-        return march(MarchJob(system, state, int(steps[:, RECORD].sum())))[0]
+        return march(MarchJob(system, state[None], int(steps[:, RECORD].sum())))[0][:, 0]
 
     def _rate_of_change(self, weights: Array, step: Array, leverage: Array) -> Array:
         """The transposed operator of a step, applied to these weights."""
@@ -134,4 +134,4 @@ def _banded(matrices: list[Array], count: int) -> Remaps:
     width = int(((after - first) * table.any(axis=2)).max(initial=1))
     first = np.minimum(first, count - width)
     weights = np.take_along_axis(table, first[..., None] + np.arange(width), axis=2)
-    return Remaps(first, weights, np.ones((*first.shape, 1, 1)), np.zeros((*first.shape, 1)))
+    return Remaps.unmixed(first, weights)

@@ -83,6 +83,10 @@ def choose_domain(problem: Problem, tolerance: float) -> Domain:
     _require_representable(problem)
     low = min(_lower_end(problem, log_allowed), problem.reads[0] - margin)
     high = max(_upper_end(problem, log_allowed), problem.reads[1] + margin)
+    if contract.fixing_times:
+        # Each fixing carries the value outwards, so the ends are reached. Few paths must return.
+        low = min(low, -_tail(problem, 1, log_allowed).reach(log_allowed) - contract.drift[1])
+        high = max(high, _tail(problem, -1, log_allowed).reach(log_allowed) - contract.drift[0])
     low_is_wall = contract.continuous and contract.lower > math.exp(low)
     high_is_wall = contract.continuous and math.log(contract.upper) < high
     return Domain(
@@ -97,7 +101,7 @@ def choose_domain(problem: Problem, tolerance: float) -> Domain:
 def _require_representable(problem: Problem) -> None:
     contract = problem.contract
     lowest, highest = problem.spot_range
-    sizes = [highest, problem.deviation, problem.total_cash, contract.rebate]
+    sizes = [highest, problem.deviation, problem.contract.total_cash, contract.rebate]
     sizes += [contract.forgone, contract.lower]
     if not (all(size < _LARGEST for size in sizes) and lowest > 1 / _LARGEST):
         raise SolverError("the inputs are too extreme for a mesh in the spot")
@@ -117,9 +121,15 @@ def _upper_end(problem: Problem, log_allowed: float) -> float:
     contract = problem.contract
     if contract.type in (OptionType.CALL, OptionType.ASSET):
         barrier = math.log(contract.upper) if contract.upper < math.inf else 0.0
-        log_allowed -= min(max(barrier, problem.contract.exercise_edge, 0.0), _MOST_STAKE)
+        barrier -= problem.log_strikes[0] * (contract.upper < math.inf)
+        log_allowed -= min(max(barrier, contract.exercise_edge, 0.0), _MOST_STAKE)
     tail = _tail(problem, 1, log_allowed)
-    return problem.reads[1] + problem.contract.drift[1] + tail.reach(log_allowed)
+    if contract.start_time:
+        # A forward start has the spot itself at stake, which takes one from the tail's power.
+        if tail.log_moment - log_allowed > _MOST_STAKE * (tail.power - 1):
+            raise SolverError("the spot's upper tail is too heavy for a forward start on a mesh")
+        tail = tail._replace(power=tail.power - 1)
+    return problem.reads[1] + contract.drift[1] + tail.reach(log_allowed)
 
 
 def _lower_end(problem: Problem, log_allowed: float) -> float:
@@ -129,7 +139,7 @@ def _lower_end(problem: Problem, log_allowed: float) -> float:
     """
     contract, start = problem.contract, problem.reads[0] + problem.contract.drift[0]
     tail = _tail(problem, -1, log_allowed)
-    seldom_reached = math.exp(start - tail.reach(log_allowed)) - problem.total_cash
+    seldom_reached = math.exp(start - tail.reach(log_allowed)) - problem.contract.total_cash
 
     jumps = (level for level, _ in contract.jumps)
     lowest_level = math.log(
@@ -138,7 +148,7 @@ def _lower_end(problem: Problem, log_allowed: float) -> float:
     lowest_level -= problem.contract.drift[1] - problem.contract.drift[0]
     fall = (tail.log_moment - log_allowed + start - lowest_level) / (tail.power + 1)
     # Cash dividends shorten the way down.
-    if problem.total_cash:
-        fall = start - math.log(math.exp(start - fall) + problem.total_cash)
+    if problem.contract.total_cash:
+        fall = start - math.log(math.exp(start - fall) + problem.contract.total_cash)
     no_return = lowest_level + log_allowed - tail.log_chance(fall)
     return max(math.log(seldom_reached), no_return) if seldom_reached > 0 else no_return

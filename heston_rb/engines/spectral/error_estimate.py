@@ -23,6 +23,9 @@ _OFFSETS = np.array([[0.0], [-0.08], [0.08], [-0.25], [0.25]])
 AT_SPOT, NEAR_SPOTS, ALL_SPOTS, VARIANCE_SLOPE = 0, slice(3), slice(len(_OFFSETS)), len(_OFFSETS)
 # Before a monitoring date, the unit of the offsets is at most this many of its standard deviations.
 _FIRST_DEVIATIONS = 4.0
+# A premium's neighbours lie this much nearer. A fitted leverage spikes some way from today's spot,
+# and its few steps err there by several times what they do at the row.
+_PREMIUM_REACH = 0.4
 # For a contract whose holder cannot exercise today.
 NO_PAYOFFS = np.zeros((len(_OFFSETS), 0))
 ByDirection = tuple[float, float, float]
@@ -45,7 +48,7 @@ def probe_spots(problem: Problem, domain: Domain) -> Array:
     )
     if problem.shortest < problem.horizon:
         unit = np.minimum(problem.deviations, unit)
-    spots = with_neighbours(problem.spots, unit)
+    spots = with_neighbours(problem.spots, unit * (_PREMIUM_REACH if problem.of_premiums else 1.0))
     if domain.low_is_wall:
         np.maximum(spots, math.exp(domain.low), out=spots)
     if domain.high_is_wall:
@@ -72,21 +75,29 @@ class ErrorWeights(NamedTuple):
 _LINEAR = ErrorWeights((0.0, 0.0, 0.0), (1.3, 1.3, 0.2), (1.0, 1.0, 1.0), slope_share=0.15)
 # An exercise date leaves a kink in the variance too, where convergence is then only algebraic.
 _EXERCISE_DATES = _LINEAR._replace(error=(1.3, 2.2, 0.2))
+# A forward start is read beside its kink at every variance, and near v = 0 that kink stays sharp.
+_FORWARD_START = _LINEAR._replace(error=(2.6, 2.0, 0.2))
 # v0 is one of the points here, and the wiggles between them do not reach the price.
 _FREE_BOUNDARY = ErrorWeights((0.0, 0.0, 0.35), (1.2, 1.3, 0.6), (2.0, 1.5, 2.5), slope_share=0.0)
 # On merged periods the changes in space are less sure. That in time is mostly the merging itself,
 # which the finer solve undoes whole.
 _MERGED = (1.3, 1.3, 0.2)
+# A chain's strikes lie between the nodes, where two meshes agree by accident more often. It also
+# takes fewer steps, which leave the exercise boundary further behind.
+_LINEAR_CHAIN = (2.0, 1.0, 1.0)
+_FREE_BOUNDARY_CHAIN = _FREE_BOUNDARY._replace(error=(1.4, 1.3, 0.9), near_exercise=(2.1, 1.5, 2.4))
 
 
 def error_weights_of(problem: Problem, is_merged: bool) -> ErrorWeights:
     if problem.contract.has_free_boundary:
-        return _FREE_BOUNDARY
+        return _FREE_BOUNDARY_CHAIN if problem.chain else _FREE_BOUNDARY
     usual = _EXERCISE_DATES if problem.contract.exercise_side else _LINEAR
-    if not is_merged:
-        return usual
-    spot, variance, time = (a * b for a, b in zip(usual.error, _MERGED, strict=True))
-    return usual._replace(error=(spot, variance, time))
+    if problem.contract.start_time:
+        usual = _FORWARD_START
+    for factors in [_MERGED] * is_merged + [_LINEAR_CHAIN] * (problem.chain is not None):
+        spot, variance, time = (a * b for a, b in zip(usual.error, factors, strict=True))
+        usual = usual._replace(error=(spot, variance, time))
+    return usual
 
 
 class WeighedChanges(NamedTuple):

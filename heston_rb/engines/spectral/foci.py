@@ -1,6 +1,7 @@
 """Where the value is rough in the log-spot: at kinks, barriers, dividends, exercise and bends."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.engines.equation.unit_contract import Period
 from heston_rb.engines.equation.unit_leverage import UnitLeverage
-from heston_rb.engines.spectral.problem import Problem
+from heston_rb.engines.spectral.problem import ContractChain, Problem
+from heston_rb.finance.dates import SAME_TIME
 
 # These were tuned together; scripts/bench/spectral.py and accuracy.py judge them. A smaller scale
 # spends cells where nothing happens. A larger one lets two coarse meshes miss a feature alike, and
@@ -17,6 +19,14 @@ from heston_rb.engines.spectral.problem import Problem
 #
 # Scales of the foci, in standard deviations of the log-spot over the time that they have to smooth.
 _KINK_SCALE, _BARRIER_SCALE, _EXERCISE_SCALE, _READ_SCALE = 0.5, 0.15, 0.5, 2.0
+# The scale among a chain's strikes; and that where exercise or drops sample the value, and lose the
+# accuracy of its projection. Exercise is followed this many standard deviations beyond the rows.
+_CHAIN_SCALE, _SAMPLED_CHAIN_SCALE, _CHAIN_REACH = 1.6, 0.4, 0.4
+# A chain's kinks that meet an event are resolved this far from the rows, on this multiple of their
+# width.
+_EVENT_REACH, _EVENT_SCALE = 2.0, 2.0
+# The scale around a forward start's spot, which is followed this many standard deviations.
+_START_SCALE, _START_REACH = 0.5, 1.0
 # The scale of the density's foci; and the `fat_tail` at which a barrier's focus is halved.
 _DENSITY_SCALE, _SINGULAR_TAIL = 0.7, 3.0
 # Cash dividends are followed down to this share of the forward.
@@ -35,6 +45,7 @@ _MOST_CELLS = 30
 _DECAY = 2.0
 # No bend is resolved more finely than this share of the standard deviation at maturity.
 _FINEST_BEND = 0.01
+Interval = tuple[float, float]
 
 
 class Focus(NamedTuple):
@@ -58,13 +69,17 @@ class Focus(NamedTuple):
 
 
 def find_foci(problem: Problem) -> list[Focus]:
-    contract = problem.contract
-    foci = [*_at_maturity(problem), *_at_barriers(problem)]
+    contract, (lowest, highest) = problem.contract, problem.log_strikes
+    foci = [*(_at_maturity(problem) if lowest == highest else ()), *_at_barriers(problem)]
     foci += [moved for focus in foci for moved in _along_the_way(problem, focus.low)]
-    if side := contract.exercise_side:
+    if lowest < highest:
+        foci += _among_strikes(problem)
+    elif side := contract.exercise_side:
         edge, deviation = problem.contract.exercise_edge, problem.deviation
         foci.append(Focus.between(edge, edge + side * deviation, _EXERCISE_SCALE * deviation))
-    if problem.total_cash:
+    if problem.chain:
+        foci += _at_sharp_events(problem, problem.chain)
+    if contract.total_cash:
         foci += _at_dividends(problem)
     return [*foci, _at_the_rows(problem)]
 
@@ -93,13 +108,76 @@ def _sharpness(problem: Problem, time: float) -> float:
 
 
 def _at_maturity(problem: Problem) -> Iterator[Focus]:
-    contract, scale = problem.contract, _KINK_SCALE * _sharpness(problem, problem.shortest)
+    contract = problem.contract
+    last = contract.fixing_times[-1] if contract.fixing_times else problem.shortest
+    scale = _KINK_SCALE * _sharpness(problem, last)
+    if contract.start_time:
+        yield _after_the_start(problem)
     kinks = {contract.kink} if contract.has_kink else set()
     if contract.exercise_side:
         kinks.add(1.0)
     for kink in kinks:
         if not contract.continuous or contract.lower <= kink <= contract.upper:
             yield Focus.at(math.log(kink), scale, pinned=True)
+
+
+def _after_the_start(problem: Problem) -> Focus:
+    """The focus of a forward start, whose strike will lie wherever the spot is at its start."""
+    before, (low, high) = problem.deviation_at(problem.contract.start_time), problem.reads
+    share_after = math.sqrt(max(1 - (before / problem.deviation) ** 2, 0.0))
+    scale = _START_SCALE * max(share_after, _FINEST_SHARE) * _sharpness(problem, problem.horizon)
+    return Focus.between(low - _START_REACH * before, high + _START_REACH * before, scale)
+
+
+def _among_strikes(problem: Problem) -> Iterator[Focus]:
+    """The foci of many strikes, which get no lines: fine where the spot is likely to meet them."""
+    contract, (low, high), strikes = problem.contract, problem.reads, problem.log_strikes
+    is_sampled = contract.exercise_side or contract.total_cash
+    share = _SAMPLED_CHAIN_SCALE if is_sampled else _CHAIN_SCALE
+    yield _where_met(strikes, (low, high), share * _sharpness(problem, problem.shortest))
+    yield _where_met(strikes, _drifted(problem), share * _sharpness(problem, problem.horizon))
+    if side := contract.exercise_side:
+        edges = strikes[0] + contract.exercise_edge, strikes[1] + contract.exercise_edge
+        boundaries = _widened(edges, side * problem.deviation)
+        reached = _widened((low, high), side * _CHAIN_REACH * problem.deviation)
+        yield _where_met(boundaries, reached, _EXERCISE_SCALE * problem.deviation)
+
+
+def _drifted(problem: Problem) -> Interval:
+    """The log-spots that the rows' forwards pass."""
+    contract, (low, high) = problem.contract, problem.reads
+    left = max(1 - contract.total_cash / problem.spot_range[0], _LOWEST_CENTRE)
+    return low + contract.drift[0] + math.log(left), high + contract.drift[1]
+
+
+def _at_sharp_events(problem: Problem, chain: ContractChain) -> Iterator[Focus]:
+    """The focus of kinks that are still sharp when a drop or an exercise date meets them.
+
+    Both sample the value, and so lose what the kink's projection had gained.
+    """
+    contract, least_variance = problem.contract, math.inf
+    dates = [p.end for p in contract.periods if p.cash or (p.exercisable and not contract.american)]
+    for maturity in set(chain.maturities.tolist()):
+        if earlier := bisect_left(dates, maturity - SAME_TIME):
+            before, after = map(problem.deviation_at, (dates[earlier - 1], maturity))
+            least_variance = min(least_variance, max(after**2 - before**2, 0.0))
+    width = max(math.sqrt(least_variance), _FINEST_SHARE * problem.deviation)
+    if width < problem.deviation:
+        (lowest, highest), (low, high) = problem.log_strikes, _drifted(problem)
+        kinks = lowest, math.log(math.exp(highest) + contract.total_cash)
+        reach = _EVENT_REACH * problem.deviation
+        yield _where_met(kinks, (low - reach, high + reach), _EVENT_SCALE * width)
+
+
+def _where_met(features: Interval, spots: Interval, scale: float) -> Focus:
+    """The focus on those of the `spots` that are among the `features`, or else the nearest."""
+    low, high = (min(max(end, spots[0]), spots[1]) for end in features)
+    return Focus.between(low, high, scale)
+
+
+def _widened(interval: Interval, move: float) -> Interval:
+    """The interval, and all that it passes on its way by `move`."""
+    return interval[0] + min(move, 0.0), interval[1] + max(move, 0.0)
 
 
 def _at_barriers(problem: Problem) -> Iterator[Focus]:
@@ -128,7 +206,7 @@ def _along_the_way(problem: Problem, x: float) -> Iterator[Focus]:
     """Foci along the way of a feature at x, which the carry and the dividends move."""
     least, most = problem.contract.drift
     width = min(problem.deviation, _MOVING_WIDTH * _sharpness(problem, problem.horizon))
-    low, high = x - most, math.log(math.exp(x) + problem.total_cash) - least
+    low, high = x - most, math.log(math.exp(x) + problem.contract.total_cash) - least
     if high - low > width / 2:
         for share in _WAY_SHARES:
             ends = x + share * (low - x), x + share * (high - x)
@@ -167,7 +245,7 @@ def _at_dividends(problem: Problem) -> Iterator[Focus]:
                 yield Focus.at(math.log(level + drop), _KINK_SCALE * spread, pinned=True)
             elif later := [date for date in dates if date > time]:
                 yield _moved(problem, level, drop, time, later[0])
-        if time < problem.horizon and contract.has_kink:
+        if time < problem.horizon and contract.has_kink and problem.log_strikes == (0.0, 0.0):
             to_come = sum(period.cash for period in periods[number:])
             yield _moved(problem, 1.0, to_come, time, problem.horizon)
 
@@ -176,9 +254,7 @@ def _moved(problem: Problem, level: float, drop: float, time: float, made: float
     """The focus of a kink that is `made` at `level`, and has spread by the drop at `time`."""
     before, after = problem.deviation_at(time) ** 2, problem.deviation_at(made) ** 2
     width = max(math.sqrt(max(after - before, 0.0)), _FINEST_SHARE * problem.deviation)
-    least, most = problem.factor_range
-    ends = math.log(level + least * drop), math.log(level + most * drop)
-    return Focus.between(*ends, width * level / (level + drop))
+    return Focus.at(math.log(level + drop), width * level / (level + drop))
 
 
 class Bends(NamedTuple):

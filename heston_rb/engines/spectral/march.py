@@ -19,6 +19,7 @@ from heston_rb.engines.spectral.program import (
     RECORD,
     ROW,
     SAVE,
+    WAITING,
     Action,
 )
 from heston_rb.engines.spectral.variance import DIFFUSION, DRIFT, FIRST, SECOND, VARIANCE, ZEROTH
@@ -31,7 +32,7 @@ _OF_THE_MATRIX = [LENGTH, CARRY, RATE, ROW]
 
 
 class ExerciseOnMesh(NamedTuple):
-    """Early exercise at the nodes. `obstacle` is -inf where it never binds."""
+    """Early exercise at the nodes. `obstacle[column, node]` is -inf where it never binds."""
 
     obstacle: Array
     share_above: Array
@@ -55,10 +56,10 @@ class Discretisation(NamedTuple):
 
 
 class MarchJob(NamedTuple):
-    """A march of `state[field, node, point]`, in place, with so many steps that record.
+    """A march of `state[column, field, node, point]`, in place, with so many steps that record.
 
-    If the maps mix several parts, the fields of each follow those of the one before. Only the first
-    part is read, and only one may have early exercise.
+    A column is one function of the spot and the variance, such as one contract's value. Its first
+    field is that function, and the others are its tangents. All columns share the factors.
     """
 
     system: Discretisation
@@ -67,11 +68,12 @@ class MarchJob(NamedTuple):
 
 
 def march(*jobs: MarchJob) -> list[Array]:
-    """What each of up to four jobs reads at the steps that record: shape (record, line, node).
+    """What each of up to four jobs reads at the steps that record.
 
-    There is a line for each field. Backwards, the value's derivative by v0 follows, and with
-    tangents that by the time to maturity. Jobs come together because it takes a thread as long to
-    get the interpreter's lock back as to run a small one.
+    The shape is (record, column, line, node). There is a line for each field. Backwards, the
+    value's derivative by v0 follows, and with tangents that by the time to maturity. Jobs come
+    together because it takes a thread as long to get the interpreter's lock back as to run a small
+    one.
     """
     stop_if_abandoned()
     if compiled.kernels is None:
@@ -80,8 +82,9 @@ def march(*jobs: MarchJob) -> list[Array]:
     histories, arguments = [], list[Any]()
     for system, state, records in jobs:
         is_transposed, bands, couplings, steps, leverage, exercise, remaps, readout = system
-        fields, nodes = len(state) // remaps.offsets.shape[2], state.shape[1]
-        history = np.empty((records, fields if is_transposed else fields + 1 + (fields > 1), nodes))
+        columns, fields, nodes, _ = state.shape
+        lines = fields if is_transposed else fields + 1 + (fields > 1)
+        history = np.empty((records, columns, lines, nodes))
         histories.append(history)
         arguments += (_LEAST_GAIN, _SAME_LENGTH, is_transposed, bands, couplings, steps)
         arguments += (*leverage, *exercise, *remaps, readout, state, history)
@@ -91,19 +94,17 @@ def march(*jobs: MarchJob) -> list[Array]:
 
 def _by_scipy(job: MarchJob) -> Array:
     with one_thread():
-        history, job.state[:] = _ScipyMarch(job.system, job.state.copy()).run()
-    return history
+        return _ScipyMarch(job.system, job.state).run()
 
 
 class _ScipyMarch:
-    """The march without compiled code. `state[field, node, point]` is the value, then tangents."""
+    """The march without compiled code, of `state[column, field, node, point]` in place."""
 
     def __init__(self, system: Discretisation, state: Array) -> None:
         self._system, self._state = system, state
         self._saved, self._multiplier = np.zeros((2, *state.shape))
-        self._obstacle = system.exercise.obstacle[:, None]
-        _, nodes, points = state.shape
-        self._fields = len(state) // system.remaps.offsets.shape[2]
+        self._rate_of_change = np.zeros_like(state[:, 0])
+        _, _, nodes, points = state.shape
         half_band = system.bands.shape[2] // 2
         self._offsets = np.arange(-half_band, half_band + 1)
         self._neighbours = np.clip(np.arange(nodes)[:, None] + self._offsets, 0, nodes - 1)
@@ -113,83 +114,82 @@ class _ScipyMarch:
         self._diagonals = (half_band + 1) * points - 1
         self._factorised = np.full(len(_OF_THE_MATRIX), np.nan)
 
-    def run(self) -> tuple[Array, Array]:
-        """The lines, and the last state."""
+    def run(self) -> Array:
         history = []
         for step in self._system.steps:
             stop_if_abandoned()
+            active = len(self._state) - int(step[WAITING])
             if step[ACTION] == Action.EXERCISE:
-                self._exercise()
+                for column in range(active):
+                    self._exercise(column)
             elif step[ACTION] == Action.REMAP:
-                self._remap(int(step[MAP]))
+                self._remap(int(step[MAP]), active)
             else:
-                self._step(step)
+                self._step(step, active)
             if step[RECORD]:
                 history.append(self._lines())
-        return np.array(history), self._state
+        return np.array(history).reshape(-1, *self._lines().shape)
 
-    def _lift_to_obstacle(self) -> None:
-        binds = self._state[0] < self._obstacle
-        self._state[1:, binds] = 0.0
-        self._state[0] = np.maximum(self._state[0], self._obstacle)
+    def _lift_to_obstacle(self, columns: slice) -> None:
+        state, obstacle = self._state[columns], self._system.exercise.obstacle[columns, :, None]
+        state[:, 1:] *= (state[:, 0] >= obstacle)[:, None]
+        state[:, 0] = np.maximum(state[:, 0], obstacle)
 
-    def _exercise(self) -> None:
+    def _exercise(self, column: int) -> None:
         """Add the gain from exercise, where it is positive.
 
         In a cell where it changes sign, its projection is added in place of its nodal values. A
         kink between nodes would make the error depend erratically on the mesh.
         """
-        obstacle, share_above, (samples, projection) = self._system.exercise
-        degree = samples.shape[1] - 1
+        obstacles, share_above, (samples, projection) = self._system.exercise
+        state, obstacle, degree = self._state[column], obstacles[column], samples.shape[1] - 1
         cells = np.arange(1, len(obstacle) - 2, degree)[:, None] + np.arange(degree + 1)
         cells = cells[np.isfinite(obstacle[cells]).all(axis=1)]
-        gains = -self._state[:, cells]
-        gains[0] += self._obstacle[cells]
+        gains = -state[:, cells]
+        gains[0] += obstacle[cells, None]
         has_kink = (gains[0].max(axis=1) > _LEAST_GAIN) & (gains[0].min(axis=1) < 0)
         sampled = samples @ gains
         changes = projection.T @ (sampled * (sampled[0] > 0)) - gains * (gains[0] > 0)
         changes *= has_kink[:, None]
         changes[:, :, 0] *= share_above[cells[:, :1]]
         changes[:, :, -1] *= 1 - share_above[cells[:, -1:]]
-        self._lift_to_obstacle()
+        self._lift_to_obstacle(slice(column, column + 1))
         for node in range(degree + 1):
-            self._state[:, cells[:, node]] += changes[:, :, node]
+            state[:, cells[:, node]] += changes[:, :, node]
 
-    def _remap(self, number: int) -> None:
-        first, weights, mixing, offsets = (table[number] for table in self._system.remaps)
-        stencils = first[:, None] + np.arange(weights.shape[1])
-        moved = np.einsum("ik,fikp->fip", weights, self._state[:, stencils])
-        parts = np.einsum(
-            "iab,bfip->afip", mixing, moved.reshape(-1, self._fields, *moved.shape[1:])
-        )
-        parts[:, 0] += offsets.T[:, :, None]
-        self._state = parts.reshape(moved.shape)
+    def _remap(self, number: int, active: int) -> None:
+        first, weights, sources, mixing, offsets = (table[number] for table in self._system.remaps)
+        state, stencils = self._state[:active], first[:, None] + np.arange(weights.shape[1])
+        moved = np.einsum("ik,cfikp->cifp", weights, state[:, :, stencils])
+        groups = moved.reshape(-1, len(sources), *moved.shape[1:])
+        mixed = np.zeros_like(groups)
+        for term in range(mixing.shape[2]):
+            taken = groups[:, sources + term, np.arange(len(first))]
+            mixed += mixing[:, :, term, None, None] * taken
+        mixed[:, :, :, 0] += offsets[:, :, None]
+        state[:] = mixed.reshape(moved.shape).swapaxes(1, 2)
         self._multiplier[:] = 0.0
 
-    def _step(self, step: Array) -> None:
+    def _step(self, step: Array, active: int) -> None:
         length, constrained = step[LENGTH], step[ACTION] == Action.SOLVE_ABOVE_OBSTACLE
-        right: Array = step[OF_CURRENT] * self._state + step[OF_SAVED] * self._saved
+        state, saved, multiplier = (
+            a[:active] for a in (self._state, self._saved, self._multiplier)
+        )
+        right: Array = step[OF_CURRENT] * state + step[OF_SAVED] * saved
         if step[SAVE]:
-            self._saved = self._state
-        loads = right + length * self._multiplier * constrained
+            saved[:] = state
+        loads = right + length * multiplier * constrained
         if not np.allclose(step[_OF_THE_MATRIX], self._factorised, rtol=_SAME_LENGTH, atol=0):
             self._factorise(step)
-        parts = loads.reshape(-1, self._fields, *loads.shape[1:])
-        self._state = np.concatenate([self._with_tangents(part, length) for part in parts])
+        state[:, 0] = self._solve(loads[:, 0])
+        for fields, own_loads in zip(state, loads, strict=True) if state.shape[1] > 1 else ():
+            fields[1:] = self._solve(own_loads[1:] + length * self._operator_slopes(fields[0]))
         if constrained:
             # Ikonen and Toivanen: take the old multiplier out again, and let exercise give the new.
-            held = self._state - length * self._multiplier
-            self._state = held.copy()
-            self._lift_to_obstacle()
-            self._multiplier = (self._state - held) / length
-        self._rate_of_change = (self._state[0] - right[0]) / length
-
-    def _with_tangents(self, loads: Array, length: float) -> Array:
-        value = self._solve(loads[:1])
-        if len(loads) == 1:
-            return value
-        tangents = self._solve(loads[1:] + length * self._operator_slopes(value[0]))
-        return np.concatenate([value, tangents])
+            state[:] = held = state - length * multiplier
+            self._lift_to_obstacle(slice(active))
+            multiplier[:] = (state - held) / length
+        self._rate_of_change[:active] = (state[:, 0] - right[:, 0]) / length
 
     def _operator_slopes(self, value: Array) -> Array:
         system, near = self._system, value[self._neighbours]
@@ -205,7 +205,7 @@ class _ScipyMarch:
     def _factorise(self, step: Array) -> None:
         from scipy.linalg import lapack
 
-        _, nodes, points = self._state.shape
+        _, _, nodes, points = self._state.shape
         leverage = self._system.leverage.values[int(step[ROW]), self._scaling_nodes]
         second, first, zeroth = self._system.bands[[SECOND, FIRST, ZEROTH]]
         self._bands = np.array([leverage**2 * second, leverage * first, first, zeroth])
@@ -234,7 +234,9 @@ class _ScipyMarch:
 
     def _lines(self) -> Array:
         at_v0, slope_at_v0 = self._system.readout
-        if self._system.is_transposed:
-            return np.asarray(self._state @ at_v0)
-        lines = [*self._state[: self._fields] @ at_v0, self._state[0] @ slope_at_v0]
-        return np.array(lines + [self._rate_of_change @ at_v0] * (self._fields > 1))
+        lines = [self._state @ at_v0]
+        if not self._system.is_transposed:
+            lines.append(self._state[:, :1] @ slope_at_v0)
+            if self._state.shape[1] > 1:
+                lines.append(self._rate_of_change[:, None] @ at_v0)
+        return np.concatenate(lines, axis=1)

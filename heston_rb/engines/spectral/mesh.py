@@ -86,21 +86,32 @@ def _assemble(lines: Array, element: _Element) -> tuple[Array, Array, Array, Arr
 
 
 class Remaps(NamedTuple):
-    """Events as affine maps. The parts of the solution at node i become
+    """Events as affine maps, each of which moves the columns along the spot and then mixes them.
 
-    offsets[i] + mixing[i] sum weights[i, k] u[first[i] + k].
+    With moved[c, i] = sum_k weights[i, k] u[c, first[i] + k], column c of a group becomes
+
+        u[c, i] = offsets[c, i] + sum_k mixing[c, i, k] moved[sources[c, i] + k, i].
+
+    The columns are taken in groups of as many as `sources` has rows. Each table has a leading axis
+    for the map.
     """
 
     first: Indices
     weights: Array
+    sources: Indices
     mixing: Array
     offsets: Array
 
+    @classmethod
+    def unmixed(cls, first: Indices, weights: Array) -> "Remaps":
+        """The maps that only move each column."""
+        shape = len(first), 1, first.shape[1]
+        return cls(first, weights, np.zeros(shape, np.intp), np.ones((*shape, 1)), np.zeros(shape))
+
 
 @lru_cache(maxsize=256)
-def _no_remaps(count: int, points: int, parts: int) -> Remaps:
-    shapes = (points,), (parts, parts), (parts,)
-    return Remaps(np.empty((0, count), np.intp), *(np.empty((0, count, *own)) for own in shapes))
+def _no_remaps(count: int) -> Remaps:
+    return Remaps.unmixed(np.empty((0, count), np.intp), np.empty((0, count, 1)))
 
 
 class Scaling(NamedTuple):
@@ -157,35 +168,29 @@ class SpotMesh:
         matrix[:, 1:-1] = from_knots(rule, np.log(rule.points), knots)
         return matrix
 
-    def final_values(self, contract: UnitContract) -> Array:
-        """The contract's value at maturity: shape (part, node)."""
-        shares = self.share_above if contract.may_jump else None
-        parts = np.array(
-            [contract.final_value(self.nodes, shares, n) for n in range(contract.parts)]
-        )
-        for values in parts if contract.barred or contract.note else ():
-            self._continue_linearly(values)
-            values[self._walls] = contract.rebate
-        return parts
+    def fit_to_ends(self, values: Array, rebate: float) -> None:
+        """Sets `values[column, node]` at the walls and at the ghosts.
 
-    def _continue_linearly(self, values: Array) -> None:
-        """Sets the ghosts' values: a barrier beyond an end must not bend the line."""
-        spot, value = self.nodes.item, values.item
-        for ghost, end, inner in ((0, 1, 2), (-1, -2, -3)):
-            slope = (value(end) - value(inner)) / (spot(end) - spot(inner))
-            values[ghost] = value(end) + slope * (spot(ghost) - spot(end))
+        A barrier beyond an end must not bend the line that the end follows.
+        """
+        spot = self.nodes.item
+        for column in values:
+            value = column.item
+            for ghost, end, inner in ((0, 1, 2), (-1, -2, -3)):
+                slope = (value(end) - value(inner)) / (spot(end) - spot(inner))
+                column[ghost] = value(end) + slope * (spot(ghost) - spot(end))
+            for wall in self._walls:
+                column[wall] = rebate
 
-    def remaps(
-        self, contract: UnitContract, events: Sequence[Event], cash_factor: float = 1.0
-    ) -> Remaps:
+    def remaps(self, contract: UnitContract, events: Sequence[Event]) -> Remaps:
         """One map for each event: the spot drops, and then the barriers or a note's levels count.
 
         Both are one map, because a jump at a level must not be interpolated across.
         """
         count, points, parts = len(self.nodes), self.degree + 1, contract.parts
         if not events:
-            return _no_remaps(count, points, parts)
-        drops = cash_factor * np.array([event.cash for event in events])
+            return _no_remaps(count)
+        drops = np.array([event.cash for event in events])
         dropped = np.maximum(self.nodes - drops[:, None], 0.0)
         for wall in self._walls:
             dropped[:, wall] = self.nodes[wall]
@@ -193,17 +198,23 @@ class SpotMesh:
         mixing = np.zeros((*dropped.shape, parts, parts))
         offsets = np.zeros((*dropped.shape, parts))
         mixing[:] = np.eye(parts)
-        for number, (_, is_monitored, observation) in enumerate(events):
+        for number, event in enumerate(events):
             at = self.nodes, self.share_above, drops[number]
-            if observation:
-                mixing[number], offsets[number] = contract.observed(observation, *at, is_monitored)
-            elif is_monitored:
+            if event.observation:
+                mixing[number], offsets[number] = contract.observed(
+                    event.observation, *at, event.monitored
+                )
+            elif event.monitored:
                 alive = mixing[number, :, 0, 0] = contract.share_alive(*at)
                 offsets[number, :, 0] = (1 - alive) * contract.rebate
         # A level between an end and its ghost is out of reach.
         for table in (mixing, offsets):
             table[:, 0], table[:, -1] = table[:, 1], table[:, -2]
-        return Remaps(first.reshape(-1, count), weights.reshape(-1, count, points), mixing, offsets)
+        mixing, offsets = (
+            np.ascontiguousarray(table.swapaxes(1, 2)) for table in (mixing, offsets)
+        )
+        moves = first.reshape(-1, count), weights.reshape(-1, count, points)
+        return Remaps(*moves, np.zeros(offsets.shape, np.intp), mixing, offsets)
 
     def interpolation(self, spots: Array) -> tuple[Indices, Array]:
         """First nodes and weights that read at these spots, by each cell's polynomial."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from itertools import chain, pairwise
 
 import numpy as np
@@ -20,6 +21,8 @@ from heston_rb.engines.spectral.problem import Problem
 REFINEMENT = 1.5
 # By degree: a cell's length on level 0, as a share of its distance from the nearest focus.
 _SPACING = {2: 0.42, 4: 0.8}
+# The cells of premiums are so many times as long. At 1.7 twice as many rows are solved again.
+_PREMIUM_SPACING = 1.3
 # No cell is longer than the spacing times this, because polynomials in S must follow ln S.
 _LONGEST_CELL = 2.5
 # A kink must be this share of a standard deviation from a barrier or an end to get its own line.
@@ -49,9 +52,17 @@ class MeshDesign:
         longest: Array | float = _LONGEST_CELL
         if bends:
             longest = np.minimum(bends.scale_at((x[1:] + x[:-1]) / 2), longest)
-        self._cells = _count_cells(x, table, longest, _SPACING[self.degree])
+        spacing = _SPACING[self.degree] * (_PREMIUM_SPACING if problem.of_premiums else 1.0)
+        self._cells = _count_cells(x, table, longest, spacing)
+        self._foci = table
 
         self._fixed = np.array([domain.low, *_kinks(problem, foci, domain), domain.high])
+
+    def for_strikes(self, spacing: float) -> "MeshDesign":
+        """The meshes of a grid of strikes. A price does not follow the leverage's bends in them."""
+        design = copy(self)
+        design._cells = _count_cells(self._x, self._foci, _LONGEST_CELL, spacing)
+        return design
 
     def suits(self, problem: Problem, tolerance: float) -> bool:
         """Whether the meshes reach far enough for another problem, and have lines at its kinks."""

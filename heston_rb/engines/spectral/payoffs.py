@@ -4,23 +4,12 @@ A node's weight over its mass is the density there. That is integrated exactly a
 which needs no mesh line. The two ends and their ghosts collect what reaches them, as point masses.
 """
 
-from functools import cache
-
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array, Indices
-from heston_rb.engines.equation.projection import nodal_polynomials
+from heston_rb.engines.equation.projection import nodal_integrals
 from heston_rb.engines.spectral.mesh import SpotMesh
 from heston_rb.finance.payoffs import PAYOFF_LINES
-
-
-@cache
-def _integrals(degree: int) -> Array:
-    """Integrals from 0 to t of each nodal polynomial p and of t p: shape (2, power, node)."""
-    table, powers = np.zeros((2, degree + 3, degree + 1)), np.arange(degree + 1)[:, None]
-    table[0, 1:-1] = nodal_polynomials(degree) / (powers + 1)
-    table[1, 2:] = nodal_polynomials(degree) / (powers + 2)
-    return table
 
 
 class Payoffs:
@@ -37,7 +26,7 @@ class Payoffs:
         start, length = lines[cell], lines[cell + 1] - lines[cell]
         inner = degree * cell[:, None] + np.arange(degree + 1)
         powers = np.vander(((strikes - start) / length).clip(0, 1), degree + 3, increasing=True)
-        masses, moments = powers @ _integrals(degree)
+        masses, moments = powers @ nodal_integrals(degree)
         at_start = self._more_cash + self._more_asset * start
         shares = at_start[:, None] * masses + (self._more_asset * length)[:, None] * moments
         shares *= length[:, None] / mesh.mass[inner]

@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Indices, Mask
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.equation.unit_leverage import UnitLeverage
 from heston_rb.finance.parameters import (
@@ -23,6 +24,8 @@ from heston_rb.finance.timeline import Timeline
 _SHARES = np.array([0.1, 0.35, 0.7])
 # Merging must save this share of the periods.
 _LEAST_SAVING = 0.4
+# What it costs to solve columns again apart, in refinements of one column: for each, and to start.
+_AGAIN_PER_COLUMN, _AGAIN_AT_LEAST = 1.5, 4.0
 
 
 class Levels(NamedTuple):
@@ -41,21 +44,62 @@ class Levels(NamedTuple):
         )
 
 
+class ContractChain(NamedTuple):
+    """Contracts that differ from a problem's only in strike and maturity: a column for each.
+
+    The `strikes` are in units of the problem's, and the longest `maturities` come first. Row i of
+    the problem is read from the contract `of_row[i]`.
+    """
+
+    strikes: Array
+    maturities: Array
+    of_row: Indices
+
+    def by_last_period(self, timeline: Timeline) -> list[tuple[slice, int]]:
+        """The runs of contracts that mature together, each with the period that ends then."""
+        runs, start = [], 0
+        for period, run in groupby(timeline.periods_of(self.maturities).tolist()):
+            stop = start + len(list(run))
+            runs.append((slice(start, stop), period))
+            start = stop
+        return runs
+
+    def are_few(self, rows: Mask) -> bool:
+        """Whether it is cheaper to solve these rows again apart than to refine all columns."""
+        count = np.count_nonzero(np.bincount(self.of_row[rows]))
+        return bool(_AGAIN_PER_COLUMN * count + _AGAIN_AT_LEAST < len(self.strikes))
+
+
+class OpenStrikes(NamedTuple):
+    """Rows with fixings. Each is `sizes` times the option with this strike on what is still open.
+
+    Without `strikes`, each row's own is the unit of its spot.
+    """
+
+    sizes: Array
+    strikes: Array | None = None
+
+
 @dataclass(frozen=True)
 class Problem:
     """A contract, and the rows at which to read its value.
 
-    `spots` are in units of the strike. Only an American without dates may have `maturities` below
-    the contract's. Each row's cash dividends are the contract's times its `cash_factors`.
-    A march forwards reads other strikes than 1, down to `least_strike`.
+    `spots` are in units of the strike. Rows with other `maturities` than the contract's are columns
+    of the `chain`, or Americans without dates, which are read on the way. The march meets other
+    strikes than 1 down to `least_strike`.
+
+    A problem `of_premiums` gives what early exercise adds. Each contract is followed by a column
+    for its European, whose error on the same mesh is mostly the same, and cancels.
     """
 
     contract: UnitContract
     heston: Heston[float]
     spots: Array
     maturities: Array
-    cash_factors: Array | None = None
+    chain: ContractChain | None = None
     least_strike: float = 1.0
+    of_premiums: bool = False
+    open_strikes: OpenStrikes | None = None
 
     @cached_property
     def horizon(self) -> float:
@@ -64,6 +108,26 @@ class Problem:
     @cached_property
     def shortest(self) -> float:
         return float(min(self.maturities.tolist()))
+
+    @property
+    def reads_on_the_way(self) -> bool:
+        """Whether rows are read before the march's end, as it passes their time to maturity."""
+        return self.chain is None and self.shortest < self.horizon
+
+    @property
+    def columns_each(self) -> int:
+        """How many columns of the march each contract takes."""
+        return 2 if self.of_premiums else self.contract.parts
+
+    @property
+    def column_count(self) -> int:
+        return self.columns_each * (len(self.chain.strikes) if self.chain else 1)
+
+    @cached_property
+    def log_strikes(self) -> tuple[float, float]:
+        """The logarithms of the least and the greatest strike of the columns."""
+        strikes = [1.0] if self.chain is None else self.chain.strikes.tolist()
+        return math.log(min(strikes)), math.log(max(strikes))
 
     @cached_property
     def variance_steps(self) -> Array:
@@ -88,15 +152,16 @@ class Problem:
 
     def deviation_at(self, time: float) -> float:
         """The standard deviation of the log-spot at `time`."""
+        plain = single_total_variance(self.heston, time)
         if self.contract.leverage:
-            return math.sqrt(self.total_variance(time))
-        return math.sqrt(single_total_variance(self.heston, time))
+            return math.sqrt(np.interp(plain, *self.leveraged_totals))
+        return math.sqrt(plain)
 
     def typical_leverage(self, time: float) -> float:
         if not self.contract.leverage:
             return 1.0
-        plain = float(total_variance(self.heston, time))
-        return math.sqrt(self.total_variance(time) / plain) if plain else 1.0
+        plain = single_total_variance(self.heston, time)
+        return self.deviation_at(time) / math.sqrt(plain) if plain else 1.0
 
     def outer_leverage(self, side: int) -> float:
         """A constant L whose tail, upwards for a `side` of 1, is about as long at most.
@@ -156,16 +221,6 @@ class Problem:
         low, high = self.spot_range
         return math.log(low), math.log(high)
 
-    @property
-    def factor_range(self) -> tuple[float, float]:
-        factors = self.cash_factors
-        return (1.0, 1.0) if factors is None else (float(factors.min()), float(factors.max()))
-
-    @cached_property
-    def total_cash(self) -> float:
-        """The most that any row's spot drops by."""
-        return self.contract.total_cash * self.factor_range[1]
-
 
 def merged_contract(problem: Problem) -> UnitContract | None:
     """The contract with a leverage's many periods merged: the coarsest level in time.
@@ -175,13 +230,16 @@ def merged_contract(problem: Problem) -> UnitContract | None:
     a mean L^2 between events. The finer solve in time has every period. It puts back what the
     merging took, and its change joins the estimate. The new rows of L follow the contract's own.
 
-    None where that would save little, or where early exercise needs short steps anyway.
+    None where that would save little, and with early exercise, whose value depends on that order.
     """
     contract, line = problem.contract, problem.contract.timeline
-    if contract.leverage is None or problem.contract.has_free_boundary:
+    if contract.leverage is None or contract.has_free_boundary:
         return None
     stays = (line.cash > 0) | line.monitored | line.observed
     stays |= line.exercisable & (not contract.american)
+    stays |= [bool(period.fixing or period.starts) for period in contract.periods]
+    if problem.chain is not None:
+        stays[line.periods_of(problem.chain.maturities)] = True
     stays[line.ends.searchsorted(_SHARES * line.maturity)] = stays[-1] = True
     lasts = np.flatnonzero(stays)
     if len(lasts) > (1 - _LEAST_SAVING) * len(line):

@@ -2,7 +2,8 @@
 
 A solve sets u to the w in (I - LENGTH A) w = OF_CURRENT u + OF_SAVED saved, after copying u to
 `saved` if SAVE is set. The operator A has the step's CARRY, RATE and ROW of the leverage. Both
-time-stepping schemes are sequences of such solves.
+time-stepping schemes are sequences of such solves. A step leaves out the last WAITING columns,
+whose maturity the march has not yet reached.
 """
 
 import math
@@ -15,11 +16,12 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.engines.equation.unit_contract import Period, UnitContract
 from heston_rb.engines.spectral.problem import Problem
+from heston_rb.finance.choices import OptionType
 from heston_rb.finance.dates import SAME_TIME
 from heston_rb.finance.notes import Observation
 
-ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, ROW = range(10)
-_COLUMNS = 10
+ACTION, LENGTH, CARRY, RATE, OF_CURRENT, OF_SAVED, SAVE, RECORD, MAP, ROW, WAITING = range(11)
+_ENTRIES = 11
 
 
 class Action(IntEnum):
@@ -43,21 +45,34 @@ _STEPS_PER_WIDTH, _MOST_STEPS = 1.5, 50
 # Early exercise takes BDF2 steps in blocks that share a factorisation. The blocks grow, because
 # the exercise boundary starts like the square root of time.
 _STEPS_PER_BLOCK, _BLOCKS, _BLOCK_GROWTH = 12, 2, 2.0
+# The time that the two stages of a block's start take together, over the length of their matrix.
+_TWO_STAGES = 2 + math.sqrt(2)
 # The splitting lets the exercise boundary lag by about the root of a step. Rows next to it get a
 # last block, of this share of the steps and of their length, in which it catches up.
 _SETTLING_STEPS, _SETTLING_LENGTH = 0.5, 0.2
 # The steps of a later period with early exercise, if it were the whole life.
 _LATER_STEPS = 16
+# One contract's steps cost little beside its set-up, so it takes plenty. A chain takes at least
+# this share of them, and solves its hard rows again. So does the premium of one contract.
+_CHAIN_STEPS = 0.5
+# A chain's error grows with the interest that exercise can earn, and falls with the steps to the
+# power 3/2. Its premiums take this share where that interest is so much of the strike, or at least
+# this part of that.
+_PREMIUM_STEPS, _USUAL_EARNINGS, _LEAST_EARNINGS = 0.3, 0.025, 0.4
+# A chain's linear steps for each life of its shortest column. At 1 most chains need a second round.
+_LINEAR_CHAIN_STEPS = 2
 # Programs of up to this many periods are small enough to keep.
 _FEW_PERIODS = 64
 
 
 class Event(NamedTuple):
-    """What a map does at the end of a period: a drop, a monitoring date or an observation."""
+    """What a map does at the end of a period: a drop, and then what else that `Period` names."""
 
     cash: float
     monitored: bool = False
     observation: Observation | None = None
+    fixing: float = 0.0
+    starts: bool = False
 
 
 _NO_EVENT = Event(0.0)
@@ -85,7 +100,7 @@ def _linear_step() -> Array:
         for order in range(_STAGES)
     ]
     coefficients = np.linalg.solve(series, [1 / math.factorial(order) for order in range(_STAGES)])
-    steps = np.zeros((_STAGES, _COLUMNS))
+    steps = np.zeros((_STAGES, _ENTRIES))
     steps[:, LENGTH] = _POLE
     steps[0, OF_CURRENT], steps[0, SAVE] = coefficients[-1], 1.0
     steps[1:, OF_CURRENT], steps[1:, OF_SAVED] = 1.0, coefficients[-2::-1]
@@ -105,33 +120,38 @@ def _exercise_period(per_block: int, blocks: int, settles: bool) -> tuple[Array,
     """BDF2 steps over a period of length 1, and the time reached by each.
 
     A step h after a step g has the matrix of length 1 / (1 / h + 1 / (h + g)). Choosing h to keep
-    that constant lets the starting Euler step and each change of size share a factorisation.
+    that constant lets the start and each change of size share a factorisation.
+
+    Several blocks start from a kink, with a short Euler step. One block alone starts with the two
+    stages of Alexander's L-stable method: an Euler step in each of many periods is of first order.
     """
     lengths = np.repeat(_BLOCK_GROWTH ** np.arange(blocks), per_block)
     if settles:
         short = [_SETTLING_LENGTH * lengths[-1]] * math.ceil(_SETTLING_STEPS * per_block)
         lengths = np.append(lengths, short)
-    steps = np.zeros((len(lengths), _COLUMNS))
+    steps = np.zeros((len(lengths), _ENTRIES))
     steps[:, ACTION], steps[:, SAVE], steps[:, LENGTH] = Action.SOLVE_ABOVE_OBSTACLE, 1.0, lengths
     steps[0, OF_CURRENT] = 1.0
-    sizes = [1.0]
-    for step in steps[1:]:
-        half_gap = step[LENGTH] - sizes[-1] / 2
-        sizes.append(half_gap + math.sqrt(half_gap**2 + step[LENGTH] * sizes[-1]))
-        ratio = sizes[-1] / sizes[-2]
+    times, size = [1.0], 1.0
+    if blocks == 1 and per_block > 1:
+        size = _TWO_STAGES
+        steps[1, [OF_CURRENT, OF_SAVED, SAVE]] = size - 1, 2 - size, 0.0
+        times.append(size)
+    for step in steps[len(times) :]:
+        half_gap, before = step[LENGTH] - size / 2, size
+        size = half_gap + math.sqrt(half_gap**2 + step[LENGTH] * before)
+        ratio = size / before
         step[OF_SAVED] = -(ratio**2) / (1 + 2 * ratio)
         step[OF_CURRENT] = 1 - step[OF_SAVED]
-    steps[:, LENGTH] /= sum(sizes)
-    return steps, np.cumsum(sizes) / sum(sizes)
+        times.append(times[-1] + size)
+    steps[:, LENGTH] /= times[-1]
+    return steps, np.array(times) / times[-1]
 
 
-def _event(action: Action, map_number: int = 0) -> Array:
-    step = np.zeros((1, _COLUMNS))
-    step[0, ACTION], step[0, MAP] = action, map_number
+def _event(action: Action, waiting: float = 0, map_number: int = 0) -> Array:
+    step = np.zeros((1, _ENTRIES))
+    step[0, ACTION], step[0, WAITING], step[0, MAP] = action, waiting, map_number
     return step
-
-
-_EXERCISE = _event(Action.EXERCISE)
 
 
 class _Stepping(NamedTuple):
@@ -140,6 +160,7 @@ class _Stepping(NamedTuple):
     steps: int
     blocks: int
     settles: bool
+    waiting: int
 
 
 def build_program(problem: Problem, contract: UnitContract, level: int, settles: bool) -> Program:
@@ -149,27 +170,63 @@ def build_program(problem: Problem, contract: UnitContract, level: int, settles:
 
     Its arrays may be shared with other problems, and must not be written to.
     """
-    horizon, several_maturities = problem.horizon, problem.shortest < problem.horizon
-    is_bermudan = contract.exercise_side and not contract.american
-    linear_steps = _BERMUDAN_STEPS if is_bermudan and not contract.leverage else _LINEAR_STEPS
-    plan = []
-    for number, period in enumerate(contract.periods):
-        share = math.sqrt(period.length / horizon)
-        if not (several_maturities or contract.exercise_may_pay(number)):
-            # The carry moves a kink by this many of the widths to which it spreads.
-            carry = abs(period.rate - period.dividend)
-            widths = carry * math.sqrt(period.length / problem.mean_variance)
-            # The first period is read at its end, where the kinks of its event must have smoothed.
-            count = linear_steps * (share if number else 1.0)
-            count, blocks = max(count, min(_STEPS_PER_WIDTH * widths, _MOST_STEPS)), 0
-        elif period.end == horizon:
-            count = _STEPS_PER_BLOCK * share
-            blocks = _BLOCKS + round(math.log(horizon / problem.shortest, _BLOCK_GROWTH))
+    on_the_way, plan = problem.reads_on_the_way, []
+    share_of_steps = 1.0 if settles else _share_of_steps(problem)
+    # A premium's European takes the American's steps anyway, and those are the fewer.
+    never_linear = on_the_way or problem.of_premiums
+    for number, (waiting, maturity) in enumerate(_youngest_columns(problem, contract)):
+        period = contract.periods[number]
+        # The time before a forward start does not smooth its kink, which moves with the spot.
+        is_started = period.end > contract.start_time + SAME_TIME
+        share = period.length / (maturity - is_started * contract.start_time)
+        if not (never_linear or contract.exercise_may_pay(number)):
+            count, blocks = _linear_steps(problem, period, share, is_first=not number), 0
+        elif period.end == maturity:
+            count, blocks = share_of_steps * _STEPS_PER_BLOCK * math.sqrt(share), _BLOCKS
+            if on_the_way:
+                blocks += round(math.log(maturity / problem.shortest, _BLOCK_GROWTH))
         else:
-            count, blocks = _LATER_STEPS * share, 1
-        plan.append(_Stepping(math.ceil(count) * 2**level, blocks, settles and not number))
+            count, blocks = share_of_steps * _LATER_STEPS * math.sqrt(share), 1
+        plan.append(_Stepping(math.ceil(count) * 2**level, blocks, settles and not number, waiting))
     assemble = _assembled_once if len(plan) <= _FEW_PERIODS else _assembled
-    return assemble(contract.periods, tuple(plan), contract.american, several_maturities)
+    return assemble(contract.periods, tuple(plan), contract.type, contract.american, on_the_way)
+
+
+def _linear_steps(problem: Problem, period: Period, share: float, is_first: bool) -> float:
+    """The steps of a period without early exercise, which is this `share` of a column's life."""
+    contract = problem.contract
+    if problem.chain and not (contract.exercise_side or contract.jumps):
+        count = _LINEAR_CHAIN_STEPS * share
+    else:
+        is_bermudan = contract.exercise_side and not (contract.american or contract.leverage)
+        # The first period is read at its end, where the kinks of its event must have smoothed.
+        count = (_BERMUDAN_STEPS if is_bermudan else _LINEAR_STEPS) * (
+            1.0 if is_first else math.sqrt(share)
+        )
+    # The carry moves a kink by this many of the widths to which it spreads.
+    widths = abs(period.rate - period.dividend) * math.sqrt(period.length / problem.mean_variance)
+    return max(count, min(_STEPS_PER_WIDTH * widths, _MOST_STEPS))
+
+
+def _share_of_steps(problem: Problem) -> float:
+    """The share of one contract's steps with early exercise that a problem takes."""
+    if problem.chain is None:
+        return _CHAIN_STEPS if problem.of_premiums else 1.0
+    side, periods = problem.contract.exercise_side, problem.contract.periods
+    earned = sum(max(p.dividend if side > 0 else p.rate, 0.0) * p.length for p in periods)
+    of_premium = _PREMIUM_STEPS * max(earned / _USUAL_EARNINGS, _LEAST_EARNINGS) ** (2 / 3)
+    return min(max(of_premium, 0.0 if problem.of_premiums else _CHAIN_STEPS), 1.0)
+
+
+def _youngest_columns(problem: Problem, contract: UnitContract) -> list[tuple[int, float]]:
+    """For each period: how many columns have matured before it, and the next maturity."""
+    line = contract.timeline
+    if problem.chain is None:
+        return [(0, problem.horizon)] * len(line)
+    last_periods = line.periods_of(problem.chain.maturities[::-1])
+    waiting = last_periods.searchsorted(np.arange(len(line)))
+    maturities = line.ends[last_periods[waiting]]
+    return list(zip((problem.columns_each * waiting).tolist(), maturities.tolist(), strict=True))
 
 
 def _evened_lengths(periods: tuple[Period, ...]) -> list[float]:
@@ -188,28 +245,37 @@ def _evened_lengths(periods: tuple[Period, ...]) -> list[float]:
 
 
 def _assembled(
-    periods: tuple[Period, ...], plan: tuple[_Stepping, ...], american: bool, records_all: bool
+    periods: tuple[Period, ...],
+    plan: tuple[_Stepping, ...],
+    kind: OptionType,
+    american: bool,
+    records_all: bool,
 ) -> Program:
     maps: dict[Event, int] = {}
     pieces: list[Array] = []
     solves = factorisations = 0
     backwards = zip(periods, _evened_lengths(periods), plan, strict=True)
-    for period, length, (count, blocks, settles) in reversed(list(backwards)):
-        # The events at maturity are in the final value.
+    for period, length, (count, blocks, settles, waiting) in reversed(list(backwards)):
+        # The events at a column's maturity are in its final value, so it still waits.
         if pieces:
-            if period.cash and american:
-                pieces.append(_EXERCISE)
-            if (event := Event(period.cash, period.monitored, period.observation)) != _NO_EVENT:
-                pieces.append(_event(Action.REMAP, maps.setdefault(event, len(maps))))
-            if period.exercisable:
-                pieces.append(_EXERCISE)
+            still_waiting = pieces[-1].item(-1, WAITING)
+            event = Event(
+                period.cash, period.monitored, period.observation, period.fixing, period.starts
+            )
+            if event != _NO_EVENT:
+                pieces.append(
+                    _event(Action.REMAP, still_waiting, maps.setdefault(event, len(maps)))
+                )
+            # The steps keep an American above its payoff, and only a call's falls with a drop.
+            if period.exercisable and (not american or (period.cash and kind == OptionType.CALL)):
+                pieces.append(_event(Action.EXERCISE, still_waiting))
         template, times = (
             _exercise_period(count, blocks, settles) if blocks else _linear_period(count)
         )
         steps = template.copy()
         steps[:, LENGTH] *= length
         steps[:, CARRY], steps[:, RATE] = period.rate - period.dividend, period.rate
-        steps[:, ROW] = period.row
+        steps[:, ROW], steps[:, WAITING] = period.row, waiting
         pieces.append(steps)
         solves, factorisations = solves + len(steps), factorisations + max(blocks, 1)
 

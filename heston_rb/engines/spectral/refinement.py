@@ -4,13 +4,21 @@ import math
 
 import numpy as np
 
-from heston_rb.base.arrays import Mask
+from heston_rb.base.arrays import Array, Mask
 from heston_rb.engines.protocol import Derivatives, Request
+from heston_rb.engines.spectral.fixing_solvers import StrikeGridSolver, solver_for
 from heston_rb.engines.spectral.foci import Focus
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.problem import Levels, Problem
 from heston_rb.engines.spectral.reused_mesh import BaselineMesh, as_today, keep
-from heston_rb.engines.spectral.rounds import DIRECTIONS, Round, first_levels, first_round, refine
+from heston_rb.engines.spectral.rounds import (
+    DIRECTIONS,
+    Round,
+    first_levels,
+    first_round,
+    is_left_to_the_caller,
+    refine,
+)
 from heston_rb.engines.spectral.solver import BackwardSolver, BaseSolver
 from heston_rb.engines.spectral.surface import Surface, SurfaceSolver
 from heston_rb.finance.parameters import HESTON_NAMES
@@ -23,8 +31,6 @@ from heston_rb.finance.valuation import Valuation
 _ROUND_OFF = 1e-10
 # Solves that still differ by this much do not converge at their usual rate, and earn less trust.
 _UNCONVERGED, _UNCONVERGED_SAFETY = 1e-4, 4.0
-# The share of the tolerance that is kept for interpolating a chain.
-_CHAIN_SHARE = 0.25
 # Below this deviation a price meets its tolerance on few variances. Its gamma needs more, if the
 # `fat_tail` is above this and lets the variance near 0.
 _SMALL_DEVIATION, _REACHES_ZERO = 0.1, 0.1
@@ -35,30 +41,42 @@ _HARD_SHARE, _MOST_FOCI, _FOCUS_SCALE = 0.6, 20, 0.1
 # that comes out below the tolerance is raised by this share of the gap; for the rows in their
 # company, at most to its double.
 _UNSEEN_SHARE = 0.35
+# With such a correlation and such a `fat_tail`, the value wiggles near v = 0, and exercise keeps
+# the crests. Only a solve that is finer in the spot and the variance together shows that, so the
+# same share of the gap is added, up to this multiple of the estimate.
+_STRONG_RHO, _FELLER_FAILS, _UNSEEN_WIGGLES = 0.8, 1.0, 1.5
 # Steps that miss the tolerance by this factor are too long for any focus.
 _FAR_BEHIND = 4.0
 # Hard rows of up to this many maturities are cheaper to solve apart.
 FEW_MATURITIES = 8
 
 
-def solve(problem: Problem, request: Request) -> Valuation:
-    """The rows in units of their scale, within the tolerance if the cap on work allows."""
-    is_chain = problem.cash_factors is not None
-    tolerance, baseline = request.tolerance * (1 - _CHAIN_SHARE * is_chain), request.baseline
+def solve(
+    problem: Problem, request: Request, earlier: Round | None = None
+) -> tuple[Valuation, Round]:
+    """The rows in units of their scale, within the tolerance if the cap on work allows.
+
+    Also the round that gave them. An `earlier` one, of these rows among others, spares the first.
+    """
+    tolerance, baseline = request.tolerance, request.baseline
     reused = baseline and as_today(baseline, problem, tolerance)
-    solver, best = reused or refine_and_focus(problem, tolerance)
+    solver, best = reused or refine_and_focus(problem, tolerance, earlier)
     if baseline:
         keep(baseline, BaselineMesh(solver, best.base, best.totals))
-    if is_chain:
-        change, error = solver.beyond_parabola(best.base)
-        best = best._replace(values=best.values + change, totals=best.totals + error)
-    return _valuation(solver, best, request)
+    if _wiggles_meet_exercise(problem):
+        best = _with_margin(best, tolerance - solver.cut_off, _UNSEEN_WIGGLES * best.totals)
+    return _valuation(solver, best, request), best
+
+
+def _wiggles_meet_exercise(problem: Problem) -> bool:
+    is_degenerate = abs(problem.heston.rho) > _STRONG_RHO and problem.fat_tail > _FELLER_FAILS
+    return is_degenerate and problem.contract.has_free_boundary
 
 
 def solve_surface(surface: Surface, request: Request) -> Valuation:
     """The rows of one transposed march in units of their scale, within the tolerance."""
     solver = SurfaceSolver(surface, request.tolerance)
-    first = first_round(solver, first_levels(surface.problem, request.tolerance))
+    first = first_round(solver, first_levels(solver.problem, request.tolerance))
     return _valuation(solver, refine(solver, request.tolerance - solver.cut_off, first), request)
 
 
@@ -82,36 +100,45 @@ def _valuation(solver: BaseSolver, best: Round, request: Request) -> Valuation:
 def _for_greeks(solver: BaseSolver, base: Levels) -> Levels:
     """The levels for Greeks: gamma needs a finer mesh than the price does."""
     problem, finer = solver.problem, base.finer(*DIRECTIONS)
-    choices = [finer.finer("spot"), finer]
+    if isinstance(solver, StrikeGridSolver):
+        # Its work grows with the square of the nodes, and its value is smoother than an option's.
+        return base.finer("spot")
+    # A chain's mesh is fine around the rows already, where one contract's is fine at its strike.
+    choices = [finer] if problem.chain else [finer.finer("spot"), finer]
     if problem.least_deviation < _SMALL_DEVIATION and problem.fat_tail > _REACHES_ZERO:
         choices.insert(0, finer.finer("spot", "variance"))
     return next(filter(solver.affordable, choices), base)
 
 
-def refine_and_focus(problem: Problem, tolerance: float) -> tuple[BackwardSolver, Round]:
+def refine_and_focus(
+    problem: Problem, tolerance: float, earlier: Round | None = None
+) -> tuple[BackwardSolver, Round]:
     """Refines a problem, and solves again with a focus at rows next to the exercise boundary.
 
     They need a fine mesh just there, and short steps just today.
 
-    In a solve for several maturities no step is the last. Its hard rows are left to the caller.
+    Where rows are read on the way, no step is the last. Those hard rows are left to the caller, as
+    are a few columns among many.
     """
-    solver = BackwardSolver(problem, MeshDesign(problem, tolerance))
+    solver = solver_for(problem, MeshDesign(problem, tolerance))
     target = tolerance - solver.cut_off
-    first = first_round(solver, first_levels(problem, tolerance))
+    first = earlier or first_round(solver, first_levels(problem, tolerance))
     if first.worst <= target or not problem.contract.has_free_boundary:
         return solver, refine(solver, target, first)
+    if is_left_to_the_caller(problem, first, target):
+        return solver, first
     in_spot, in_variance, in_time = first.parts
     is_hard = ~(first.totals <= target) & ~(in_spot + in_time <= _HARD_SHARE * target)
     if not is_hard.any():
         return solver, refine(solver, target, first)
-    is_one_maturity = problem.shortest == problem.horizon
-    if not is_one_maturity and len(np.unique(problem.maturities[is_hard])) <= FEW_MATURITIES:
-        return solver, _with_margin(refine(solver, target, first, ~is_hard), target, is_hard)
+    settles = not problem.reads_on_the_way
+    if not settles and len(np.unique(problem.maturities[is_hard])) <= FEW_MATURITIES:
+        return solver, _with_hard_margin(refine(solver, target, first, ~is_hard), target, is_hard)
 
     scale = _FOCUS_SCALE * problem.least_deviation
     places = np.unique(np.round(np.log(problem.spots[is_hard]) / scale))[:_MOST_FOCI] * scale
     foci = [Focus.at(x, scale) for x in places.tolist()]
-    focused = BackwardSolver(problem, MeshDesign(problem, tolerance, foci), settles=is_one_maturity)
+    focused = BackwardSolver(problem, MeshDesign(problem, tolerance, foci), settles)
     start = first.base
     if in_variance.max() > target:
         start = start.finer("variance")
@@ -120,10 +147,14 @@ def refine_and_focus(problem: Problem, tolerance: float) -> tuple[BackwardSolver
     again = refine(focused, target, first_round(focused, start))
     if not again.worst < first.worst:
         return solver, first
-    return focused, _with_margin(again, target, is_hard)
+    return focused, _with_hard_margin(again, target, is_hard)
 
 
-def _with_margin(found: Round, tolerance: float, is_hard: Mask) -> Round:
+def _with_hard_margin(found: Round, tolerance: float, is_hard: Mask) -> Round:
+    return _with_margin(found, tolerance, np.where(is_hard, np.inf, found.totals))
+
+
+def _with_margin(found: Round, tolerance: float, most: Array) -> Round:
+    """Raises each estimate by `_UNSEEN_SHARE` of its gap to the tolerance, or by `most`."""
     gaps = np.maximum(tolerance - found.totals, 0.0)
-    margins = np.minimum(_UNSEEN_SHARE * gaps, np.where(is_hard, np.inf, found.totals))
-    return found._replace(totals=found.totals + margins)
+    return found._replace(totals=found.totals + np.minimum(_UNSEEN_SHARE * gaps, most))

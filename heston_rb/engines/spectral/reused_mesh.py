@@ -12,6 +12,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.engines.protocol import Baseline
+from heston_rb.engines.spectral.fixing_solvers import solver_for
 from heston_rb.engines.spectral.problem import Levels, Problem
 from heston_rb.engines.spectral.rounds import Round, round_at
 from heston_rb.engines.spectral.solver import BackwardSolver
@@ -35,7 +36,8 @@ def _key(problem: Problem) -> Hashable:
     c = problem.contract
     style = c.type, c.american, c.exercise_side, c.lower, c.upper, c.continuous, c.forgone
     levels = c.note and (c.note.observations[-1][:2], c.knock_in)
-    return *style, levels, problem.spots.tobytes()
+    columns = problem.chain and (problem.chain.strikes.tobytes(), problem.chain.of_row.tobytes())
+    return *style, levels, columns, len(c.fixing_times), c.start_time > 0, problem.spots.tobytes()
 
 
 def keep(baseline: Baseline, kept: BaselineMesh) -> None:
@@ -50,7 +52,7 @@ def as_today(
     kept = None if baseline.is_open else _most_alike(baseline, problem)
     if kept is None or not kept.solver.design.suits(problem, tolerance):
         return None
-    solver = BackwardSolver(problem, kept.solver.design, kept.solver.settles)
+    solver = solver_for(problem, kept.solver.design, kept.solver.settles)
     found, target = round_at(solver, kept.levels), tolerance - solver.cut_off
     if not (found.totals <= _LEEWAY * np.maximum(kept.estimates, target)).all():
         return None
@@ -64,7 +66,7 @@ def _most_alike(baseline: Baseline, problem: Problem) -> BaselineMesh | None:
         gaps = (
             round(abs(other.horizon - baseline.years - problem.horizon), 9),
             math.dist(other.heston, problem.heston),
-            abs(other.total_cash - problem.total_cash),
+            abs(other.contract.total_cash - problem.contract.total_cash),
             abs(len(other.contract.periods) - len(problem.contract.periods)),
             math.dist(other.contract.drift, problem.contract.drift),
         )

@@ -20,8 +20,10 @@ _LEADING_SHARE = 0.5
 # The variance starts one level finer for each of these that its spread over its mean exceeds. Two
 # coarse solves can agree by accident there.
 _FAT_TAILS = (4.0, 30.0)
-# With this many periods of a leverage, each solve is worth a thread.
-_MANY_PERIODS = 8
+# Most of that error cancels in a premium, whose tail may be so many times as fat.
+_PREMIUM_TAIL = 7.5
+# With this many periods of a leverage, or columns, each solve is worth a thread.
+_MANY_PERIODS, _MANY_COLUMNS = 8, 16
 # Up to this level four solves are short enough to run without a look for Ctrl-C between them.
 _SHORT_SOLVES = 1
 
@@ -35,6 +37,11 @@ class Round(NamedTuple):
     totals: Array
     worst: float
 
+    def take(self, rows: Rows) -> "Round":
+        totals = self.totals[rows]
+        worst = float(np.nan_to_num(totals, nan=np.inf, posinf=np.inf).max(initial=0.0))
+        return Round(self.base, self.values[rows], self.parts[:, rows], totals, worst)
+
 
 def _is_affordable(solver: BaseSolver, base: Levels) -> bool:
     return all(solver.affordable(base.finer(name)) for name in DIRECTIONS)
@@ -44,16 +51,21 @@ def first_round(solver: BaseSolver, start: Levels) -> Round:
     return round_at(solver, start if not any(start) or _is_affordable(solver, start) else Levels())
 
 
+def is_left_to_the_caller(problem: Problem, found: Round, tolerance: float) -> bool:
+    """Whether so few columns miss the tolerance that they are better solved again apart."""
+    return problem.chain is not None and problem.chain.are_few(~(found.totals <= tolerance))
+
+
 def refine(solver: BaseSolver, tolerance: float, first: Round, rows: Rows = slice(None)) -> Round:
     """Refines until these `rows` meet the tolerance, or the work would pass its cap."""
     if first.worst <= tolerance:
         return first
 
     def worst_of(found: Round) -> float:
-        return float(np.nan_to_num(found.totals[rows], nan=np.inf, posinf=np.inf).max(initial=0.0))
+        return found.take(rows).worst
 
     best = latest = first
-    while worst_of(best) > tolerance:
+    while worst_of(best) > tolerance and not is_left_to_the_caller(solver.problem, best, tolerance):
         estimates = np.nan_to_num(latest.parts[:, rows], nan=np.inf)
         parts = estimates[:, estimates.sum(axis=0) > tolerance].max(axis=1, initial=0.0)
         base = latest.base
@@ -78,17 +90,22 @@ def round_at(solver: BaseSolver, base: Levels) -> Round:
         base,
     ]
     contract = solver.problem.contract
-    if contract.leverage and len(contract.periods) >= _MANY_PERIODS:
+    has_many_periods = contract.leverage and len(contract.periods) >= _MANY_PERIODS
+    if has_many_periods or solver.column_count(spot) >= _MANY_COLUMNS:
         thread_map(solver.values, levels)
     elif max(base) <= _SHORT_SOLVES:
         solver.solve_together(levels)
     *finer, coarse = map(solver.values, levels)
     convergence = error_weights_of(solver.problem, solver.merges_periods and not time)
     spacing = solver.on_variances(variance).spacing
-    return Round(base, *weigh_changes(coarse, finer[::-1], convergence, spacing, solver.payoffs))
+    return Round(
+        base,
+        *weigh_changes(coarse, finer[::-1], convergence, spacing, solver.exercise_values(base)),
+    )
 
 
 def first_levels(problem: Problem, tolerance: float) -> Levels:
     """The levels to start on. Level 0 suits the default tolerance, and each gains about 5 times."""
     level = min(max(round(math.log(DEFAULT_TOLERANCE / tolerance, 5)), 0), 2)
-    return Levels(level, level + bisect_left(_FAT_TAILS, problem.fat_tail), level)
+    fat_tail = problem.fat_tail / (_PREMIUM_TAIL if problem.of_premiums else 1.0)
+    return Levels(level, level + bisect_left(_FAT_TAILS, fat_tail), level)

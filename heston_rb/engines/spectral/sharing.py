@@ -1,67 +1,116 @@
 """Which rows share their solves, and the problem that such a group makes."""
 
 import math
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, groups, members
+from heston_rb.base.arrays import AnyArray, Array, Indices, distinct_columns, groups, members
 from heston_rb.engines.equation.unit_contract import UnitContract, contract_keys, has_no_dates
-from heston_rb.engines.spectral.problem import Problem
+from heston_rb.engines.spectral.problem import ContractChain, Problem
 from heston_rb.finance.choices import Exercise
-from heston_rb.finance.contracts import Batch
+from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.leverage import highest_leverage
-from heston_rb.finance.parameters import total_variance
-from heston_rb.finance.timeline import timeline_of
 
 # Americans without dates share a solve while their maturities are within this ratio. Beyond it, the
 # fine mesh of the shortest and the wide one of the longest cost more together than apart.
 _MATURITY_RATIO = 16.0
-# Strikes share their solves while their cash dividends, over the strike, differ by less than this
-# share of the log-spot's standard deviation. A wider chain has more kinks in the dividend's size,
-# and its rows are then solved again.
-_CASH_SPREAD = 0.3
-# Interpolating between strikes costs as much as solving this many apart.
-_FEW_STRIKES = 3
+# A maturity with this many columns marches by itself. Longer ones would have to take its short
+# steps on its fine mesh, which costs more than a march's own set-up.
+_COLUMNS_ALONE = 10
+# A march has at most so many columns, and so many maturities. More would gain nothing and take
+# memory; each maturity adds steps for the longer ones.
+_MOST_COLUMNS, _MOST_MATURITIES = 128, 8
+# A transposed march costs as much as this many columns of a backward one.
+_COLUMNS_PER_SURFACE = 4
 # A timeline merges times within `SAME_TIME`, which would move the price of a shorter European.
-_SHORTEST_SHARED = 1e-3
+SHORTEST_SHARED = 1e-3
 
 
-def shared_groups(batch: Batch) -> list[Indices]:
-    """The rows that differ only in their spot and strike, and if free in their maturity."""
+class Group(NamedTuple):
+    """Rows that share a backward march: as the columns of a chain, or as spots of one column."""
+
+    rows: Indices
+    is_chain: bool = False
+    of_premiums: bool = False
+
+
+def shared_groups(batch: Batch) -> list[Group]:
+    """The marches for these rows. Strikes share one column where a price scales with its strike."""
     c = batch.contracts
-    if len(c) == 1:
-        return [np.zeros(1, dtype=np.intp)]
-    any_maturity = has_no_dates(batch) & (c.exercise == Exercise.AMERICAN)
-    maturities = np.where(any_maturity, 0, c.maturity)
-    alike = groups(batch.dynamics.index, *contract_keys(batch), maturities)
-    found = []
-    for shared in alike:
-        for near in _within(np.log(c.maturity[shared]), math.log(_MATURITY_RATIO)):
-            rows = shared[near]
-            found += [rows[part] for part in _by_strike(batch, rows)]
+    on_the_way = has_no_dates(batch) & (c.exercise == Exercise.AMERICAN)
+    maturities = np.where(on_the_way, 0, c.maturity)
+    keys = [batch.dynamics.index, *contract_keys(batch), maturities, c.strike * c.pays_cash]
+    _, column = distinct_columns(np.array(keys, dtype=float))
+    # A column with several strikes serves them all by scaling, and so is better left as it is.
+    some_strike = np.zeros(len(c))
+    some_strike[column] = c.strike
+    is_scaled = np.bincount(column, c.strike != some_strike[column])[column] > 0
+    chained = c.call_or_put & (c.maturity > SHORTEST_SHARED) & ~(on_the_way | is_scaled)
+
+    alone = np.flatnonzero(~chained)
+    found = [Group(near) for same in members(column[alone]) for near in _near(c, alone[same])]
+    if len(rows := np.flatnonzero(chained)):
+        keys = [*market_keys(batch), c.type, c.exercise, c.knock, c.lower, c.upper, c.rebate]
+        # A Bermudan's dates, and a dividend on its last one, go with its maturity.
+        keys += [c.dates, c.maturity * (c.exercise == Exercise.BERMUDAN)]
+        for alike in groups(*(key[rows] for key in keys)):
+            found += [
+                Group(own, True) for near in _near(c, rows[alike]) for own in _chains(c, near)
+            ]
     return found
 
 
-def surface_groups(batch: Batch) -> list[Indices]:
-    """The Europeans under a leverage that share a spot and a market, and so a transposed march.
+def market_keys(batch: Batch) -> list[AnyArray]:
+    """What rows must agree in to have one equation."""
+    c = batch.contracts
+    # Beside a curve, the column holds its zero rate to each maturity.
+    rate = c.rate * c.of_schedule(lambda schedule: schedule.rate_curve is None)
+    dividend = c.dividend * c.of_schedule(lambda schedule: schedule.dividend_curve is None)
+    return [batch.dynamics.index, c.schedule, rate, dividend]
+
+
+def _near(c: Contracts, rows: Indices) -> list[Indices]:
+    """The rows in groups whose maturities are near enough to share a mesh."""
+    return [rows[near] for near in _within(np.log(c.maturity[rows]), math.log(_MATURITY_RATIO))]
+
+
+def _chains(c: Contracts, rows: Indices) -> list[Indices]:
+    """Splits rows of one market into marches. Maturities with few strikes go together."""
+    found: list[Indices] = []
+    joined: list[Indices] = []
+    count = 0
+    for places in groups(c.maturity[rows]):
+        own = rows[places]
+        strikes, place = np.unique(c.strike[own], return_inverse=True)
+        if len(strikes) >= _COLUMNS_ALONE:
+            pieces = math.ceil(len(strikes) / _MOST_COLUMNS)
+            found += [own[piece] for piece in members(place * pieces // len(strikes))]
+            continue
+        if len(joined) == _MOST_MATURITIES or count + len(strikes) > _MOST_COLUMNS:
+            found.append(np.concatenate(joined))
+            joined, count = [], 0
+        joined.append(own)
+        count += len(strikes)
+    return [*found, np.concatenate(joined)] if joined else found
+
+
+def surface_groups(batch: Batch, with_cash: bool) -> list[Indices]:
+    """The Europeans under a leverage, or `with_cash` dividends, that share a transposed march.
 
     There are none if marching backwards takes no more solves, as for the spots of one contract.
     """
     c, leverage = batch.contracts, highest_leverage(batch.dynamics)
-    if leverage is None:
-        return []
+    lacks_scaling = (c.pays_cash & with_cash) | (leverage is not None and leverage > 0)
     is_european = ~(c.early | c.barred | c.rows_with("note"))
-    rows = np.flatnonzero((leverage > 0) & is_european & (c.maturity > _SHORTEST_SHARED))
+    rows = np.flatnonzero(lacks_scaling & is_european & (c.maturity > SHORTEST_SHARED))
     if not len(rows):
         return []
-    c, sets = c.take(rows), batch.dynamics.index[rows]
-    # Beside a curve, the column holds its zero rate to each maturity.
-    rate = c.rate * c.of_schedule(lambda schedule: schedule.rate_curve is None)
-    dividend = c.dividend * c.of_schedule(lambda schedule: schedule.dividend_curve is None)
-    market = (sets, c.schedule, rate, dividend)
+    c, market = c.take(rows), [key[rows] for key in market_keys(batch)]
     forwards = groups(*market, c.spot)
-    if len(groups(*market, c.type, c.strike, c.maturity)) <= len(forwards):
+    marches = len(groups(*market, c.type, c.maturity))
+    columns = len(groups(*market, c.type, c.strike, c.maturity))
+    if marches + (columns - marches) / _COLUMNS_PER_SURFACE <= len(forwards):
         return []
     return [rows[group] for group in forwards]
 
@@ -70,23 +119,30 @@ def halves(batch: Batch, rows: Indices) -> list[Indices]:
     """Places in `rows` that split them into two groups or more, each of close neighbours."""
     c = batch.contracts
     order = np.lexsort([c.spot[rows] / c.strike[rows], c.maturity[rows]])
-    if c.pays_cash[rows[0]]:
-        order = np.lexsort([c.spot[rows], c.strike[rows]])
-    parts = np.array_split(order, min(len(rows), 2))
-    return [half[part] for half in parts for part in _by_strike(batch, rows[half])]
+    return np.array_split(order, min(len(rows), 2))
 
 
-def problem_of(batch: Batch, rows: Indices) -> Problem:
+def problem_of(
+    batch: Batch, rows: Indices, is_chain: bool = False, of_premiums: bool = False
+) -> Problem:
+    """The problem of a `Group`, in units of the strike of its longest row."""
     c = batch.contracts
     strikes, maturities = c.strike[rows], c.maturity[rows]
     longest = rows.item(maturities.argmax() if len(rows) > 1 else 0)
-    contract, own_factors = UnitContract.of_row(batch, longest), None
-    if len(rows) > 1 and c.pays_cash[longest] and np.ptp(strikes) > 1e-12 * strikes[0]:
-        factors = c.strike[longest] / strikes
-        centre = (factors.min() + factors.max()) / 2
-        contract, own_factors = replace(contract, cash=contract.cash * centre), factors / centre
     heston = batch.dynamics.at(longest)
-    return Problem(contract, heston, c.spot[rows] / strikes, maturities, own_factors)
+    if not (is_chain and len(rows) > 1 and (np.ptp(strikes) or np.ptp(maturities))):
+        contract = UnitContract.of_row(batch, longest)
+        return Problem(
+            contract, heston, c.spot[rows] / strikes, maturities, of_premiums=of_premiums
+        )
+    unit = c.strike[longest]
+    # Complex numbers sort by their real part first.
+    columns, of_row = np.unique(-maturities + 1j * strikes, return_inverse=True)
+    chain = ContractChain(columns.imag / unit, -columns.real, of_row)
+    contract = UnitContract.of_row(batch, longest, tuple(sorted(set(chain.maturities.tolist()))))
+    return Problem(
+        contract, heston, c.spot[rows] / unit, maturities, chain, chain.strikes.min(), of_premiums
+    )
 
 
 def _within(values: Array, width: float) -> list[Indices]:
@@ -97,22 +153,3 @@ def _within(values: Array, width: float) -> list[Indices]:
         return groups(values)
     count = math.ceil(span / width)
     return members(np.minimum((values - values.min()) / span * count, count - 1).astype(np.intp))
-
-
-def _by_strike(batch: Batch, rows: Indices) -> list[Indices]:
-    """Places in `rows` whose cash dividends, over the strike, are close enough to interpolate."""
-    c, first = batch.contracts, int(rows[0])
-    if len(rows) == 1 or not c.pays_cash[first]:
-        return [np.arange(len(rows))]
-    if ((strikes := c.strike[rows]) == strikes[0]).all():
-        return [np.arange(len(rows))]
-    cash = timeline_of(c, first).cash
-    # A drop at maturity or next to a barrier makes a kink that needs a mesh line of its own.
-    if cash[-1] or c.barred[first]:
-        return groups(strikes)
-    deviation = math.sqrt(total_variance(batch.dynamics.at(first), c.maturity[first]))
-    found = []
-    for part in _within(cash.sum() / strikes, _CASH_SPREAD * deviation):
-        apart = groups(strikes[part])
-        found += [part] if len(apart) > _FEW_STRIKES else [part[same] for same in apart]
-    return found

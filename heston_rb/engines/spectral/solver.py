@@ -1,9 +1,7 @@
 """Solves one problem on any levels, and keeps what the levels share."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +9,8 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.engines.equation.affine import DIRECTION_NAMES
 from heston_rb.engines.equation.nodal import ONLY_RECORD, Stencils, read, stencils
+from heston_rb.engines.spectral.columns import ColumnsOnMesh, columns_of
 from heston_rb.engines.spectral.error_estimate import (
-    ALL_SPOTS,
     NO_PAYOFFS,
     VARIANCE_SLOPE,
     probe_spots,
@@ -21,59 +19,20 @@ from heston_rb.engines.spectral.march import Discretisation, ExerciseOnMesh, Mar
 from heston_rb.engines.spectral.mesh import Remaps, Scaling, SpotMesh, kink_quadrature
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.problem import Levels, Problem, merged_contract
-from heston_rb.engines.spectral.program import Program, build_program
+from heston_rb.engines.spectral.program import Event, Program, build_program
 from heston_rb.engines.spectral.variance import POINTS, VarianceGrid
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.valuation import Valuation
-from heston_rb.method.spaces.interpolation import SPACE_POINTS, TIME_POINTS, lagrange_weights
+from heston_rb.method.spaces.interpolation import SPACE_POINTS, TIME_POINTS
 
-# Chebyshev points. Every solve is made at the ends and the middle, and one at all five.
-_CHEBYSHEV_POINTS = np.array([-1.0, -math.sqrt(0.5), 0.0, math.sqrt(0.5), 1.0])
-_TO_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(_CHEBYSHEV_POINTS, 4))
-# Across a kink, the error is up to this multiple of the two highest coefficients.
-_SAFETY = 2.0
-
-# From a factor on the contract's cash dividends to an array whose last axis is the rows.
-SolveAt = Callable[[float], Array]
 # The most multiply-adds in one solve, about half a second, and the most entries in its factors.
 _MOST_WORK, _MOST_ENTRIES = 3e9, 1e7
-
-
-class DividendInterpolation:
-    """A chain of strikes with cash dividends, from a few solves.
-
-    Cash dividends break the scaling of a price with its strike. But the price over the strike is
-    mostly smooth in the dividends over the strike, so it is interpolated in their size. Where the
-    size decides about early exercise it is not smooth, and the estimate says so.
-
-    Each row's dividends are the contract's times its factor. The factors lie evenly around 1.
-    """
-
-    def __init__(self, factors: Array) -> None:
-        half_width = factors.max() - 1
-        self._factors: list[float] = (1 + half_width * _CHEBYSHEV_POINTS).tolist()
-        self.parabola_factors = self._factors[::2]
-        self._at = at = (factors - 1) / half_width
-        self._parabola = lagrange_weights(_CHEBYSHEV_POINTS[None, ::2], at)[0].T
-
-    def by_parabola(self, solve_at: SolveAt) -> Array:
-        solved = np.stack([solve_at(factor) for factor in self.parabola_factors], axis=-2)
-        return np.asarray((solved * self._parabola).sum(axis=-2))
-
-    def beyond_parabola(self, solve_at: SolveAt) -> tuple[Array, Array]:
-        """What two more solves add at each row, and an estimate of the error that is left.
-
-        The solves give the rows' values first, and then those of their neighbours.
-        """
-        solved = np.array([solve_at(factor) for factor in self._factors])
-        coefficients = np.tensordot(_TO_COEFFICIENTS, solved, 1)
-        quartic = np.polynomial.chebyshev.chebval(self._at, coefficients[:, 0], tensor=False)
-        error = _SAFETY * np.abs(coefficients[3:]).sum(axis=0).max(axis=0)
-        return quartic - self.by_parabola(solve_at)[0], error
+# A multiply-add for one of many columns takes this share of the time, as the factors are at hand.
+_SHARED_WORK = 0.25
 
 
 class _SpotLevel(NamedTuple):
-    """A mesh, the contract on it, and the stencils that read it at the probes."""
+    """A mesh, the columns on it, and the stencils that read them at the probes."""
 
     mesh: SpotMesh
     final_values: Array
@@ -83,7 +42,7 @@ class _SpotLevel(NamedTuple):
 
 
 class _TimeLevel(NamedTuple):
-    """A program, and the stencils that read each row's maturity from its records."""
+    """A program, and the stencils that read each row from its records, or from its columns."""
 
     program: Program
     stencils: Stencils
@@ -94,8 +53,6 @@ class BaseSolver(ABC):
 
     # Whether the first level in time is the `merged_contract`.
     merges_periods = False
-    # Of exercise today, at the probes.
-    payoffs = NO_PAYOFFS
 
     def __init__(self, problem: Problem, design: MeshDesign) -> None:
         self.problem, self.design, self.cut_off = problem, design, design.domain.cut_off
@@ -116,6 +73,14 @@ class BaseSolver(ABC):
         """Gets the `values` of several levels ready, if that is faster than singly."""
         return
 
+    def exercise_values(self, levels: Levels) -> Array:
+        """The `values` on these levels if the holder exercised today, where that is allowed."""
+        return NO_PAYOFFS
+
+    def column_count(self, level: int) -> int:
+        """How many columns the march carries on this level in the spot."""
+        return 1
+
     def on_variances(self, level: int, tangents: bool = False) -> VarianceGrid:
         if (level, tangents) not in self._grids:
             self._grids[level, tangents] = VarianceGrid(self.problem, level, tangents)
@@ -130,43 +95,53 @@ class BaseSolver(ABC):
         # Each level doubles the steps, but level 0 may have fewer periods.
         known = min(levels.time, 1)
         program = self.program(known)
-        solves = self.problem.contract.parts * program.solves * 2.0 ** (levels.time - known)
+        columns = 1 + _SHARED_WORK * (self.column_count(levels.spot) - 1)
+        solves = columns * program.solves * 2.0 ** (levels.time - known)
         work = entries * (solves + program.factorisations * points / 2)
         return bool(entries <= _MOST_ENTRIES and work <= _MOST_WORK)
 
 
 class BackwardSolver(BaseSolver):
-    """Marches a contract's value back from maturity."""
+    """Marches a contract's value back from maturity, and those of its chain beside it."""
 
     def __init__(self, problem: Problem, design: MeshDesign, settles: bool = False) -> None:
         super().__init__(problem, design)
         self.settles = settles
         self._probes = probe_spots(problem, self.design.domain)
+        self._payoffs = NO_PAYOFFS
         if problem.contract.has_free_boundary:
-            self.payoffs = problem.contract.exercise_value(self._probes)
+            chain = problem.chain
+            moneyness = self._probes / chain.strikes[chain.of_row] if chain else self._probes
+            self._payoffs = problem.contract.exercise_value(moneyness)
         self._coarsest = merged_contract(problem) or problem.contract
         self.merges_periods = self._coarsest is not problem.contract
         self._spot_levels: dict[int, _SpotLevel] = {}
         self._time_levels: dict[int, _TimeLevel] = {}
-        self._remaps: dict[tuple[int, float], Remaps] = {}
-        self._values: dict[tuple[Levels, float], Array] = {}
-        self._chain = (
-            None if problem.cash_factors is None else DividendInterpolation(problem.cash_factors)
-        )
+        self._remaps: dict[int, Remaps] = {}
+        self._values: dict[Levels, Array] = {}
+        self._europeans: dict[Levels, Array] = {}
+
+    def exercise_values(self, levels: Levels) -> Array:
+        return self._payoffs - self._europeans[levels] if self._europeans else self._payoffs
+
+    def column_count(self, level: int) -> int:
+        return self.problem.column_count
 
     def on_spots(self, level: int) -> _SpotLevel:
         if level not in self._spot_levels:
-            contract, mesh = self.problem.contract, SpotMesh(self.design, level)
-            obstacle = contract.exercise_side * (mesh.nodes - 1)
-            obstacle[obstacle < 0] = -np.inf
+            mesh = SpotMesh(self.design, level)
+            values, obstacle = self._columns(mesh, level)
             self._spot_levels[level] = _SpotLevel(
                 mesh,
-                mesh.final_values(contract),
+                values,
                 ExerciseOnMesh(obstacle, mesh.share_above, kink_quadrature(mesh.degree)),
                 mesh.leverage(self._coarsest.leverage),
                 stencils(mesh.nodes[1:-1], self._probes.ravel(), SPACE_POINTS),
             )
         return self._spot_levels[level]
+
+    def _columns(self, mesh: SpotMesh, level: int) -> ColumnsOnMesh:
+        return columns_of(self.problem, mesh)
 
     def program(self, level: int) -> Program:
         return self._in_time(level).program
@@ -175,25 +150,37 @@ class BackwardSolver(BaseSolver):
         if level not in self._time_levels:
             contract = self.problem.contract if level else self._coarsest
             program = build_program(self.problem, contract, level, self.settles)
-            in_time = ONLY_RECORD
-            if len(program.times) > 1:
+            of_rows = ONLY_RECORD
+            if chain := self.problem.chain:
+                # Each row's price is in units of its own strike.
+                of_rows = Stencils(chain.of_row, 1 / chain.strikes[None, chain.of_row, None])
+            elif len(program.times) > 1:
                 # Prices are smoother in the root of time.
                 roots = np.sqrt(program.times), np.sqrt(self.problem.maturities)
-                in_time = stencils(*roots, TIME_POINTS)
-            self._time_levels[level] = _TimeLevel(program, in_time)
+                of_rows = stencils(*roots, TIME_POINTS)
+            self._time_levels[level] = _TimeLevel(program, of_rows)
         return self._time_levels[level]
 
-    def lines(self, levels: Levels, tangents: bool = False, cash_factor: float = 1.0) -> Array:
-        """The result of `march`, with the cash dividends times `cash_factor`."""
-        return march(self._job(levels, tangents, cash_factor))[0]
+    def _of_rows(self, levels: Levels) -> Stencils:
+        """The stencils that read each row from the records, or from the contracts."""
+        return self._in_time(levels.time).stencils
 
-    def _job(self, levels: Levels, tangents: bool, cash_factor: float) -> MarchJob:
-        spots, program = self.on_spots(levels.spot), self._in_time(levels.time).program
+    def _maps(self, mesh: SpotMesh, events: Sequence[Event]) -> Remaps:
+        return mesh.remaps(self.problem.contract, events)
+
+    def lines(self, levels: Levels, tangents: bool = False) -> Array:
+        """The result of `march`: shape (record, column, line, node)."""
+        return march(self.job(levels, tangents))[0]
+
+    def job(self, levels: Levels, tangents: bool = False) -> MarchJob:
+        if levels.spot not in self._remaps:
+            events = self.program(levels.time).events
+            self._remaps[levels.spot] = self._maps(self.on_spots(levels.spot).mesh, events)
+        return self._job_with(self._remaps[levels.spot], levels, tangents)
+
+    def _job_with(self, remaps: Remaps, levels: Levels, tangents: bool) -> MarchJob:
+        spots, program = self.on_spots(levels.spot), self.program(levels.time)
         grid = self.on_variances(levels.variance, tangents)
-        key = (levels.spot, cash_factor)
-        if key not in self._remaps:
-            contract = self.problem.contract
-            self._remaps[key] = spots.mesh.remaps(contract, program.events, cash_factor)
         system = Discretisation(
             False,
             spots.mesh.bands,
@@ -201,58 +188,53 @@ class BackwardSolver(BaseSolver):
             program.steps,
             spots.leverage,
             spots.exercise,
-            self._remaps[key],
+            remaps,
             grid.readout,
         )
-        (parts, nodes), fields = spots.final_values.shape, len(grid.couplings)
-        state = np.zeros((parts * fields, nodes, grid.count))
-        state[::fields] = spots.final_values[:, :, None]
+        columns, nodes = spots.final_values.shape
+        state = np.zeros((columns, len(grid.couplings), nodes, grid.count))
+        state[:, 0] = spots.final_values[:, :, None]
         return MarchJob(system, state, len(program.times))
 
     def solve_together(self, several: Sequence[Levels]) -> None:
-        for factor in self._chain.parabola_factors if self._chain else (1.0,):
-            if new := [levels for levels in several if (levels, factor) not in self._values]:
-                found = march(*[self._job(levels, False, factor) for levels in new])
-                for levels, lines in zip(new, found, strict=True):
-                    self._values[levels, factor] = self._read(levels, lines)
+        if new := [levels for levels in several if levels not in self._values]:
+            found = march(*[self.job(levels) for levels in new])
+            for levels, lines in zip(new, found, strict=True):
+                self._values[levels] = self._read(levels, lines)
 
     def values(self, levels: Levels) -> Array:
-        if self._chain is None:
-            return self._values_at(levels, 1.0)
-        return self._chain.by_parabola(partial(self._values_at, levels))
+        if levels not in self._values:
+            self._values[levels] = self._read(levels, self.lines(levels))
+        return self._values[levels]
 
-    def derivatives(self, levels: Levels) -> Array:
-        if self._chain is None:
-            return self._derivatives_at(levels, 1.0)
-        return self._chain.by_parabola(partial(self._derivatives_at, levels))
-
-    def beyond_parabola(self, levels: Levels) -> tuple[Array, Array]:
-        """For a chain, a correction to `values`, and the error of the interpolation."""
-        assert self._chain is not None
-        return self._chain.beyond_parabola(
-            lambda factor: self._values_at(levels, factor)[ALL_SPOTS]
-        )
-
-    def _values_at(self, levels: Levels, cash_factor: float) -> Array:
-        if (levels, cash_factor) not in self._values:
-            self._values[levels, cash_factor] = self._read(
-                levels, self.lines(levels, False, cash_factor)
-            )
-        return self._values[levels, cash_factor]
+    def _by_contract(self, lines: Array) -> Array:
+        """Each contract's own lines, with the records and the contracts on one axis."""
+        if self.problem.of_premiums:
+            return _flat(lines[:, ::2] - lines[:, 1::2])
+        return _flat(lines[:, :1] if self.problem.contract.note else lines)
 
     def _read(self, levels: Levels, lines: Array) -> Array:
-        in_space, in_time = self._spot_levels[levels.spot], self._time_levels[levels.time]
-        values_and_slopes = read(lines, in_space.stencils, in_time.stencils)
+        in_space = self._spot_levels[levels.spot].stencils
+        of_rows = self._of_rows(levels)
+        if self.problem.of_premiums and self._payoffs.size:
+            europeans = read(_flat(lines[:, 1::2, :1]), in_space, of_rows)
+            self._europeans[levels] = europeans.reshape(self._payoffs.shape)
+        values_and_slopes = read(self._by_contract(lines), in_space, of_rows)
         # The values at all spots, and then the slope at the first: the row's own.
         return values_and_slopes.reshape(-1, len(self.problem.spots))[: VARIANCE_SLOPE + 1]
 
-    def _derivatives_at(self, levels: Levels, cash_factor: float) -> Array:
+    def derivatives(self, levels: Levels) -> Array:
         spots, mesh = self.problem.spots, self.on_spots(levels.spot).mesh
         in_space = stencils(mesh.nodes[1:-1], spots, SPACE_POINTS, 3)
-        lines = self.lines(levels, True, cash_factor)
-        at_spot, slope, bend = read(lines, in_space, self._in_time(levels.time).stencils)
+        at_spot, slope, bend = read(
+            self._by_contract(self.lines(levels, True)), in_space, self._of_rows(levels)
+        )
         result = Valuation.zeros(len(spots), with_derivatives=True, parameters=HESTON_NAMES)
         result.set_by((*DIRECTION_NAMES, "v0", "maturity"), at_spot[1:])
         result.d_x = spots * slope[0]
         result.d_xx = result.d_x + spots**2 * bend[0]
         return result.derivatives
+
+
+def _flat(history: Array) -> Array:
+    return np.ascontiguousarray(history).reshape(-1, *history.shape[2:])

@@ -1,4 +1,4 @@
-"""Europeans of any strikes and maturities under a leverage, from one transposed march."""
+"""Europeans of any strikes and maturities, from one transposed march."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -29,7 +29,7 @@ from heston_rb.finance.valuation import Valuation
 
 @dataclass(frozen=True)
 class Surface:
-    """Europeans with one spot, market and leverage, in units of that spot.
+    """Europeans with one spot, market and dynamics, in units of that spot.
 
     The `problem` has a period that ends at each maturity. `expiries` lists those periods, and row i
     matures with the one at `records[i]`.
@@ -44,10 +44,11 @@ class Surface:
     @classmethod
     def of(cls, batch: Batch) -> Self:
         c, law = batch.contracts, leverage_at(batch.dynamics, 0)
-        assert law is not None
         spot, longest = float(c.spot[0]), int(c.maturity.argmax())
-        line = timeline_of(c, longest, np.append(law.switches, np.unique(c.maturity)))
-        leverage = UnitLeverage.of(law, line.ends, spot)
+        line = timeline_of(
+            c, longest, np.append(law.switches if law else [], np.unique(c.maturity))
+        )
+        leverage = UnitLeverage.of(law, line.ends, spot) if law else None
         cash = UnitContract(
             type=OptionType.CASH, timeline=line, cash=line.cash / spot, leverage=leverage
         )

@@ -45,7 +45,9 @@ class ShockExpansion:
         self._pricer, self._basis = pricer, basis
         if pricer.engines[-1].policy.discretises:
             tolerance = min(_SLACK * pricer.aim, TOLERANCE.high)
-            self._pricer = replace(pricer, tolerance=tolerance)
+            # A limit would put kinks into the tables, and what is read from them could cross it
+            # anyway.
+            self._pricer = replace(pricer, tolerance=tolerance, vanilla_engine=None)
         counts = [len(table.spots) for table in tables]
         self.starts = np.cumsum([0, *counts])
         self._table_of = np.arange(len(tables)).repeat(counts)

@@ -48,7 +48,10 @@ class Values(NamedTuple):
     @classmethod
     def missing(cls, *shape: int) -> "Values":
         value, estimate, bound = np.full((3, *shape), np.nan)
-        return cls(value, estimate, bound, np.full(shape, "", dtype=object))
+        engine = np.empty(shape, dtype=object)
+        # Several times as fast as np.full, which makes a string for each entry.
+        engine.fill("")
+        return cls(value, estimate, bound, engine)
 
     def take(self, places: Any) -> "Values":
         return Values(*(column[places] for column in self))
@@ -75,7 +78,10 @@ class Values(NamedTuple):
 
 @dataclass(frozen=True)
 class ScenarioPricer:
-    """Prices aged rows in shocked markets. `failures` gains each failed row's first message."""
+    """Prices aged rows in shocked markets. `failures` gains each failed row's first message.
+
+    A `vanilla_engine` keeps each price within the limit that its vanilla sets.
+    """
 
     aged: Aged
     payoff: Payoff | Function | None
@@ -83,6 +89,7 @@ class ScenarioPricer:
     tolerance: float | None
     share_of_work: float
     failures: dict[int, str] = field(default_factory=dict)
+    vanilla_engine: Engine | None = VANILLA_ENGINE
 
     @property
     def aim(self) -> float:
@@ -122,7 +129,7 @@ class ScenarioPricer:
     ) -> PriceResult:
         batch = replace(batch, contracts=simplified(batch.contracts))
         options = Options(
-            VANILLA_ENGINE,
+            self.vanilla_engine,
             greeks,
             tolerance=self.tolerance,
             pass_on=len(self.engines) > 1,

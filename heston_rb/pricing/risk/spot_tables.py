@@ -10,6 +10,7 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.engines.equation.nodal import Stencils, stencils
 from heston_rb.finance.ageing import Aged
+from heston_rb.finance.choices import Exercise
 from heston_rb.finance.levels import scaled
 from heston_rb.finance.parameters import Heston, total_variance
 from heston_rb.finance.scenarios import Shocks
@@ -20,6 +21,9 @@ _STENCIL = 6
 # The gap between two log-spots, in standard deviations up to the next event; and its limits. Twice
 # the gap has 64 times the reading's error, and half of it twice the spots.
 _GAP, _WIDEST_GAP, _NARROWEST_GAP = 0.1, 0.03, 1e-4
+# An American's gamma jumps at its exercise boundary, and a table that proves too coarse there
+# repeats every solve. For so few rows, spots cost little beside that, so they lie this much closer.
+_FEW_ROWS, _ACROSS_EXERCISE = 4, 3.0
 # The polynomial errs by 0.005 of the sixth difference if the price is smooth, and across a kink by
 # about this share.
 _ERROR_PER_DIFFERENCE = 0.04
@@ -61,6 +65,8 @@ def spot_tables(aged: Aged, rows: Indices, shocks: Shocks, fineness: float) -> l
     c, factors = aged.batch.contracts, 1 + shocks.spot
     distinct_before = np.cumsum(np.diff(factors, prepend=0.0) > 0)
     gaps = np.clip(_GAP * _deviations(aged, shocks), _NARROWEST_GAP, _WIDEST_GAP) / fineness
+    if len(rows) <= _FEW_ROWS:
+        gaps[c.exercise == Exercise.AMERICAN] /= _ACROSS_EXERCISE
     todays, place = np.unique(c.spot[rows], return_inverse=True)
     shocked, tables = scaled(todays[:, None], factors), []
     for row, number in zip(rows.tolist(), place.tolist(), strict=True):

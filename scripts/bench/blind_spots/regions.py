@@ -311,6 +311,16 @@ def in_a_surface(terms: Terms) -> Terms:
     return terms | {"strike": strikes, "maturity": maturities}
 
 
+def beside_a_dividend(terms: Terms) -> Terms:
+    """In a chain, which a dividend that is too small to matter makes columns of."""
+    return in_a_chain(terms) | {"cash_dividends": {terms["maturity"] / 3: 1e-12}}
+
+
+def among_maturities(terms: Terms) -> Terms:
+    """With the same strike at a shorter and two longer maturities."""
+    return terms | {"maturity": terms["maturity"] * np.array([1.0, 0.5, 1.7, 3.0])}
+
+
 class Region(NamedTuple):
     """`book` gives the terms that are priced. Its first row is the contract that is judged."""
 
@@ -370,4 +380,35 @@ REGIONS = (
     Region("Dividend near the spot's size", large_dividend, judges.quadrature),
     Region("American chain, dividends", chain_with_dividends, judges.finite_elements, in_a_chain),
     Region("Anywhere", anywhere, judges.finite_elements),
+    # The same contracts as columns of a shared march.
+    Region("Shared: barriers", near_barrier_by_reflection, judges.reflection, in_a_surface),
+    Region("Shared: barriers", carry_over_constant_vol, judges.quantlib_barrier, in_a_surface),
+    Region("Shared: barriers", near_barrier_with_rebate, judges.finite_elements, in_a_surface),
+    Region("Shared: barriers", dividend_ahead_of_barrier, judges.finite_elements, in_a_surface),
+    Region("Shared: monitored", far_barrier_on_one_date, judges.events_at_maturity, in_a_chain),
+    Region("Shared: monitored", barrier_before_a_date, judges.finite_elements, in_a_chain),
+    Region("Shared: dividends", far_strike_at_maturity, judges.events_at_maturity, in_a_surface),
+    Region("Shared: dividends", dividend_at_maturity, judges.events_at_maturity, in_a_surface),
+    Region(
+        "Shared: dividends", dividend_near_an_end_at_constant_vol, judges.quadrature, in_a_surface
+    ),
+    Region(
+        "Shared: dividends",
+        dividend_near_an_end_at_constant_vol,
+        judges.quadrature,
+        among_maturities,
+    ),
+    Region("Shared: dividends", large_dividend, judges.quadrature, in_a_chain),
+    Region("Shared: Americans", dividend_near_an_end, judges.finite_elements, in_a_surface),
+    Region("Shared: Americans", chain_with_dividends, judges.finite_elements, in_a_surface),
+    Region("Shared: near exercise", next_to_exercise, judges.finite_elements, beside_a_dividend),
+    Region(
+        "Shared: near exercise",
+        next_to_exercise_at_constant_vol,
+        judges.quantlib_american,
+        beside_a_dividend,
+    ),
+    Region(
+        "Shared: Bermudans", bermudan_next_to_exercise, judges.finite_elements, beside_a_dividend
+    ),
 )
