@@ -11,8 +11,6 @@ from heston_rb.calibration.forwards import QuotesInMarket
 from heston_rb.calibration.quote_pricer import with_parameters
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Engine, Request
-from heston_rb.engines.spectral.engine import SpectralEngine
-from heston_rb.engines.spectral.jobs import exercise_premiums
 from heston_rb.finance.choices import Exercise
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.market import present_value_of_cash
@@ -63,9 +61,10 @@ class QuoteStyle:
         """The price by `engine` less Fourier's European, in currency."""
         batch = with_parameters(self.contracts(european), values)
         is_premium = self.exercise == Exercise.AMERICAN and not self.setting.schedule.cash_dividends
-        if is_premium and isinstance(engine, SpectralEngine):
-            return exercise_premiums(batch)
-        styled = engine.evaluate(batch, Request(tolerance=engine.policy.tolerance_in_fits))
+        request = Request(tolerance=engine.policy.tolerance_in_fits)
+        if is_premium and (premiums := engine.exercise_premiums(batch, request)) is not None:
+            return premiums
+        styled = engine.evaluate(batch, request)
         styled.value -= FourierEngine().evaluate(with_parameters(european, values), Request()).value
         if is_premium:
             styled.value = np.maximum(styled.value, 0.0)

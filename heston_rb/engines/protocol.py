@@ -177,6 +177,10 @@ class Engine(ABC):
         """The rows, if any, that it could price but leaves to the other engines under `auto`."""
         return None
 
+    def exercise_premiums(self, batch: Batch, request: Request) -> Valuation | None:
+        """What early exercise adds to these Americans, if that costs less than their prices."""
+        return None
+
     def _objection(self, feature: str, _row: int) -> str:
         return f"{objection(feature, self.features)} for {self.title}"
 

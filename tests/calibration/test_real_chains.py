@@ -55,11 +55,18 @@ def test_real_american_chains_need_no_fenicsx(tmp_path):
 def test_each_price_of_an_american_fit_is_within_its_estimate_of_finite_elements():
     fit = hr.calibrate(real_quotes("yfinance_aapl_2025-10-06.csv"), exercise="american", **AAPL)
     terms = ("type", "spot", "strike", "maturity", "rate", "dividend")
-    contracts = {name: fit.quotes[name] for name in terms}
-    exact = hr.price(fit.parameters, exercise="american", engine="fem", **contracts)
-    # A call's premium is next to nothing, so its estimate is below the judge's own error.
-    allowed = exact.error_estimate + fit.quotes["error_estimate"]
-    assert (np.abs(exact.price - fit.quotes["model_price"]) <= allowed).all()
+    quotes = pd.DataFrame(fit.quotes)
+    calls, puts = quotes[quotes.type == "call"], quotes[quotes.type == "put"]
+    # Such a yield makes exercise pay only above ten times the strike, so Fourier is exact.
+    assert (calls.dividend < calls.rate / 10).all()
+    exact = hr.price(fit.parameters, engine="fourier", **{name: calls[name] for name in terms})
+    assert (np.abs(exact.price - calls.model_price) <= calls.error_estimate).all()
+
+    americans = {name: puts[name] for name in terms} | {"exercise": "american"}
+    exact = hr.price(fit.parameters, engine="fem", tolerance=2e-5, **americans)
+    # This is fem's finest mesh, and a few of the fit's estimates are still below its own.
+    allowed = np.maximum(puts.error_estimate, exact.error_estimate)
+    assert (np.abs(exact.price - puts.model_price) <= allowed).all()
     assert fit.rmse_vol < 0.02
 
 

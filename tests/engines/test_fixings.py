@@ -150,7 +150,7 @@ FLAT = hr.HestonSLV(heston=EQUITY, leverage=hr.Leverage([1], [100], [[1.0]]))
 def test_the_spectral_estimate_covers_exact_prices(name):
     distance, estimate, doubt = np.transpose([judged(name, n) for n in range(1000, 1005)])
     is_priced = ~np.isnan(distance)
-    assert is_priced.sum() >= 3
+    assert is_priced.sum() >= 4
     assert (distance <= estimate + doubt)[is_priced].all()
 
 

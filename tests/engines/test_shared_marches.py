@@ -25,6 +25,7 @@ SKEW = hr.Leverage([0.25, 1], [70, 100, 130], [[1.4, 1.0, 0.8], [1.25, 1.0, 0.9]
 LEVERAGED = hr.HestonSLV(heston=EQUITY, leverage=SKEW)
 # Seven strikes fill one tile of the compiled march and most of another.
 STRIKES, MATURITIES = np.linspace(85, 115, 7), np.array([[0.4], [1.0]])
+FAR_FROM_EXERCISE = ((0, 0), (0, 4), (1, 2), (1, 5))
 CASH = {"cash_dividends": {0.1: 0.8, 0.4: 0.8, 0.85: 0.8}}
 AMERICAN_PUT = {"type": "put", "exercise": "american"}
 CHAINS = {
@@ -58,8 +59,10 @@ def test_a_chain_has_the_prices_and_greeks_of_its_contracts_alone(name, problems
     found = spectral(parameters, strike=STRIKES, maturity=MATURITIES, **terms)
     assert max(len(p.chain.strikes) for p in problems if p.chain) >= len(STRIKES)
     assert (found.error_estimate <= 1e-4 * STRIKES).all()
-    for row, column in ((0, 0), (0, 4), (1, 2), (1, 5)):
-        own = {"strike": STRIKES[column], "maturity": MATURITIES[row, 0], "tolerance": 2e-5}
+    # Next to the exercise boundary, as the last row is, gamma moves by 5% with the tolerance of any
+    # solve. There, sharing is judged at its own tolerance.
+    for row, column, tolerance in (*((*at, 2e-5) for at in FAR_FROM_EXERCISE), (1, 6, 1e-4)):
+        own = {"strike": STRIKES[column], "maturity": MATURITIES[row, 0], "tolerance": tolerance}
         alone = spectral(parameters, **terms | own)
         allowed = found.error_estimate[row, column] + alone.error_estimate
         assert abs(found.price[row, column] - alone.price) <= allowed
@@ -144,16 +147,16 @@ def test_many_periods_do_not_lower_the_order_in_time():
     assert error(10) / error(20) == pytest.approx(4, rel=0.05)
 
 
-@pytest.mark.parametrize("dividend", [0.004, 0.035, 0.06])
+@pytest.mark.parametrize("dividend", [0.004, 0.02, 0.035, 0.06])
 def test_a_calls_limit_is_above_its_premium(dividend):
     terms = {"type": "call", "exercise": "american", "strike": [100, 110], "dividend": dividend}
     batch = batch_of(LEVERAGED, maturity=MATURITIES, **terms)
     calls = CallLimits.of(batch)
     priced = jobs.solve_rows(calls.with_europeans(batch), Request())
     limits = calls.limits(batch.contracts, (priced.value + priced.estimate)[len(batch) :])
-    premiums = jobs.exercise_premiums(batch, 1e-5)
+    premiums = jobs.exercise_premiums(batch, Request(tolerance=1e-5))
     assert ((premiums.value - premiums.estimate) / batch.contracts.strike <= limits).all()
-    assert (limits < 1e-6).all() == (dividend == 0.004)
+    assert (limits < 1e-6).all() == (dividend <= 0.02)
 
 
 def test_calls_on_a_small_yield_need_no_premium_and_others_get_theirs(problems):
@@ -168,7 +171,7 @@ def test_calls_on_a_small_yield_need_no_premium_and_others_get_theirs(problems):
 
 def test_the_premium_without_a_leverage_is_the_american_less_fouriers_european():
     terms = {"type": "put", "strike": STRIKES[:4], "maturity": MATURITIES}
-    premiums = jobs.exercise_premiums(batch_of(EQUITY, exercise="american", **terms))
+    premiums = jobs.exercise_premiums(batch_of(EQUITY, exercise="american", **terms), Request())
     american = spectral(EQUITY, exercise="american", tolerance=1e-5, **MARKET, **terms)
     exact = american.price - hr.price(EQUITY, engine="fourier", **MARKET, **terms).price
     allowed = premiums.estimate + american.error_estimate.ravel()

@@ -13,27 +13,38 @@ from heston_rb.calibration.quote_pricer import QuotePricer, heston_prices, with_
 from heston_rb.calibration.report import Leveraged, SearchOutcome
 from heston_rb.calibration.styled import QuoteStyle
 from heston_rb.engines.fourier.engine import FourierEngine
-from heston_rb.engines.protocol import Request
+from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Request
 from heston_rb.engines.spectral.engine import SpectralEngine
-from heston_rb.engines.spectral.jobs import exercise_premiums
+from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.leverage import Leverage, LeveragedLaw
 from heston_rb.finance.market import Market, market_schedule
 from heston_rb.finance.parameters import Heston
 
-# The first fit takes Heston's premiums of early exercise off the quotes, and the second its own,
-# which differ by about a tenth. So a premium below this share of the strike is not worth a new
-# solve.
-_SMALL_PREMIUM = 5e-5
-# This tolerance spares those solves a second round. Their errors are some thirty times smaller.
-_PREMIUM_TOLERANCE = 3e-4
+# The first fit takes Heston's premiums of early exercise off the quotes, and the second its own.
+# Below this share of the strike, which is half their tolerance, Heston's stand.
+_SMALL_PREMIUM = DEFAULT_TOLERANCE / 2
 
 
 def _in_market(c: Contracts, market: Market) -> Contracts:
     """The contracts in a fit's market, as `price(market=...)` makes them."""
     schedule = market_schedule(market, None)
     return replace(c.changed(spot=market.spot, schedule=0), schedules=(schedule,)).with_zero_rates()
+
+
+def _heston_premiums(with_curves: Contracts, flat: Contracts, values: Array) -> Array:
+    """The quotes' premiums of early exercise under plain Heston, in currency.
+
+    Puts take `flat` rates, under which their maturities share a march. Calls need the curves: a
+    step of the yield may be all that makes their exercise pay.
+    """
+    premiums, is_call = np.zeros(len(flat)), flat.type == OptionType.CALL
+    for contracts, rows in ((with_curves, is_call), (flat, ~is_call)):
+        if rows.any():
+            batch = with_parameters(contracts.take(rows), values)
+            premiums[rows] = SpectralEngine().exercise_premiums(batch, Request()).value
+    return premiums
 
 
 def fit_leverage(
@@ -55,11 +66,10 @@ def fit_leverage(
 
     premiums = np.zeros(len(chain))
     if style.exercise:
-        under_heston = with_parameters(contracts, optimum.values)
-        premiums = exercise_premiums(under_heston, _PREMIUM_TOLERANCE).value
+        premiums = _heston_premiums(contracts, style.contracts(chain.contracts), optimum.values)
     leverage, batch = fitted(premiums)
     if (matters := premiums > _SMALL_PREMIUM * contracts.strike).any():
-        premiums[matters] = exercise_premiums(batch.take(matters), _PREMIUM_TOLERANCE).value
+        premiums[matters] = engine.exercise_premiums(batch.take(matters), Request()).value
         leverage, batch = fitted(premiums)
 
     pricer = QuotePricer(chain, FourierEngine())

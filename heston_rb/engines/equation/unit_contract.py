@@ -170,10 +170,6 @@ class UnitContract:
             periods[number] = periods[number]._replace(starts=True)
         return tuple(periods)
 
-    @property
-    def has_fixings(self) -> bool:
-        return bool(self.fixing_times or self.start_time)
-
     @cached_property
     def parts(self) -> int:
         """How many columns of a march it takes: two if a note can fall into arrears."""

@@ -22,6 +22,9 @@ _CUT_SHARE = 0.005
 _LEAST_MARGIN = 0.5
 # The most that counts as being at stake beyond the upper end, as a log-spot.
 _MOST_STAKE = 25.0
+# A forward start's mesh reaches at most so far, as a log-spot. scripts/bench/fixings_accuracy.py has
+# no case that needs more, so nothing checks the estimate there.
+_FARTHEST_START = 40.0
 # In units of the strike. The equation squares the spot, and the domain reaches far beyond it.
 _LARGEST = 1e100
 
@@ -46,15 +49,23 @@ class Tail(NamedTuple):
 
 
 def sharpest_tail(
-    heston: Heston[float], time: float, deviation: float, side: int, log_chance: float
+    heston: Heston[float],
+    time: float,
+    deviation: float,
+    side: int,
+    log_chance: float,
+    stake: int = 0,
 ) -> Tail:
-    """The tail, upwards for a `side` of 1 and downwards for -1, with the least reach."""
-    lowest = 1.0 if side > 0 else 1e-9
+    """The tail, upwards for a `side` of 1 and downwards for -1, with the least reach.
+
+    With a `stake` of 1 it bounds the chance times e^move, which takes the moment of one power more.
+    """
+    lowest = 1.0 if side > 0 and not stake else 1e-9
     best, least = (lowest, 0.0), math.inf
     # The reach falls and then rises with the power. A normal law would have its least at half this.
     power = max(2 * math.sqrt(-2 * log_chance) / deviation, lowest)
     while True:
-        moment = log_moment(heston, time, side * power)
+        moment = log_moment(heston, time, side * (power + stake))
         reach = (moment - log_chance) / power
         if reach > least:
             break
@@ -107,13 +118,13 @@ def _require_representable(problem: Problem) -> None:
         raise SolverError("the inputs are too extreme for a mesh in the spot")
 
 
-def _tail(problem: Problem, side: int, log_allowed: float) -> Tail:
-    if not problem.contract.leverage:
-        return sharpest_tail(problem.heston, problem.horizon, problem.deviation, side, log_allowed)
-    c = problem.outer_leverage(side)
-    heston = with_constant_leverage(problem.heston, c)
-    deviation = c * math.sqrt(problem.mean_v * problem.horizon)
-    return sharpest_tail(heston, problem.horizon, deviation, side, log_allowed)
+def _tail(problem: Problem, side: int, log_allowed: float, stake: int = 0) -> Tail:
+    heston, deviation = problem.heston, problem.deviation
+    if problem.contract.leverage:
+        c = problem.outer_leverage(side)
+        heston = with_constant_leverage(heston, c)
+        deviation = c * math.sqrt(problem.mean_v * problem.horizon)
+    return sharpest_tail(heston, problem.horizon, deviation, side, log_allowed, stake)
 
 
 def _upper_end(problem: Problem, log_allowed: float) -> float:
@@ -123,13 +134,11 @@ def _upper_end(problem: Problem, log_allowed: float) -> float:
         barrier = math.log(contract.upper) if contract.upper < math.inf else 0.0
         barrier -= problem.log_strikes[0] * (contract.upper < math.inf)
         log_allowed -= min(max(barrier, contract.exercise_edge, 0.0), _MOST_STAKE)
-    tail = _tail(problem, 1, log_allowed)
-    if contract.start_time:
-        # A forward start has the spot itself at stake, which takes one from the tail's power.
-        if tail.log_moment - log_allowed > _MOST_STAKE * (tail.power - 1):
-            raise SolverError("the spot's upper tail is too heavy for a forward start on a mesh")
-        tail = tail._replace(power=tail.power - 1)
-    return problem.reads[1] + contract.drift[1] + tail.reach(log_allowed)
+    # A forward start has the spot itself at stake.
+    reach = _tail(problem, 1, log_allowed, stake=int(contract.start_time > 0)).reach(log_allowed)
+    if contract.start_time and reach > _FARTHEST_START:
+        raise SolverError("the spot's upper tail is too heavy for a forward start on a mesh")
+    return problem.reads[1] + contract.drift[1] + reach
 
 
 def _lower_end(problem: Problem, log_allowed: float) -> float:

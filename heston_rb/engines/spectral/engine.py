@@ -8,10 +8,8 @@ from heston_rb.base.arrays import Mask
 from heston_rb.engines.protocol import BEYOND_FEM, DEFAULT_TOLERANCE, Engine, Policy, Request
 from heston_rb.engines.rules.deterministic import lack_variance, with_deterministic_limit
 from heston_rb.engines.rules.styles import by_style, with_notes
-from heston_rb.engines.spectral.fixings import (
-    scale_with_strike,
-)
-from heston_rb.engines.spectral.jobs import solve_rows
+from heston_rb.engines.spectral.fixings import scale_with_strike
+from heston_rb.engines.spectral.jobs import exercise_premiums, solve_rows
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.features import FIXINGS, NOTES, STANDARD
 from heston_rb.finance.leverage import LeveragedLaw, highest_leverage
@@ -54,6 +52,9 @@ class SpectralEngine(Engine):
         leverage = highest_leverage(batch.dynamics)
         needs_grid = c.has_fixings & ~scale_with_strike(batch)
         return np.asarray(needs_grid & (leverage is None or leverage == 0))
+
+    def exercise_premiums(self, batch: Batch, request: Request) -> Valuation:
+        return exercise_premiums(batch, request)
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
         pricer = partial(with_deterministic_limit, solve=solve_rows)

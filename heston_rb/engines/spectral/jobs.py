@@ -9,12 +9,8 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, groups
 from heston_rb.base.ranks import shared_map
-from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Request
-from heston_rb.engines.spectral.fixings import (
-    add_parity,
-    fixing_groups,
-    fixing_problem,
-)
+from heston_rb.engines.protocol import Request
+from heston_rb.engines.spectral.fixings import add_parity, fixing_groups, fixing_problem
 from heston_rb.engines.spectral.premiums import CallLimits, premium_groups
 from heston_rb.engines.spectral.refinement import FEW_MATURITIES, solve, solve_surface
 from heston_rb.engines.spectral.rounds import Round
@@ -34,13 +30,12 @@ from heston_rb.finance.valuation import Valuation
 # or at all if more rows than this would have to be solved again. Giving up later costs a solve at
 # the cap for each row.
 _HOPELESS, _FEW_ROWS = 10.0, 32
-# A premium that cannot reach this share of the tolerance joins the estimate, and is not solved for.
+# A premium whose limit is below this share of the tolerance joins the estimate, unsolved.
 _NEGLIGIBLE_PREMIUM = 0.1
 
 
-def exercise_premiums(batch: Batch, tolerance: float = DEFAULT_TOLERANCE) -> Valuation:
+def exercise_premiums(batch: Batch, request: Request) -> Valuation:
     """What early exercise adds to the Europeans of these Americans, in currency."""
-    request = Request(tolerance=tolerance)
     marches = _premium_marches(batch, request, np.zeros(len(batch)))
     premiums = _sum_of(marches, batch, request)
     premiums.clip_value(0.0, np.inf)
@@ -114,11 +109,8 @@ def _in_two_parts(americans: Batch, request: Request) -> list[_PlannedMarch]:
     limits = calls.limits(c, (priced.value + priced.estimate)[len(c) :])
     is_negligible = limits < _NEGLIGIBLE_PREMIUM * request.tolerance
     europeans.estimate[is_negligible] += limits[is_negligible]
-    rows, found = (
-        np.flatnonzero(~is_negligible),
-        [_PlannedMarch(np.arange(len(c)), lambda: europeans)],
-    )
-    if len(rows):
+    found = [_PlannedMarch(np.arange(len(c)), lambda: europeans)]
+    if len(rows := np.flatnonzero(~is_negligible)):
         premiums = _premium_marches(americans.take(rows), request, europeans.estimate[rows])
         found += [_PlannedMarch(rows[own], solve) for own, solve in premiums]
     return found

@@ -21,7 +21,8 @@ from heston_rb.engines.spectral.problem import Problem
 REFINEMENT = 1.5
 # By degree: a cell's length on level 0, as a share of its distance from the nearest focus.
 _SPACING = {2: 0.42, 4: 0.8}
-# The cells of premiums are so many times as long. At 1.7 twice as many rows are solved again.
+# The cells of premiums are so many times as long. At 1.7, about half as many rows again miss the
+# tolerance in the first round.
 _PREMIUM_SPACING = 1.3
 # No cell is longer than the spacing times this, because polynomials in S must follow ln S.
 _LONGEST_CELL = 2.5

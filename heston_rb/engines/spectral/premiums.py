@@ -79,7 +79,7 @@ class CallLimits(NamedTuple):
         )
 
     def limits(self, c: Contracts, prices: Array) -> Array:
-        """The most that exercise adds to each row over its strike, from those Europeans' prices."""
+        """A generous estimate of each row's premium over its strike, from the Europeans' prices."""
         totals = _LIMIT_SAFETY * np.cumsum(self.weights * prices + self.anyway) / self.spot
         last = np.minimum(self.ends.searchsorted(c.maturity, side="right"), len(totals) - 1)
         is_served = (c.type == OptionType.CALL) & (c.strike >= self.spot) & ~c.pays_cash

@@ -219,7 +219,8 @@ def _share_of_steps(problem: Problem) -> float:
 
 
 def _youngest_columns(problem: Problem, contract: UnitContract) -> list[tuple[int, float]]:
-    """For each period: how many columns have matured before it, and the next maturity."""
+    """For each period of the contract: how many of the march's columns mature before it, and the
+    first maturity at or after its end."""
     line = contract.timeline
     if problem.chain is None:
         return [(0, problem.horizon)] * len(line)
