@@ -47,10 +47,15 @@ def _cell(value: object) -> str:
 
 
 class Timing(NamedTuple):
-    """The median seconds of a call, and the result for each case."""
+    """The median seconds of a call, the result for each case, and the most seconds."""
 
     seconds: float
     results: list[Any]
+    slowest: float
+
+    @classmethod
+    def of(cls, seconds: list[float], results: list[Any]) -> "Timing":
+        return cls(statistics.median(seconds), results, max(seconds))
 
     @property
     def ms(self) -> float:
@@ -67,7 +72,7 @@ def taking_turns(runs: Mapping[str, Work], cases: Sequence[Any]) -> dict[str, Ti
             result = work(case)
             seconds[name].append(time.perf_counter() - start)
             results[name].append(result)
-    return {name: Timing(statistics.median(seconds[name]), results[name]) for name in runs}
+    return {name: Timing.of(seconds[name], results[name]) for name in runs}
 
 
 def duel(ours: Work, peer: Work, cases: Sequence[Any]) -> tuple[Timing, Timing]:

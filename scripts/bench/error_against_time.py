@@ -23,9 +23,7 @@ def _draw(axes: Any, lines: dict[str, list[Work]], cases: int, exact: Work, stri
     names, random = list(runs), np.random.default_rng(0)
     turns = [taking_turns({n: runs[n] for n in random.permutation(names)}, [p]) for p in sets]
     found = {
-        name: Timing(
-            float(np.median([t[name].seconds for t in turns])), [t[name].results for t in turns]
-        )
+        name: Timing.of([t[name].seconds for t in turns], [t[name].results for t in turns])
         for name in names
     }
 

@@ -19,6 +19,8 @@ SCENARIOS, PEER_SCENARIOS, TURNS = 1000, 3, 30
 RANGES = {"Stresses": (0.2, (-0.05, 0.15)), "Daily moves": (0.05, (-0.02, 0.03))}
 # Stresses whose spot moves by this multiple of Student's t of so many degrees, up to a limit.
 FAT_TAILS, T_SCALE, T_DEGREES, T_LIMIT = "Fat tails", 0.06, 4, 0.3
+# Its vol is low enough for the exercise boundary to lie among the scenarios' spots.
+INDEX_FIT = hr.HestonParameters(v0=0.04, kappa=2.0, theta=0.05, sigma=0.6, rho=-0.7)
 POSITIONS, UNDERLYINGS, BOOK_SCENARIOS, BOOK_TURNS = 10_000, 100, 500, 3
 
 
@@ -41,14 +43,23 @@ def _repeated(peer: Work, parameters: hr.HestonParameters) -> None:
 
 
 def _one_contract() -> Table:
-    table = Table("risk-one", ["Contract", "Scenarios", "ms", "QuantLib, ms", "Times faster"])
+    header = ["Contract", "Scenarios", "ms", "QuantLib, ms", "Times faster", "Slowest, ms"]
+    table = Table("risk-one", header)
+
+    def add(name: str, kind: str, sets: list[hr.HestonParameters], label: str = "") -> None:
+        job = SINGLES[name]
+        ours = partial(_revalued, job.terms, random_moves(SCENARIOS, kind))
+        mine, peer = duel(ours, partial(_repeated, job.peer(USUAL_GRID)), sets)
+        loop = peer.ms * SCENARIOS / PEER_SCENARIOS
+        table.add(name, kind + label, mine.ms, loop, loop / mine.ms, 1e3 * mine.slowest)
+
     hr.set_threads(1)
-    for name, job in SINGLES.items():
-        for kind in [*RANGES, *[FAT_TAILS] * (name == "American put")]:
-            ours = partial(_revalued, job.terms, random_moves(SCENARIOS, kind))
-            mine, peer = duel(ours, partial(_repeated, job.peer(USUAL_GRID)), random_sets(TURNS))
-            loop = peer.ms * SCENARIOS / PEER_SCENARIOS
-            table.add(name, kind, mine.ms, loop, loop / mine.ms)
+    for name in SINGLES:
+        for kind in RANGES:
+            add(name, kind, random_sets(TURNS))
+        if name == "American put":
+            add(name, FAT_TAILS, random_sets(TURNS))
+            add(name, FAT_TAILS, [INDEX_FIT] * BOOK_TURNS, ", an index's fit")
     hr.set_threads(None)
     return table
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from common import Table, random_sets
-from risk import random_moves
+from risk import FAT_TAILS, random_moves
 
 import heston_rb as hr
 from heston_rb.base.arrays import Array
@@ -20,6 +20,12 @@ KINDS: dict[str, Callable[[float], dict[str, Any]]] = {
     "European": lambda _: {"type": "call"},
     "Digital": lambda _: {"type": "digital-put"},
     "American put": lambda _: {"type": "put", "exercise": "american"},
+    "American put, fat tails": lambda _: {"type": "put", "exercise": "american"},
+    "American call, fat tails": lambda _: {
+        "type": "call",
+        "exercise": "american",
+        "dividend": 0.08,
+    },
     "American call, dividends": lambda t: {
         "type": "call",
         "exercise": "american",
@@ -68,7 +74,7 @@ def judged(kind: str, number: int) -> Array:
     )
     terms = {"spot": 100.0, "strike": random.uniform(90, 110), "maturity": maturity}
     terms |= {"rate": 0.04, "dividend": 0.01, **KINDS[kind](maturity)}
-    moves = random_moves(SCENARIOS, seed=number)
+    moves = random_moves(SCENARIOS, FAT_TAILS if "fat tails" in kind else "Stresses", number)
     # Every other contract has the rate move too.
     moves["rate"] = random.uniform(-0.01, 0.01, SCENARIOS) * (number % 2)
     risk = hr.Book(**terms).revalue(_dynamics(kind, p), scenarios=hr.Scenarios(**moves))

@@ -9,7 +9,7 @@ from helpers import EQUITY, MARKET, quantlib_model, quantlib_price
 from revalued import KINDS, PUT, moved, random_shocks, value
 
 import heston_rb as hr
-from heston_rb.engines.spectral import refinement
+from heston_rb.engines.spectral import jobs, refinement
 
 LEVERAGE = hr.Leverage([0.25, 1], [70, 100, 130], [[1.3, 1, 0.9], [1.2, 1, 0.9]])
 
@@ -34,6 +34,29 @@ def test_many_scenarios_agree_with_each_priced_alone(kind):
     assert_as_alone(
         EQUITY, PUT | KINDS[kind], random_shocks(600, spot=(-0.2, 0.2), vol=(-0.05, 0.15))
     )
+
+
+@pytest.mark.parametrize("terms", [{}, {"type": "call", "dividend": 0.09}])
+def test_a_table_that_moves_with_the_exercise_boundary_needs_few_markets(terms, monkeypatch):
+    terms, variances, solve = PUT | KINDS["american"] | terms, set(), jobs.solve
+    shocks = random_shocks(600, spot=(-0.3, 0.35), vol=(-0.05, 0.15))
+    assert_as_alone(EQUITY, terms, shocks)
+    monkeypatch.setattr(jobs, "solve", lambda p, *r: variances.add(p.heston.v0) or solve(p, *r))
+    hr.Book(**terms).revalue(EQUITY, scenarios=hr.Scenarios(**shocks))
+    assert 3 <= len(variances) <= 8
+
+
+@pytest.mark.parametrize(
+    "ranges",
+    [
+        {"spot": (-0.3, 0.3), "vol": (-0.199, 0.1)},
+        {"spot": (-0.95, 2), "vol": (-0.1, 0.2)},
+        {"spot": (-0.3, 0.1), "v0": (0.01, 0.2), "theta": (0.01, 0.2)},
+    ],
+)
+def test_an_american_under_shocks_that_would_stretch_its_table_far(ranges):
+    terms = PUT | KINDS["american"] | {"maturity": 0.25}
+    assert_as_alone(EQUITY, terms, random_shocks(600, **ranges), 4)
 
 
 @pytest.mark.parametrize("kind", ["european", "american", "knock-out"])

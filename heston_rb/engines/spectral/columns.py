@@ -70,23 +70,18 @@ def kink_corrections(mesh: SpotMesh, kind: OptionType, strikes: Array) -> Array:
     A node gets the mean that its own polynomial weighs. Sampled instead, a kink or a jump between
     two nodes would cost an error of second order, which depends erratically on the mesh.
     """
-    lines, degree = mesh.lines, mesh.degree
-    cells = lines[1:-1].searchsorted(strikes)
-    nodes = (degree * cells)[:, None] + np.arange(1, degree + 2)
-    starts, lengths = lines[cells, None], (lines[cells + 1] - lines[cells])[:, None]
-    places = (strikes[:, None] - starts) / lengths
-    # Over the part of its cell below the strike: the integrals of each polynomial p, and of t p.
-    integrals = nodal_integrals(degree)
-    masses, moments = np.vander(places[:, 0].clip(0, 1), degree + 3, increasing=True) @ integrals
-    whole, distances = integrals[0].sum(axis=0), strikes[:, None] - mesh.nodes[nodes]
+    nodes, starts, lengths, masses, moments, is_at_an_end = mesh.cells_of(strikes)
+    whole = nodal_integrals(mesh.degree)[0].sum(axis=0)
+    distances = strikes[:, None] - mesh.nodes[nodes]
     # A call and a put differ by a line, which needs no correction; so do the digitals.
     if kind in (OptionType.PUT, OptionType.CALL):
-        excess = lengths * (places * masses - moments) - whole * np.maximum(distances, 0.0)
+        projected = (strikes[:, None] - starts) * masses - lengths * moments
+        excess = projected - whole * np.maximum(distances, 0.0)
     else:
         sign = 1.0 if kind == OptionType.DIGITAL_PUT else -1.0
         excess = sign * (masses - whole * (distances > 0))
     # The ends follow a line, whatever lies in their cells.
-    excess[(cells == 0) | (cells == len(lines) - 2)] = 0.0
+    excess[is_at_an_end[:, 0]] = 0.0
     corrections = np.zeros((len(strikes), len(mesh.nodes)))
     corrections[np.arange(len(strikes))[:, None], nodes] = excess * lengths / mesh.mass[nodes - 1]
     return corrections

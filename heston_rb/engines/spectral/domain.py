@@ -22,8 +22,8 @@ _CUT_SHARE = 0.005
 _LEAST_MARGIN = 0.5
 # The most that counts as being at stake beyond the upper end, as a log-spot.
 _MOST_STAKE = 25.0
-# A forward start's mesh reaches at most so far, as a log-spot. scripts/bench/fixings_accuracy.py has
-# no case that needs more, so nothing checks the estimate there.
+# A forward start's mesh reaches at most so far, as a log-spot. Nothing has checked the estimate
+# beyond it.
 _FARTHEST_START = 40.0
 # In units of the strike. The equation squares the spot, and the domain reaches far beyond it.
 _LARGEST = 1e100

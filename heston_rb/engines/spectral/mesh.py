@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices
+from heston_rb.base.arrays import Array, Indices, Mask
 from heston_rb.engines import compiled
 from heston_rb.engines.equation.nodal import stencils
-from heston_rb.engines.equation.projection import from_knots, quadrature
+from heston_rb.engines.equation.projection import from_knots, nodal_integrals, quadrature
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.equation.unit_leverage import UnitLeverage
 from heston_rb.engines.spectral.mesh_design import MeshDesign
@@ -130,6 +130,21 @@ def _no_leverage(count: int) -> Scaling:
     return Scaling.fixed(np.ones((1, count)))
 
 
+class StrikeCells(NamedTuple):
+    """The cell of each strike, by (strike, 1) or (strike, node of the cell).
+
+    With t from 0 to 1 across the cell, `masses` and `moments` are the integrals of each node's
+    polynomial p, and of t p, up to the strike. The `nodes` count the lower ghost.
+    """
+
+    nodes: Indices
+    starts: Array
+    lengths: Array
+    masses: Array
+    moments: Array
+    is_at_an_end: Mask
+
+
 class SpotMesh:
     """The nodes, with a ghost node beyond each end, and the bands of S^2 d_SS, S d_S and 1.
 
@@ -167,6 +182,16 @@ class SpotMesh:
         matrix = np.zeros((len(knots), len(self.nodes)))
         matrix[:, 1:-1] = from_knots(rule, np.log(rule.points), knots)
         return matrix
+
+    def cells_of(self, strikes: Array) -> StrikeCells:
+        cells = self.lines[1:-1].searchsorted(strikes)[:, None]
+        starts, lengths = self.lines[cells], np.diff(self.lines)[cells]
+        places = ((strikes[:, None] - starts) / lengths).clip(0, 1)
+        powers = np.vander(places[:, 0], self.degree + 3, increasing=True)
+        masses, moments = powers @ nodal_integrals(self.degree)
+        nodes = self.degree * cells + np.arange(1, self.degree + 2)
+        is_at_an_end = (cells == 0) | (cells == len(self.lines) - 2)
+        return StrikeCells(nodes, starts, lengths, masses, moments, is_at_an_end)
 
     def fit_to_ends(self, values: Array, rebate: float) -> None:
         """Sets `values[column, node]` at the walls and at the ghosts.

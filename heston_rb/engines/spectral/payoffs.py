@@ -7,7 +7,6 @@ which needs no mesh line. The two ends and their ghosts collect what reaches the
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array, Indices
-from heston_rb.engines.equation.projection import nodal_integrals
 from heston_rb.engines.spectral.mesh import SpotMesh
 from heston_rb.finance.payoffs import PAYOFF_LINES
 
@@ -16,29 +15,25 @@ class Payoffs:
     """Payoffs on a mesh. The strikes are in its unit, and payoff i is paid at `records[i]`."""
 
     def __init__(self, mesh: SpotMesh, types: AnyArray, strikes: Array, records: Indices) -> None:
-        lines, degree, self._nodes = mesh.lines, mesh.degree, mesh.nodes
+        self._nodes = mesh.nodes
         cash_below, asset_below, self._cash, asset = PAYOFF_LINES[types].T
         # Below the strike, the payoff exceeds the line that it follows above by this line.
         self._asset = asset / strikes
         self._more_cash, self._more_asset = cash_below - self._cash, (asset_below - asset) / strikes
 
-        cell = lines[1:-1].searchsorted(strikes)
-        start, length = lines[cell], lines[cell + 1] - lines[cell]
-        inner = degree * cell[:, None] + np.arange(degree + 1)
-        powers = np.vander(((strikes - start) / length).clip(0, 1), degree + 3, increasing=True)
-        masses, moments = powers @ nodal_integrals(degree)
-        at_start = self._more_cash + self._more_asset * start
-        shares = at_start[:, None] * masses + (self._more_asset * length)[:, None] * moments
-        shares *= length[:, None] / mesh.mass[inner]
-        shares[:, 0] += at_start * (1 - mesh.share_above[inner[:, 0] + 1])
+        nodes, starts, lengths, masses, moments, is_at_an_end = mesh.cells_of(strikes)
+        more_cash, more_asset = self._more_cash[:, None], self._more_asset[:, None]
+        at_start = more_cash + more_asset * starts
+        shares = at_start * masses + more_asset * lengths * moments
+        shares *= lengths / mesh.mass[nodes - 1]
+        shares[:, :1] += at_start * (1 - mesh.share_above[nodes[:, :1]])
 
         # In the first and last cell, all that is there counts as point masses.
-        spots = self._nodes[inner + 1]
-        sampled = self._more_cash[:, None] + self._more_asset[:, None] * spots
-        at_an_end = (cell == 0) | (cell == len(lines) - 2)
-        self._shares = np.where(at_an_end[:, None], sampled * (spots < strikes[:, None]), shares)
+        spots = self._nodes[nodes]
+        sampled = (more_cash + more_asset * spots) * (spots < strikes[:, None])
+        self._shares = np.where(is_at_an_end, sampled, shares)
         count = len(self._nodes)
-        self._near = records[:, None] * count + inner + 1
+        self._near = records[:, None] * count + nodes
         self._last = records * count + count - 1
         # A strike beyond the upper ghost has all of the weights below it.
         self._below = np.where(strikes > self._nodes[-1], self._last, self._near[:, 0] - 1)

@@ -42,7 +42,7 @@ class ShockExpansion:
     def __init__(
         self, pricer: ScenarioPricer, tables: list[SpotTable], basis: LejaBasis, most_terms: int
     ) -> None:
-        self._pricer, self._basis = pricer, basis
+        self._pricer, self._basis, self._tables = pricer, basis, tables
         if pricer.engines[-1].policy.discretises:
             tolerance = min(_SLACK * pricer.aim, TOLERANCE.high)
             # A limit would put kinks into the tables, and what is read from them could cross it
@@ -52,15 +52,14 @@ class ShockExpansion:
         self.starts = np.cumsum([0, *counts])
         self._table_of = np.arange(len(tables)).repeat(counts)
         self._rows = np.array([table.row for table in tables])[self._table_of]
-        self._spots = np.concatenate([table.spots for table in tables])
         c = pricer.aged.batch.contracts
         shares = np.where(pricer.is_cheap, _SHARE_WITHOUT_SOLVES, _SHARE)
         self._least = (shares * pricer.aim * c.scale)[self._rows]
         self._baseline = Baseline({})
         self.orders: list[Degrees] = []
-        self.terms, self.solved = np.zeros((2, 0, len(self._spots)))
-        self.noise, self.remainder = np.zeros((2, len(self._spots)))
-        self.engine = np.full(len(self._spots), "", dtype=object)
+        self.terms, self.solved = np.zeros((2, 0, len(self._rows)))
+        self.noise, self.remainder = np.zeros((2, len(self._rows)))
+        self.engine = np.full(len(self._rows), "", dtype=object)
         self.is_unfinished = np.zeros(len(tables), dtype=bool)
         self._matters: dict[Degrees, Mask] = {}
 
@@ -90,8 +89,10 @@ class ShockExpansion:
 
     def _solve(self, orders: list[Degrees], asked: Mask) -> Values:
         found, (market, point) = Values.missing(*asked.shape), np.nonzero(asked)
-        cells = ShockedRows(self._rows[point], self._spots[point], market)
-        found.put(asked, self._pricer(cells, self._basis.markets(orders), self._baseline))
+        markets = self._basis.markets(orders)
+        spots = np.hstack([table.spots_in(markets) for table in self._tables])
+        cells = ShockedRows(self._rows[point], spots[asked], market)
+        found.put(asked, self._pricer(cells, markets, self._baseline))
         self._baseline = self._baseline._replace(is_open=False)
         return found
 

@@ -15,6 +15,7 @@ from heston_rb.finance.levels import scaled
 from heston_rb.finance.parameters import Heston, total_variance
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.shocked import shocked_parameters
+from heston_rb.pricing.risk.stretch import Stretch, has_boundary_from_strike, stretch_of
 
 # The local polynomials go through this many spots.
 _STENCIL = 6
@@ -30,10 +31,10 @@ _ERROR_PER_DIFFERENCE = 0.04
 
 
 class SpotTable(NamedTuple):
-    """A stretch of one row's `scenarios` in which its price is continuous, and `spots` across it.
+    """A run of one row's `scenarios` in which its price is continuous, and `spots` across it.
 
     They are evenly spaced in their logarithm, unless the table `is_exact`: then they are the
-    scenarios' own, which are `shocked`.
+    scenarios' own, which are `shocked`. With a `stretch`, both are as in today's market.
     """
 
     row: int
@@ -41,6 +42,13 @@ class SpotTable(NamedTuple):
     shocked: Array
     spots: Array
     is_exact: bool
+    stretch: Stretch | None = None
+
+    def spots_in(self, markets: Shocks) -> Array:
+        """The spots at which to price the row: shape (market, spot)."""
+        if self.stretch is None:
+            return np.broadcast_to(self.spots, (len(markets.spot), len(self.spots)))
+        return self.stretch.applied(self.spots, self.stretch.factors(markets)[:, None])
 
     def stencils(self) -> Stencils:
         """The stencils that read the table at the scenarios' spots."""
@@ -68,23 +76,37 @@ def spot_tables(aged: Aged, rows: Indices, shocks: Shocks, fineness: float) -> l
     if len(rows) <= _FEW_ROWS:
         gaps[c.exercise == Exercise.AMERICAN] /= _ACROSS_EXERCISE
     todays, place = np.unique(c.spot[rows], return_inverse=True)
+    may_stretch = has_boundary_from_strike(c)
     shocked, tables = scaled(todays[:, None], factors), []
     for row, number in zip(rows.tolist(), place.tolist(), strict=True):
         spots = shocked[number]
         cuts = sorted({0, *_breaks(aged, row, spots), len(spots)})
         for start, stop in pairwise(cuts):
             scenarios, own = slice(start, stop), spots[start:stop]
-            low, high = own[0], own[-1]
-            count = max(math.ceil(math.log(high / low) / gaps[row]), _STENCIL + 1) + 1
-            is_exact = count > distinct_before[stop - 1] - distinct_before[start]
-            if is_exact or high < low * (1 + 1e-9):
+            distinct = distinct_before[stop - 1] - distinct_before[start]
+            if _spot_count(own, gaps[row]) > distinct or own[-1] < own[0] * (1 + 1e-9):
                 tables.append(SpotTable(row, scenarios, own, np.unique(own), True))
                 continue
-            even = low * (high / low) ** (np.arange(count) / (count - 1))
-            # Rounding must not carry the last one over a barrier.
-            even[-1] = high
-            tables.append(SpotTable(row, scenarios, own, even, False))
+            gap = gaps[row]
+            stretch = stretch_of(aged.batch, row, own, shocks) if may_stretch[row] else None
+            if stretch:
+                stretches = stretch.factors(shocks)
+                own, gap = stretch.applied(own, 1 / stretches), gap / stretches.min()
+            tables.append(SpotTable(row, scenarios, own, _even_spots(own, gap), False, stretch))
     return tables
+
+
+def _spot_count(spots: Array, gap: float) -> int:
+    return max(math.ceil(math.log(spots.max() / spots.min()) / gap), _STENCIL + 1) + 1
+
+
+def _even_spots(spots: Array, gap: float) -> Array:
+    """Spots across these, whose logarithms are evenly spaced and at most `gap` apart."""
+    low, high, count = spots.min(), spots.max(), _spot_count(spots, gap)
+    even: Array = low * (high / low) ** (np.arange(count) / (count - 1))
+    # Rounding must not carry the last one over a barrier.
+    even[-1] = high
+    return even
 
 
 def _breaks(aged: Aged, row: int, spots: Array) -> Iterator[int]:
