@@ -5,6 +5,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from blind_spots import judges
 from helpers import DATA, EQUITY, EXAMPLES, flags, real_quotes, without_fenicsx
 
 import heston_rb as hr
@@ -64,9 +65,13 @@ def test_each_price_of_an_american_fit_is_within_its_estimate_of_finite_elements
 
     americans = {name: puts[name] for name in terms} | {"exercise": "american"}
     exact = hr.price(fit.parameters, engine="fem", tolerance=2e-5, **americans)
-    # This is fem's finest mesh, and a few of the fit's estimates are still below its own.
-    allowed = np.maximum(puts.error_estimate, exact.error_estimate)
-    assert (np.abs(exact.price - puts.model_price) <= allowed).all()
+    # A few estimates are below the error of fem's finest mesh. A still finer one judges those.
+    doubted = puts[~(np.abs(exact.price - puts.model_price) <= puts.error_estimate)]
+    assert len(doubted) <= 3
+    for _, put in doubted.iterrows():
+        american = {name: put[name] for name in terms} | {"exercise": "american"}
+        finer = judges.two_solves(fit.parameters, american).price.item() * put.strike
+        assert abs(finer - put.model_price) <= put.error_estimate
     assert fit.rmse_vol < 0.02
 
 
