@@ -84,7 +84,7 @@ class Smiles:
         inside = z.clip(low[self._expiry], high[self._expiry])
         return np.asarray(inside + _FOLLOWED * np.tanh((z - inside) / _FOLLOWED))
 
-    def targets(self, premiums: Array | float = 0.0) -> Targets:
+    def targets(self, premiums: Array) -> Targets:
         """The targets for the quotes less their `premiums` of early exercise, in currency."""
         chain, c, quoted = self._chain, self._contracts, slice(len(self._chain))
         value = np.maximum(chain.value - premiums / chain.unit, _LEAST_EUROPEAN * chain.value)

@@ -112,10 +112,8 @@ class UnitContract:
     def _made(
         cls, c: Contracts, row: int, law: LeveragedLaw | None, breaks: tuple[float, ...]
     ) -> "UnitContract":
-        strike, timeline = (
-            float(c.strike[row]),
-            timeline_of(c, row, np.append(law.switches, breaks) if law else breaks),
-        )
+        strike = float(c.strike[row])
+        timeline = timeline_of(c, row, np.append(law.switches, breaks) if law else breaks)
         rebate, schedule = float(c.rebate[row] / c.scale[row]), c.schedule_of(row)
         lower, note = float(c.lower[row]), schedule.note
         knock_in = math.inf if note and note.knocked_in else 0.0
@@ -373,13 +371,8 @@ def contract_keys(batch: Batch) -> list[AnyArray]:
     barriers = np.round([c.lower / c.strike, c.upper / c.strike], _DIGITS)
     # Dividends after the maturity do not tell contracts apart.
     has_dates = c.rows_beyond(_WITHOUT_DATES) | c.pays_cash
-    styles: list[AnyArray] = [
-        c.type,
-        c.exercise,
-        c.knock,
-        c.dates,
-        np.where(has_dates, c.schedule, -1),
-    ]
+    schedule = np.where(has_dates, c.schedule, -1)
+    styles: list[AnyArray] = [c.type, c.exercise, c.knock, c.dates, schedule]
     # A leverage and a note's levels break the scaling of a price with its strike.
     strikes = [] if leverage is None else [np.where(leverage > 0, c.strike, 0.0)]
     if "note" in c.features:

@@ -199,10 +199,9 @@ def _linear_steps(problem: Problem, period: Period, share: float, is_first: bool
         count = _LINEAR_CHAIN_STEPS * share
     else:
         is_bermudan = contract.exercise_side and not (contract.american or contract.leverage)
+        for_a_life = _BERMUDAN_STEPS if is_bermudan else _LINEAR_STEPS
         # The first period is read at its end, where the kinks of its event must have smoothed.
-        count = (_BERMUDAN_STEPS if is_bermudan else _LINEAR_STEPS) * (
-            1.0 if is_first else math.sqrt(share)
-        )
+        count = for_a_life * (1.0 if is_first else math.sqrt(share))
     # The carry moves a kink by this many of the widths to which it spreads.
     widths = abs(period.rate - period.dividend) * math.sqrt(period.length / problem.mean_variance)
     return max(count, min(_STEPS_PER_WIDTH * widths, _MOST_STEPS))
@@ -219,8 +218,10 @@ def _share_of_steps(problem: Problem) -> float:
 
 
 def _youngest_columns(problem: Problem, contract: UnitContract) -> list[tuple[int, float]]:
-    """For each period of the contract: how many of the march's columns mature before it, and the
-    first maturity at or after its end."""
+    """The number of columns that expire before each period, and the next maturity among the rest.
+
+    There is one such pair for each of the contract's periods, in the order of time.
+    """
     line = contract.timeline
     if problem.chain is None:
         return [(0, problem.horizon)] * len(line)

@@ -45,9 +45,8 @@ class Surface:
     def of(cls, batch: Batch) -> Self:
         c, law = batch.contracts, leverage_at(batch.dynamics, 0)
         spot, longest = float(c.spot[0]), int(c.maturity.argmax())
-        line = timeline_of(
-            c, longest, np.append(law.switches if law else [], np.unique(c.maturity))
-        )
+        breaks = np.append(law.switches if law else [], np.unique(c.maturity))
+        line = timeline_of(c, longest, breaks)
         leverage = UnitLeverage.of(law, line.ends, spot) if law else None
         cash = UnitContract(
             type=OptionType.CASH, timeline=line, cash=line.cash / spot, leverage=leverage

@@ -3,7 +3,7 @@
 At a fixed spot the price has a kink in the vol, where the boundary passes, and a polynomial needs a
 dozen terms for that. The boundary's log-distance from the strike is close to a power of the
 standard deviation. With spots that are stretched by that power, half as many terms do. A stretch
-that misses the boundary costs terms, and no accuracy.
+that misses the boundary costs terms, whose last joins the estimate as always.
 """
 
 import math
@@ -18,7 +18,7 @@ from heston_rb.finance.parameters import Heston, total_variance
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.shocked import shocked_parameters
 
-# The power of the deviation. At 1 or 1.6 a one-year put takes one or two markets more.
+# The power of the deviation. At 1 or 1.6 a one-year put takes up to two markets more.
 _POWER = 1.2
 # The limits of the largest factor over the least. Below them the markets can share today's mesh,
 # whose errors cancel in a small P&L. Above them a table gets too wide in the wildest market.
@@ -75,7 +75,7 @@ def stretch_of(batch: Batch, row: int, spots: Array, shocks: Shocks) -> Stretch 
 def _boundary_distance(variance: float, carry: float) -> float:
     """Roughly the exercise boundary's log-distance from the strike: sqrt(w ln(1 + w / 8 pi c^2)).
 
-    w is the total variance and c is |r - q| T. Without the 1, this is the limit at short maturities
-    of Evans, Kuske and Keller (2002).
+    w is the total variance and c is |r - q| T. The form follows the boundary near expiry, as in
+    Evans, Kuske and Keller (2002). It only decides whether to stretch.
     """
     return math.sqrt(variance * math.log1p(variance / (8 * math.pi * max(carry, 1e-9) ** 2)))
