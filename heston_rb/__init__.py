@@ -24,6 +24,7 @@ from heston_rb.finance.results import PriceResult
 if TYPE_CHECKING:
     from heston_rb.calibration.api import calibrate, calibrate_each
     from heston_rb.calibration.fit import Fit, load_fit
+    from heston_rb.files.history import read_history
     from heston_rb.files.options import ReadOptions
     from heston_rb.finance.scenarios import Scenarios
     from heston_rb.pricing.api import exercise_boundary, price
@@ -60,6 +61,7 @@ __all__ = [
     "load_model",
     "price",
     "read_book",
+    "read_history",
     "set_threads",
     "simulate",
 ]
@@ -80,6 +82,7 @@ _HOMES = {
     "load_model": "pricing.model",
     "price": "pricing.api",
     "read_book": "pricing.book_files",
+    "read_history": "files.history",
     "simulate": "pricing.simulation",
 }
 

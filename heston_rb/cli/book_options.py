@@ -88,7 +88,13 @@ def read(context: Context) -> tuple[Book, BookFile]:
     parameters = given["parameters"] and Path(given["parameters"])
     reading = options.read_options(context)
     return read_book_and_file(
-        given["book"], flags, fits, parameters, reading, needs_parameters=True
+        given["book"],
+        flags,
+        fits,
+        parameters,
+        reading,
+        needs_parameters=True,
+        at_marks=given.get("marks", False),
     )
 
 

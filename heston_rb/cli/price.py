@@ -32,8 +32,12 @@ def price(
     model: options.ModelPath = None,
     engine: options.Engine = "auto",
     tolerance: book_options.Tolerance = None,
-    greeks: Annotated[bool, Option("--greeks", help="Add the Greeks.")] = False,
+    greeks: Annotated[bool, Option("--greeks", help="Add the model's Greeks.")] = False,
     implied_vol: Annotated[bool, Option("--implied-vol", help="Add Black-Scholes vols.")] = False,
+    black_greeks: Annotated[
+        bool,
+        Option("--black-greeks", help="Add those vols, and Black's Greeks as brokers show them."),
+    ] = False,
     style: options.Format = None,
     output: book_options.Output = None,
     plot: options.Plot = None,
@@ -54,7 +58,7 @@ def price(
         raise InputError(order.faults[0])
     chosen = format_of(style, output)
     inputs = PriceScreen.of(file) if chosen == "table" else echoed_columns(file)
-    stated = file.contracts
+    stated, marks = file.contracts, file.marks
     book_options.remark(file.remarks.notes, file.remarks.warnings)
     # Its cells take more memory than all else.
     del file
@@ -70,7 +74,18 @@ def price(
     contracts, count, aim = order.batch.contracts, len(entries), tolerance or DEFAULT_TOLERANCE
     is_long = count >= _LONG_BOOK or contracts.path_dependent.sum() >= _MANY_SOLVES
     with progress_bar("Pricing", count, bool(is_long)) as advance:
-        result = price_book(entries, greeks=greeks, implied_vol=implied_vol, progress=advance)
+        result = price_book(
+            entries,
+            greeks=greeks,
+            implied_vol=implied_vol,
+            black_greeks=black_greeks,
+            progress=advance,
+        )
+    compared = {}
+    if marks:
+        from heston_rb.pricing.black_greeks import against_marks
+
+        compared = against_marks(order, result.price, result.error_estimate, marks.price)
     priced = np.isfinite(result.price) & ~contracts.is_delta_one
     if plot is not None and priced.any():
         from heston_rb.cli.price_plot import plot_prices
@@ -78,10 +93,12 @@ def price(
         first = Batch(stated, order.batch.dynamics).take(np.flatnonzero(priced)[:1])
         plot_prices(plot, first, order.payoff, price_book, aim, is_writer(plot))
     if isinstance(inputs, PriceScreen):
-        show_lines(inputs.lines(result), output)
+        show_lines(inputs.lines(result, compared), output)
     else:
         with progress_bar("Writing", count, count >= _LONG_BOOK) as advance:
-            show_columns(output_columns(inputs, result, entries.quantity), chosen, output, advance)
+            show_columns(
+                output_columns(inputs, result, compared, entries.quantity), chosen, output, advance
+            )
     _report(result, contracts, aim, book is not None)
 
 

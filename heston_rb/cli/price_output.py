@@ -15,10 +15,12 @@ from heston_rb.finance.categorical import Categorical
 from heston_rb.finance.display import BookDisplay, TotalLine
 from heston_rb.finance.results import PriceResult, columns_of, listing_of
 from heston_rb.finance.underlyings import underlying_key
-from heston_rb.finance.valuation import GREEKS, MAIN_GREEKS
+from heston_rb.finance.valuation import BLACK_GREEKS, GREEKS, MAIN_GREEKS
 
 # Delta and gamma count units of the underlying, so those of two underlyings cannot be added.
 _IN_MONEY = ("vega", "time_decay")
+# The `vega` of `risk` is another, so data say which they hold.
+VEGA_PER = "1.00 of sqrt(v0)"
 # Spots that differ by more than this factor belong to different underlyings.
 _SPOT_RANGE = 1.25
 # A column can name the rows if it comes first or its header has such a word, and if it is narrow.
@@ -38,8 +40,8 @@ class PriceScreen:
         totals = _totals(book.underlying, book.currency, book.contracts.spot) if book.sizes else ()
         return cls(*_labels(book), list(totals))
 
-    def lines(self, result: PriceResult) -> Iterator[str]:
-        listing, results = listing_of(result), columns_of(result)
+    def lines(self, result: PriceResult, marks: dict[str, Array]) -> Iterator[str]:
+        listing, results = listing_of(result), columns_of(result) | marks
         return BookDisplay(listing, results, self.key, self.labels, self.totals).lines()
 
 
@@ -91,17 +93,23 @@ def _totals(names: Categorical, currency: Categorical, spot: Array) -> Iterator[
 
 
 def output_columns(
-    inputs: dict[str, Any], result: PriceResult, size: Array | None
+    inputs: dict[str, Any], result: PriceResult, marks: dict[str, Array], size: Array | None
 ) -> dict[str, Any]:
     """The book's columns, then the results. One that has a result's name is kept, as input_NAME.
 
-    `size` is quantity times multiplier.
+    `marks` are the columns that compare the two. `size` is quantity times multiplier.
     """
     results = columns_of(result)
     messages = results.pop("message")
     if size is not None:
         results["position_value"] = size * result.price
-        results |= {f"position_{name}": size * results[name] for name in GREEKS if name in results}
+        added = (name for name in (*GREEKS, *BLACK_GREEKS) if name in results)
+        results |= {f"position_{name}": size * results[name] for name in added}
+    results |= marks
+    if marks and size is not None:
+        results["position_less_mark"] = size * marks["model_less_mark"]
+    if "vega" in results:
+        results["vega_per"] = Column.repeated(VEGA_PER, len(messages))
     results["message"] = messages
     for name in results.keys() & {"engine", "stability", "message", "implied_vol_reason"}:
         results[name] = _Blanked(results[name])

@@ -18,10 +18,15 @@ from heston_rb.files.writers import (
     write_tables,
 )
 from heston_rb.finance.categorical import Categorical
-from heston_rb.pricing.risk.tables import as_money, for_reading
+from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.wording import in_days
+from heston_rb.pricing.risk.tables import as_money, for_reading, titles_of
 
 # On a screen, a longer list of scenarios is cut to the worst, and more ladders to the totals'.
 _MOST_SCENARIOS, _WORST_SHOWN, _MOST_LADDERS = 30, 10, 6
+_SAID_IN_WORDS = ("smile", "vega_per")
+# A grid of vegas is shown down to this share of its largest.
+_OF_A_BUCKET = 0.002
 
 
 def write_report(report: RiskReport, only: str | None, style: str, path: Path | None) -> None:
@@ -36,23 +41,28 @@ def write_report(report: RiskReport, only: str | None, style: str, path: Path | 
 
 def _lines(report: RiskReport, only: str | None) -> Iterator[str]:
     for name in [only] if only else report.tables:
-        columns = {key: np.asarray(cells) for key, cells in report.tables[name].items()}
+        columns = {
+            key: np.asarray(cells)
+            for key, cells in report.tables[name].items()
+            if key not in _SAID_IN_WORDS
+        }
         if not len(next(iter(columns.values()))):
             continue
         yield wrapped(report.conventions[name])
-        show = {"ladder": _ladders, "scenarios": _scenarios}.get(name)
+        show = {"ladder": _ladders, "scenarios": _scenarios, "vega_by_strike": _vega_grids}.get(
+            name
+        )
         for part in show(columns, is_whole=bool(only)) if show else [for_reading(columns)]:
             yield from [wrapped(part)] if isinstance(part, str) else chain([""], as_table(part))
         yield ""
+    yield wrapped(report.conventions["smile"])
     yield f"Engines: {', '.join(report.engines) or 'none'}"
 
 
 def _ladders(columns: dict[str, AnyArray], is_whole: bool) -> Iterator[Columns | str]:
     """A grid for each underlying, with the spot down its side."""
     currency = columns.get("currency", np.full(len(columns["pnl"]), "", dtype=object))
-    titles = Categorical.of(
-        [f"{a} {b}".strip() for a, b in zip(columns["underlying"], currency, strict=True)]
-    )
+    titles = Categorical.of(titles_of(columns))
     grids, vols = groups(titles.index), np.unique(columns["vol"])
     shown = grids
     if len(grids) > _MOST_LADDERS and not is_whole:
@@ -69,6 +79,21 @@ def _ladders(columns: dict[str, AnyArray], is_whole: bool) -> Iterator[Columns |
                 yield f"The largest {name.replace('_', ' ')} is {rounded_up(largest)}."
     if len(shown) < len(grids):
         yield f"--table ladder also shows the {len(grids) - len(shown)} underlyings."
+
+
+def _vega_grids(columns: dict[str, AnyArray], is_whole: bool) -> Iterator[Columns | str]:
+    """A grid for each underlying, with the days down its side."""
+    titles, strikes = Categorical.of(titles_of(columns)), np.unique(columns["strike"])
+    for rows in groups(titles.index):
+        vegas = columns["vega"][rows].astype(float)
+        amounts = as_money(vegas, _OF_A_BUCKET * np.abs(vegas).max())
+        cells = np.array(amounts[:], dtype=object).reshape(-1, len(strikes))
+        side = [
+            f"{in_days(days / DAYS_PER_YEAR)} days"
+            for days in columns["days"][rows][:: len(strikes)]
+        ]
+        grid = {f"{strike:.0%}": cells[:, place] for place, strike in enumerate(strikes)}
+        yield {titles.values[titles.index[rows[0]]] or "expiry": side, **grid}
 
 
 def _scenarios(columns: dict[str, AnyArray], is_whole: bool) -> Iterator[Columns | str]:

@@ -23,12 +23,14 @@ from heston_rb.finance.clock import (
 )
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import require_moment
+from heston_rb.finance.events import event_spans
 from heston_rb.finance.leverage import (
     HestonSLV,
     Leverage,
     Parameters,
     QuotedRange,
     heston_of,
+    set_events,
     set_quoted_range,
 )
 from heston_rb.finance.market import Market
@@ -80,6 +82,7 @@ class FitRecord:
 
     def __post_init__(self) -> None:
         _record_quoted_range(self.parameters, self.quotes)
+        _record_events(self.parameters, self.events)
 
 
 Record = TypeVar("Record", bound=FitRecord)
@@ -161,6 +164,7 @@ def read_parameters(path: PathLike) -> Parameters:
     document = _document(path)
     parameters = _parameters(path, document.get("parameters", document), document)
     _record_quoted_range(parameters, document.get("quotes"))
+    _record_events(parameters, document.get("events"))
     return parameters
 
 
@@ -172,6 +176,13 @@ def _record_quoted_range(parameters: Parameters, quotes: Any) -> None:
             set_quoted_range(
                 parameters.leverage, QuotedRange(*map(float, (min(strikes), max(strikes), last)))
             )
+
+
+def _record_events(parameters: Parameters, events: Any) -> None:
+    """Tell a leverage of its events. Damaged ones are reported elsewhere, or unused."""
+    if isinstance(parameters, HestonSLV) and events:
+        with suppress(TypeError, ValueError, OverflowError):
+            set_events(parameters.leverage, event_spans(parameters.leverage, events))
 
 
 def as_parameters(given: Any) -> Any:

@@ -4,7 +4,7 @@ import datetime as dt
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,6 +42,7 @@ class FittedMarket:
     path: Path | None = None
     knows_hours: bool = True
     starts_with_event: bool = False
+    quotes: Mapping[str, Any] | None = field(default=None, compare=False)
 
     @property
     def depends_on_the_day(self) -> bool:
@@ -78,6 +79,7 @@ def _flattened(given: Any) -> Iterator[FittedMarket]:
             given.underlying or "",
             knows_hours=given._version >= FIRST_WITH_HOURS,
             starts_with_event=any(time <= EVENT_LENGTH + SAME_TIME for time, _ in given.events),
+            quotes=given.quotes,
         )
     elif isinstance(given, Market):
         yield FittedMarket(given)

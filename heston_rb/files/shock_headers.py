@@ -74,7 +74,7 @@ class ShockHeaders(Synonyms):
             if found and found[0] == name:
                 return found
         # Brackets may say anything of a label, but they may change the meaning of a number.
-        names = _LABELS + HESTON_NAMES if header.words == header.outer else _LABELS
+        names = (*_LABELS, "vol_factor", *HESTON_NAMES) if header.words == header.outer else _LABELS
         found = super().meaning(header)
         return found if found and found[0] in names else None
 

@@ -53,6 +53,8 @@ def read_shock(table: Table, place: int, name: str, warnings: list[str]) -> Arra
         has_unit[:] = True
     elif unit and name != "days":
         raise InputError(f"{where} is in {unit}, which {name} cannot be")
+    if name == "vol_factor" and _has_signs(column):
+        raise InputError(f"{where} has signs, as moves do: a vol_factor of 1.2 is a rise by 20%")
     if name in MOVES:
         require_no_history(table, place)
         values = as_fractions(where, name, values, has_unit, table.options, warnings)
@@ -102,7 +104,7 @@ def _surround_a_spot(moves: Array) -> bool:
 def _levels(where: str) -> InputError:
     return InputError(
         f"{where} holds levels, and a shock is a move: give their changes, or if these are moves "
-        "write them with their sign, as in +5%"
+        "write them with their sign, as in +5%. --history takes closing prices"
     )
 
 

@@ -264,6 +264,7 @@ SCENARIOS = {
     "underlying": f"{BOOK['underlying']}, ticker, symbol, asset",
     "spot": "spot, spot price, underlying price, price, stock price, equity, s",
     "vol": "vol, implied vol, atm vol, atm implied vol",
+    "vol_factor": "vol factor, implied vol factor, vol multiplier, vol ratio, vol scale",
     "rate": "rate, interest rate, interest, zero rate, risk free rate, r",
     "dividend": "dividend, dividend yield, q",
     "days": "horizon, time horizon, passed, elapsed, forward, ahead, holding period, time",

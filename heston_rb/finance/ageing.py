@@ -8,6 +8,8 @@ import numpy as np
 from heston_rb.base.arrays import Array, Mask, distinct_columns
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.dates import SAME_TIME
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.parameters import HESTON, HESTON_NAMES
 from heston_rb.finance.parts import has_passed
 from heston_rb.finance.schedules import ExerciseTimes, Schedule, Times
 
@@ -70,6 +72,11 @@ def aged(batch: Batch, years: Array | float) -> Aged:
         could_exercise=c.early & (first_exercise <= c.maturity + SAME_TIME),
         paid=np.where(c.is_delta_one, cash, 0.0),
     )
+
+
+def without_model(c: Contracts) -> Batch:
+    """Contracts that are to be aged or priced at given vols. Their dynamics have no variance."""
+    return Batch(c, Dynamics.shared(HESTON, np.zeros(len(HESTON_NAMES)), len(c)))
 
 
 def _with_dates(schedule: Schedule, count: int, maturity: float) -> Schedule:

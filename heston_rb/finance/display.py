@@ -14,7 +14,7 @@ from heston_rb.base.screen import Cells, LazyCells, kept_together, table_lines, 
 from heston_rb.base.text import listed, one_line_of
 from heston_rb.finance.categorical import Categorical
 from heston_rb.finance.listing import Listing
-from heston_rb.finance.valuation import GREEKS, MAIN_GREEKS
+from heston_rb.finance.valuation import BLACK_GREEKS, GREEKS, MAIN_GREEKS
 from heston_rb.finance.wording import contract_name, in_days, market_in_words
 
 # So many terms that differ between rows can have a column each. If there are more, or if they are
@@ -22,6 +22,14 @@ from heston_rb.finance.wording import contract_name, in_days, market_in_words
 _MOST_COLUMNS, _NARROW, _MOST_RUNS = 2, 8, 8
 # A summary shows so many rows at each end.
 _ROWS_AT_EACH_END = 5
+_OF_THE_MODEL = (
+    "These Greeks freeze the model: vega is for 1.00 of sqrt(v0) alone, and time_decay for a year. "
+    "--black-greeks gives a desk's."
+)
+_OF_BLACK = (
+    "Black's Greeks hold each option's implied vol: black_vega is for one point of it, and "
+    "black_theta for a calendar day."
+)
 
 
 class TotalLine(NamedTuple):
@@ -46,18 +54,29 @@ class BookDisplay:
     labels: Cells
     totals: Sequence[TotalLine] = ()
     gap: int = 0
+    has_legends: bool = True
 
     def lines(self, greeks: Sequence[str] = GREEKS) -> Iterator[str]:
         market, terms = self._market()
         yield from [*market, ""] if market else ()
         prices, vols = self._contracts() | terms | self._prices(), self._implied_vols()
-        if "delta" not in self.results:
-            yield from self._table(prices | self._values() | vols, self.totals)
-        else:
-            yield from self._table(prices | self._values(), self.totals)
-            yield from chain([""], self._table(vols | self._greeks(greeks)))
+        kinds = [kind for kind in (greeks, BLACK_GREEKS) if kind[0] in self.results]
+        yield from self._table(prices | self._values() | ({} if kinds else vols), self.totals)
+        if "marked_price" in self.results:
+            yield from chain(
+                [""], self._table(self._marks(), self.totals if self._size is not None else ())
+            )
+        for kind in kinds:
+            is_black = kind is BLACK_GREEKS
+            yield from chain(
+                [""], self._table((vols if kind is kinds[-1] else {}) | self._greeks(kind))
+            )
             if self._size is not None:
-                yield from chain([""], self._table(self._position_greeks(self._size), self.totals))
+                added = self._position_greeks(self._size, BLACK_GREEKS if is_black else MAIN_GREEKS)
+                yield from chain([""], self._table(added, self.totals))
+            yield from ["", wrapped(_OF_BLACK if is_black else _OF_THE_MODEL)] * bool(
+                self.has_legends
+            )
         yield from self._messages()
 
     def _table(self, columns: dict[str, Cells], totals: Sequence[TotalLine] = ()) -> Iterator[str]:
@@ -166,13 +185,31 @@ class BookDisplay:
 
     def _greeks(self, names: Sequence[str]) -> dict[str, Cells]:
         columns = {name: _spelled(self.results[name], significant) for name in names}
-        if not np.isnan(self.results["delta_bound"]).all():
+        if "delta" in names and not np.isnan(self.results["delta_bound"]).all():
             columns["delta_bound"] = _spelled(self.results["delta_bound"], rounded_up)
         return columns
 
-    def _position_greeks(self, size: Array) -> dict[str, Cells]:
-        amounts = {name: self._summed(size * self.results[name], name) for name in MAIN_GREEKS}
-        return {f"position_{name}": _spelled(amounts[name], significant) for name in amounts}
+    def _position_greeks(self, size: Array, names: Sequence[str]) -> dict[str, Cells]:
+        """The positions' delta, gamma, vega and decay, which have these `names`."""
+        return {
+            f"position_{name}": _spelled(self._summed(size * self.results[name], kind), significant)
+            for name, kind in zip(names, MAIN_GREEKS, strict=True)
+        }
+
+    def _marks(self) -> dict[str, Cells]:
+        results, errors = self.results, self.results["error_estimate"]
+        columns = {
+            "mark": _spelled(results["marked_price"], lambda mark: significant(mark, 6)),
+            "model - mark": _supported(results["model_less_mark"], errors),
+        }
+        if self._size is not None:
+            in_money = self._summed(self._size * results["model_less_mark"])
+            columns["in money"] = _supported(in_money, self._summed(np.abs(self._size) * errors))
+        columns["mark's vol"] = _spelled(results["marked_vol"], significant)
+        points = 100 * results["model_less_marked_vol"]
+        return columns | {
+            "in vol points": _spelled(points, lambda gap: f"{gap:.2f}" * (gap == gap))
+        }
 
     def _messages(self) -> Iterator[str]:
         """A line for each distinct message, with the rows that have it."""
@@ -197,7 +234,9 @@ def summary(listing: Listing | None, results: Mapping[str, AnyArray], index: Any
     labels = [one_line_of(str(row if index is None else index[row])) for row in rows.tolist()]
     shown = {name: column[rows] for name, column in results.items()}
     gap = _ROWS_AT_EACH_END if is_cut else 0
-    display = BookDisplay(listing and listing.take(rows), shown, "row", labels, gap=gap)
+    display = BookDisplay(
+        listing and listing.take(rows), shown, "row", labels, gap=gap, has_legends=False
+    )
     note = [f"Only the first and last {gap} of {count:,} rows:"] if is_cut else []
     return [*note, *display.lines(MAIN_GREEKS)] if count else []
 

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from heston_rb.finance.clock import (
 )
 from heston_rb.finance.dates import DAYS_PER_YEAR, SAME_TIME, Time, as_time, years_until
 from heston_rb.finance.levels import from_percent
-from heston_rb.finance.leverage import Leverage
+from heston_rb.finance.leverage import EventSpan, Leverage
 from heston_rb.finance.limits import Allowed
 
 # An event's move begins this long before its time, in years.
@@ -133,6 +133,15 @@ def event_rows(leverage: Leverage, times: Iterable[float]) -> list[int]:
         np.abs(ends - time + EVENT_LENGTH / 2 - SAME_TIME) < EVENT_LENGTH / 2 for time in times
     )
     return [int((levels * rows).argmax()) for rows in in_its_day]
+
+
+def event_spans(leverage: Leverage, events: Sequence[tuple[float, float]]) -> list[EventSpan]:
+    """The periods of a fitted leverage that hold these pairs of a time and a move."""
+    ends, rows = (0.0, *leverage.times), event_rows(leverage, (time for time, _ in events))
+    return [
+        EventSpan(ends[row], ends[row + 1], move**2)
+        for row, (_, move) in zip(rows, events, strict=True)
+    ]
 
 
 def event_in_words(time: float, today: Moment | None) -> str:

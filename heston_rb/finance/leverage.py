@@ -1,5 +1,6 @@
 """Stochastic local volatility: Heston's vol times a leverage function of time and spot."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -25,6 +26,14 @@ class QuotedRange(NamedTuple):
     lowest: float
     highest: float
     last: float
+
+
+class EventSpan(NamedTuple):
+    """An event adds its `variance` to the log-spot evenly from `start` to `end`, in years."""
+
+    start: float
+    end: float
+    variance: float
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -84,6 +93,16 @@ def quoted_range_of(leverage: Leverage) -> QuotedRange | None:
 def set_quoted_range(leverage: Leverage, reach: QuotedRange | None) -> None:
     """Records how far a leverage's quotes went. It changes no price, so it is no field."""
     object.__setattr__(leverage, "_reach", reach)
+
+
+def events_of(leverage: Leverage) -> tuple[EventSpan, ...]:
+    """The events that a fitted leverage holds."""
+    return getattr(leverage, "_events", ())
+
+
+def set_events(leverage: Leverage, events: Iterable[EventSpan]) -> None:
+    """Records which rows hold events. It changes no price, so it is no field."""
+    object.__setattr__(leverage, "_events", tuple(events))
 
 
 def _axis(name: str, given: Any, allowed: Allowed) -> Array:
@@ -155,6 +174,8 @@ def aged_leverage(leverage: Leverage, years: float) -> Leverage:
     later = Leverage(times, leverage.spots, leverage.values[first:])
     reach = quoted_range_of(leverage)
     set_quoted_range(later, reach and reach._replace(last=reach.last - years))
+    spans = events_of(leverage)
+    set_events(later, (EventSpan(start - years, end - years, size) for start, end, size in spans))
     return later
 
 

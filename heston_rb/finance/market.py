@@ -15,6 +15,7 @@ from heston_rb.finance.clock import (
     moment_after,
     on_coin_clock,
 )
+from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import DAYS_PER_YEAR, Time
 from heston_rb.finance.schedules import Schedule
@@ -74,6 +75,14 @@ def market_schedule(market: Market, day: Moment | None) -> Schedule:
     cash = market.dated_dividends() if day else market.cash_dividends
     curves = {"rate_curve": market.rate_curve, "dividend_curve": market.dividend_curve}
     return resolve_schedule({**curves, "cash_dividends": cash or None}, day)
+
+
+def cash_ahead(c: Contracts) -> Array:
+    """What each row's cash dividends until its maturity take from its spot."""
+    total = np.zeros(len(c))
+    for rows, schedule in c.by_schedule(c.pays_cash):
+        total[rows] = present_value_of_cash(schedule, c.maturity[rows], (c.rate - c.dividend)[rows])
+    return total
 
 
 def present_value_of_cash(schedule: Schedule, maturity: Array, carry: Array) -> Array:

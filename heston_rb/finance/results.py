@@ -41,11 +41,13 @@ class PriceResult(_KnowsItsContracts):
         implied_vol_reason: Why a row has no implied vol; else "".
         delta: The derivative by the spot.
         gamma: The second derivative by the spot.
-        vega: The derivative by sqrt(v0).
+        vega: The derivative by sqrt(v0) alone. A desk's vega is `black_vega`.
         time_decay: The change per year that passes, with all dates and forward rates fixed.
         d_v0, d_kappa, d_theta, d_sigma, d_rho: The derivatives by the Heston parameters.
         d_rate: The derivative by a parallel shift of the interest rate.
         delta_bound: Proved for `delta`, as `error_bound` is for the price; else NaN.
+        black_delta, black_gamma, black_vega, black_theta: Those of a call or put at its implied
+            vol, as brokers show them: the vega for a vol point, and the theta for a calendar day.
         index: The pandas index of the contracts, if they came with one; else None.
 
     Example:
@@ -74,6 +76,10 @@ class PriceResult(_KnowsItsContracts):
     d_rate: Array | None = None
     delta_bound: Array | None = None
     implied_vol_reason: AnyArray | None = None
+    black_delta: Array | None = None
+    black_gamma: Array | None = None
+    black_vega: Array | None = None
+    black_theta: Array | None = None
     index: Any = None
 
     def __repr__(self) -> str:

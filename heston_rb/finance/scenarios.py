@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from heston_rb.base.arrays import AnyArray, Array
+from heston_rb.base.arrays import AnyArray, Array, Mask
 from heston_rb.base.errors import InputError
 from heston_rb.base.text import counted, listed
 from heston_rb.finance.assembly import common_shape
@@ -25,6 +25,7 @@ class Shocks(NamedTuple):
     spot: Array
     days: Array
     vol: Array
+    vol_factor: Array
     rate: Array
     dividend: Array
     v0: Array
@@ -35,19 +36,37 @@ class Shocks(NamedTuple):
 
     @classmethod
     def none(cls, count: int) -> "Shocks":
-        return cls(*(np.full(count, np.nan if n in HESTON_NAMES else 0.0) for n in cls._fields))
+        return cls(*(np.full(count, NO_SHOCK[name]) for name in cls._fields))
 
     def take(self, scenarios: Any) -> "Shocks":
         return Shocks(*(column[scenarios] for column in self))
 
+    def after_today(self) -> "Shocks":
+        """The scenarios behind a first that changes nothing."""
+        return Shocks(*map(np.append, Shocks.none(1), self))
+
+    @property
+    def move_nothing(self) -> Mask:
+        """The scenarios that leave the market and the day, whatever parameters they replace."""
+        names = (name for name in self._fields if name not in HESTON_NAMES)
+        return np.all([getattr(self, name) == NO_SHOCK[name] for name in names], axis=0)
+
+    def shocked_vols(self, vols: Array) -> Array:
+        """The vols after the factor and then the shift, which may take them below 0."""
+        return vols * self.vol_factor + self.vol
+
 
 SHOCK_NAMES = Shocks._fields
+NO_SHOCK = (
+    dict.fromkeys(SHOCK_NAMES, 0.0) | dict.fromkeys(HESTON_NAMES, np.nan) | {"vol_factor": 1.0}
+)
 # The shocks that are amounts to add, or for the spot a share: they may be given in percent.
 MOVES = ("spot", "vol", "rate", "dividend")
 ALLOWED_SHOCKS = {
     "spot": Allowed(-1 + 1e-6, 10.0, "a relative move above -1 and up to 10 (0.05 is 5% up)"),
     "days": Allowed(0.0, 36500.0, "from 0 to 36500"),
     "vol": Allowed(-2.0, 2.0, "a shift in [-2, 2] (0.01 is one vol point)"),
+    "vol_factor": Allowed(0.05, 10.0, "a factor from 0.05 to 10 (1.2 takes a vol of 20% to 24%)"),
     **dict.fromkeys(
         ("rate", "dividend"), Allowed(-0.5, 0.5, "a shift in [-0.5, 0.5] (0.01 is 1%)")
     ),
@@ -67,12 +86,15 @@ class Scenarios:
     conventions.
 
     Args:
-        spot: A relative move: 0.05 is 5% up. Strikes, barriers, cash dividends and a leverage stay.
-        vol: Is added to sqrt(v0) and to sqrt(theta): 0.01 is one vol point.
+        spot: A relative move: 0.05 is 5% up. Strikes, barriers and cash dividends stay.
+        vol: Is added to every implied vol, or with smile="model" to sqrt(v0) and sqrt(theta): 0.01
+            is one vol point.
+        vol_factor: Multiplies the same, before `vol` is added.
         rate, dividend: Parallel shifts.
         days: Calendar days that pass, or a span such as "6h". What a contract pays in them counts
             in its P&L.
-        v0, kappa, theta, sigma, rho: New values, to which `vol` is then added.
+        v0, kappa, theta, sigma, rho: New values, which the vol's shocks then move. They need
+            smile="model".
         scenario: Names. The default is the index of a pandas Series, or else 1, 2, 3 and so on.
         underlying: Whom each row moves. A row without moves everyone, and one with a name replaces
             its shocks for that underlying.
@@ -93,6 +115,7 @@ class Scenarios:
         *,
         spot: ArrayLike | None = None,
         vol: ArrayLike | None = None,
+        vol_factor: ArrayLike | None = None,
         rate: ArrayLike | None = None,
         dividend: ArrayLike | None = None,
         days: Any = None,
@@ -106,7 +129,7 @@ class Scenarios:
     ) -> None:
         arguments = {"spot": spot, "vol": vol, "rate": rate, "dividend": dividend, "days": days}
         arguments |= {"v0": v0, "kappa": kappa, "theta": theta, "sigma": sigma, "rho": rho}
-        arguments |= {"scenario": scenario, "underlying": underlying}
+        arguments |= {"vol_factor": vol_factor, "scenario": scenario, "underlying": underlying}
         given = {name: value for name, value in arguments.items() if value is not None}
         labels = shared_labels(given)
         columns = _as_columns(given)

@@ -12,7 +12,7 @@ from heston_rb.finance.parameters import HESTON_NAMES, Heston
 from heston_rb.finance.scenarios import Shocks
 
 # One solve holds every spot. Each value of these shocks changes the equation, and needs another.
-EQUATION_SHOCKS = ("vol", "rate", "dividend", *HESTON_NAMES)
+EQUATION_SHOCKS = ("vol", "vol_factor", "rate", "dividend", *HESTON_NAMES)
 
 
 class ShockedRows(NamedTuple):
@@ -54,8 +54,9 @@ def replaced_parameters(heston: Heston[Array], shocks: Shocks) -> Heston[Array]:
 def shocked_parameters(heston: Heston[Array], shocks: Shocks) -> Heston[Array]:
     """The parameters after the shocks. A vol that would fall below 0 stops there."""
     heston = replaced_parameters(heston, shocks)
+    stays = (shocks.vol == 0) & (shocks.vol_factor == 1)
     v0, theta = (
-        np.where(shocks.vol == 0, variance, np.maximum(np.sqrt(variance) + shocks.vol, 0.0) ** 2)
+        np.where(stays, variance, np.maximum(shocks.shocked_vols(np.sqrt(variance)), 0.0) ** 2)
         for variance in (heston.v0, heston.theta)
     )
     return heston._replace(v0=v0, theta=theta)

@@ -10,6 +10,7 @@ from heston_rb.base.arrays import Array, Rows
 # The derivatives that a user gets, by their names.
 MAIN_GREEKS = ("delta", "gamma", "vega", "time_decay")
 GREEKS = (*MAIN_GREEKS, "d_v0", "d_kappa", "d_theta", "d_sigma", "d_rho", "d_rate")
+BLACK_GREEKS = ("black_delta", "black_gamma", "black_vega", "black_theta")
 
 
 class _Field:

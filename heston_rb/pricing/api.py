@@ -33,6 +33,7 @@ def price(
     underlying: Any = None,
     greeks: bool = False,
     implied_vol: bool = False,
+    black_greeks: bool = False,
     errors: OnError = "raise",
     engine: EngineName = "auto",
     model: Model | None = None,
@@ -45,7 +46,7 @@ def price(
         parameters: The model's parameters. Arrays broadcast against the contracts. Without them,
             those of the `market` are used.
         market, underlying: As for `Book`.
-        greeks, implied_vol, errors, engine, model, tolerance: As for `Book.price`.
+        greeks, implied_vol, black_greeks, errors, engine, model, tolerance: As for `Book.price`.
         **terms: The contracts, as `Book` takes them.
 
     Returns:
@@ -67,6 +68,7 @@ def price(
         parameters,
         greeks=greeks,
         implied_vol=implied_vol,
+        black_greeks=black_greeks,
         errors=errors,
         engine=engine,
         model=model,

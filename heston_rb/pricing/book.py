@@ -1,6 +1,8 @@
 """Books: contracts that are checked once and priced many times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -17,6 +19,7 @@ from heston_rb.finance.labels import row_index
 from heston_rb.finance.leverage import HestonSLV, LeveragedLaw, QuotedRange, quoted_range_of
 from heston_rb.finance.parameters import HESTON, HESTON_NAMES, HestonParameters
 from heston_rb.finance.results import PriceResult, with_contracts
+from heston_rb.finance.smiles import Smile
 from heston_rb.finance.wording import expired_at_the_close
 from heston_rb.pricing.choice import (
     ENGINES,
@@ -32,14 +35,17 @@ from heston_rb.pricing.prepared import Order, Prepared, takes_terms
 
 if TYPE_CHECKING:
     from heston_rb.files.markets import Origin
+    from heston_rb.pricing.risk.hedge import Hedge
     from heston_rb.pricing.risk.positions import Positions
     from heston_rb.pricing.risk.result import Risk
 
+USUAL_HEDGE = 3
 _ONLY_HESTON = (HESTON,)
 # A spot is far from the strikes beyond this factor. A chain of calls alone starts at the spot.
 _FAR = 1.1
 # A maturity is beyond the last expiry after so many years: an expiry's date is often rounded.
 _LATE = 3 / DAYS_PER_YEAR
+_NO_VARIANCE = HestonParameters(v0=0.0, kappa=1.0, theta=0.0, sigma=0.0, rho=0.0)
 _EVERYWHERE = QuotedRange(0.0, np.inf, np.inf)
 
 
@@ -86,6 +92,7 @@ class Book:
         notes: What had to be assumed, and the rows and columns of a file that were not read.
         quantity: The signed size of each position times its multiplier, if a file gave them.
         underlying, currency: Each contract's, if known; else None.
+        marks: A file's own price of one unit of each position, or NaN; None if it has no prices.
 
     Raises:
         InputError: If an argument is missing, unreadable or masked, if the shapes do not
@@ -105,7 +112,9 @@ class Book:
     quantity: Any
     underlying: Any
     currency: Any
+    marks: Any = None
     _origin: "Origin | None" = None
+    _is_at_its_marks = False
 
     @takes_terms()
     def __init__(self, *, market: Any = None, underlying: Any = None, **terms: Any) -> None:
@@ -143,6 +152,7 @@ class Book:
         *,
         greeks: bool = False,
         implied_vol: bool = False,
+        black_greeks: bool = False,
         errors: OnError = "raise",
         engine: EngineName = "auto",
         model: Model | None = None,
@@ -156,8 +166,9 @@ class Book:
             parameters: The model's parameters. Arrays broadcast against the contracts. Without
                 them, those in the book's own columns are used, or those of its `market`.
             greeks: Add the Greeks.
-            implied_vol: Add the Black-Scholes vols of calls and puts. With early exercise or cash
-                dividends, each takes a few more solves by the spectral engine.
+            implied_vol: Add the Black-Scholes vols of calls and puts, with their exercise and cash
+                dividends.
+            black_greeks: Add those vols, and Black's Greeks at them, as brokers show them.
             errors: With "mark", a row that cannot be priced gets NaN and a message, and nothing
                 is raised for it.
             engine: "auto" tries "rb", "fourier", "spectral" and "fem" in turn, until one prices
@@ -189,7 +200,15 @@ class Book:
         given, is_auto = Resources(model, ranks_per_mesh), engine == "auto"
         by_cost = is_auto and model is None
         options = Options(
-            VANILLA_ENGINE, greeks, implied_vol, errors, tolerance, is_auto, by_cost, progress
+            VANILLA_ENGINE,
+            greeks,
+            implied_vol,
+            errors,
+            tolerance,
+            is_auto,
+            by_cost,
+            progress,
+            black_greeks=black_greeks,
         )
         order = order_of(self, parameters)
         _warn_of_reach(order)
@@ -203,6 +222,7 @@ class Book:
         *,
         scenarios: Any = None,
         against: Any = None,
+        smile: Smile | None = None,
         errors: Literal["raise", "mark", "skip"] = "raise",
         engine: EngineName = "auto",
         model: Model | None = None,
@@ -218,6 +238,9 @@ class Book:
                 from -20% to 20% against the vol from -5 to 10 points.
             against: In place of scenarios: the fits of a later day, as for `market`. The result
                 then has the parts of the P&L in between: "time", "spot", "vol" and "rates".
+            smile: "sticky-strike" keeps each implied vol with its strike, and "sticky-moneyness"
+                with its strike over the forward. "model" freezes the model. That is the default,
+                unless the book was read with `marks`.
             errors: With "mark", a row that cannot be priced gets NaN and a message, and so do the
                 totals. With "skip", the totals leave out the rows that have no price today.
             engine: "auto" uses a given `model` where that meets the tolerance, then "fourier",
@@ -239,25 +262,25 @@ class Book:
                    [-3.1]])
         """
         from heston_rb.pricing.risk import api
-        from heston_rb.pricing.risk.pricer import RiskEngines
 
-        positions, method = positions_of(self, parameters), RiskEngines.of(engine, model, tolerance)
-        said: list[str] = []
-        if against is None:
-            source: Any = api.under_scenarios(positions, scenarios, read, method, said)
-        elif scenarios is None and len(positions) == len(self):
-            source = api.against_fits(positions, self._origin, against, method, said)
-        else:
-            raise InputError("against takes no scenarios, and one parameter set for each contract")
-        risk = api.run(source, errors, said, progress)
-        for text in said:
-            warn_user(text)
-        return risk
+        with _warning() as said:
+            positions = positions_of(self, parameters, said)
+            method = api.method_for(positions, smile, engine, model, tolerance)
+            if against is None:
+                source: Any = api.under_scenarios(positions, scenarios, read, method, said)
+            elif scenarios is None and len(positions) == len(self):
+                source = api.against_fits(positions, self._origin, against, method, said)
+            else:
+                raise InputError(
+                    "against takes no scenarios, and one parameter set for each contract"
+                )
+            return api.run(source, errors, said, progress)
 
     def exposure(
         self,
         parameters: HestonParameters | HestonSLV | None = None,
         *,
+        smile: Smile | None = None,
         errors: Literal["raise", "mark", "skip"] = "raise",
         engine: EngineName = "auto",
         model: Model | None = None,
@@ -266,13 +289,14 @@ class Book:
         """The book's value and Greeks in money, added up by underlying.
 
         Args:
-            parameters, errors, engine, model, tolerance: As for `revalue`.
+            parameters, smile, errors, engine, model, tolerance: As for `revalue`.
 
         Returns:
             Columns with an entry for each `underlying` and `currency`: the `value` and its
             `error_estimate`; the P&L to first order of the spot 1% up (`delta`), of a vol point
             (`vega`), of a day (`time_decay`) and of a basis point of interest (`d_rate`); and the
-            change of that delta over 1% (`gamma`).
+            change of that delta over 1% (`gamma`). The vol point is on every implied vol, or with
+            smile="model" on sqrt(v0) and sqrt(theta).
 
         Example:
             >>> put = hr.Book(type="put", spot=100, strike=100, maturity=1, rate=0.03)
@@ -280,14 +304,83 @@ class Book:
             array([-0.31])
         """
         from heston_rb.pricing.risk import api
-        from heston_rb.pricing.risk.pricer import RiskEngines
 
-        positions, method = positions_of(self, parameters), RiskEngines.of(engine, model, tolerance)
-        said: list[str] = []
-        columns, _ = api.exposure(positions, method, errors, said)
-        for text in said:
-            warn_user(text)
-        return columns
+        with _warning() as said:
+            positions = positions_of(self, parameters, said)
+            method = api.method_for(positions, smile, engine, model, tolerance)
+            return api.exposure(positions, method, errors, said)[0]
+
+    def vegas(
+        self,
+        parameters: HestonParameters | HestonSLV | None = None,
+        *,
+        by_strike: bool = False,
+        errors: Literal["raise", "mark", "skip"] = "raise",
+        engine: EngineName = "auto",
+        tolerance: float | None = None,
+    ) -> dict[str, Any]:
+        """The P&L of a point on the implied vols of each expiry. docs/smile.md has the buckets.
+
+        Args:
+            by_strike: Split each expiry by strike too.
+            parameters, errors, engine, tolerance: As for `revalue`.
+
+        Returns:
+            Columns with an entry for each bucket: its `underlying`, any `currency`, the `days` to
+            its expiry, any `strike` as a share of the spot, and its `vega`.
+
+        Example:
+            >>> puts = hr.Book(type="put", spot=100, strike=100, maturity=[0.2, 1], rate=0.03)
+            >>> [round(vega, 2) for vega in puts.vegas(params)["vega"]]
+            [0.18, 0.39]
+        """
+        from heston_rb.pricing.risk import api, vegas
+
+        with _warning() as said:
+            positions = positions_of(self, parameters, said)
+            method = api.method_for(positions, "sticky-strike", engine, None, tolerance)
+            found, _ = api.vegas(positions, method, by_strike, errors, said)
+        return vegas.vega_columns(found, by_strike)
+
+    def hedge(
+        self,
+        *,
+        options: int = USUAL_HEDGE,
+        smile: Smile = "sticky-strike",
+        errors: Literal["raise", "mark", "skip"] = "raise",
+        engine: EngineName = "auto",
+        tolerance: float | None = None,
+    ) -> "Hedge":
+        """The quoted options and the stock that best cancel the risk of each underlying.
+
+        The options are those of the book's `market`. docs/smile.md says what is made least.
+
+        Args:
+            options: The most options for one underlying.
+            smile: "sticky-strike" or "sticky-moneyness": the convention of the Greeks.
+            errors, engine, tolerance: As for `revalue`.
+
+        Example:
+            >>> fit = hr.calibrate("docs/examples/quotes.csv")
+            >>> note = hr.Book(market=fit, type="put", strike=92, maturity=0.7)
+            >>> note.hedge(options=1).trades["contract"][-1]
+            'stock'
+        """
+        from heston_rb.pricing.risk import api
+
+        with _warning() as said:
+            positions = positions_of(self, None, said)
+            method = api.method_for(positions, smile, engine, None, tolerance)
+            return api.hedge(positions, self._origin, method, options, errors, said)[0]
+
+
+@contextmanager
+def _warning() -> Iterator[list[str]]:
+    """A list whose texts are issued as warnings, once the work has succeeded."""
+    said: list[str] = []
+    yield said
+    for text in said:
+        warn_user(text)
 
 
 def _expired_today(prepared: Prepared, terms: dict[str, Any], origin: "Origin | None") -> list[str]:
@@ -316,12 +409,20 @@ def order_of(book: Book, parameters: object = None, as_stated: bool = False) -> 
     return prepared.with_dynamics(book._own_dynamics)
 
 
-def positions_of(book: Book, parameters: object = None) -> "Positions":
+def positions_of(book: Book, parameters: object, warnings: list[str]) -> "Positions":
+    from heston_rb.pricing.risk.marks import at_their_marks
     from heston_rb.pricing.risk.positions import Positions
 
-    order = order_of(book, parameters, as_stated=True)
+    has_model = (
+        not book._is_at_its_marks or parameters is not None or book._own_dynamics is not None
+    )
+    order = order_of(book, parameters if has_model else _NO_VARIANCE, as_stated=True)
     _warn_of_reach(order)
-    return Positions.of(order, book.quantity, book.underlying, book.currency)
+    positions = Positions.of(order, book.quantity, book.underlying, book.currency)
+    if not book._is_at_its_marks:
+        return positions
+    marks = np.broadcast_to(book.marks, order.shape).ravel()
+    return at_their_marks(replace(positions, has_model=has_model), marks, warnings)
 
 
 def _warn_of_reach(order: Order) -> None:

@@ -21,6 +21,7 @@ def read_book(
     *,
     market: Any = None,
     parameters: Any = None,
+    marks: bool = False,
     read: ReadOptions | None = None,
     **terms: Any,
 ) -> Book:
@@ -31,6 +32,8 @@ def read_book(
             DataFrame.
         market: As for `Book`. Each row takes the fit of its underlying.
         parameters: The model's parameters, a `Fit` or its file. They fill what the book lacks.
+        marks: In its risk, give each call and put the vol of the file's own price. It then needs
+            no `market`, but a rate, and its underlyings' prices in a column or as stocks' rows.
         read: Settles what the file leaves open.
         **terms: Single values for arguments of `Book`, for Heston parameters, or for `quantity`
             and `multiplier`. Each fills a column that the book lacks, and the empty cells of one
@@ -49,7 +52,9 @@ def read_book(
         >>> sorted(set(book.price().engine))
         ['fourier', 'rb', 'spectral']
     """
-    book, file = read_book_and_file(source, terms, market, parameters, read or ReadOptions())
+    book, file = read_book_and_file(
+        source, terms, market, parameters, read or ReadOptions(), at_marks=marks
+    )
     for text in file.remarks.warnings:
         warn_user(text)
     return book
@@ -62,6 +67,7 @@ def read_book_and_file(
     parameters: Any,
     options: ReadOptions,
     needs_parameters: bool = False,
+    at_marks: bool = False,
 ) -> tuple[Book, "BookFile"]:
     """`read_book`, and the file as it was read, whose columns the command repeats."""
     from heston_rb.files.books.flags import parse_flags
@@ -82,12 +88,14 @@ def read_book_and_file(
         parameters=as_parameters(parameters),
         has_payoff=payoff is not None,
         needs_parameters=needs_parameters,
+        at_marks=at_marks,
     )
     labels = None if file.labels is None else {0: Labelled("the book", file.labels)}
     prepared = Prepared(file.contracts, (len(file.contracts),), file.faults, payoff, labels)
     book = book_of(prepared, file.dynamics)
     book._has_parameter_columns = bool(file.table.places.keys() & HESTON_NAMES)
-    book._origin = file.origin
+    book._origin, book._is_at_its_marks = file.origin, at_marks
+    book.marks = file.marks and file.marks.price
     book.notes = file.remarks.notes + file.remarks.warnings
     book.quantity = None if file.sizes is None else file.sizes.total
     book.underlying, book.currency = (

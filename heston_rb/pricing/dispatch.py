@@ -39,7 +39,8 @@ class Options(NamedTuple):
 
     The `vanilla_engine` gives the limits of prices from engines that discretise. With `pass_on`, a
     row that is priced poorly moves on. With `by_cost`, so does one that the next engine prices
-    faster. `rows_at_once` replaces each engine's own. The last two fields go into the `Request`.
+    faster. `rows_at_once` replaces each engine's own. The `baseline` and the `share_of_work`
+    go into the `Request`.
     """
 
     vanilla_engine: Engine | None
@@ -53,6 +54,7 @@ class Options(NamedTuple):
     rows_at_once: int | None = None
     baseline: Baseline | None = None
     share_of_work: float = 1.0
+    black_greeks: bool = False
 
 
 @np.errstate(all="ignore")
@@ -67,7 +69,7 @@ def price_order(engines: Iterable[Engine], order: Order, options: Options) -> Pr
     while run.is_waiting and (engine := rival or next(lineup, None)):
         rival = next(lineup, None) if compares_costs and engine.policy.cost else None
         run.try_engine(engine, rival)
-    return run.ledger.result(options.implied_vol, options.errors == "raise")
+    return run.ledger.result(options.implied_vol, options.black_greeks, options.errors == "raise")
 
 
 def _request(options: Options) -> Request:

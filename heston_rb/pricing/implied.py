@@ -4,16 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import AnyArray, Array, Indices, in_pieces
-from heston_rb.base.errors import SOLVE_FAILURES
-from heston_rb.engines.protocol import Request
-from heston_rb.engines.spectral.engine import SpectralEngine
+from heston_rb.base.arrays import AnyArray, Array, Indices
+from heston_rb.engines.black.prices import BlackMarkets, black_prices
 from heston_rb.finance import black
 from heston_rb.finance.choices import Exercise
 from heston_rb.finance.contracts import Batch, Contracts
-from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.features import STANDARD
-from heston_rb.finance.parameters import HESTON, Heston
 
 # The secant method takes about four. A row that needs more has next to no vega.
 _MOST_STEPS = 12
@@ -51,28 +47,16 @@ def implied_vols(batch: Batch, price: Array, error: Array, has_payoff: bool) -> 
     is_at_payoff = (payoff > 0) & (price <= payoff + error)
     exercised = sought & (c.exercise == Exercise.AMERICAN) & is_at_payoff
     reason[exercised] = "the option is worth its exercise value, as it is at any lower vol"
-    solved = np.flatnonzero(sought & c.path_dependent & ~exercised & (price > error))
-    for rows in in_pieces(solved, SpectralEngine().rows_at_once):
+    if len(rows := np.flatnonzero(sought & c.path_dependent & ~exercised & (price > error))):
         vol[rows], reason[rows] = _by_solves(batch.take(rows), price[rows], error[rows])
     reason[np.isnan(vol) & (reason == "")] = _NO_TIME_VALUE
     return ImpliedVols(vol, reason)
 
 
-def _black_scholes(contracts: Contracts, vol: Array) -> tuple[Array, Array]:
-    """Black-Scholes prices and estimates, as Heston's with sigma = 0 and v0 = theta."""
-    zero = np.zeros(len(vol))
-    sets = Dynamics.of_rows(HESTON, Heston(vol**2, zero + 1.0, vol**2, zero, zero))
-    try:
-        values = SpectralEngine().evaluate(Batch(contracts, sets), Request(tolerance=_TOLERANCE))
-    except SOLVE_FAILURES:
-        if len(vol) == 1:
-            return zero + np.nan, zero + np.nan
-        # A failed solve costs only its own row.
-        each = [
-            _black_scholes(contracts.take(slice(i, i + 1)), vol[i : i + 1]) for i in range(len(vol))
-        ]
-        return np.concatenate([v for v, _ in each]), np.concatenate([e for _, e in each])
-    return values.value, values.estimate
+def _black_scholes(c: Contracts, vol: Array) -> tuple[Array, Array]:
+    markets = BlackMarkets.unshifted(c.spot[:, None], vol[:, None])
+    value, estimate = black_prices(c, markets, _TOLERANCE)
+    return value[:, 0], estimate[:, 0]
 
 
 def _first_guess(batch: Batch, price: Array) -> Array:

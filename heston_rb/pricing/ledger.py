@@ -72,7 +72,7 @@ class Ledger:
         """Records refusals. They are put into words only if no engine takes a row."""
         self._refused = rows, refusals, "no engine prices this: " if is_one_of_many else ""
 
-    def result(self, with_implied_vols: bool, raises: bool) -> PriceResult:
+    def result(self, with_implied_vols: bool, with_black_greeks: bool, raises: bool) -> PriceResult:
         order, (values, engines) = self._order, self._values_and_engines()
         messages = _word("").repeat(len(engines))
         grades = np.empty(len(engines), dtype=np.intp)
@@ -89,12 +89,16 @@ class Ledger:
         }
         if order.batch.contracts.derived(settled_rows) is not None:
             engines[order.batch.contracts.is_delta_one & (engines != "")] = "spot"
-        if with_implied_vols:
+        if with_implied_vols or with_black_greeks:
             from heston_rb.pricing.implied import implied_vols
 
             has_payoff = order.payoff is not None
             implied = implied_vols(order.batch, values.value, values.estimate, has_payoff)
             columns["implied_vol"], columns["implied_vol_reason"] = implied
+        if with_black_greeks:
+            from heston_rb.pricing.black_greeks import black_greeks
+
+            columns |= black_greeks(order, values.value, columns["implied_vol"])
         if self._request.derivatives:
             columns |= greek_columns(order.batch, values)
         return result_of(columns, order.shape, order.labels)

@@ -9,7 +9,6 @@ from heston_rb.base.arrays import Array, Indices, members
 from heston_rb.calibration.leverage.closeness import Closeness, closeness_for
 from heston_rb.calibration.leverage.newton import LIMITS, PERSISTENCE, Trial, gauss_newton
 from heston_rb.calibration.leverage.rows import plan_rows
-from heston_rb.calibration.leverage.splines import Spline, shared_knots
 from heston_rb.calibration.leverage.targets import Targets
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral.density import DensityMarch, DensityMesh
@@ -23,6 +22,7 @@ from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.events import FittedEvents
 from heston_rb.finance.leverage import Leverage, LeveragedLaw
+from heston_rb.finance.leverage_splines import Spline, shared_knots
 from heston_rb.finance.parameters import Heston
 
 # The mesh is laid out for this leverage at these log-spots, to hold the tails that the fit adds.

@@ -12,8 +12,8 @@ from scipy.linalg import solveh_banded
 
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.calibration.chain import Chain
-from heston_rb.calibration.leverage.splines import quadratic_splines
 from heston_rb.finance import black
+from heston_rb.finance.leverage_splines import quadratic_splines
 
 # These were tuned on the real chains of scripts/bench/leverage.py: more smoothing misses the
 # spreads, and less leaves noise that no later period can take back.

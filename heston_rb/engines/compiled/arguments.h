@@ -60,3 +60,4 @@ PyObject *bridge(PyObject *module, PyObject *items);
 PyObject *record_paths(PyObject *module, PyObject *items);
 PyObject *transform_returns(PyObject *module, PyObject *items);
 PyObject *walk(PyObject *module, PyObject *items);
+PyObject *walk_lattices(PyObject *module, PyObject *items);

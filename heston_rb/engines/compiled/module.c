@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-enum { INTERFACE = 8 };
+enum { INTERFACE = 9 };
 
 static const struct {
     const char *formats;
@@ -124,6 +124,7 @@ static PyMethodDef functions[] = {
     {"bridge", bridge, METH_VARARGS, "See montecarlo/brownian.py."},
     {"record_paths", record_paths, METH_VARARGS, "See montecarlo/engine.py."},
     {"walk", walk, METH_VARARGS, "See montecarlo/walk.py."},
+    {"walk_lattices", walk_lattices, METH_VARARGS, "See black/lattice.py."},
     {NULL, NULL, 0, NULL},
 };
 

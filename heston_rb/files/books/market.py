@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from heston_rb.base.arrays import AnyArray, Array, Mask
+from heston_rb.base.arrays import AnyArray, Array, Mask, members
 from heston_rb.base.text import counted, listed
 from heston_rb.files import vocabulary
 from heston_rb.files.books.marks import read_marks
@@ -97,8 +97,9 @@ def find_markets(
     underlying: Categorical,
     flags: Mapping[str, Any],
     fits: Sequence[FittedMarket],
+    marked_spots: Array,
 ) -> RowMarkets:
-    """Each row's market: from its own cells, then the flags, its fit, and the titles."""
+    """Each row's market: from its cells, the flags, any `marked_spots`, its fit, the titles."""
     table, stock, remarks = book.table, book.positions.delta_one, book.remarks
     stated = Categorical.repeated(book.date, table.count)
     own_days = terms.valuation_dates() or nothing(table.count)
@@ -107,6 +108,7 @@ def find_markets(
         spot[_takers_of_the_flag(underlying, np.isnan(spot), stock, remarks.warnings)] = flags[
             "spot"
         ]
+    spot = np.where(np.isnan(spot), marked_spots, spot)
 
     assignment, lacked_spot = Assignment([], np.full(table.count, NO_FIT)), np.isnan(spot)
     if fits:
@@ -163,6 +165,16 @@ def _mark_stocks(book: OpenBook, underlying: Categorical, spot: Array) -> None:
         spot[marked] = prices[marked]
         names = dict.fromkeys(underlying.values[place] for place in underlying.index[marked])
         book.remarks.notes.append(f"valued at the file's own price: {listed(names, 20)}")
+
+
+def spots_of_stocks(book: OpenBook, underlying: Categorical) -> Array:
+    """For each row, the statement's price of its underlying, where it has just one. Else NaN."""
+    keys, prices = underlying.map(underlying_key).index, read_marks(book.table).price
+    spots = np.full(len(keys), np.nan)
+    for rows in members(keys):
+        own = np.unique(prices[rows][book.positions.delta_one[rows] & (prices[rows] > 0)])
+        spots[rows] = own[0] if len(own) == 1 else np.nan
+    return spots
 
 
 def currencies(book: OpenBook, underlying: Categorical) -> Categorical:
@@ -265,7 +277,7 @@ def without_carry(c: Contracts, book: OpenBook, markets: RowMarkets) -> Contract
 
 
 def exercise_styles(
-    stated: AnyArray, vanilla: Mask, assignment: Assignment, book: OpenBook
+    stated: AnyArray, vanilla: Mask, assignment: Assignment, book: OpenBook, at_marks: bool
 ) -> Categorical:
     """Each row's exercise. A listed one is like those fitted; `vanilla` rows may be American."""
     names, remarks = book.positions.names, book.remarks
@@ -283,7 +295,14 @@ def exercise_styles(
     on_index = names.symbol.where(lambda s: s and underlying_key(s.root) in _EUROPEAN_INDICES)
     on_stocks = has_stock_lot & ~on_index
     on_stocks |= book.positions.on_future & names.listed
-    if not assignment.fits and (doubtful := silent & on_stocks).any():
+    doubtful = silent & on_stocks & (not assignment.fits)
+    if at_marks and doubtful.any():
+        taken |= doubtful
+        remarks.notes.append(
+            f"{counted(int(doubtful.sum()), 'listed option')} got American exercise, as most have: "
+            "set --exercise european if not"
+        )
+    elif doubtful.any():
         remarks.warnings.append(
             f"{counted(int(doubtful.sum()), 'listed option')} got the European price, though most "
             f"on {'futures' if book.positions.on_future[doubtful].all() else 'stocks'} are "

@@ -50,14 +50,49 @@ def mark_meaning(header: Header) -> tuple[str, int] | None:
 
 
 def read_marks(table: Table) -> Marks:
-    """A statement's prices and values. Their columns pass through, and price no option."""
+    """A statement's prices and values. Their columns pass through."""
+    places, nothing = _mark_places(table), np.full(table.count, np.nan)
+    return Marks(*(_numbers(table, places[n]) if n in places else nothing for n in Marks._fields))
+
+
+def _mark_places(table: Table) -> dict[str, int]:
     best: dict[str, tuple[int, int]] = {}
     for place in table.unassigned():
         if meaning := mark_meaning(table.headers[place]):
             name, rank = meaning
             best[name] = min(best.get(name, (rank, place)), (rank, place))
-    nothing = np.full(table.count, np.nan)
-    return Marks(*(_numbers(table, best[n][1]) if n in best else nothing for n in Marks._fields))
+    return {name: place for name, (_, place) in best.items()}
+
+
+class UnitMarks(NamedTuple):
+    """A file's own `price` of one unit of each row, or NaN; and the `place` of its column."""
+
+    price: Array
+    place: int
+
+
+def unit_marks(
+    table: Table, c: Contracts, size: Array, multiplier: Array | float, in_coins: Mask
+) -> UnitMarks | None:
+    """The marks in the currency of the strike, from the prices or else the values. None without.
+
+    A future's price is its spot, and no mark.
+    """
+    places, marks = _mark_places(table), read_marks(table)
+    price = np.abs(marks.price)
+    with np.errstate(all="ignore"):
+        of_values = np.abs(marks.value / size)
+        # Some give the price of a whole contract.
+        is_whole = np.isclose(price / multiplier, of_values, rtol=0.05, atol=0.0)
+    price = np.where(is_whole, price / multiplier, price) if "price" in places else of_values
+    on_coins = in_coins & ~c.is_delta_one
+    if not (price[on_coins] >= 1).any():
+        # A price in the coin itself is a share of the spot.
+        price[on_coins] *= c.spot[on_coins]
+    price[c.rows_with("type = future") | np.isinf(price)] = np.nan
+    if np.isnan(price).all():
+        return None
+    return UnitMarks(price, places["price" if "price" in places else "value"])
 
 
 def settle_share_price(table: Table, listed: Mask, quantity: Array) -> None:

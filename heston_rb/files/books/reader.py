@@ -14,7 +14,7 @@ from heston_rb.files.books import exotics, layout, market
 from heston_rb.files.books.barriers import read_barriers
 from heston_rb.files.books.completeness import needs_date, require_complete
 from heston_rb.files.books.flags import with_dated_curves
-from heston_rb.files.books.marks import doubt_spots, read_marks
+from heston_rb.files.books.marks import UnitMarks, doubt_spots, read_marks, unit_marks
 from heston_rb.files.books.names import STRIKE_SCALE, date_order
 from heston_rb.files.books.numbers import TermReader
 from heston_rb.files.books.opening import OpenBook, open_book
@@ -56,6 +56,7 @@ class BookFile:
     # The rows whose words could not be read.
     unstyled: Mask
     remarks: Remarks
+    marks: UnitMarks | None
 
 
 def read_book_file(
@@ -67,10 +68,12 @@ def read_book_file(
     parameters: object = None,
     has_payoff: bool = False,
     needs_parameters: bool = True,
+    at_marks: bool = False,
 ) -> BookFile:
     """Reads a book. The flags, the `parameters` and the fits, in turn, fill what it lacks.
 
-    The flags are those of `flags.parse_flags`. Without a source there is one contract.
+    The flags are those of `flags.parse_flags`. Without a source there is one contract. A book
+    `at_marks` needs no parameters, and its stocks' prices are their options' spots.
     """
     flags = {**({} if parameters is None else _single_numbers(parameters)), **flags}
     book = open_book(source, {**flags, "payoff": True} if has_payoff else flags, options, fits)
@@ -89,10 +92,16 @@ def read_book_file(
         for name in flags
         if name in table.places
     ]
-    require_complete(book, terms, flags, fits, source is None, has_payoff, needs_parameters)
-
     underlying = _underlyings(book, flags)
-    markets = market.find_markets(book, terms, underlying, flags, fits)
+    marked_spots = (
+        market.spots_of_stocks(book, underlying) if at_marks else np.full(table.count, np.nan)
+    )
+    given = flags if np.isnan(marked_spots).all() else {**flags, "spot": marked_spots}
+    require_complete(
+        book, terms, given, fits, source is None, has_payoff, needs_parameters and not at_marks
+    )
+
+    markets = market.find_markets(book, terms, underlying, flags, fits, marked_spots)
     flags |= with_dated_curves(flags, markets.today.in_use().values, book.remarks)
     terms.fault(
         np.isnan(markets.spot), f"spot is empty: it must be {TERMS['spot'].allowed.wording}"
@@ -127,7 +136,7 @@ def read_book_file(
     values["type"] = Categorical([style.type for style in styles.distinct], styles.index)
     vanilla = _could_be_american(values, table.count) & (not has_payoff)
     values["exercise"] = market.exercise_styles(
-        styles.column("exercise"), vanilla, markets.assignment, book
+        styles.column("exercise"), vanilla, markets.assignment, book, at_marks
     )
     if "rebate" in flags and "rebate" not in table.places:
         values["rebate"] = float(flags["rebate"])
@@ -140,8 +149,16 @@ def read_book_file(
     is_sound = np.isin(np.arange(table.count), [*schedule_faults, *terms.faults], invert=True)
     in_coins = positions.names.symbol.where(lambda symbol: symbol and symbol.crypto)
     book.remarks.warnings += doubt_spots(read_marks(table), contracts, is_sound & ~in_coins)
+    size = np.full(table.count, np.nan) if sizes is None else sizes.total
+    multiplier = 1.0 if sizes is None or sizes.multiplier is None else sizes.multiplier
+    marks = unit_marks(table, contracts, size, multiplier, in_coins)
+    if marks:
+        use = "give calls and puts their vols" if at_marks else "are the marks, which price nothing"
+        notes.append(f"the amounts under {table.headers[marks.place].text!r:.60} {use}")
+    elif at_marks:
+        raise InputError(f"--marks needs a column of prices, such as Mark or Last, in {table.name}")
     exotics.check_columns(book, contracts, _has_other_rho(flags, fits))
-    if unread := layout.unread_places(table):
+    if unread := [p for p in layout.unread_places(table) if not (marks and p == marks.place)]:
         shown = ", ".join(table.headers[place].text or f"column {place + 1}" for place in unread)
         notes.append(f"passed through unread: {shown:.300}")
     return BookFile(
@@ -157,6 +174,7 @@ def read_book_file(
         faults={**schedule_faults, **terms.faults},
         unstyled=~styles.are("fault", ""),
         remarks=book.remarks,
+        marks=marks,
     )
 
 

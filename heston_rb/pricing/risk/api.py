@@ -1,32 +1,48 @@
-"""The steps of `Book.revalue` and `Book.exposure`."""
+"""The steps of `Book.revalue`, `exposure`, `vegas` and `hedge`."""
 
 import math
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from heston_rb.base.arrays import AnyArray, Array, in_pieces
 from heston_rb.base.errors import CoverageError, InputError
 from heston_rb.base.text import listed
+from heston_rb.files.history import require_count
 from heston_rb.files.markets import Origin, load_markets
 from heston_rb.files.options import ReadOptions
-from heston_rb.finance.ageing import Aged
-from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.scenarios import LADDER_SPOTS, Scenarios, ladder
+from heston_rb.finance.smiles import Smile
+from heston_rb.pricing.model import Model
 from heston_rb.pricing.risk.attribution import Attribution
 from heston_rb.pricing.risk.checks import require_suitable, usual_vol_shocks
+from heston_rb.pricing.risk.exposure import AMOUNTS, by_underlying, exposure_of
+from heston_rb.pricing.risk.hedge import Hedge, hedge_of
 from heston_rb.pricing.risk.positions import Positions
 from heston_rb.pricing.risk.pricer import RiskEngines
-from heston_rb.pricing.risk.result import Risk
+from heston_rb.pricing.risk.result import Risk, doubts_of
 from heston_rb.pricing.risk.revaluation import Revaluation
+from heston_rb.pricing.risk.vegas import HoldingVegas, bucket_vegas
 
 _ON_ERROR = ("raise", "mark", "skip")
-AMOUNTS = ("value", "error_estimate", "delta", "gamma", "vega", "time_decay", "d_rate")
-_PERCENT, _BASIS_POINT = 0.01, 1e-4
-_ROWS_AT_ONCE = 1000
+
+
+def method_for(
+    positions: Positions,
+    smile: Smile | None,
+    engine: str,
+    model: Model | None,
+    tolerance: float | None,
+) -> RiskEngines:
+    """The engines, with the convention to use. A book at its marks has no model to freeze."""
+    if positions.marked and smile == "model":
+        raise InputError("--marks takes each option's own vol, so it needs --smile sticky-strike")
+    if smile == "sticky-moneyness" and not positions.has_model:
+        raise InputError("--smile sticky-moneyness needs a whole smile: give a fit by --market")
+    usual: Smile = "sticky-strike" if positions.marked else "model"
+    return RiskEngines.of(engine, model, tolerance, usual if smile is None else smile)
 
 
 def under_scenarios(
@@ -38,7 +54,7 @@ def under_scenarios(
 ) -> Revaluation:
     notes: list[str] = []
     if scenarios is None:
-        scenarios = ladder(LADDER_SPOTS, usual_vol_shocks(positions, warnings))
+        scenarios = ladder(LADDER_SPOTS, usual_vol_shocks(positions, method.smile, warnings))
     elif isinstance(scenarios, str | os.PathLike) or hasattr(scenarios, "columns"):
         from heston_rb.files.scenarios import read_scenarios
 
@@ -47,7 +63,7 @@ def under_scenarios(
         warnings += file.warnings
     elif not isinstance(scenarios, Scenarios):
         raise InputError("scenarios must be a Scenarios, a file or a pandas DataFrame")
-    require_suitable(positions, scenarios, warnings)
+    require_suitable(positions, scenarios, method.smile, warnings)
     return Revaluation(positions, scenarios, method, notes)
 
 
@@ -58,6 +74,8 @@ def against_fits(
     method: RiskEngines,
     warnings: list[str],
 ) -> Attribution:
+    if positions.marked:
+        raise InputError("--against compares two fits, so it does not go with --marks")
     fits = load_markets(against)
     if origin is None:
         raise InputError("--against needs today's fits too: give them by --market")
@@ -90,6 +108,20 @@ def skipped(positions: Positions, failures: dict[int, str]) -> list[str]:
     ]
 
 
+def _checked(
+    positions: Positions, method: RiskEngines, errors: str, warnings: list[str]
+) -> Positions:
+    """The positions to work on. With "skip", the rows that have no price today become faults."""
+    require_on_error(errors)
+    if errors == "raise":
+        raise_for(positions, dict(positions.faults))
+    if errors != "skip":
+        return positions
+    unpriced = exposure_of(positions, method, greeks=False).failures
+    warnings += skipped(positions, unpriced)
+    return replace(positions, faults=unpriced)
+
+
 def run(
     source: Revaluation | Attribution,
     errors: str,
@@ -97,19 +129,16 @@ def run(
     progress: Callable[[int], None] | None,
     keeps_table: bool = False,
 ) -> Risk:
-    require_on_error(errors)
-    positions = source.positions
-    if errors == "raise":
-        raise_for(positions, dict(positions.faults))
-    if errors == "skip":
-        unpriced = exposure_of(positions, source.method, greeks=False).failures
-        source = replace(source, positions=replace(positions, faults=unpriced))
-        warnings += skipped(positions, unpriced)
+    positions = _checked(source.positions, source.method, errors, warnings)
+    source = replace(source, positions=positions)
     risk = Risk(
         source, [*source.notes, *warnings], progress, keeps_table, skips_faults=errors == "skip"
     )
     if errors == "raise":
         raise_for(positions, {row: text for row, text in enumerate(risk.message) if text})
+    doubts = list(doubts_of(risk))
+    warnings += doubts
+    risk.notes += doubts
     return risk
 
 
@@ -129,55 +158,54 @@ def exposure(
         unpriced = {row: failures.pop(row) for row in list(failures) if math.isnan(amounts[0, row])}
         amounts[:, list(unpriced)] = 0.0
         warnings += skipped(positions, unpriced)
-    return by_underlying(positions, amounts), failures
+    return by_underlying(positions, amounts, AMOUNTS), failures
 
 
-class Exposure(NamedTuple):
-    """`amounts[name, row]` in the order of `AMOUNTS`, and why rows lack some."""
-
-    amounts: Array
-    failures: dict[int, str]
-
-
-def exposure_of(
+def vegas(
     positions: Positions,
     method: RiskEngines,
-    greeks: bool,
+    by_strike: bool,
+    errors: str,
+    warnings: list[str],
     progress: Callable[[int], None] | None = None,
-) -> Exposure:
-    """Each row's amounts in money. Without `greeks`, only the values and their estimates."""
-    amounts = np.full((len(AMOUNTS) if greeks else 2, len(positions)), np.nan)
-    failures = dict(positions.faults)
-    in_order = np.concatenate([positions.valid[:0], *positions.lots(1)])
-    for rows in in_pieces(in_order, _ROWS_AT_ONCE):
-        batch, size = positions.batch_of(rows), positions.size[rows]
-        pricer = method.pricer(Aged.today(batch), positions.payoff, {})
-        priced = pricer.price(batch, greeks)
-        amounts[:2, rows] = size * priced.price, np.abs(size) * priced.error_estimate
-        if greeks:
-            move = _PERCENT * batch.contracts.spot
-            long_run_vol = np.sqrt(batch.dynamics.by_row.theta)
-            names = ("delta", "gamma", "vega", "d_theta", "time_decay", "d_rate")
-            delta, gamma, vega, d_theta, decay, d_rate = (getattr(priced, name) for name in names)
-            by_vol, by_day = (vega + 2 * long_run_vol * d_theta) * _PERCENT, decay / DAYS_PER_YEAR
-            per_unit = [delta * move, gamma * move**2, by_vol, by_day, d_rate * _BASIS_POINT]
-            amounts[2:, rows] = size * np.array(per_unit)
-        failures |= {
-            int(rows[place]): priced.message[place]
-            for place in np.flatnonzero(priced.message != "")
-        }
-        if progress:
-            progress(len(rows))
-    return Exposure(amounts, failures)
+) -> tuple[list[HoldingVegas], dict[int, str]]:
+    """The vegas by underlying, and the messages of the rows that leave them incomplete."""
+    _require_sticky(method, "vega by expiry")
+    positions = _checked(positions, method, errors, warnings)
+    rows = np.flatnonzero(positions.has_vega)
+    found, failures = bucket_vegas(positions, rows, method, by_strike, progress)
+    if errors == "raise":
+        raise_for(positions, failures)
+    failures |= {} if errors == "skip" else positions.faults
+    incomplete = {positions.holdings.values[positions.holdings.index[row]] for row in failures}
+    for own in found:
+        own.vegas[...] += np.nan if own[:2] in incomplete else 0.0
+    return found, failures
 
 
-def by_underlying(positions: Positions, amounts: Array) -> dict[str, AnyArray]:
-    """The amounts added up by underlying and currency. A sum is NaN if one of its rows is."""
-    holdings = positions.holdings
-    underlying, currency = np.array(holdings.values, dtype=object).reshape(-1, 2).T
-    sums = (np.bincount(holdings.index, row, len(underlying)).astype(float) for row in amounts)
-    return {
-        "underlying": underlying,
-        "currency": currency,
-        **dict(zip(AMOUNTS, sums, strict=False)),
-    }
+def hedge(
+    positions: Positions,
+    origin: Origin | None,
+    method: RiskEngines,
+    most: int,
+    errors: str,
+    warnings: list[str],
+) -> tuple[Hedge, dict[int, str]]:
+    """The hedges, and the messages of the rows whose underlying has none."""
+    _require_sticky(method, "a hedge")
+    require_count("the number of options", most)
+    positions = _checked(positions, method, errors, warnings)
+    amounts, failures = exposure_of(positions, method, greeks=True)
+    if errors == "raise":
+        raise_for(positions, failures)
+    if errors == "skip":
+        amounts[:, list(positions.faults)] = 0.0
+        failures = {row: text for row, text in failures.items() if row not in positions.faults}
+    return hedge_of(positions, origin, method, amounts, most, warnings), failures
+
+
+def _require_sticky(method: RiskEngines, what: str) -> None:
+    if method.smile == "model":
+        raise InputError(
+            f"{what} moves implied vols: use --smile sticky-strike or sticky-moneyness"
+        )

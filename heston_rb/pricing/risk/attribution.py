@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from heston_rb.base.arrays import Array, Indices, Mask, distinct_columns
+from heston_rb.base.arrays import Array, Indices, Mask, distinct_columns, groups
 from heston_rb.base.errors import InputError
 from heston_rb.base.text import counted
 from heston_rb.engines.protocol import Baseline
@@ -25,7 +25,7 @@ from heston_rb.files.markets import (
     Origin,
     assign_fits,
 )
-from heston_rb.finance.ageing import aged
+from heston_rb.finance.ageing import Aged, aged
 from heston_rb.finance.categorical import Categorical
 from heston_rb.finance.clock import days_between, moment_in_words
 from heston_rb.finance.contracts import Batch, Contracts
@@ -37,6 +37,7 @@ from heston_rb.finance.shocked import ShockedRows
 from heston_rb.finance.underlyings import underlying_key
 from heston_rb.pricing.risk.positions import Positions
 from heston_rb.pricing.risk.pricer import RiskEngines, Values
+from heston_rb.pricing.risk.revaluation import lot_profits
 from heston_rb.pricing.risk.sums import LotResult
 
 PARTS = ["time", "spot", "vol", "rates"]
@@ -110,18 +111,48 @@ class Attribution:
     def lots(self) -> list[Indices]:
         return self.positions.lots(len(PARTS))
 
-    def of_lot(self, rows: Indices) -> LotResult:
+    @cached_property
+    def later_spots(self) -> Array:
+        return self.later.numbers(fit.market.spot for fit in self.later.fits)
+
+    def states(self, rows: Indices) -> list[Aged]:
+        """The rows at today's spot: today, later, with the later parameters, and with its rates."""
         batch = self.positions.batch_of(rows)
-        years, fit_of = self.years[rows], self.later.index[rows]
-        today, later = aged(batch, 0.0), aged(batch, years)
-        dynamics = Dynamics.chosen([fit.parameters for fit in self.later.fits], fit_of)
+        today, later = aged(batch, 0.0), aged(batch, self.years[rows])
+        dynamics = Dynamics.chosen(
+            [fit.parameters for fit in self.later.fits], self.later.index[rows]
+        )
         refitted = Batch(later.batch.contracts, dynamics)
         rerated = Batch(self._with_later_rates(refitted.contracts, rows), dynamics)
-        states = [today, later, replace(later, batch=refitted), replace(later, batch=rerated)]
+        return [today, later, replace(later, batch=refitted), replace(later, batch=rerated)]
 
+    def of_lot(self, rows: Indices) -> LotResult:
+        found = self._under_the_model(rows)
+        if self.method.smile == "model":
+            return found
+        profits, failures, years = found.profits, found.failures, self.years[rows]
+        moves = self.later_spots[rows] / self.positions.batch.contracts.spot[rows] - 1
+        for places in groups(years, moves):
+            shocks = Shocks.none(2)
+            shocks.days[:], shocks.spot[1] = years[places[0]] * DAYS_PER_YEAR, moves[places[0]]
+            sticky = lot_profits(self.positions, rows[places], self.method, shocks)
+            failures |= {int(places[place]): text for place, text in sticky.failures.items()}
+            # The vol's step still ends at the later fit.
+            to_the_fit = profits.value[places, :3].sum(axis=1, keepdims=True)
+            profits.value[places, :3] = np.diff(
+                sticky.profits.value, prepend=0.0, append=to_the_fit
+            )
+            profits.estimate[places, :2] = sticky.profits.estimate
+            profits.estimate[places, 1:3] += sticky.profits.estimate
+            profits.bound[places, :3] = np.nan
+            profits.engine[places, :2] = sticky.profits.engine
+        return LotResult(profits, failures)
+
+    def _under_the_model(self, rows: Indices) -> LotResult:
+        states, years = self.states(rows), self.years[rows]
+        batch = states[0].batch
         # Every state is priced at both spots, so that it can have today's meshes.
-        later_spots = self.later.numbers(fit.market.spot for fit in self.later.fits)[rows]
-        spots = np.column_stack([batch.contracts.spot, later_spots])
+        spots = np.column_stack([batch.contracts.spot, self.later_spots[rows]])
         cells = ShockedRows(
             np.arange(len(rows)).repeat(2), spots.ravel(), np.zeros(spots.size, np.intp)
         )

@@ -10,14 +10,14 @@ from heston_rb.engines.protocol import Baseline
 from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.levels import scaled
 from heston_rb.finance.parameters import HESTON_NAMES, Heston
-from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.scenarios import NO_SHOCK, Shocks
 from heston_rb.finance.shocked import EQUATION_SHOCKS, ShockedRows
 from heston_rb.pricing.risk.pricer import ScenarioPricer, Values
 
 # From the days that have passed to the pricer of that day.
 PricerOn = Callable[[float], ScenarioPricer]
 # A market has hardly moved within these shifts, and with parameters this close to a row's own.
-_SMALL = {"days": 7.0, "vol": 0.005, "rate": 0.0025, "dividend": 0.0025}
+_SMALL = {"days": 7.0, "vol": 0.005, "vol_factor": 0.02, "rate": 0.0025, "dividend": 0.0025}
 # In a market that is farther off, today's mesh would often fail its estimate, and be solved in
 # vain.
 _SMALL_SHARE = 0.02
@@ -49,7 +49,7 @@ def one_by_one(pricer_on: PricerOn, rows: Indices, shocks: Shocks) -> Values:
         own = shocks.take(scenarios)
         markets, pricer = Markets.of(own), pricer_on(own.days[0])
         order = np.argsort(markets.place, kind="stable")
-        found = _at(pricer, rows, own.spot[order], markets.distinct, markets.place[order])
+        found = at_moves(pricer, rows, own.spot[order], markets.distinct, markets.place[order])
         values.put(np.s_[:, scenarios[order]], found)
     return values
 
@@ -60,7 +60,7 @@ def on_todays_meshes(pricer_on: PricerOn, rows: Indices, shocks: Shocks) -> Valu
     The first scenario must change nothing.
     """
     values = Values.missing(len(rows), len(shocks.spot))
-    is_near = _hardly_moved(shocks, pricer_on(0.0).aged.batch.dynamics.by_set)
+    is_near = hardly_moved(shocks, pricer_on(0.0).aged.batch.dynamics.by_set)
     far, near = np.flatnonzero(~is_near), np.flatnonzero(is_near)
     values.put(np.s_[:, far], one_by_one(pricer_on, rows, shocks.take(far)))
 
@@ -70,13 +70,15 @@ def on_todays_meshes(pricer_on: PricerOn, rows: Indices, shocks: Shocks) -> Valu
         market, members = markets.distinct.take([number]), markets.place == number
         baseline = Baseline(contents, number == markets.place[0], market.days[0] / DAYS_PER_YEAR)
         only = np.zeros(len(moves), dtype=np.intp)
-        found = _at(pricer_on(market.days[0]), rows, moves, market, only, baseline)
+        found = at_moves(pricer_on(market.days[0]), rows, moves, market, only, baseline)
         values.put(np.s_[:, near[members]], found.take(np.s_[:, move_of[members]]))
     return values
 
 
-def _hardly_moved(shocks: Shocks, sets: Heston[Array]) -> Mask:
-    is_near = np.all([np.abs(getattr(shocks, name)) <= most for name, most in _SMALL.items()], 0)
+def hardly_moved(shocks: Shocks, sets: Heston[Array]) -> Mask:
+    """The scenarios whose equation is close to that of one of these parameter `sets`."""
+    sizes = (np.abs(getattr(shocks, name) - NO_SHOCK[name]) / most for name, most in _SMALL.items())
+    is_near = np.max(list(sizes), axis=0) <= 1
     for name in HESTON_NAMES:
         new, own = getattr(shocks, name)[:, None], getattr(sets, name)
         is_close = np.abs(new - own) <= _SMALL_SHARE * (1.0 if name == "rho" else own)
@@ -84,7 +86,7 @@ def _hardly_moved(shocks: Shocks, sets: Heston[Array]) -> Mask:
     return np.asarray(is_near)
 
 
-def _at(
+def at_moves(
     pricer: ScenarioPricer,
     rows: Indices,
     moves: Array,

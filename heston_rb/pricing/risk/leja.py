@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array
-from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.parameters import HESTON_NAMES
+from heston_rb.finance.scenarios import NO_SHOCK, Shocks
 from heston_rb.finance.shocked import EQUATION_SHOCKS
 
 Degrees = tuple[int, ...]
@@ -32,8 +33,8 @@ class _ShockAxis(NamedTuple):
     def of(cls, name: str, values: Array, typical_vol: float) -> "_ShockAxis":
         distinct, place = np.unique(values, return_inverse=True)
         x = _coordinate(name, distinct, typical_vol)
-        is_shift = name in ("vol", "rate", "dividend")
-        chosen = [int(np.abs(distinct if is_shift else x - np.median(x)).argmin())]
+        away = x - np.median(x) if name in HESTON_NAMES else distinct - NO_SHOCK[name]
+        chosen = [int(np.abs(away).argmin())]
         terms = [np.ones(len(x))]
         while len(chosen) < _MOST_POINTS and (term := terms[-1] * (x - x[chosen[-1]])).any():
             chosen.append(int(np.abs(term).argmax()))
@@ -46,6 +47,8 @@ def _coordinate(name: str, values: Array, typical_vol: float) -> Array:
     """A shock's values in the coordinate in which prices are close to polynomials."""
     if name == "vol":
         return np.log(max(typical_vol, -2 * values.min(), 0.01) + values)
+    if name == "vol_factor":
+        return np.log(values)
     if name in ("v0", "theta"):
         return np.sqrt(values)
     return np.log1p(values) if name == "kappa" else values

@@ -7,6 +7,7 @@ last counts in part. Nothing is interpolated.
 
 import math
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,34 @@ def tail_size(count: int, level: float) -> float:
 def value_at_risk(pnl: Array, level: float) -> float:
     rank = math.ceil(tail_size(len(pnl), level))
     return math.nan if np.isnan(pnl).any() else 0.0 - float(np.sort(pnl)[rank - 1])
+
+
+class Backtest(NamedTuple):
+    """How often a loss went beyond the value at risk of the scenarios before it.
+
+    Attributes:
+        window: How many scenarios gave each value at risk.
+        tested, exceeded: How many later ones were held against it, and how many lost more.
+        expected: How many should have.
+        p_value: The chance of at least as many, if the level were right and the days independent.
+    """
+
+    window: int
+    tested: int
+    exceeded: int
+    expected: float
+    p_value: float
+
+
+def backtest(pnl: Array, level: float, window: int, horizon: int) -> Backtest:
+    """Tests every `horizon`-th P&L, so that none overlaps another or those in its window."""
+    from scipy.special import bdtrc
+
+    tested = range(len(pnl) - 1, window + horizon - 2, -horizon)
+    limits = [value_at_risk(pnl[: day - horizon + 1][-window:], level) for day in tested]
+    exceeded = int(np.count_nonzero(-pnl[tested] > limits))
+    chance = float(bdtrc(exceeded - 1, len(tested), 1 - level)) if exceeded else 1.0
+    return Backtest(window, len(tested), exceeded, round(len(tested) * (1 - level), 9), chance)
 
 
 def expected_shortfall(pnl: Array, level: float) -> float:

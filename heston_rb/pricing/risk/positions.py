@@ -3,29 +3,44 @@
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import AnyArray, Array, Indices, in_pieces, members
+from heston_rb.base.arrays import AnyArray, Array, Indices, Mask, in_pieces, members
 from heston_rb.base.errors import InputError
 from heston_rb.finance.categorical import Categorical
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.limits import as_numbers
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.payoffs import Payoff
+from heston_rb.finance.smiles import Smile
 from heston_rb.finance.terms import require_allowed
 from heston_rb.finance.underlyings import underlying_key
 from heston_rb.method.spaces.hierarchical import Function
 from heston_rb.pricing.prepared import Order
+from heston_rb.pricing.smile.buckets import bucket_expiries
+from heston_rb.pricing.smile.listed import is_listed
 
 # A lot has up to this many rows, and rows times scenarios. Small underlyings share a lot.
 _MOST_ROWS, _MOST_CELLS, _FEW_ROWS = 256, 1_000_000, 32
+# Under a sticky smile each lot of an underlying prices its smiles and fits its leverages again.
+_MOST_STICKY_ROWS = 2000
+
+
+class MarkedOptions(NamedTuple):
+    """The book's own price of each call and put, and the vol that it is given. Else NaN."""
+
+    price: Array
+    vol: Array
 
 
 @dataclass(frozen=True)
 class Positions:
-    """A book's rows with their `size`: quantity times multiplier. An unknown name is ""."""
+    """A book's rows with their `size`: quantity times multiplier. An unknown name is "".
+
+    Unless it `has_model`, its dynamics have no variance, and its options are `marked`.
+    """
 
     batch: Batch
     payoff: Payoff | Function | None
@@ -33,6 +48,8 @@ class Positions:
     size: Array
     underlying: Categorical
     currency: Categorical
+    marked: MarkedOptions | None = None
+    has_model: bool = True
 
     @classmethod
     def of(cls, order: Order, quantity: Any, underlying: Any, currency: Any) -> "Positions":
@@ -78,6 +95,28 @@ class Positions:
         )
         return pairs.map(lambda p: (spelled[self.keys.values[p[0]]], self.currency.values[p[1]]))
 
+    @cached_property
+    def has_vega(self) -> Mask:
+        """The valid options that have neither expired nor been knocked out."""
+        c = self.batch.contracts
+        is_live = (c.maturity > 0) & ~c.knocked & ~c.is_delta_one
+        return is_live & np.isin(np.arange(len(self)), self.valid)
+
+    @cached_property
+    def is_listed(self) -> Mask:
+        return self.has_vega & is_listed(self.batch.contracts, self.payoff is not None)
+
+    @cached_property
+    def is_exotic(self) -> Mask:
+        return self.has_vega & ~self.is_listed
+
+    def expiries_of(self, row: int) -> Array:
+        """The expiries at which the vols of this row's underlying are shocked, in years."""
+        maturity, is_alike = self.batch.contracts.maturity, self.keys.index == self.keys.index[row]
+        return bucket_expiries(
+            maturity[is_alike & self.is_exotic], maturity[is_alike & self.is_listed]
+        )
+
     def key_of(self, row: Any) -> str:
         key: str = self.keys.values[self.keys.index[row]]
         return key
@@ -95,13 +134,16 @@ class Positions:
             replace(batch.contracts, schedule=schedule, schedules=schedules), batch.dynamics
         )
 
-    def lots(self, scenarios: int, moved_alone: Container[str] = ()) -> list[Indices]:
+    def lots(
+        self, scenarios: int, moved_alone: Container[str] = (), smile: Smile = "model"
+    ) -> list[Indices]:
         """The valid rows, by underlying. Rows that can share a solve stay together.
 
         A lot has one set of shocks, so an underlying whose key is among those `moved_alone` shares
         none. Lots do not depend on the threads or ranks, and so neither do the results.
         """
-        c, most = self.batch.contracts, min(max(_MOST_CELLS // scenarios, 1), _MOST_ROWS)
+        most_rows = _MOST_ROWS if smile == "model" else _MOST_STICKY_ROWS
+        c, most = self.batch.contracts, min(max(_MOST_CELLS // scenarios, 1), most_rows)
         keys: list[AnyArray] = [c.strike, c.maturity, c.type, c.exercise, c.schedule]
         order = self.valid[
             np.lexsort([key[self.valid] for key in (*keys, self.batch.dynamics.index)])

@@ -1,24 +1,26 @@
 """Prices a lot's rows at many spots and in many markets, by the road that every price takes."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from heston_rb.base.arrays import AnyArray, Array, Mask, in_pieces
-from heston_rb.base.errors import InputError
+from heston_rb.base.errors import SOLVE_FAILURES, InputError
 from heston_rb.base.ranks import on_this_rank
-from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Baseline, Engine
+from heston_rb.engines.protocol import DEFAULT_TOLERANCE, Baseline, Engine, Request
 from heston_rb.finance.ageing import Aged, with_knocks, with_observations
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.features import EUROPEAN
 from heston_rb.finance.leverage import highest_leverage
-from heston_rb.finance.limits import require_tolerance
+from heston_rb.finance.limits import TOLERANCE, require_tolerance
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.results import PriceResult
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.shocked import ShockedRows, shocked
+from heston_rb.finance.smiles import Smile, require_smile
 from heston_rb.method.spaces.hierarchical import Function
 from heston_rb.pricing.choice import (
     ENGINES,
@@ -35,6 +37,8 @@ from heston_rb.pricing.prepared import Order, simplified
 _CELLS_AT_ONCE = 100_000
 # Without a stated tolerance: a revaluation takes many prices, whose errors mostly cancel.
 _SHARE_OF_WORK = 1 / 64
+# A smile's solves aim at these shares of the tolerance. Under a leverage the first would take a second.
+_SMILE_SHARE, _WITH_LEVERAGE = 0.03, 0.3
 
 
 class Values(NamedTuple):
@@ -142,15 +146,25 @@ class ScenarioPricer:
 
 @dataclass(frozen=True)
 class RiskEngines:
-    """A revaluation's engines. A reduced `model` goes first, and the `engines` take the rest."""
+    """A revaluation's engines. A reduced `model` goes first, and the `engines` take the rest.
+
+    The `tolerance` is the user's. Where there is none, a `usual_tolerance` replaces the engines'.
+    `used` gains the engines behind the Greeks of a sticky smile, which have no `Risk` to name them.
+    """
 
     model: Engine | None
     engines: tuple[Engine, ...]
     tolerance: float | None
+    smile: Smile = "model"
+    usual_tolerance: float | None = None
+    used: set[str] = field(default_factory=set, compare=False)
 
     @classmethod
-    def of(cls, engine: str, model: Model | None, tolerance: float | None) -> "RiskEngines":
+    def of(
+        cls, engine: str, model: Model | None, tolerance: float | None, smile: Smile = "model"
+    ) -> "RiskEngines":
         require_engine_name(engine)
+        require_smile(smile)
         if tolerance is not None:
             require_tolerance(tolerance)
         if model is not None and engine not in ("auto", "rb"):
@@ -162,7 +176,11 @@ class RiskEngines:
         elif engine != "rb":
             engines = (ENGINES[engine].load(given),)
         has_model = engine == "rb" or model is not None
-        return cls(ENGINES["rb"].load(given) if has_model else None, engines, tolerance)
+        return cls(ENGINES["rb"].load(given) if has_model else None, engines, tolerance, smile)
+
+    @property
+    def aim(self) -> float:
+        return self.tolerance or self.usual_tolerance or DEFAULT_TOLERANCE
 
     @property
     def lineup(self) -> tuple[Engine, ...]:
@@ -177,9 +195,53 @@ class RiskEngines:
     ) -> ScenarioPricer:
         """A pricer of these rows by these engines, or else by the whole `lineup`."""
         share_of_work = 1.0 if self.tolerance else _SHARE_OF_WORK
+        tolerance = self.tolerance or self.usual_tolerance
         return ScenarioPricer(
-            aged, payoff, engines or self.lineup, self.tolerance, share_of_work, failures
+            aged, payoff, engines or self.lineup, tolerance, share_of_work, failures
         )
+
+    def price_today(self, options: Batch) -> tuple[Array, Array]:
+        """The prices of calls and puts, and their estimates."""
+        priced = self.pricer(Aged.today(options), None, {}).price(options)
+        return priced.price, priced.error_estimate
+
+    def exercise_premiums(self, options: Batch, europeans: Array) -> tuple[Array, Array]:
+        """What early exercise adds to the prices of these Europeans, and its estimates.
+
+        An engine that solves for an American's premium has a far smaller error than for its price.
+        """
+        found = np.full((2, len(options)), np.nan)
+        solver = next((engine for engine in self.lineup if engine.policy.discretises), None)
+        if solver and len(
+            rows := np.flatnonzero(~options.contracts.bermudan & ~solver.refusals(options).mask)
+        ):
+            with suppress(*SOLVE_FAILURES):
+                if solved := solver.exercise_premiums(
+                    options.take(rows), Request(tolerance=self.aim)
+                ):
+                    found[:, rows] = solved.value, solved.estimate
+        if len(rows := np.flatnonzero(~np.isfinite(found).all(axis=0))):
+            found[:, rows] = self.price_today(options.take(rows))
+            found[0, rows] -= europeans[rows]
+        return found[0], found[1]
+
+    def price_europeans(self, options: Batch) -> tuple[Array, Array]:
+        """The prices and estimates of a smile's Europeans, whose wings need more accuracy."""
+        engines, value = [], np.full((2, len(options)), np.nan)
+        for engine in self.engines or self.lineup:
+            engines.append(engine)
+            # No later engine would improve on it in a smile's time.
+            if engine.policy.discretises:
+                break
+        exact = self.pricer(Aged.today(options), None, {}, *engines)
+        share = _SMILE_SHARE if highest_leverage(options.dynamics) is None else _WITH_LEVERAGE
+        solving = replace(exact, tolerance=max(share * self.aim, TOLERANCE.low))
+        is_cheap = exact.is_cheap
+        for pricer, rows in ((replace(exact, tolerance=None), is_cheap), (solving, ~is_cheap)):
+            if rows.any():
+                priced = pricer.price(options.take(rows))
+                value[:, rows] = priced.price, priced.error_estimate
+        return value[0], value[1]
 
     @property
     def is_collective(self) -> bool:

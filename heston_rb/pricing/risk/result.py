@@ -1,6 +1,6 @@
 """What `Book.revalue` gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +11,16 @@ from heston_rb.base.errors import InputError
 from heston_rb.base.files import PathLike
 from heston_rb.base.screen import wrapped
 from heston_rb.base.text import counted, listed
+from heston_rb.files.history import require_count
 from heston_rb.files.writers import as_table
 from heston_rb.finance.categorical import Categorical
 from heston_rb.finance.results import as_frame
 from heston_rb.finance.scenarios import is_ladder, shocks_of
 from heston_rb.pricing.risk import measures, tables
+from heston_rb.pricing.risk.attribution import Attribution
+from heston_rb.pricing.risk.explained import EXPLAINED, by_greeks
+from heston_rb.pricing.risk.exposure import by_underlying
+from heston_rb.pricing.risk.frozen_gap import compared_scenarios, warnings_of_gap
 from heston_rb.pricing.risk.pricer import Values
 from heston_rb.pricing.risk.revaluation import Revaluation
 from heston_rb.pricing.risk.sums import Source, Total, add_up
@@ -38,10 +43,12 @@ class Risk:
 
     Attributes:
         scenarios: Their names.
+        smile: The convention for what a scenario does to the implied vols.
         pnl: The table of P&Ls. NaN where a price is missing.
         error_estimate: For each P&L, the estimates of its two prices and of any interpolation.
         error_bound: Where a certified model gave both prices, the sum of their bounds; else NaN.
-        engine: The engine whose solves gave each scenario's price.
+        engine: The engine whose solves gave each scenario's price: "black" for a call or a put at
+            its implied vol.
         message: For each row, why it lacks a P&L; else "".
         skipped: The rows that the totals leave out, with errors="skip".
         currencies: Those of the rows; "" stands for none. They are never added.
@@ -66,6 +73,7 @@ class Risk:
     ) -> None:
         self._source, self._skips_faults, positions = source, skips_faults, source.positions
         self.scenarios, self.notes = list(source.names), notes
+        self.smile = source.method.smile
         self.currencies: list[str] = positions.currency.values or [""]
         keeps_table |= len(self.scenarios) * len(positions) <= _SMALL_TABLE
         groups = Categorical(self.currencies, positions.currency.index)
@@ -76,7 +84,8 @@ class Risk:
 
     def __repr__(self) -> str:
         sizes = f"{counted(len(self.scenarios), 'scenario')}, {counted(len(self.message), 'row')}"
-        lines = [wrapped(f"Risk: {sizes}, by {', '.join(engines_of(self)) or 'no engine'}")]
+        engines = ", ".join(engines_of(self)) or "no engine"
+        lines = [wrapped(f"Risk: {sizes}, smile {self.smile}, by {engines}")]
         columns = total_columns(self)
         rows = np.arange(len(columns["pnl"]))
         if len(self.scenarios) > _MOST_SHOWN:
@@ -175,6 +184,52 @@ class Risk:
         """
         return measures.expected_shortfall(self.total(currency).pnl, level)
 
+    def backtest(
+        self, window: int, level: float = 0.99, horizon: int = 1, currency: str | None = None
+    ) -> measures.Backtest:
+        """How often the value at risk of the `window` scenarios before would have been exceeded.
+
+        The scenarios must be in the order of time, each over `horizon` days.
+
+        Raises:
+            InputError: If no scenario is left to test, or a P&L is missing.
+
+        Example:
+            >>> moves = hr.Scenarios(spot=np.random.default_rng(0).normal(0, 0.01, 1250))
+            >>> risk = hr.Book(type="stock", spot=100).revalue(params, scenarios=moves)
+            >>> test = risk.backtest(250)
+            >>> test.tested, test.expected
+            (1000, 10.0)
+        """
+        require_count("window", window)
+        require_count("horizon", horizon)
+        pnl = self.total(currency).pnl
+        if len(pnl) < window + horizon or np.isnan(pnl).any():
+            raise InputError(
+                f"this backtest needs the total P&Ls of {window + horizon} scenarios or more"
+            )
+        return measures.backtest(pnl, level, window, horizon)
+
+    def by_greeks(self) -> dict[str, AnyArray]:
+        """After `against`: the P&L of the calls and puts, split by their Black Greeks today.
+
+        Returns:
+            Columns with an entry for each `underlying` and `currency`: what `delta`, `gamma`,
+            `vega` and `theta` explain, what is `unexplained`, the `pnl` and its `error_estimate`.
+
+        Example:
+            >>> fits = hr.calibrate_each("docs/examples/two_chains.csv")
+            >>> later = hr.calibrate_each("docs/examples/two_chains_later.csv")
+            >>> book = hr.read_book("docs/examples/statement.csv", market=fits)
+            >>> book.revalue(against=later).by_greeks()["underlying"].tolist()
+            ['AAA', 'BBB']
+        """
+        if not isinstance(source := self._source, Attribution):
+            raise InputError("by_greeks needs the P&L between two days: revalue with against")
+        amounts = by_greeks(source)
+        amounts[:, [] if self._skips_faults else list(source.positions.faults)] = np.nan
+        return by_underlying(source.positions, amounts, EXPLAINED)
+
     def drivers(self, scenario: int, currency: str | None = None) -> dict[int, float]:
         """The rows that lose most in the scenario of this number, up to five, with their P&Ls.
 
@@ -247,6 +302,18 @@ def row_columns(risk: Risk) -> dict[str, AnyArray]:
     count, names = len(risk.message), np.array(risk.scenarios, dtype=object)
     columns = {"scenario": names.repeat(count), "row": np.tile(np.arange(count), len(names))}
     return columns | {name: getattr(risk, name).ravel() for name in (*Total._fields, "engine")}
+
+
+def doubts_of(risk: Risk) -> Iterator[str]:
+    """The warnings that only the P&Ls themselves can show."""
+    positions, compared = risk._source.positions, compared_scenarios(len(risk.scenarios))
+    for doubt, rows in risk._sums.doubts.items():
+        yield doubt.value.format(f"{counted(len(rows), 'row')}, first {positions.title(min(rows))}")
+    for group, gap in risk._sums.gaps.items():
+        pnl, estimate, _ = risk._sums.totals[group][:, compared]
+        yield from warnings_of_gap(
+            [risk.scenarios[place] for place in compared], pnl, estimate, gap
+        )
 
 
 def engines_of(risk: Risk) -> list[str]:

@@ -13,12 +13,14 @@ from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.levels import scaled
 from heston_rb.finance.parameters import HESTON_NAMES
-from heston_rb.finance.scenarios import MOVES, Scenarios, Shocks, named_underlyings, shocks_of
+from heston_rb.finance.scenarios import Scenarios, Shocks, named_underlyings, shocks_of
 from heston_rb.pricing.risk.direct import Markets, PricerOn, on_todays_meshes, one_by_one
+from heston_rb.pricing.risk.frozen_gap import compared_scenarios, sticky_less_frozen
 from heston_rb.pricing.risk.interpolated import by_interpolation, stages
 from heston_rb.pricing.risk.leja import moving_shocks
 from heston_rb.pricing.risk.positions import Positions
 from heston_rb.pricing.risk.pricer import RiskEngines, Values
+from heston_rb.pricing.risk.sticky import StickyRows
 from heston_rb.pricing.risk.sums import LotResult
 
 # Interpolation takes about this many solves for each shock, and for each pair of shocks. A wrong
@@ -43,14 +45,43 @@ class Revaluation:
 
     @cached_property
     def lots(self) -> list[Indices]:
-        return self.positions.lots(len(self.scenarios), named_underlyings(self.scenarios).keys())
+        moved_alone = named_underlyings(self.scenarios).keys()
+        return self.positions.lots(len(self.scenarios), moved_alone, self.method.smile)
 
     def of_lot(self, rows: Indices) -> LotResult:
-        given = shocks_of(self.scenarios, self.positions.key_of(rows[0]))
-        # Today's values come by the same road as the others, as a first scenario.
-        shocks = Shocks(*map(np.append, Shocks.none(1), given))
-        lot = _Lot(self.positions, rows, self.method)
-        return LotResult(lot.profits(shocks).take(np.s_[:, 1:]), lot.failures)
+        shocks = shocks_of(self.scenarios, self.positions.key_of(rows[0]))
+        found = lot_profits(self.positions, rows, self.method, shocks)
+        is_listed = self.positions.is_listed[rows]
+        # A reduced model that was asked for alone runs no other engine.
+        if self.method.smile != "model" or not (is_listed.any() and self.method.engines):
+            return found
+        compared = compared_scenarios(len(self.scenarios))
+        gaps = np.zeros((len(rows), len(compared)))
+        listed, profits = self.positions.batch_of(rows[is_listed]), found.profits.value[is_listed]
+        gaps[is_listed] = sticky_less_frozen(listed, shocks.take(compared), profits[:, compared])
+        return found._replace(gaps=gaps)
+
+
+def lot_profits(
+    positions: Positions, rows: Indices, method: RiskEngines, given: Shocks
+) -> LotResult:
+    """The P&L of one unit of each of these rows in each scenario."""
+    # Today's values come by the same road as the others, as a first scenario.
+    shocks, later = given.after_today(), np.s_[:, 1:]
+    is_sticky = positions.has_vega[rows] & (method.smile != "model")
+    if not is_sticky.any():
+        lot = _Lot(positions, rows, method)
+        return LotResult(lot.profits(shocks).take(later), lot.failures)
+    sticky, others = np.flatnonzero(is_sticky), np.flatnonzero(~is_sticky)
+    found = StickyRows(positions, rows[sticky], method).profits(shocks)
+    profits = Values.missing(len(rows), len(given.spot))
+    profits.put(sticky, found.profits.take(later))
+    failures = {int(sticky[place]): text for place, text in found.failures.items()}
+    if len(others):
+        rest = lot_profits(positions, rows[others], method, given)
+        profits.put(others, rest.profits)
+        failures |= {int(others[place]): text for place, text in rest.failures.items()}
+    return LotResult(profits, failures, {doubt: sticky[at] for doubt, at in found.doubts.items()})
 
 
 class _Lot:
@@ -140,7 +171,7 @@ def _expected_terms(shocks: Shocks) -> int:
 
 def _is_unmoved(batch: Batch, shocks: Shocks) -> Mask:
     """Where a scenario changes nothing for a row, or the row is knocked out already."""
-    is_still = ~np.any([getattr(shocks, name) for name in (*MOVES, "days")], axis=0)
+    is_still = shocks.move_nothing
     is_unmoved = np.zeros((len(batch), len(is_still)), dtype=bool)
     new = np.array([getattr(shocks, name)[is_still] for name in HESTON_NAMES])[:, None]
     own = np.array(batch.dynamics.by_row)[:, :, None]

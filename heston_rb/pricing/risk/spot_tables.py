@@ -80,7 +80,7 @@ def spot_tables(aged: Aged, rows: Indices, shocks: Shocks, fineness: float) -> l
     shocked, tables = scaled(todays[:, None], factors), []
     for row, number in zip(rows.tolist(), place.tolist(), strict=True):
         spots = shocked[number]
-        cuts = sorted({0, *_breaks(aged, row, spots), len(spots)})
+        cuts = sorted({0, *price_breaks(aged, row, spots), len(spots)})
         for start, stop in pairwise(cuts):
             scenarios, own = slice(start, stop), spots[start:stop]
             distinct = distinct_before[stop - 1] - distinct_before[start]
@@ -109,7 +109,7 @@ def _even_spots(spots: Array, gap: float) -> Array:
     return even
 
 
-def _breaks(aged: Aged, row: int, spots: Array) -> Iterator[int]:
+def price_breaks(aged: Aged, row: int, spots: Array) -> Iterator[int]:
     """Where the spots cross a barrier or a note's level that counts, or a strike at expiry."""
     c = aged.batch.contracts
     if c.barred[row] and (aged.was_monitored[row] or not c.discrete[row]):

@@ -1,8 +1,10 @@
 """Runs the lots, and adds up their P&Ls as they come. Only on request is each one kept."""
 
 import threading
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,11 +24,26 @@ _SUMS_AT_ONCE = 200_000
 _LEAST_LOTS_AT_ONCE = 8
 
 
+class Doubt(Enum):
+    """What a user must hear about the P&Ls of some rows."""
+
+    VOL_AT_ITS_FLOOR = "a scenario would take the implied vol of {} below 0.1%, where it was held"
+    SURFACE_MISSED = (
+        "no leverage matches a scenario's vols for {}, perhaps as they hold an arbitrage: the miss "
+        "is in the error estimate"
+    )
+
+
 class LotResult(NamedTuple):
-    """The P&L of one unit, as [row, scenario], and messages by the place of a row in the lot."""
+    """The P&L of one unit, as [row, scenario], and messages and doubts by the places of the rows.
+
+    Under the frozen model, `gaps[row, :]` is what sticky strike would add in some scenarios.
+    """
 
     profits: Values
     failures: dict[int, str]
+    doubts: Mapping[Doubt, Indices] = MappingProxyType({})
+    gaps: Array | None = None
 
 
 class Source(Protocol):
@@ -90,6 +107,8 @@ class _LotTotals(NamedTuple):
     worst: Array
     engines: set[str]
     table: Values | None
+    doubts: dict[Doubt, Indices]
+    gaps: dict[int, Array]
 
 
 @dataclass
@@ -102,8 +121,14 @@ class RunningTotals:
     worst: Array
     engines: set[str]
     table: Values | None
+    doubts: dict[Doubt, list[int]] = field(default_factory=dict)
+    gaps: dict[int, Array] = field(default_factory=dict)
 
     def add(self, rows: Indices, part: _LotTotals) -> None:
+        for doubt, doubted in part.doubts.items():
+            self.doubts.setdefault(doubt, []).extend(doubted.tolist())
+        for group, gap in part.gaps.items():
+            self.gaps[group] = self.gaps.get(group, 0.0) + gap
         for group, total in part.totals.items():
             self.totals[group] += total
         for group, losses in part.losses.items():
@@ -154,15 +179,17 @@ def add_up(
 
 @np.errstate(all="ignore")
 def _part(source: Source, rows: Indices, groups: Indices, keeps_table: bool) -> _LotTotals:
-    (value, estimate, bound, engine), failures = source.of_lot(rows)
+    (value, estimate, bound, engine), failures, doubts, unit_gaps = source.of_lot(rows)
     size = source.positions.size[rows, None]
     worst = np.fmax.reduce(estimate, axis=1) / source.positions.batch.contracts.scale[rows]
     # Adding 0 turns the -0 of a short position into 0.
     table = Values(value * size + 0.0, estimate * np.abs(size), bound * np.abs(size), engine)
-    totals, losses = {}, {}
+    totals, losses, gaps = {}, {}, {}
     for places in members(groups):
         group, own = int(groups[places[0]]), places if len(places) < len(rows) else slice(None)
         totals[group] = np.array([column[own].sum(axis=0) for column in table[:3]])
+        if unit_gaps is not None:
+            gaps[group] = (size * unit_gaps)[own].sum(axis=0)
         pnl = table.value[own].T
         losses[group] = Losses(pnl, np.broadcast_to(rows[own], pnl.shape)).lowest()
     messages = {}
@@ -171,4 +198,6 @@ def _part(source: Source, rows: Indices, groups: Indices, keeps_table: bool) -> 
         where = "" if np.isnan(value[place]).all() else f"in scenario {name!r:.60}: "
         messages[int(rows[place])] = where + failures.get(place, "it has no price")
     engines = set(engine.ravel().tolist()) - {""}
-    return _LotTotals(totals, losses, messages, worst, engines, table if keeps_table else None)
+    doubted = {doubt: rows[places] for doubt, places in doubts.items() if len(places)}
+    kept = table if keeps_table else None
+    return _LotTotals(totals, losses, messages, worst, engines, kept, doubted, gaps)

@@ -17,7 +17,10 @@ TOTAL = "total"
 # An underlying or TOTAL, a currency, and their P&Ls.
 NamedTotal = tuple[str, str, Total]
 _DIGITS = 5
-_NO_MONEY = ("level", "size", "row", "error_estimate", "error_bound")
+_NO_MONEY = (
+    *("level", "size", "row", "error_estimate", "error_bound", "days", "price"),
+    *("window", "tested", "exceeded", "expected", "p_value"),
+)
 # The amounts to which a table's estimates belong.
 _ESTIMATED = ("value", "pnl", "loss", "time", "spot", "vol", "rates")
 
@@ -32,6 +35,14 @@ def of_records(records: Iterable[dict[str, Any]], *names: str) -> dict[str, AnyA
     rows = list(records)
     columns = {name: np.array([row[name] for row in rows], dtype=object) for name in names}
     return {name: cells for name, cells in columns.items() if name != "currency" or cells.any()}
+
+
+def titles_of(columns: Columns) -> list[str]:
+    """Each line's underlying, with its currency if it has one."""
+    codes = columns.get("currency", [""] * len(columns["underlying"]))
+    return [
+        f"{name} {code}".strip() for name, code in zip(columns["underlying"], codes, strict=True)
+    ]
 
 
 def with_currency_totals(

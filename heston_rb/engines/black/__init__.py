@@ -1,0 +1,1 @@
+"""Calls and puts at constant vols, which is how the market quotes them."""

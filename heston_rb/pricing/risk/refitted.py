@@ -1,0 +1,235 @@
+"""Exotics on one market, priced under a leverage that is fitted again to each scenario's vols."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices, groups
+from heston_rb.engines.protocol import Baseline
+from heston_rb.finance.ageing import Aged, aged, without_model
+from heston_rb.finance.contracts import Batch
+from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.levels import scaled
+from heston_rb.finance.parameters import total_variance
+from heston_rb.finance.payoffs import Payoff
+from heston_rb.finance.scenarios import Shocks
+from heston_rb.method.spaces.hierarchical import Function
+from heston_rb.pricing.risk.direct import at_moves, hardly_moved
+from heston_rb.pricing.risk.pricer import RiskEngines, Values
+from heston_rb.pricing.risk.sampled import by_sampling
+from heston_rb.pricing.risk.spot_tables import price_breaks
+from heston_rb.pricing.smile.buckets import STRIKES, strike_shares
+from heston_rb.pricing.smile.listed import Sensitivities
+from heston_rb.pricing.smile.refit import BucketShift, Refit, Refitted
+
+# Scenarios that move the spot by less than this are solved on today's meshes, if they are so few.
+_SMALL_MOVE, _FEW_NEAR = 0.02, 24
+# Without a stated tolerance, a scenario that has moved further aims at this one. Its leverage's
+# miss is about as large.
+FAR_TOLERANCE = 5e-4
+# The bumps of the Greeks. On today's meshes a price is smooth enough for these.
+_SPOT_BUMP, _VOL_BUMP, _DAYS_BUMP, _RATE_BUMP = 0.001, 2e-5, 0.02, 1e-5
+# Gamma would see the mesh over so short a bump. It takes this one, if the deviation up to the next
+# date is so many times as large.
+_GAMMA_BUMP, _SMOOTH = 0.01, 3.0
+NO_SMILE = "the model gives no implied vols for a leverage to follow"
+
+
+class RefittedRows:
+    """Live exotics with one spot, market and dynamics. The leverages suit these `shocks`.
+
+    `failures` gains each failed row's message. `worst_miss` has each row's largest miss in vol.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        payoff: Payoff | Function | None,
+        method: RiskEngines,
+        expiries: Array,
+        shocks: Shocks,
+    ) -> None:
+        self._batch, self._payoff, self._method, c = batch, payoff, method, batch.contracts
+        # Each row ends in the period up to this expiry.
+        self._period = expiries[:-1].searchsorted(c.maturity)
+        self._expiries = expiries[: self._period.max() + 1]
+        sticks = method.smile == "sticky-strike"
+        self._refit = Refit(batch, self._expiries, method.price_europeans, sticks, shocks)
+        self._fitted: dict[bytes, Refitted] = {}
+        self._by_days: dict[float, Aged] = {}
+        self.failures: dict[int, str] = {}
+        self.worst_miss = np.zeros(len(c))
+
+    def _aged(self, days: float) -> Aged:
+        if days not in self._by_days:
+            self._by_days[days] = aged(without_model(self._batch.contracts), days / DAYS_PER_YEAR)
+        return self._by_days[days]
+
+    def values(self, shocks: Shocks) -> Values:
+        """The values by (row, scenario), with what the days have paid. Today must come first."""
+        values = Values.missing(len(self._batch), len(shocks.spot))
+        is_near = hardly_moved(shocks, self._batch.dynamics.by_set)
+        is_near &= np.abs(shocks.spot) <= _SMALL_MOVE
+        if np.count_nonzero(is_near) > _FEW_NEAR:
+            is_near = shocks.move_nothing
+        values.put(np.s_[:, is_near], self._on_todays_meshes(shocks.take(is_near)))
+        for rows, scenarios, is_settled in self._smooth_runs(shocks, np.flatnonzero(~is_near)):
+            own = shocks.take(scenarios)
+            if is_settled:
+                found = self._settled(rows, own)
+            else:
+                is_fitted = np.array([key in self._fitted for key in _keys(own)])
+                allowed = self._far_method.aim * self._batch.contracts.scale[rows]
+                found = by_sampling(partial(self._far, rows, own), own, is_fitted, allowed)
+            values.put(np.ix_(rows, scenarios), found)
+        return values
+
+    @property
+    def _far_method(self) -> RiskEngines:
+        return replace(self._method, usual_tolerance=FAR_TOLERANCE)
+
+    def _smooth_runs(
+        self, shocks: Shocks, among: Indices
+    ) -> Iterator[tuple[Indices, Indices, bool]]:
+        """Rows, scenarios in which their prices are smooth, and whether those need no model."""
+        for places in groups(shocks.days[among]):
+            scenarios = among[places][np.argsort(shocks.spot[among[places]], kind="stable")]
+            later = self._aged(shocks.days[scenarios[0]])
+            c, runs = later.batch.contracts, dict[tuple[int, int, bool], list[int]]()
+            spots = scaled(c.spot[0], 1 + shocks.spot[scenarios])
+            can_end = (later.was_monitored | ~c.discrete) & ~c.knock_in & ~c.is_note
+            for row in range(len(c)):
+                for start, stop in pairwise(
+                    sorted({0, *price_breaks(later, row, spots), len(spots)})
+                ):
+                    is_out = can_end[row] and not c.lower[row] < spots[start] < c.upper[row]
+                    runs.setdefault((start, stop, is_out or c.maturity[row] == 0), []).append(row)
+            # The longest go first, and the others prefer the scenarios that those have fitted.
+            for start, stop, is_settled in sorted(runs, key=lambda run: run[0] - run[1]):
+                yield np.array(runs[start, stop, is_settled]), scenarios[start:stop], is_settled
+
+    def _settled(self, rows: Indices, shocks: Shocks) -> Values:
+        """The values of rows that have expired or are knocked out, in scenarios of one day."""
+        later = self._aged(shocks.days[0])
+        pricer = self._method.pricer(later, self._payoff, self.failures)
+        return at_moves(
+            pricer, rows, shocks.spot, Shocks.none(1), np.zeros(len(shocks.spot), np.intp)
+        )
+
+    def _far(self, rows: Indices, shocks: Shocks, places: Indices, scenario: int) -> Values:
+        shock = shocks.take([scenario])
+        return self._priced(self._far_method, rows[places], shock, shock.spot).take(np.s_[:, 0])
+
+    def _on_todays_meshes(self, shocks: Shocks) -> Values:
+        """The values by (row, scenario). A mesh is kept for its spots, so each is read at all."""
+        rows, baseline = np.arange(len(self._batch)), Baseline({})
+        values = Values.missing(len(rows), len(shocks.spot))
+        moves, move_of = np.unique(shocks.spot, return_inverse=True)
+        for scenario, move in enumerate(move_of.tolist()):
+            shock = shocks.take([scenario])
+            if scenario and shock.move_nothing[0]:
+                values.put(np.s_[:, scenario], values.take(np.s_[:, 0]))
+                continue
+            kept = Baseline(baseline.contents, not scenario, shock.days[0] / DAYS_PER_YEAR)
+            found = self._priced(self._method, rows, shock, moves, kept)
+            values.put(np.s_[:, scenario], found.take(np.s_[:, move]))
+        return values
+
+    def _priced(
+        self,
+        method: RiskEngines,
+        rows: Indices,
+        shock: Shocks,
+        moves: Array,
+        baseline: Baseline | None = None,
+        shift: BucketShift | None = None,
+    ) -> Values:
+        """The rows at these `moves` of the spot, under the leverage of one scenario."""
+        if not self._refit.is_possible:
+            self.failures |= dict.fromkeys(rows.tolist(), NO_SMILE)
+            return Values.missing(len(rows), len(moves))
+        (key,) = _keys(shock)
+        if not shift and key not in self._fitted:
+            self._fitted[key] = self._refit.fitted(shock)
+        fitted = self._refit.fitted(shock, shift) if shift else self._fitted[key]
+
+        later = self._aged(shock.days[0])
+        dynamics = Dynamics.shared(fitted.law, self._batch.dynamics.at(0), len(self._batch))
+        later = replace(later, batch=Batch(later.batch.contracts, dynamics))
+        rates = Shocks.none(1)._replace(rate=shock.rate, dividend=shock.dividend)
+        pricer = method.pricer(later, self._payoff, self.failures)
+        found = at_moves(pricer, rows, moves, rates, np.zeros(len(moves), np.intp), baseline)
+        method.used.update(filter(None, found.engine.flat))
+        is_solved = found.estimate > 0
+        misses = is_solved.any(axis=1) * fitted.vol_miss[self._period[rows]]
+        self.worst_miss[rows] = np.maximum(self.worst_miss[rows], misses)
+        return found._replace(
+            estimate=found.estimate + is_solved * self._of_the_miss(fitted)[rows, None]
+        )
+
+    def _of_the_miss(self, fitted: Refitted) -> Array:
+        """What a leverage's misses may do to each row's price, in currency.
+
+        A miss in the variance up to an earlier expiry counts for less in a longer deviation.
+        """
+        c, roots = self._batch.contracts, np.sqrt(self._expiries)
+        share = (np.maximum.accumulate(fitted.price_miss * roots) / roots)[self._period]
+        deviation = np.sqrt(total_variance(self._batch.dynamics.by_row, c.maturity))
+        # A note's notional buys 1 / strike shares, and a digital is about 1 / deviation options.
+        units = np.select([c.is_note, c.digital], [c.spot / c.strike, 1 / deviation], c.spot)
+        return np.asarray(share * units)
+
+    def sensitivities(self) -> Sensitivities:
+        """The rows' derivatives. Next to a barrier, those by the spot are taken away from it."""
+        c = self._batch.contracts
+        distances = np.where(c.discrete, np.inf, np.abs(np.array([c.lower, c.upper]) / c.spot - 1))
+        side = (distances[0] <= _SPOT_BUMP).astype(int) - (distances[1] <= _SPOT_BUMP)
+        dates = np.minimum(c.first_rough_time, c.of_schedule(lambda s: s.first_fixing))
+        deviations = np.sqrt(total_variance(self._batch.dynamics.by_row, dates))
+        is_smooth = (distances.min(axis=0) > _GAMMA_BUMP) & (deviations > _SMOOTH * _GAMMA_BUMP)
+        width, offsets = np.where(is_smooth, _GAMMA_BUMP, _SPOT_BUMP), np.arange(-1, 2)[:, None]
+        moves, place = np.unique(
+            (side + offsets) * [[_SPOT_BUMP + 0 * width], [width]], return_inverse=True
+        )
+
+        bumps = Shocks.none(4 + len(moves))
+        bumps.vol[1], bumps.rate[3], bumps.spot[4:] = _VOL_BUMP, _RATE_BUMP, moves
+        bumps.days[2] = min(_DAYS_BUMP, dates.min() * DAYS_PER_YEAR / 100)
+        value = self._on_todays_meshes(bumps).value
+        narrow, wide = value[np.arange(len(c)), 4 + place.reshape(2, len(offsets), len(c))]
+        gamma = (wide[0] - 2 * wide[1] + wide[2]) / (width * c.spot) ** 2
+        move, changes = _SPOT_BUMP * c.spot, value - value[:, :1]
+        return Sensitivities(
+            delta=(narrow[2] - narrow[0]) / (2 * move) - side * move * gamma,
+            gamma=gamma,
+            vega=changes[:, 1] / _VOL_BUMP,
+            time_decay=changes[:, 2] / bumps.days[2] * DAYS_PER_YEAR,
+            d_rate=changes[:, 3] / _RATE_BUMP,
+        )
+
+    def bucket_vegas(self, by_strike: bool) -> Array:
+        """The derivatives by each bucket's vol: shape (row, expiry, 1 or the strikes)."""
+        rows, none, baseline = np.arange(len(self._batch)), Shocks.none(1), Baseline({})
+        today = self._priced(self._method, rows, none, none.spot, baseline).value[:, 0]
+        baseline, spot = baseline._replace(is_open=False), self._batch.contracts.spot[0]
+
+        def shift(expiry: int, bucket: int, numbers: Indices, strikes: Array) -> Array:
+            shares = strike_shares(strikes / spot)[..., bucket] if by_strike else 1.0
+            return np.asarray(_VOL_BUMP * (numbers == expiry)[:, None] * shares)
+
+        vegas = np.zeros((len(rows), len(self._expiries), len(STRIKES) if by_strike else 1))
+        for expiry, bucket in np.ndindex(vegas.shape[1:]):
+            own = rows[self._period >= expiry]
+            found = self._priced(
+                self._method, own, none, none.spot, baseline, partial(shift, expiry, bucket)
+            )
+            vegas[own, expiry, bucket] = (found.value[:, 0] - today[own]) / _VOL_BUMP
+        return vegas
+
+
+def _keys(shocks: Shocks) -> list[bytes]:
+    return [column.tobytes() for column in np.column_stack(shocks)]

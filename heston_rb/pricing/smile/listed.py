@@ -1,0 +1,185 @@
+"""Calls and puts at their own implied vols, which scenarios move by a convention."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Mask
+from heston_rb.engines.black.prices import BlackMarkets, BlackPrices, black_prices
+from heston_rb.engines.protocol import DEFAULT_TOLERANCE
+from heston_rb.finance import black
+from heston_rb.finance.ageing import aged, without_model
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.features import STANDARD
+from heston_rb.finance.market import cash_ahead
+from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.schedules import NO_SCHEDULE
+from heston_rb.finance.smiles import LEAST_VOL, aged_vols
+from heston_rb.pricing.implied import implied_vols
+from heston_rb.pricing.smile.model_smiles import ModelSmiles
+
+# From options that may be exercised early and the prices of their Europeans, to the premiums of that
+# and their error estimates.
+PremiumPricer = Callable[[Batch, Array], tuple[Array, Array]]
+
+# An option's vol is expected within this share of its European's.
+_SPREAD = 0.05
+# A premium below this share of the tolerance is Black's, and takes no solve.
+_NEGLIGIBLE = 0.003
+# The bumps of the Greeks: of the spot in deviations, of the vol as a share, of the time as a share
+# of that to the next date, and of the rate. Smaller ones would see a lattice's nodes.
+_SPOT_BUMP, _VOL_BUMP, _TIME_BUMP, _RATE_BUMP = 0.02, 0.005, 0.002, 1e-4
+
+
+def is_listed(c: Contracts, has_payoff: bool) -> Mask:
+    """The live calls and puts without barriers or fixings: those that have an implied vol."""
+    is_plain = c.call_or_put & ~c.barred & ~c.rows_beyond(STANDARD)
+    return np.asarray(is_plain & (c.maturity > 0) & (not has_payoff))
+
+
+class Sensitivities(NamedTuple):
+    """Derivatives by the spot, by the implied vol, by the years that pass, and by the rate."""
+
+    delta: Array
+    gamma: Array
+    vega: Array
+    time_decay: Array
+    d_rate: Array
+
+
+@dataclass(frozen=True)
+class ListedOptions:
+    """Calls and puts with the `vol` of each today, which is known to its `doubt`.
+
+    A vol stays with its strike, or with `smiles` moves along its smile as the forward does. The
+    dynamics of the `batch` only say when the events are.
+    """
+
+    batch: Batch
+    vol: Array
+    doubt: Array
+    smiles: ModelSmiles | None = None
+    tolerance: float = DEFAULT_TOLERANCE
+
+    @classmethod
+    def of_europeans(cls, batch: Batch, smiles: ModelSmiles, tolerance: float) -> "ListedOptions":
+        """The rows at the vols of the model's Europeans."""
+        c = batch.contracts
+        vol, doubt = smiles.at(np.arange(len(c)), np.log(c.strike / smiles.forward)[:, None])
+        return cls(batch, vol[:, 0] * _without_escrow(c), doubt[:, 0], None, tolerance)
+
+    def with_own_vols(self, premiums_of: PremiumPricer) -> "ListedOptions":
+        """From `of_europeans`, the rows at the vols of their own prices.
+
+        Such a price is the European's, which its smile gives accurately, plus the premium of early
+        exercise. Where a vega is tiny even that says less than the European's vol does. So the two
+        vols are weighed by their inverse variances.
+        """
+        c = self.batch.contracts
+        if not len(rows := np.flatnonzero(c.path_dependent & ~np.isnan(self.vol))):
+            return self
+        batch, c, vol = self.batch.take(rows), c.take(rows), self.vol[rows]
+        european = _european_prices(c, vol / _without_escrow(c))
+        # Exercise that is worth next to nothing at this vol is so under the model too.
+        premium = _prices(c, vol) - (_prices(c.vanilla(), vol) if c.pays_cash.any() else european)
+        error = np.abs(premium)
+        if len(pays := np.flatnonzero(error > _NEGLIGIBLE * self.tolerance * c.strike)):
+            premium[pays], error[pays] = premiums_of(batch.take(pays), european[pays])
+        own = implied_vols(batch, european + premium, error, has_payoff=False).vol
+        noise = error / np.maximum(_vegas(c, c.spot[:, None], vol[:, None])[:, 0], 1e-100)
+        weight = np.where(np.isnan(own), 0.0, 1 / (1 + (noise / (_SPREAD * vol)) ** 2))
+
+        vols, doubts = self.vol.copy(), self.doubt.copy()
+        vols[rows] = np.where(np.isnan(premium), np.nan, vol + weight * np.nan_to_num(own - vol))
+        doubts[rows] += np.sqrt(weight) * noise
+        return replace(self, vol=vols, doubt=doubts)
+
+    def values(self, shocks: Shocks, years: Array | float) -> tuple[BlackPrices, Mask]:
+        """The values by (row, scenario) so many years later, and the cells whose vol hit its floor.
+
+        The shocks of the spot and the vol may be given by (row, scenario) too. An estimate holds
+        what the doubt in the vol does to the difference from today.
+        """
+        c = self.batch.contracts
+        later = aged(without_model(c), years)
+        then, spots = later.batch.contracts, c.spot[:, None] * (1 + shocks.spot)
+        vols, doubts = np.broadcast_to(self.vol[:, None], spots.shape), np.zeros(spots.shape)
+        if self.smiles:
+            moved, doubts = self._along_the_smile(self.smiles, then, spots, shocks)
+            vols = vols + moved
+        vols = shocks.shocked_vols(aged_vols(vols, c.maturity, years, self.batch.dynamics))
+        is_floored, vols = (vols < LEAST_VOL) & (then.maturity > 0)[:, None], vols.clip(LEAST_VOL)
+
+        markets = BlackMarkets(spots, vols, shocks.rate, shocks.dividend)
+        value, estimate = black_prices(then, markets, self.tolerance / 2)
+        vegas = _vegas(then, spots, vols)
+        change = vegas * shocks.vol_factor - _vegas(c, c.spot[:, None], self.vol[:, None])
+        estimate += self.doubt[:, None] * np.abs(change) + doubts * vegas
+        return BlackPrices(later.with_payments(value, spots), estimate), is_floored
+
+    def _along_the_smile(
+        self, smiles: ModelSmiles, then: Contracts, spots: Array, shocks: Shocks
+    ) -> tuple[Array, Array]:
+        """How far each vol moves with its strike over the forward, and the doubt in that."""
+        rows, strike = np.arange(len(then)), then.strike[:, None]
+        shift = np.where(then.rows_with("on_future")[:, None], 0.0, shocks.rate - shocks.dividend)
+        growth = ((then.rate - then.dividend)[:, None] + shift) * then.maturity[:, None]
+        net_spots = np.maximum(spots - cash_ahead(then)[:, None], 1e-9 * spots)
+        vols, doubts = smiles.at(rows, np.log(strike / net_spots) - growth)
+        today, _ = smiles.at(rows, np.log(strike / smiles.forward[:, None]))
+        return vols - today, np.minimum(doubts, np.abs(vols - today))
+
+    def sensitivities(self) -> Sensitivities:
+        """The derivatives of `values`, by central differences; in time, by forward ones."""
+        c, none = self.batch.contracts, Shocks.none(7)
+        move = _SPOT_BUMP * np.minimum(self.vol * np.sqrt(c.maturity), 1.0)
+        shift, to_either_side = _VOL_BUMP * self.vol, np.eye(7)[1::2] - np.eye(7)[2::2]
+        bumps = none._replace(
+            spot=np.outer(np.nan_to_num(move), to_either_side[0]),
+            vol=np.outer(shift, to_either_side[1]),
+            rate=_RATE_BUMP * to_either_side[2],
+        )
+        today, up, down, *others = self.values(bumps, 0.0)[0].value.T
+        first_date = np.minimum(c.first_rough_time, c.of_schedule(lambda s: s.first_dividend))
+        years = np.minimum(_TIME_BUMP * c.maturity, np.minimum(first_date, 1 / DAYS_PER_YEAR) / 4)
+        later = self.values(bumps, years)[0].value[:, 0]
+        return Sensitivities(
+            delta=(up - down) / (2 * move * c.spot),
+            gamma=(up - 2 * today + down) / (move * c.spot) ** 2,
+            vega=(others[0] - others[1]) / (2 * shift),
+            time_decay=(later - today) / years,
+            d_rate=(others[2] - others[3]) / (2 * _RATE_BUMP),
+        )
+
+
+def _prices(c: Contracts, vols: Array) -> Array:
+    markets = BlackMarkets.unshifted(c.spot[:, None], vols[:, None])
+    return black_prices(c, markets, DEFAULT_TOLERANCE).value[:, 0]
+
+
+def _european_prices(c: Contracts, vols: Array) -> Array:
+    """Black's prices on the rows' forwards, which are net of their cash dividends."""
+    escrowed = replace(c.vanilla(), spot=c.spot - cash_ahead(c), schedule=0 * c.schedule)
+    return _prices(replace(escrowed, schedules=(NO_SCHEDULE,)), vols)
+
+
+def _vegas(c: Contracts, spots: Array, vols: Array) -> Array:
+    """The vegas by (row, market) of the rows as plain Europeans: a scale for errors in a vol."""
+    root = np.sqrt(c.maturity)[:, None]
+    x = c.moneyness[:, None] + np.log(spots / c.spot[:, None])
+    return np.asarray(c.strike[:, None] * root * black.slope(x, np.maximum(vols * root, 1e-12)))
+
+
+def _without_escrow(c: Contracts) -> Array:
+    """Roughly, the vol of a spot that drops by its cash dividends over Black's on its forward.
+
+    Until its ex-date a dividend is part of the spot, and so adds to its variance.
+    """
+    weighted = np.zeros(len(c))
+    for rows, schedule in c.by_schedule(c.pays_cash):
+        for time, amount in schedule.cash_dividends:
+            weighted[rows] += amount * time / c.maturity[rows] * (time <= c.maturity[rows])
+    return np.asarray(1 / (1 + weighted / np.sqrt(c.spot * c.strike)))

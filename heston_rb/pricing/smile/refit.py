@@ -1,0 +1,331 @@
+"""Fits the leverage again to a surface of implied vols that a scenario has moved.
+
+Heston's parameters stay. Today's leverage first moves along with the spot, which keeps every vol
+with its moneyness. Then a spline is added to ln L in each period between two expiries, by
+Gauss-Newton on the transposed march. Only this change is fitted: the march's own error in today's
+market is added to the targets. So no shock gives no change, and a small one its derivative.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from heston_rb.base.arrays import Array, Indices
+from heston_rb.engines.protocol import DEFAULT_TOLERANCE
+from heston_rb.engines.spectral.density import DensityMarch, DensityMesh
+from heston_rb.engines.spectral.mesh import Scaling, SpotMesh
+from heston_rb.engines.spectral.payoffs import Payoffs
+from heston_rb.engines.spectral.program import RECORD, ROW, forward_program
+from heston_rb.engines.spectral.surface import Surface
+from heston_rb.engines.spectral.variance import VarianceGrid
+from heston_rb.finance import black
+from heston_rb.finance.ageing import aged, without_model
+from heston_rb.finance.choices import OptionType
+from heston_rb.finance.contracts import Batch, Contracts
+from heston_rb.finance.dates import DAYS_PER_YEAR, SAME_TIME
+from heston_rb.finance.dynamics import Dynamics
+from heston_rb.finance.leverage import Leverage, LeveragedLaw, leverage_at
+from heston_rb.finance.leverage_splines import Spline, shared_knots
+from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.shocked import ShockedRows, shocked
+from heston_rb.finance.smiles import LEAST_VOL, aged_vols
+from heston_rb.pricing.smile.model_smiles import (
+    EuropeanPricer,
+    ModelSmiles,
+    european_puts,
+    forwards,
+)
+
+# From the numbers of expiries and `strikes[expiry, :]` to what is added to their vols.
+BucketShift = Callable[[Indices, Array], Array]
+
+# scripts/bench/smile_accuracy.py judges these.
+#
+# Each expiry's targets, in its deviations at the money from the forward. The strikes of the rows
+# that end near it join them, and together count this many times as much as one.
+_TARGETS = np.array([-4.5, -3.4, -2.6, -2, -1.5, -1.05, -0.65, -0.3, 0, 0.3, 0.6, 1, 1.5, 2.2])
+_OWN_WEIGHT = 15.0
+# The centres of the splines, in the arcsinh of those deviations. The march takes four at a time.
+_CENTRES = np.linspace(math.asinh(-3.4), math.asinh(1.8), 8)
+# A target counts by the root of its vega. Below this share of that at the money, it counts by less.
+_SMALL_VEGA = 0.02
+# What a second difference of the coefficients costs, and their distance from the first guess,
+# beside a relative error of 1 in a vol. Less lets L swing where the surface has an arbitrage.
+_BEND, _STRAY = 0.01, 0.005
+# The variance of a period changes within these factors at first, and ln L by no more than this.
+_GUESSED_FACTORS, _MOST_CHANGE = (0.05, 25.0), 2.5
+# Steps in ln L: the longest, the longest after which the tangents are kept, and the longest that is
+# taken without another march.
+_LONGEST_STEP, _SHORT_STEP, _LAST_STEP = 0.8, 0.3, 0.05
+_MOST_MARCHES = 8
+# The mesh holds tails for a leverage that is this much higher than the vols ask for.
+_WIDER = 1.4
+# An expiry counts while this share of its time is left.
+_LEAST_LEFT = 1e-3
+
+
+class Refitted(NamedTuple):
+    """The new `law`, and by expiry how far its Europeans miss.
+
+    `price_miss` is the largest miss as a share of the spot, and `vol_miss` the mean one in vol.
+    """
+
+    law: LeveragedLaw
+    price_miss: Array
+    vol_miss: Array
+
+
+class _ShockedSmile(NamedTuple):
+    """One expiry's options out of the money, in units of the spot, and their Black prices.
+
+    A price's miss times its `weight` is about the relative error of its vol.
+    """
+
+    strikes: Array
+    prices: Array
+    weights: Array
+    spline: Spline
+
+
+class Refit:
+    """The leverages for exotics on one market, which match the shocked vols at these `expiries`."""
+
+    def __init__(
+        self,
+        exotics: Batch,
+        expiries: Array,
+        price: EuropeanPricer,
+        sticks_to_strike: bool,
+        shocks: Shocks,
+    ) -> None:
+        """The mesh is made to suit all of the `shocks`."""
+        c, first = exotics.contracts, np.zeros(len(expiries), dtype=np.intp)
+        self.expiries, self._sticks_to_strike = expiries, sticks_to_strike
+        self._puts = (
+            Batch(european_puts(c), exotics.dynamics).take(first).changed(maturity=expiries)
+        )
+        self._spot, self._smiles = float(c.spot[0]), ModelSmiles(self._puts, price)
+        self._own_strikes = _strikes_by_expiry(c, expiries)
+        self._today = today = self._targets(self._puts.contracts, Shocks.none(1), None)
+        self.is_possible = all(np.isfinite(target.prices).all() for target in today)
+        if not self.is_possible:
+            return
+        self._lay_out(leverage_at(exotics.dynamics, 0), [target.spline for target in today])
+        self._discretise(shocks)
+
+        density, periods = self._march(self._puts.contracts, 0.0)
+        state, leverage = density.start(), Scaling.fixed(np.exp(self._logs @ self._to_nodes))
+        self._errors = [
+            density.advance(state, steps, leverage)[0, 0] @ self._payoffs(target) - target.prices
+            for steps, target in zip(periods, today, strict=True)
+        ]
+
+    def _lay_out(self, law: LeveragedLaw | None, splines: list[Spline]) -> None:
+        """Sets today's ln L on rows that end at every expiry, and knots that suit the splines."""
+        law = law or LeveragedLaw(Leverage([self.expiries[-1]], [self._spot], [[1.0]]))
+        own, needed = law.log_spots - math.log(self._spot), shared_knots(splines)
+        is_new = np.abs(needed[:, None] - own).min(axis=1) > np.gradient(needed)
+        self._knots = np.union1d(own, needed[is_new])
+        ends = np.union1d(law.switches[law.switches < self.expiries[-1]], self.expiries)
+        self._ends = ends[np.append(np.diff(ends) > 2 * SAME_TIME, True)]
+        rows = law.log_values[law.rows_until(self._ends)]
+        self._logs = np.array([np.interp(self._knots, own, row) for row in rows])
+
+    def _discretise(self, shocks: Shocks) -> None:
+        """Sets the mesh in units of the spot, and the grid of variances."""
+        vols = np.array([target.spline.deviation for target in self._today]) / self.expiries**0.5
+        rise = _WIDER * max(float(shocks.shocked_vols(vols[-1]).max() / vols[-1]), 1.0)
+        left = self.expiries - np.unique(shocks.days)[:, None] / DAYS_PER_YEAR
+        maturities = self.expiries.copy()
+        maturities[0] = left[left > _LEAST_LEFT * self.expiries].min(initial=maturities[0])
+        tails = np.log(rise) * np.minimum(
+            np.abs(self._knots) / (vols[-1] * maturities[-1] ** 0.5), 1
+        )
+        wide = self._law(self._ends, self._logs + tails, self._spot)
+        surface = self._surface(self._puts.contracts.changed(maturity=maturities), wide)
+        self._mesh = SpotMesh(surface.design(DEFAULT_TOLERANCE), 0)
+        self._grid = VarianceGrid(surface.problem, 1)
+        self._to_nodes = self._mesh.from_knots(self._knots)
+
+    def _law(self, ends: Array, logs: Array, spot: float) -> LeveragedLaw:
+        values = np.exp(logs).clip(1e-3, 1e3)
+        return LeveragedLaw(Leverage(ends, spot * np.exp(self._knots), values))
+
+    def _surface(self, puts: Contracts, law: LeveragedLaw) -> Surface:
+        dynamics = Dynamics.shared(law, self._puts.dynamics.at(0), len(puts))
+        return Surface.of(Batch(puts.changed(strike=puts.spot), dynamics))
+
+    def _march(self, puts: Contracts, years: float) -> tuple[DensityMarch, list[Array]]:
+        """The march for these puts, and its steps up to each. Their rows are those of `_logs`."""
+        rows = np.flatnonzero(self._ends - years > SAME_TIME)
+        times = Leverage(self._ends[rows] - years, [1.0], np.ones((len(rows), 1)))
+        surface = self._surface(puts, LeveragedLaw(times))
+        # The steps must not depend on the scenario's leverage, so they are made without any.
+        program = forward_program(surface.problem, surface.expiries, 0)
+        program.steps[:, ROW] += rows[0]
+        periods = np.split(program.steps, np.flatnonzero(program.steps[:, RECORD])[:-1] + 1)
+        return DensityMarch(DensityMesh(self._mesh, program.drops), self._grid), periods
+
+    def _payoffs(self, target: _ShockedSmile) -> Array:
+        """What each node's weight counts for each target: shape (node, target)."""
+        is_call = np.log(target.strikes) > target.spline.forward
+        kinds = np.where(is_call, OptionType.CALL, OptionType.PUT)
+        payoffs = Payoffs(self._mesh, kinds, target.strikes, np.zeros(len(kinds), dtype=np.intp))
+        return np.asarray(payoffs.at_nodes().T * target.strikes)
+
+    def _targets(
+        self, puts: Contracts, shock: Shocks, shift: BucketShift | None
+    ) -> list[_ShockedSmile]:
+        """The targets of the last expiries, which are these `puts` in the shocked market."""
+        numbers = np.arange(len(self.expiries))[-len(puts) :]
+        forward, spot, root = forwards(puts)[:, None], puts.spot[0], np.sqrt(puts.maturity)[:, None]
+        anchor = self._smiles.forward[numbers, None] if self._sticks_to_strike else forward
+        years, dynamics = shock.days[0] / DAYS_PER_YEAR, self._puts.dynamics.take(numbers)
+
+        def vols_at(strikes: Array) -> Array:
+            vols, _ = self._smiles.at(numbers, np.log(strikes / anchor))
+            vols = aged_vols(vols, self.expiries[numbers], years, dynamics)
+            if shift:
+                vols = vols + shift(numbers, strikes)
+            return shock.shocked_vols(vols).clip(LEAST_VOL)
+
+        at_the_money = vols_at(forward) * root
+        own, own_weights = (table[numbers] for table in self._own_strikes)
+        strikes = np.hstack([forward * np.exp(np.minimum(at_the_money, 1.0) * _TARGETS), own])
+        x, deviations = np.log(forward / strikes), vols_at(strikes) * root
+        unit = strikes / spot * np.exp(-puts.rate * puts.maturity)[:, None]
+        prices, vegas = unit * black.time_value(x, deviations), unit * black.slope(x, deviations)
+        largest = vegas[:, _TARGETS.searchsorted(0.0), None]
+        weights = 1 / (at_the_money * np.sqrt(largest * (vegas + _SMALL_VEGA * largest)))
+        weights[:, len(_TARGETS) :] *= own_weights
+        splines = (
+            Spline(math.log(f / spot), deviation, _CENTRES)
+            for f, deviation in zip(forward.flat, at_the_money.flat, strict=True)
+        )
+        return list(map(_ShockedSmile, strikes / spot, prices, weights, splines))
+
+    def fitted(self, shock: Shocks, shift: BucketShift | None = None) -> Refitted:
+        """The leverage for one scenario, as seen on its day."""
+        years, spot = shock.days[0] / DAYS_PER_YEAR, self._spot * (1 + shock.spot[0])
+        alive = np.flatnonzero(self.expiries - years > _LEAST_LEFT * self.expiries)
+        logs, misses = self._logs.copy(), np.zeros((2, len(self.expiries)))
+        moves = shift or not shock.move_nothing[0]
+        if moves and len(alive):
+            cells = ShockedRows(alive, np.full(len(alive), spot), 0 * alive)
+            puts = shocked(
+                aged(without_model(self._puts.contracts), years).batch, cells, shock
+            ).contracts
+            misses[:, alive] = self._fit(logs, puts, shock, shift)
+        rows = np.flatnonzero(self._ends - years > SAME_TIME)
+        rows = rows if len(rows) else np.array([-1])
+        ends = np.maximum(self._ends[rows] - years, SAME_TIME)
+        return Refitted(self._law(ends, logs[rows], spot), *misses)
+
+    def _fit(self, logs: Array, puts: Contracts, shock: Shocks, shift: BucketShift | None) -> Array:
+        """Adds the changes to `logs`, expiry by expiry. Returns two rows of misses."""
+        targets, passed = self._targets(puts, shock, shift), len(self.expiries) - len(puts)
+        density, periods = self._march(puts, shock.days[0] / DAYS_PER_YEAR)
+        today = self._today[passed:]
+        widths = [
+            new.spline.deviation / old.spline.deviation
+            for new, old in zip(targets, today, strict=True)
+        ]
+        old = np.array([target.spline.deviation**2 for target in today])
+        old *= puts.maturity / self.expiries[passed:]
+        new = np.array([target.spline.deviation**2 for target in targets])
+        factors = np.diff(new, prepend=0.0) / np.maximum(np.diff(old, prepend=0.0), 1e-300)
+        guesses = np.log(factors.clip(*_GUESSED_FACTORS)) / 2
+        shares = np.diff(puts.maturity, prepend=0.0) / puts.maturity
+
+        state, misses = density.start()[0], []
+        for place, (steps, target) in enumerate(zip(periods, targets, strict=True)):
+            rows, basis = np.unique(steps[:, ROW]).astype(np.intp), target.spline.basis(self._knots)
+            steps[:, ROW] -= rows[0]
+            wanted = target.prices + widths[place] * self._errors[passed + place]
+            period = _PeriodFit(
+                density,
+                steps,
+                logs[rows] @ self._to_nodes,
+                np.ascontiguousarray((basis @ self._to_nodes).T),
+                self._payoffs(target) * target.weights,
+                wanted * target.weights,
+            )
+            change, state, residuals = period.fit(state, guesses[place], shares[place])
+            logs[rows] += change @ basis
+            counts = target.weights > 0
+            vol = target.spline.deviation / math.sqrt(puts.maturity[place])
+            in_vol = vol * math.sqrt(np.mean(residuals[: len(_TARGETS)] ** 2))
+            misses.append((np.abs(residuals[counts] / target.weights[counts]).max(), in_vol))
+        return np.array(misses).T
+
+
+class _PeriodFit(NamedTuple):
+    """The march from one expiry to the next, under `logs[row, node]` plus `splines[node, k]`.
+
+    Its residuals are the nodes' weights times `payoffs`, less what is `wanted`.
+    """
+
+    density: DensityMarch
+    steps: Array
+    logs: Array
+    splines: Array
+    payoffs: Array
+    wanted: Array
+
+    def _march(self, start: Array, change: Array, with_tangents: bool) -> tuple[Array, Array]:
+        """The state by field, and the weighted prices by field: the values, then any tangents."""
+        state = np.zeros((1 + with_tangents * len(change), *start.shape))
+        state[0], values = start, np.exp(self.logs + self.splines @ change)
+        leverage = Scaling(values, self.splines) if with_tangents else Scaling.fixed(values)
+        return state, self.density.advance(state, self.steps, leverage)[0] @ self.payoffs
+
+    def fit(self, start: Array, guess: float, share: float) -> tuple[Array, Array, Array]:
+        """The splines' coefficients, the state that they lead to, and its residuals.
+
+        The period has this `share` of the time to its expiry, and of the effect on its vols.
+        """
+        identity = np.eye(len(_CENTRES))
+        bends = np.diff(identity, 2, axis=0)
+        penalty = share * (_BEND**2 * bends.T @ bends + _STRAY**2 * identity)
+        change, size = np.full(len(identity), guess), math.inf
+        best = math.inf, change, start, self.wanted
+        for march in range(_MOST_MARCHES):
+            state, prices = self._march(start, change, size > _SHORT_STEP)
+            if len(state) > 1:
+                tangents, slopes = state[1:], prices[1:]
+            residuals, pull = prices[0] - self.wanted, penalty @ (change - guess)
+            cost = residuals @ residuals + (change - guess) @ pull
+            if not cost <= best[0] and size > _LAST_STEP:
+                change, size = best[1] + (change - best[1]) / 3, min(size / 3, _SHORT_STEP)
+                continue
+            best = cost, change, state[0], residuals
+            step = np.linalg.solve(slopes @ slopes.T + penalty, -slopes @ residuals - pull)
+            step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
+            step = (change + step).clip(-_MOST_CHANGE, _MOST_CHANGE) - change
+            change, size = change + step, float(np.abs(step).max())
+            # Even a tiny shock takes two marches: gamma is of second order.
+            if march and size < _LAST_STEP:
+                return change, state[0] + np.tensordot(step, tangents, 1), residuals + step @ slopes
+        return best[1:]
+
+
+def _strikes_by_expiry(c: Contracts, expiries: Array) -> tuple[Array, Array]:
+    """The strikes of the rows that end at or beside each expiry, and their weights.
+
+    Both have the shape (expiry, strike), and are filled up with the spot at a weight of 0.
+    """
+    has_strike = (c.struck | c.is_note) & ~c.rows_with("start_time")
+    place = np.interp(c.maturity, expiries, np.arange(len(expiries)))
+    near: list[Indices] = [
+        np.flatnonzero(has_strike & (np.abs(place - number) < 0.9))
+        for number in range(len(expiries))
+    ]
+    own = [np.unique(c.strike[rows]) for rows in near]
+    strikes = np.full((len(expiries), max(map(len, own))), c.spot[0])
+    weights = np.zeros(strikes.shape)
+    for number, values in enumerate(own):
+        strikes[number, : len(values)] = values
+        weights[number, : len(values)] = _OWN_WEIGHT / math.sqrt(max(len(values), 1))
+    return strikes, weights
