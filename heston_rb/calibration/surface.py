@@ -1,6 +1,6 @@
 """The implied vols of a fitted model, on a grid of strikes and maturities."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,10 +11,9 @@ from heston_rb.base.files import PathLike
 from heston_rb.files.fits import FitRecord, market_of
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.leverage import HestonSLV, Leverage, Parameters
-from heston_rb.finance.market import Market, present_value_of_cash
+from heston_rb.finance.market import Market, escrowed
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.results import PriceResult, as_frame
-from heston_rb.finance.schedules import NO_SCHEDULE
 from heston_rb.pricing.book import Book, order_of
 
 if TYPE_CHECKING:
@@ -198,7 +197,6 @@ def europeans(
 
 def _without_cash(c: Contracts) -> Contracts:
     """The contracts without cash dividends, but with the same forwards and discount factors."""
-    cash = present_value_of_cash(c.schedule_of(0), c.maturity, c.rate - c.dividend)
-    if (cash >= c.spot).any():
+    if ((found := escrowed(c)).spot <= 0).any():
         raise InputError("the cash dividends up to that maturity are worth more than the spot")
-    return replace(c.changed(spot=c.spot - cash, schedule=0), schedules=(NO_SCHEDULE,))
+    return found

@@ -1,7 +1,7 @@
 """The market data that a fit was made in."""
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from heston_rb.finance.clock import (
 from heston_rb.finance.contracts import Contracts
 from heston_rb.finance.curves import Curve
 from heston_rb.finance.dates import DAYS_PER_YEAR, Time
-from heston_rb.finance.schedules import Schedule
+from heston_rb.finance.schedules import NO_SCHEDULE, Schedule
 from heston_rb.finance.term_schedules import resolve_schedule
 
 
@@ -83,6 +83,12 @@ def cash_ahead(c: Contracts) -> Array:
     for rows, schedule in c.by_schedule(c.pays_cash):
         total[rows] = present_value_of_cash(schedule, c.maturity[rows], (c.rate - c.dividend)[rows])
     return total
+
+
+def escrowed(c: Contracts) -> Contracts:
+    """Europeans without cash dividends, but with the rows' forwards and discount factors."""
+    europeans = replace(c.vanilla(), spot=c.spot - cash_ahead(c), schedule=0 * c.schedule)
+    return replace(europeans, schedules=(NO_SCHEDULE,))
 
 
 def present_value_of_cash(schedule: Schedule, maturity: Array, carry: Array) -> Array:

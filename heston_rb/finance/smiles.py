@@ -1,4 +1,4 @@
-"""The conventions for what a move of the spot does to the smile, and what days do to a vol."""
+"""The conventions for what a move of the spot does to the smile, and the events in a vol."""
 
 from typing import Literal, get_args
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
-from heston_rb.finance.dynamics import Dynamics
-from heston_rb.finance.leverage import LeveragedLaw, events_of
+from heston_rb.finance.dates import SAME_TIME
+from heston_rb.finance.dynamics import Dynamics, Law
+from heston_rb.finance.leverage import Leverage, LeveragedLaw, events_of
 
 Smile = Literal["model", "sticky-strike", "sticky-moneyness"]
 SMILE_IN_WORDS: dict[Smile, str] = {
@@ -18,8 +19,6 @@ SMILE_IN_WORDS: dict[Smile, str] = {
 }
 # No shock takes an implied vol below this.
 LEAST_VOL = 0.001
-# Events hold at most this share of an option's variance. A fitted move can exceed what a quote has.
-_MOST_OF_EVENTS = 0.9
 
 
 def require_smile(smile: str) -> None:
@@ -28,27 +27,38 @@ def require_smile(smile: str) -> None:
         raise InputError(f"smile = {smile!r:.60} is invalid: it must be one of {names}")
 
 
-def event_variance(dynamics: Dynamics, start: Array | float, end: Array) -> Array:
-    """What each row's events add to the variance of its log-spot between these times."""
+def event_variance(
+    dynamics: Dynamics, start: Array | float, end: Array, begun_by: float = np.inf
+) -> Array:
+    """What each row's events add to the variance of its log-spot between these times.
+
+    Only those count that have `begun_by` that time.
+    """
     total = np.zeros(len(end))
     for number, law in enumerate(dynamics.laws):
         for span in events_of(law.leverage) if isinstance(law, LeveragedLaw) else ():
             overlap = np.minimum(end, span.end) - np.maximum(start, span.start)
             share = np.maximum(overlap, 0.0) / (span.end - span.start)
-            total += (dynamics.law_index == number) * share * span.variance
+            total += (
+                (dynamics.law_index == number) * share * span.variance * (span.start < begun_by)
+            )
     return total
 
 
-def aged_vols(vols: Array, maturity: Array, years: Array | float, dynamics: Dynamics) -> Array:
-    """`vols[row, :]` so many years later: each stays, apart from its events.
+def without_events(dynamics: Dynamics, years: float) -> Dynamics:
+    """The dynamics in which the events that begin within so many years are ordinary days."""
 
-    With the events' variance E from today and E' from then on, vol^2 - E / T stays, and E' over
-    the time that is left is added to it.
-    """
-    today = event_variance(dynamics, 0.0, maturity)
-    if not (np.any(years) and today.any()):
-        return vols
-    later = event_variance(dynamics, years, maturity) / np.maximum(maturity - years, 1e-300)
-    per_year = (today / maturity)[:, None]
-    share = _MOST_OF_EVENTS * vols**2 / np.maximum(per_year, _MOST_OF_EVENTS * vols**2)
-    return np.asarray(np.sqrt(vols**2 + share * (later[:, None] - per_year)))
+    def calm(law: Law) -> Law:
+        if not isinstance(law, LeveragedLaw):
+            return law
+        ends, values = np.array(law.leverage.times), np.array(law.leverage.values)
+        spans = events_of(law.leverage)
+        for span in sorted(
+            (span for span in spans if span.start < years and span.end > 0), reverse=True
+        ):
+            # A fitted leverage ends on an ordinary row.
+            row = min(int(ends.searchsorted(span.end - SAME_TIME)), len(ends) - 2)
+            values[row] = values[row + 1]
+        return LeveragedLaw(Leverage(ends, law.leverage.spots, values))
+
+    return Dynamics(dynamics.table, dynamics.index, tuple(map(calm, dynamics.laws)))

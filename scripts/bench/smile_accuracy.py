@@ -70,7 +70,8 @@ def _listed_errors(
         }
         terms |= {"rate": random.uniform(0, 0.06), "dividend": random.uniform(0, 0.03), **extra}
         book = hr.Book(spot=100, **terms)
-        vol = float(book.price(parameters, implied_vol=True, tolerance=2e-6).implied_vol)  # type: ignore[arg-type]
+        how: dict[str, Any] = {"tolerance": 2e-6} if extra else {"engine": "fourier"}
+        vol = np.asarray(book.price(parameters, implied_vol=True, **how).implied_vol).item()
         # An option that is exercised has no vol of its own to judge by.
         if np.isnan(vol):
             continue

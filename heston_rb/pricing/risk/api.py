@@ -27,6 +27,9 @@ from heston_rb.pricing.risk.revaluation import Revaluation
 from heston_rb.pricing.risk.vegas import HoldingVegas, bucket_vegas
 
 _ON_ERROR = ("raise", "mark", "skip")
+# Up to so many rows, finer solves for the implied vols take seconds at most. They triple the time of
+# a large book, whose estimates hold what they would gain.
+_SMALL_BOOK = 500
 
 
 def method_for(
@@ -42,7 +45,8 @@ def method_for(
     if smile == "sticky-moneyness" and not positions.has_model:
         raise InputError("--smile sticky-moneyness needs a whole smile: give a fit by --market")
     usual: Smile = "sticky-strike" if positions.marked else "model"
-    return RiskEngines.of(engine, model, tolerance, usual if smile is None else smile)
+    method = RiskEngines.of(engine, model, tolerance, usual if smile is None else smile)
+    return replace(method, is_thorough=len(positions) <= _SMALL_BOOK)
 
 
 def under_scenarios(

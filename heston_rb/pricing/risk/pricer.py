@@ -37,8 +37,8 @@ from heston_rb.pricing.prepared import Order, simplified
 _CELLS_AT_ONCE = 100_000
 # Without a stated tolerance: a revaluation takes many prices, whose errors mostly cancel.
 _SHARE_OF_WORK = 1 / 64
-# A smile's solves aim at these shares of the tolerance. Under a leverage the first would take a second.
-_SMILE_SHARE, _WITH_LEVERAGE = 0.03, 0.3
+# A smile's solve may aim at this share of the tolerance. A tenth of it would take a second.
+_SMILE_SHARE = 0.3
 
 
 class Values(NamedTuple):
@@ -149,6 +149,7 @@ class RiskEngines:
     """A revaluation's engines. A reduced `model` goes first, and the `engines` take the rest.
 
     The `tolerance` is the user's. Where there is none, a `usual_tolerance` replaces the engines'.
+    If it `is_thorough`, it spends more on today's implied vols than their prices would need.
     `used` gains the engines behind the Greeks of a sticky smile, which have no `Risk` to name them.
     """
 
@@ -157,6 +158,7 @@ class RiskEngines:
     tolerance: float | None
     smile: Smile = "model"
     usual_tolerance: float | None = None
+    is_thorough: bool = False
     used: set[str] = field(default_factory=set, compare=False)
 
     @classmethod
@@ -205,7 +207,9 @@ class RiskEngines:
         priced = self.pricer(Aged.today(options), None, {}).price(options)
         return priced.price, priced.error_estimate
 
-    def exercise_premiums(self, options: Batch, europeans: Array) -> tuple[Array, Array]:
+    def exercise_premiums(
+        self, options: Batch, europeans: Array, tolerance: float
+    ) -> tuple[Array, Array]:
         """What early exercise adds to the prices of these Europeans, and its estimates.
 
         An engine that solves for an American's premium has a far smaller error than for its price.
@@ -217,11 +221,13 @@ class RiskEngines:
         ):
             with suppress(*SOLVE_FAILURES):
                 if solved := solver.exercise_premiums(
-                    options.take(rows), Request(tolerance=self.aim)
+                    options.take(rows), Request(tolerance=tolerance)
                 ):
                     found[:, rows] = solved.value, solved.estimate
         if len(rows := np.flatnonzero(~np.isfinite(found).all(axis=0))):
-            found[:, rows] = self.price_today(options.take(rows))
+            found[:, rows] = replace(self, tolerance=max(tolerance, TOLERANCE.low)).price_today(
+                options.take(rows)
+            )
             found[0, rows] -= europeans[rows]
         return found[0], found[1]
 
@@ -234,7 +240,11 @@ class RiskEngines:
             if engine.policy.discretises:
                 break
         exact = self.pricer(Aged.today(options), None, {}, *engines)
-        share = _SMILE_SHARE if highest_leverage(options.dynamics) is None else _WITH_LEVERAGE
+        share = (
+            _SMILE_SHARE
+            if self.is_thorough or highest_leverage(options.dynamics) is not None
+            else 1.0
+        )
         solving = replace(exact, tolerance=max(share * self.aim, TOLERANCE.low))
         is_cheap = exact.is_cheap
         for pricer, rows in ((replace(exact, tolerance=None), is_cheap), (solving, ~is_cheap)):

@@ -11,6 +11,7 @@ from heston_rb.engines.black.prices import BLACK_ENGINE
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.smiles import event_variance
 from heston_rb.pricing.risk.positions import Positions
 from heston_rb.pricing.risk.pricer import RiskEngines, Values
 from heston_rb.pricing.risk.refitted import RefittedRows
@@ -26,18 +27,19 @@ _NO_VOL = "the model gives it no implied vol"
 
 def listed_options(batch: Batch, method: RiskEngines, vols: Array | None = None) -> ListedOptions:
     """Calls and puts at these `vols`, or where those are NaN or missing at the model's."""
-    follows_smile = method.smile == "sticky-moneyness"
-    if vols is not None and not (follows_smile or np.isnan(vols).any()):
+    follows, maturity = method.smile == "sticky-moneyness", batch.contracts.maturity
+    needs_smiles = follows or event_variance(batch.dynamics, 0.0, maturity).any()
+    if vols is not None and not (needs_smiles or np.isnan(vols).any()):
         return ListedOptions(batch, vols, np.zeros(len(vols)), None, method.aim)
     smiles = ModelSmiles(batch, method.price_europeans)
     options = ListedOptions.of_europeans(batch, smiles, method.aim)
     if vols is None:
-        options = options.with_own_vols(method.exercise_premiums)
+        options = options.with_own_vols(method.exercise_premiums, method.is_thorough)
     else:
         is_given = ~np.isnan(vols)
         options = replace(options, vol=np.where(is_given, vols, options.vol))
         options.doubt[is_given] = 0.0
-    return replace(options, smiles=smiles if follows_smile else None)
+    return replace(options, follows_the_forward=follows)
 
 
 def listed_values(options: ListedOptions, shocks: Shocks) -> tuple[Values, Indices]:

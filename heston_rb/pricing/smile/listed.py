@@ -14,21 +14,22 @@ from heston_rb.finance.ageing import aged, without_model
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.features import STANDARD
-from heston_rb.finance.market import cash_ahead
+from heston_rb.finance.market import cash_ahead, escrowed
 from heston_rb.finance.scenarios import Shocks
-from heston_rb.finance.schedules import NO_SCHEDULE
-from heston_rb.finance.smiles import LEAST_VOL, aged_vols
+from heston_rb.finance.smiles import LEAST_VOL
 from heston_rb.pricing.implied import implied_vols
-from heston_rb.pricing.smile.model_smiles import ModelSmiles
+from heston_rb.pricing.smile.model_smiles import ModelSmiles, escrow_factors
 
-# From options that may be exercised early and the prices of their Europeans, to the premiums of that
-# and their error estimates.
-PremiumPricer = Callable[[Batch, Array], tuple[Array, Array]]
+# From options that may be exercised early, the prices of their Europeans and a tolerance, to the
+# premiums of that and their error estimates.
+PremiumPricer = Callable[[Batch, Array, float], tuple[Array, Array]]
 
 # An option's vol is expected within this share of its European's.
 _SPREAD = 0.05
 # A premium below this share of the tolerance is Black's, and takes no solve.
 _NEGLIGIBLE = 0.003
+# A second solve aims at an error this much smaller.
+_FINER = 5.0
 # The bumps of the Greeks: of the spot in deviations, of the vol as a share, of the time as a share
 # of that to the next date, and of the rate. Smaller ones would see a lattice's nodes.
 _SPOT_BUMP, _VOL_BUMP, _TIME_BUMP, _RATE_BUMP = 0.02, 0.005, 0.002, 1e-4
@@ -54,8 +55,8 @@ class Sensitivities(NamedTuple):
 class ListedOptions:
     """Calls and puts with the `vol` of each today, which is known to its `doubt`.
 
-    A vol stays with its strike, or with `smiles` moves along its smile as the forward does. The
-    dynamics of the `batch` only say when the events are.
+    A vol stays with its strike, unless it `follows_the_forward` along the model's `smiles`. Those
+    also know the events.
     """
 
     batch: Batch
@@ -63,33 +64,50 @@ class ListedOptions:
     doubt: Array
     smiles: ModelSmiles | None = None
     tolerance: float = DEFAULT_TOLERANCE
+    follows_the_forward: bool = False
 
     @classmethod
     def of_europeans(cls, batch: Batch, smiles: ModelSmiles, tolerance: float) -> "ListedOptions":
         """The rows at the vols of the model's Europeans."""
         c = batch.contracts
         vol, doubt = smiles.at(np.arange(len(c)), np.log(c.strike / smiles.forward)[:, None])
-        return cls(batch, vol[:, 0] * _without_escrow(c), doubt[:, 0], None, tolerance)
+        return cls(batch, vol[:, 0], doubt[:, 0], smiles, tolerance)
 
-    def with_own_vols(self, premiums_of: PremiumPricer) -> "ListedOptions":
+    def with_own_vols(self, premiums_of: PremiumPricer, is_thorough: bool) -> "ListedOptions":
         """From `of_europeans`, the rows at the vols of their own prices.
 
         Such a price is the European's, which its smile gives accurately, plus the premium of early
         exercise. Where a vega is tiny even that says less than the European's vol does. So the two
-        vols are weighed by their inverse variances.
+        vols are weighed by their inverse variances. If it `is_thorough`, a premium that leaves much
+        doubt in the vol is solved again.
         """
         c = self.batch.contracts
         if not len(rows := np.flatnonzero(c.path_dependent & ~np.isnan(self.vol))):
             return self
         batch, c, vol = self.batch.take(rows), c.take(rows), self.vol[rows]
-        european = _european_prices(c, vol / _without_escrow(c))
+        european = _prices(escrowed(c), vol * escrow_factors(c, c.strike))
+        at_its_vol = _prices(c, vol)
+        premium = at_its_vol - (_prices(c.vanilla(), vol) if c.pays_cash.any() else european)
+        vega = np.maximum(_prices(c, (1 + _SPREAD) * vol) - at_its_vol, 1e-100) / (_SPREAD * vol)
         # Exercise that is worth next to nothing at this vol is so under the model too.
-        premium = _prices(c, vol) - (_prices(c.vanilla(), vol) if c.pays_cash.any() else european)
-        error = np.abs(premium)
-        if len(pays := np.flatnonzero(error > _NEGLIGIBLE * self.tolerance * c.strike)):
-            premium[pays], error[pays] = premiums_of(batch.take(pays), european[pays])
-        own = implied_vols(batch, european + premium, error, has_payoff=False).vol
-        noise = error / np.maximum(_vegas(c, c.spot[:, None], vol[:, None])[:, 0], 1e-100)
+        error, allowed = np.abs(premium), self.tolerance * c.strike
+        if len(pays := np.flatnonzero(error > _NEGLIGIBLE * allowed)):
+            premium[pays], error[pays] = premiums_of(
+                batch.take(pays), european[pays], self.tolerance
+            )
+        # Next to exercise a small error is a large one in vol, and a scenario brings its vega back.
+        regained = black.ATM_VEGA * c.strike * np.sqrt(c.maturity) - vega
+        is_telling = (2 * error * regained > allowed * vega) & (
+            error < _FINER * _SPREAD * vol * vega
+        )
+        if is_thorough and len(again := np.intersect1d(pays, np.flatnonzero(is_telling))):
+            premium[again], error[again] = premiums_of(
+                batch.take(again), european[again], self.tolerance / _FINER
+            )
+        own, noise = (
+            implied_vols(batch, european + premium, error, has_payoff=False).vol,
+            error / vega,
+        )
         weight = np.where(np.isnan(own), 0.0, 1 / (1 + (noise / (_SPREAD * vol)) ** 2))
 
         vols, doubts = self.vol.copy(), self.doubt.copy()
@@ -106,11 +124,8 @@ class ListedOptions:
         c = self.batch.contracts
         later = aged(without_model(c), years)
         then, spots = later.batch.contracts, c.spot[:, None] * (1 + shocks.spot)
-        vols, doubts = np.broadcast_to(self.vol[:, None], spots.shape), np.zeros(spots.shape)
-        if self.smiles:
-            moved, doubts = self._along_the_smile(self.smiles, then, spots, shocks)
-            vols = vols + moved
-        vols = shocks.shocked_vols(aged_vols(vols, c.maturity, years, self.batch.dynamics))
+        vols, doubts = self._later_vols(then, spots, shocks, years)
+        vols = shocks.shocked_vols(vols)
         is_floored, vols = (vols < LEAST_VOL) & (then.maturity > 0)[:, None], vols.clip(LEAST_VOL)
 
         markets = BlackMarkets(spots, vols, shocks.rate, shocks.dividend)
@@ -120,17 +135,25 @@ class ListedOptions:
         estimate += self.doubt[:, None] * np.abs(change) + doubts * vegas
         return BlackPrices(later.with_payments(value, spots), estimate), is_floored
 
-    def _along_the_smile(
-        self, smiles: ModelSmiles, then: Contracts, spots: Array, shocks: Shocks
-    ) -> tuple[Array, Array]:
-        """How far each vol moves with its strike over the forward, and the doubt in that."""
-        rows, strike = np.arange(len(then)), then.strike[:, None]
+    def _later_vols(
+        self, then: Contracts, spots: Array, shocks: Shocks, years: Array | float
+    ) -> tuple[Array, Array | float]:
+        """The vols before their own shocks, and the doubt in their move along the smile."""
+        vols, rows, strike = self.vol[:, None], np.arange(len(then)), then.strike[:, None]
+        if self.smiles is None:
+            return np.broadcast_to(vols, spots.shape), 0.0
+        today = np.log(strike / self.smiles.forward[:, None])
+        if not self.follows_the_forward:
+            return np.broadcast_to(
+                self.smiles.aged(rows, today, vols, years, shocks.spot), spots.shape
+            ), 0.0
         shift = np.where(then.rows_with("on_future")[:, None], 0.0, shocks.rate - shocks.dividend)
         growth = ((then.rate - then.dividend)[:, None] + shift) * then.maturity[:, None]
-        net_spots = np.maximum(spots - cash_ahead(then)[:, None], 1e-9 * spots)
-        vols, doubts = smiles.at(rows, np.log(strike / net_spots) - growth)
-        today, _ = smiles.at(rows, np.log(strike / smiles.forward[:, None]))
-        return vols - today, np.minimum(doubts, np.abs(vols - today))
+        x = np.log(strike / np.maximum(spots - cash_ahead(then)[:, None], 1e-9 * spots)) - growth
+        on_the_smile, doubts = self.smiles.at(rows, x)
+        move = on_the_smile - self.smiles.at(rows, today)[0]
+        moved = np.maximum(vols + move, LEAST_VOL)
+        return self.smiles.aged(rows, x, moved, years), np.minimum(doubts, np.abs(move))
 
     def sensitivities(self) -> Sensitivities:
         """The derivatives of `values`, by central differences; in time, by forward ones."""
@@ -160,26 +183,8 @@ def _prices(c: Contracts, vols: Array) -> Array:
     return black_prices(c, markets, DEFAULT_TOLERANCE).value[:, 0]
 
 
-def _european_prices(c: Contracts, vols: Array) -> Array:
-    """Black's prices on the rows' forwards, which are net of their cash dividends."""
-    escrowed = replace(c.vanilla(), spot=c.spot - cash_ahead(c), schedule=0 * c.schedule)
-    return _prices(replace(escrowed, schedules=(NO_SCHEDULE,)), vols)
-
-
 def _vegas(c: Contracts, spots: Array, vols: Array) -> Array:
     """The vegas by (row, market) of the rows as plain Europeans: a scale for errors in a vol."""
     root = np.sqrt(c.maturity)[:, None]
     x = c.moneyness[:, None] + np.log(spots / c.spot[:, None])
     return np.asarray(c.strike[:, None] * root * black.slope(x, np.maximum(vols * root, 1e-12)))
-
-
-def _without_escrow(c: Contracts) -> Array:
-    """Roughly, the vol of a spot that drops by its cash dividends over Black's on its forward.
-
-    Until its ex-date a dividend is part of the spot, and so adds to its variance.
-    """
-    weighted = np.zeros(len(c))
-    for rows, schedule in c.by_schedule(c.pays_cash):
-        for time, amount in schedule.cash_dividends:
-            weighted[rows] += amount * time / c.maturity[rows] * (time <= c.maturity[rows])
-    return np.asarray(1 / (1 + weighted / np.sqrt(c.spot * c.strike)))

@@ -30,10 +30,11 @@ from heston_rb.finance.leverage import Leverage, LeveragedLaw, leverage_at
 from heston_rb.finance.leverage_splines import Spline, shared_knots
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.shocked import ShockedRows, shocked
-from heston_rb.finance.smiles import LEAST_VOL, aged_vols
+from heston_rb.finance.smiles import LEAST_VOL
 from heston_rb.pricing.smile.model_smiles import (
     EuropeanPricer,
     ModelSmiles,
+    escrow_factors,
     european_puts,
     forwards,
 )
@@ -182,14 +183,14 @@ class Refit:
         numbers = np.arange(len(self.expiries))[-len(puts) :]
         forward, spot, root = forwards(puts)[:, None], puts.spot[0], np.sqrt(puts.maturity)[:, None]
         anchor = self._smiles.forward[numbers, None] if self._sticks_to_strike else forward
-        years, dynamics = shock.days[0] / DAYS_PER_YEAR, self._puts.dynamics.take(numbers)
+        years, move = shock.days[0] / DAYS_PER_YEAR, shock.spot[0] * self._sticks_to_strike
 
         def vols_at(strikes: Array) -> Array:
-            vols, _ = self._smiles.at(numbers, np.log(strikes / anchor))
-            vols = aged_vols(vols, self.expiries[numbers], years, dynamics)
+            x = np.log(strikes / anchor)
+            vols = self._smiles.aged(numbers, x, self._smiles.at(numbers, x)[0], years, move)
             if shift:
                 vols = vols + shift(numbers, strikes)
-            return shock.shocked_vols(vols).clip(LEAST_VOL)
+            return shock.shocked_vols(vols).clip(LEAST_VOL) * escrow_factors(puts, strikes.T).T
 
         at_the_money = vols_at(forward) * root
         own, own_weights = (table[numbers] for table in self._own_strikes)
