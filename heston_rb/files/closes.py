@@ -11,6 +11,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from heston_rb.base.errors import InputError
+from heston_rb.base.text import listed
 from heston_rb.files import cells
 from heston_rb.files.columns import Cell
 from heston_rb.files.headers import Synonyms
@@ -70,6 +71,10 @@ def read_closes(source: Any, options: ReadOptions, warnings: list[str]) -> list[
             series = found.setdefault(name, Closes(name or stem, bool(name), {}, origin))
             if series.prices.setdefault(days[row], price) != price:
                 raise InputError(f"{origin} has two prices for {days[row]}: give one close a day")
+    if empty := [
+        titles[place] for place in titles if table.columns[place].where(_is_missing).all()
+    ]:
+        warnings += [f"{table.name} has no price under {listed(filter(None, empty))}"] * any(empty)
     if not found:
         raise InputError(f"{table.name} has no closing prices: {table.listing()}")
     return list(found.values())
@@ -83,7 +88,7 @@ def _is_a_day(cell: Cell, title: Cell) -> bool:
 
 
 def _first_day(sheet: Sheet) -> tuple[int, int]:
-    """The first row under a header that has a date and a number, and the column of that date."""
+    """The row under the header, found by the first date beside a number; and the dates' column."""
     for row, (above, own) in enumerate(zip(sheet.head, sheet.head[1:], strict=False), 1):
         for place, (title, cell) in enumerate(zip(above, own, strict=False)):
             others = [*own[:place], *own[place + 1 :]]
@@ -92,7 +97,9 @@ def _first_day(sheet: Sheet) -> tuple[int, int]:
             if has_prices and not is_a_title and _is_a_day(cell, title):
                 if _is_a_day(title, ""):
                     raise InputError(f"{sheet.name} has no header row, such as Date,Close")
-                return row, place
+                # A row of units may stand between the header and the first day.
+                higher = [*sheet.head[max(row - 2, 0)], *[""] * place][place]
+                return row - bool(_DATE.search(str(higher)) and not _DATE.search(str(title))), place
     raise InputError(f"{sheet.name} has no dates: a history needs columns such as Date and Close")
 
 

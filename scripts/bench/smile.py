@@ -102,7 +102,7 @@ def _listed() -> Table:
 
 
 def barriers(fit: hr.Fit) -> hr.Book:
-    """Calls and puts that are knocked out in the money, each with a level and a maturity of its own."""
+    """Calls and puts that are knocked out in the money, each with its own level and maturity."""
     assert fit.market
     random, spot, is_call = np.random.default_rng(0), fit.market.spot, np.arange(BARRIERS) % 2 == 0
     return hr.Book(

@@ -82,7 +82,9 @@ def test_a_books_own_names_displace_nothing_and_steer_no_terminal(cli, tmp_path,
 
 
 def test_a_files_own_prices_name_no_rows(cli, tmp_path):
-    assert "777" not in shown(cli, tmp_path, "price,strike\n777,90\n778,100\n")
+    prices, marks = shown(cli, tmp_path, "price,strike\n777,90\n778,100\n").split("mark", 1)
+    assert "777" not in prices
+    assert "777" in marks
 
 
 def test_the_version(cli):

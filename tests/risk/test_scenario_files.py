@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import NAMES
 
 import heston_rb as hr
 from heston_rb.files.scenarios import read_scenarios
 from heston_rb.files.shocks import parse_steps
-from heston_rb.finance.scenarios import shocks_of
+from heston_rb.finance.scenarios import NO_SHOCK, shocks_of
 
 
 @pytest.fixture
@@ -21,7 +22,12 @@ def read(tmp_path):
 
 def stated(file, key=""):
     shocks = shocks_of(file.scenarios, key)._asdict()
-    return {name: values.tolist() for name, values in shocks.items() if np.nan_to_num(values).any()}
+    moving = (
+        name
+        for name in shocks
+        if np.nan_to_num(shocks[name] - NO_SHOCK[name]).any() or name in NAMES
+    )
+    return {name: shocks[name].tolist() for name in moving if not np.isnan(shocks[name]).all()}
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,8 @@ _LEADING_SHARE = 0.5
 # The variance starts one level finer for each of these that its spread over its mean exceeds. Two
 # coarse solves can agree by accident there.
 _FAT_TAILS = (4.0, 30.0)
+# From this tolerance on it starts one level lower: such an accident then costs little.
+_LOOSE = 5e-4
 # Most of that error cancels in a premium, whose tail may be so many times as fat.
 _PREMIUM_TAIL = 7.5
 # With this many periods of a leverage, or columns, each solve is worth a thread.
@@ -108,4 +110,5 @@ def first_levels(problem: Problem, tolerance: float) -> Levels:
     """The levels to start on. Level 0 suits the default tolerance, and each gains about 5 times."""
     level = min(max(round(math.log(DEFAULT_TOLERANCE / tolerance, 5)), 0), 2)
     fat_tail = problem.fat_tail / (_PREMIUM_TAIL if problem.of_premiums else 1.0)
-    return Levels(level, level + bisect_left(_FAT_TAILS, fat_tail), level)
+    variance = level + bisect_left(_FAT_TAILS, fat_tail) - (tolerance >= _LOOSE)
+    return Levels(level, max(variance, 0), level)

@@ -27,8 +27,8 @@ from heston_rb.pricing.risk.revaluation import Revaluation
 from heston_rb.pricing.risk.vegas import HoldingVegas, bucket_vegas
 
 _ON_ERROR = ("raise", "mark", "skip")
-# Up to so many rows, finer solves for the implied vols take seconds at most. They triple the time of
-# a large book, whose estimates hold what they would gain.
+# Up to so many rows, finer solves for the implied vols take seconds at most. They triple the time
+# of a large book, whose estimates hold what they would gain.
 _SMALL_BOOK = 500
 
 

@@ -5,18 +5,21 @@ vega, under an assumed covariance of the vols' moves: a least-squares problem, w
 chosen greedily and then exchanged.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import AnyArray, Array, Indices, groups, in_pieces
+from heston_rb.base.arrays import AnyArray, Array, Indices, members
 from heston_rb.base.errors import InputError
 from heston_rb.files.markets import NO_FIT, Origin
 from heston_rb.finance.choices import Exercise, OptionType
 from heston_rb.finance.clock import days_between, moment_after, moment_in_words
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dates import DAYS_PER_YEAR
+from heston_rb.finance.market import market_schedule
 from heston_rb.finance.wording import contract_name
 from heston_rb.pricing.risk.exposure import AMOUNTS, PERCENT, in_money
 from heston_rb.pricing.risk.positions import Positions
@@ -24,26 +27,16 @@ from heston_rb.pricing.risk.pricer import RiskEngines
 from heston_rb.pricing.risk.sticky import listed_options
 from heston_rb.pricing.risk.tables import of_records
 from heston_rb.pricing.risk.vegas import bucket_vegas
+from heston_rb.pricing.risk.vol_risks import QUARTER, VolRisks, best_few
 from heston_rb.pricing.smile.buckets import STRIKES
 from heston_rb.pricing.smile.model_smiles import european_puts
 
-# A day moves the three-month vol by this share of itself. Other expiries move by this power of
-# their time, which counts as at least a week.
-_DAILY_SHARE, _QUARTER, _TERM_POWER, _WEEK = 0.04, 0.25, -0.4, 7 / DAYS_PER_YEAR
-# Two vols are correlated by exp(-distance), in these units of ln(maturity) and of ln(strike).
-_TERM_LENGTH, _STRIKE_LENGTH = 8.0, 1.5
-_TRADING_DAYS = 252
-# Each option counts as adding this share of its own risk, which keeps large offsetting trades out:
-# the first while they are chosen, and the second for their sizes.
-_OWN_RISK, _OWN_RISK_LEFT = 0.03, 0.002
 # A delta below this share of the book's needs no stock.
 _NO_DELTA = 1e-5
-# Another option must lower the risk by this share of the book's.
-_LEAST_GAIN = 0.02
 # Options with a smaller delta than this are too far out to hedge with.
 _LEAST_DELTA = 0.05
-_GREEKS = ("delta", "gamma", "vega")
-_POINTS_AT_ONCE = 1000
+_GREEKS, _WHEN = ("delta", "gamma", "vega"), ("before", "after")
+_KINDS = {"put": OptionType.PUT, "call": OptionType.CALL}
 
 
 class Hedge(NamedTuple):
@@ -60,41 +53,6 @@ class Hedge(NamedTuple):
     remaining: dict[str, AnyArray]
 
 
-class _VolRisks(NamedTuple):
-    """Vegas for a point of the vol at these maturities and strikes, and the gammas in money."""
-
-    maturity: Array
-    strike: Array
-    vega: Array
-    gamma: Array
-
-    def take(self, places: Any) -> "_VolRisks":
-        return _VolRisks(*(column[places] for column in self))
-
-    def covariance(self, other: "_VolRisks", vol: float) -> Array:
-        """Of the two's P&Ls in a day, on an underlying with this vol: shape (own, other)."""
-        by_term, by_strike = (
-            np.abs(np.subtract.outer(np.log(own), np.log(others)))
-            for own, others in zip(self[:2], other[:2], strict=True)
-        )
-        correlation = np.exp(-by_term / _TERM_LENGTH - by_strike / _STRIKE_LENGTH)
-        # For a normal move n, the variance of gamma n^2 / 2.
-        of_gamma = (vol / PERCENT) ** 4 / _TRADING_DAYS**2 / 2
-        of_vegas = np.outer(self._moves(vol), other._moves(vol)) * correlation
-        return np.asarray(of_vegas + of_gamma * np.outer(self.gamma, other.gamma))
-
-    def _moves(self, vol: float) -> Array:
-        by_term = (np.maximum(self.maturity, _WEEK) / _QUARTER) ** _TERM_POWER
-        return np.asarray(self.vega * _DAILY_SHARE * vol / PERCENT * by_term)
-
-    def with_total(self, other: "_VolRisks", vol: float) -> Array:
-        """The covariance of each with the sum of the `other`."""
-        pieces = in_pieces(np.arange(len(other.vega)), _POINTS_AT_ONCE)
-        return np.sum(
-            [self.covariance(other.take(part), vol).sum(axis=1) for part in pieces], axis=0
-        )
-
-
 def hedge_of(
     positions: Positions,
     origin: Origin | None,
@@ -108,27 +66,16 @@ def hedge_of(
         raise InputError("a hedge is made of a fit's quoted options: give the fits by --market")
     greeks = amounts[[AMOUNTS.index(name) for name in _GREEKS]]
     trades, remaining, holdings = [], [], positions.holdings
-    for rows in sorted(
-        groups(holdings.index), key=lambda rows: holdings.values[holdings.index[rows[0]]]
+    for (name, code), rows in sorted(
+        zip(holdings.values, members(holdings.index), strict=True), key=itemgetter(0)
     ):
-        name, code = holdings.values[holdings.index[rows[0]]]
         own, about = _Holding(positions, rows, greeks), {"underlying": name, "currency": code}
-        if np.isfinite(own.after).all():
+        if np.isfinite(own.after).all() and own.after.any():
             if origin and positions.has_vega[rows].any():
                 own.trade_options(origin, method, most, warnings)
-            own.trade_stock()
+            own.trade_underlying()
         trades += [about | trade for trade in own.trades]
-        for when, sums, risk in zip(
-            ("before", "after"), (own.before, own.after), own.risks, strict=True
-        ):
-            remaining.append(
-                about
-                | {
-                    "hedge": when,
-                    **dict(zip(_GREEKS, sums.tolist(), strict=True)),
-                    "daily_risk": risk,
-                }
-            )
+        remaining += [about | line for line in own.before_and_after()]
     return Hedge(
         of_records(trades, "underlying", "currency", "contract", "expiry", "days", "size", "price"),
         of_records(remaining, "underlying", "currency", "hedge", *_GREEKS, "daily_risk"),
@@ -144,13 +91,20 @@ class _Holding:
         self.risks = [0.0 * float(self.before.sum())] * 2
         self.trades: list[dict[str, Any]] = []
 
-    def trade_stock(self) -> None:
-        spot = float(self._positions.batch.contracts.spot[self._rows[0]])
-        if abs(self.after[0]) > _NO_DELTA * abs(self.before[0]):
-            size = float(-self.after[0] / (PERCENT * spot))
-            stock = {"contract": "stock", "expiry": "", "days": np.nan, "size": size, "price": spot}
-            self.trades.append(stock)
-            self.after = np.array([0.0, *self.after[1:]])
+    def before_and_after(self) -> Iterator[dict[str, Any]]:
+        for when, sums, risk in zip(_WHEN, (self.before, self.after), self.risks, strict=True):
+            greeks = dict(zip(_GREEKS, sums.tolist(), strict=True))
+            yield {"hedge": when, **greeks, "daily_risk": risk}
+
+    def trade_underlying(self) -> None:
+        if abs(self.after[0]) <= _NO_DELTA * abs(self.before[0]):
+            return
+        c = self._positions.batch.contracts.take(np.intersect1d(self._rows, self._positions.valid))
+        is_future = (c.rows_with("on_future") | c.rows_with("type = future")).all()
+        size, spot = float(-self.after[0] / (PERCENT * c.spot[0])), float(c.spot[0])
+        trade = {"contract": "future" if is_future else "stock", "expiry": "", "days": np.nan}
+        self.trades.append(trade | {"size": size, "price": spot})
+        self.after = np.array([0.0, *self.after[1:]])
 
     def trade_options(
         self, origin: Origin, method: RiskEngines, most: int, warnings: list[str]
@@ -164,17 +118,14 @@ class _Holding:
             return
         c, options = quoted.contracts, listed_options(quoted, method)
         greeks = in_money(options.sensitivities(), c.spot)[: len(_GREEKS)]
-        vol = float(
-            options.vol[
-                np.nanargmin(np.abs(c.moneyness) + np.abs(c.maturity - _QUARTER) + 0 * options.vol)
-            ]
-        )
+        distances = np.abs(c.moneyness) + np.abs(c.maturity - QUARTER)
+        vol = float(options.vol[np.where(np.isnan(options.vol), np.inf, distances).argmin()])
         usable = np.flatnonzero(np.abs(greeks[0]) >= _LEAST_DELTA * PERCENT * c.spot)
-        candidates = _VolRisks(c.maturity, c.strike, greeks[2], greeks[1]).take(usable)
+        candidates = VolRisks(c.maturity, c.strike, greeks[2], greeks[1]).take(usable)
         held = self._vol_risks(method)
         variance = float(held.with_total(held, vol).sum())
         among = candidates.covariance(candidates, vol)
-        chosen, sizes, left = _best_few(among, candidates.with_total(held, vol), variance, most)
+        chosen, sizes, left = best_few(among, candidates.with_total(held, vol), variance, most)
 
         self.after = self.after + greeks[:, usable[chosen]] @ sizes
         self.risks = [max(variance, 0.0) ** 0.5, max(left, 0.0) ** 0.5]
@@ -185,7 +136,7 @@ class _Holding:
             trade = {"contract": contract_name(c, place), "expiry": expiry, "days": round(days, 6)}
             self.trades.append(trade | {"size": size, "price": float(prices[place])})
 
-    def _vol_risks(self, method: RiskEngines) -> _VolRisks:
+    def _vol_risks(self, method: RiskEngines) -> VolRisks:
         """Each call and put at its own strike and maturity, and the exotics in their buckets."""
         positions, c = self._positions, self._positions.batch.contracts
         listed, exotic = (
@@ -197,63 +148,27 @@ class _Holding:
             points.append(np.reshape([*grid, own.vegas], (3, -1)))
         maturity, strike, vega = np.hstack(points)
         # The spot's move is the same for all, so any one may hold the whole gamma.
-        return _VolRisks(maturity, strike, vega, self.before[1] * (np.arange(len(vega)) == 0))
+        return VolRisks(maturity, strike, vega, self.before[1] * (np.arange(len(vega)) == 0))
 
 
 def _quoted_options(positions: Positions, origin: Origin, row: int) -> tuple[Batch, Array]:
-    """The live options of a row's fit, in that row's market and on its day; and their prices."""
+    """The live options of a row's fit, at that row's spot and on its day; and their prices."""
     number, today = origin.assignment.index[row], origin.day.values[origin.day.index[row]]
-    fit, template = origin.assignment.fits[number], positions.batch_of(np.array([row]))
-    template = replace(template, contracts=european_puts(template.contracts))
+    fit, own = origin.assignment.fits[number], positions.batch_of(np.array([row]))
     if number == NO_FIT or not fit.quotes:
-        return template.take(slice(0)), np.zeros(0)
+        return own.take(slice(0)), np.zeros(0)
+    schedule = market_schedule(fit.market, today)
+    puts = replace(european_puts(own.contracts).changed(schedule=0), schedules=(schedule,))
+    template, names = Batch(puts, own.dynamics), ("strike", "maturity", "market_price")
     try:
-        strike, maturity, price = (
-            np.array(fit.quotes[name], dtype=float)
-            for name in ("strike", "maturity", "market_price")
-        )
-        kind = np.array(
-            [{"put": OptionType.PUT, "call": OptionType.CALL}[word] for word in fit.quotes["type"]]
-        )
-        is_sound = (strike > 0) & (price > 0) & (kind >= 0)
+        strike, maturity, price = np.array([fit.quotes[name] for name in names], dtype=float)
+        kind = np.array([_KINDS[word] for word in fit.quotes["type"]]).reshape(strike.shape)
     except (KeyError, TypeError, ValueError):
         raise InputError(f"the fit of {positions.title(row)} has damaged quotes") from None
     if today and fit.market.moment:
         maturity -= days_between(fit.market.moment, today) / DAYS_PER_YEAR
-    live = np.flatnonzero(is_sound & (maturity >= 1 / DAYS_PER_YEAR))
+    live = np.flatnonzero((strike > 0) & (price > 0) & (maturity >= 1 / DAYS_PER_YEAR))
     live = live[np.lexsort([strike[live], maturity[live]])]
     exercise = Exercise.AMERICAN if fit.exercise == "american" else Exercise.EUROPEAN
     terms = {"type": kind[live], "strike": strike[live], "maturity": maturity[live]}
     return template.take(0 * live).changed(**terms, exercise=exercise), price[live]
-
-
-def _best_few(
-    among: Array, with_book: Array, variance: float, most: int
-) -> tuple[Indices, Array, float]:
-    """The options, their sizes x, and the least `variance` + 2 x `with_book` + x `among` x."""
-    matrix = among + np.diag(_OWN_RISK**2 * np.diag(among))
-
-    def best_to_add(kept: list[int]) -> tuple[int, float]:
-        """The option that lowers the variance most beside these, and the variance then."""
-        solved = np.linalg.solve(matrix[np.ix_(kept, kept)], matrix[kept])
-        own = np.diag(matrix) - (matrix[kept] * solved).sum(axis=0)
-        own[kept] = np.inf
-        gains = (with_book - with_book[kept] @ solved) ** 2 / own
-        so_far = with_book[kept] @ np.linalg.solve(matrix[np.ix_(kept, kept)], with_book[kept])
-        return int(gains.argmax()), max(float(variance - so_far - gains.max()), 0.0)
-
-    chosen, left = list[int](), variance
-    while len(chosen) < min(most, len(with_book)):
-        trial = [*chosen, best_to_add(chosen)[0]]
-        # Each is exchanged twice for the best beside the others.
-        for _ in range(2 * len(trial)):
-            option, lowest = best_to_add(trial[1:])
-            trial = [*trial[1:], option]
-        if not left**0.5 - lowest**0.5 > _LEAST_GAIN * variance**0.5:
-            break
-        chosen, left = trial, lowest
-    pairs = np.ix_(chosen, chosen)
-    damped = among[pairs] * (1 + _OWN_RISK_LEFT**2 * np.eye(len(chosen)))
-    sizes = -np.linalg.solve(damped, with_book[chosen])
-    left = variance + float(sizes @ (2 * with_book[chosen] + among[pairs] @ sizes))
-    return np.array(chosen, dtype=np.intp), sizes, left

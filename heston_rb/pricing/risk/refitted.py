@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices, groups
 from heston_rb.engines.protocol import Baseline
 from heston_rb.finance.ageing import Aged, aged, without_model
+from heston_rb.finance.black import ATM_VEGA
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.dynamics import Dynamics
@@ -24,7 +25,8 @@ from heston_rb.pricing.risk.sampled import by_sampling
 from heston_rb.pricing.risk.spot_tables import price_breaks
 from heston_rb.pricing.smile.buckets import STRIKES, strike_shares
 from heston_rb.pricing.smile.listed import Sensitivities
-from heston_rb.pricing.smile.refit import BucketShift, Refit, Refitted
+from heston_rb.pricing.smile.model_smiles import escrow_factors
+from heston_rb.pricing.smile.refit import Refit, Refitted
 
 # Scenarios that move the spot by less than this are solved on today's meshes, if they are so few.
 _SMALL_MOVE, _FEW_NEAR = 0.02, 24
@@ -36,7 +38,9 @@ _SPOT_BUMP, _VOL_BUMP, _DAYS_BUMP, _RATE_BUMP = 0.001, 2e-5, 0.02, 1e-5
 # Gamma would see the mesh over so short a bump. It takes this one, if the deviation up to the next
 # date is so many times as large.
 _GAMMA_BUMP, _SMOOTH = 0.01, 3.0
-NO_SMILE = "the model gives no implied vols for a leverage to follow"
+# With cash dividends, the vols of Europeans are converted by a factor that is known to this share.
+_ESCROW_ERROR = 0.1
+_NO_SMILE = "the model gives no implied vols for a leverage to follow"
 
 
 class RefittedRows:
@@ -146,16 +150,16 @@ class RefittedRows:
         shock: Shocks,
         moves: Array,
         baseline: Baseline | None = None,
-        shift: BucketShift | None = None,
+        fitted: Refitted | None = None,
     ) -> Values:
-        """The rows at these `moves` of the spot, under the leverage of one scenario."""
+        """The rows at these `moves` of the spot, under one scenario's leverage, or the `fitted`."""
         if not self._refit.is_possible:
-            self.failures |= dict.fromkeys(rows.tolist(), NO_SMILE)
+            self.failures |= dict.fromkeys(rows.tolist(), _NO_SMILE)
             return Values.missing(len(rows), len(moves))
         (key,) = _keys(shock)
-        if not shift and key not in self._fitted:
+        if key not in self._fitted:
             self._fitted[key] = self._refit.fitted(shock)
-        fitted = self._refit.fitted(shock, shift) if shift else self._fitted[key]
+        fitted = fitted or self._fitted[key]
 
         later = self._aged(shock.days[0])
         dynamics = Dynamics.shared(fitted.law, self._batch.dynamics.at(0), len(self._batch))
@@ -167,9 +171,8 @@ class RefittedRows:
         is_solved = found.estimate > 0
         misses = is_solved.any(axis=1) * fitted.vol_miss[self._period[rows]]
         self.worst_miss[rows] = np.maximum(self.worst_miss[rows], misses)
-        return found._replace(
-            estimate=found.estimate + is_solved * self._of_the_miss(fitted)[rows, None]
-        )
+        of_the_miss = is_solved * self._of_the_miss(fitted)[rows, None]
+        return found._replace(estimate=found.estimate + of_the_miss)
 
     def _of_the_miss(self, fitted: Refitted) -> Array:
         """What a leverage's misses may do to each row's price, in currency.
@@ -179,8 +182,10 @@ class RefittedRows:
         c, roots = self._batch.contracts, np.sqrt(self._expiries)
         share = (np.maximum.accumulate(fitted.price_miss * roots) / roots)[self._period]
         deviation = np.sqrt(total_variance(self._batch.dynamics.by_row, c.maturity))
-        # A note's notional buys 1 / strike shares, and a digital is about 1 / deviation options.
-        units = np.select([c.is_note, c.digital], [c.spot / c.strike, 1 / deviation], c.spot)
+        of_dividends = _ESCROW_ERROR * (escrow_factors(c, c.strike) - 1) * ATM_VEGA * deviation
+        share += of_dividends * (share > 0)
+        # A note's notional buys 1 / strike shares, and a digital is about 2 / deviation options.
+        units = np.select([c.is_note, c.digital], [c.spot / c.strike, 2 / deviation], c.spot)
         return np.asarray(share * units)
 
     def sensitivities(self) -> Sensitivities:
@@ -192,15 +197,15 @@ class RefittedRows:
         deviations = np.sqrt(total_variance(self._batch.dynamics.by_row, dates))
         is_smooth = (distances.min(axis=0) > _GAMMA_BUMP) & (deviations > _SMOOTH * _GAMMA_BUMP)
         width, offsets = np.where(is_smooth, _GAMMA_BUMP, _SPOT_BUMP), np.arange(-1, 2)[:, None]
-        moves, place = np.unique(
-            (side + offsets) * [[_SPOT_BUMP + 0 * width], [width]], return_inverse=True
-        )
+        # Each row takes three spots for its delta, and three for its gamma.
+        stencils = np.array([(side + offsets) * _SPOT_BUMP, (side + offsets) * width])
+        moves, place = np.unique(stencils, return_inverse=True)
 
         bumps = Shocks.none(4 + len(moves))
         bumps.vol[1], bumps.rate[3], bumps.spot[4:] = _VOL_BUMP, _RATE_BUMP, moves
         bumps.days[2] = min(_DAYS_BUMP, dates.min() * DAYS_PER_YEAR / 100)
         value = self._on_todays_meshes(bumps).value
-        narrow, wide = value[np.arange(len(c)), 4 + place.reshape(2, len(offsets), len(c))]
+        narrow, wide = value[np.arange(len(c)), 4 + place.reshape(stencils.shape)]
         gamma = (wide[0] - 2 * wide[1] + wide[2]) / (width * c.spot) ** 2
         move, changes = _SPOT_BUMP * c.spot, value - value[:, :1]
         return Sensitivities(
@@ -213,21 +218,26 @@ class RefittedRows:
 
     def bucket_vegas(self, by_strike: bool) -> Array:
         """The derivatives by each bucket's vol: shape (row, expiry, 1 or the strikes)."""
-        rows, none, baseline = np.arange(len(self._batch)), Shocks.none(1), Baseline({})
-        today = self._priced(self._method, rows, none, none.spot, baseline).value[:, 0]
-        baseline, spot = baseline._replace(is_open=False), self._batch.contracts.spot[0]
+        none, spot = Shocks.none(1), self._batch.contracts.spot[0]
+        vegas = np.zeros((len(self._batch), len(self._expiries), len(STRIKES) if by_strike else 1))
 
-        def shift(expiry: int, bucket: int, numbers: Indices, strikes: Array) -> Array:
-            shares = strike_shares(strikes / spot)[..., bucket] if by_strike else 1.0
-            return np.asarray(_VOL_BUMP * (numbers == expiry)[:, None] * shares)
+        @cache
+        def shifted(expiry: int, bucket: int) -> Refitted:
+            def shift(numbers: Indices, strikes: Array) -> Array:
+                shares = strike_shares(strikes / spot)[..., bucket] if by_strike else 1.0
+                return np.asarray(_VOL_BUMP * (numbers == expiry)[:, None] * shares)
 
-        vegas = np.zeros((len(rows), len(self._expiries), len(STRIKES) if by_strike else 1))
-        for expiry, bucket in np.ndindex(vegas.shape[1:]):
-            own = rows[self._period >= expiry]
-            found = self._priced(
-                self._method, own, none, none.spot, baseline, partial(shift, expiry, bucket)
-            )
-            vegas[own, expiry, bucket] = (found.value[:, 0] - today[own]) / _VOL_BUMP
+            return self._refit.fitted(none, shift)
+
+        # Rows that share a march keep its mesh only in the same company.
+        for rows in groups(self._period):
+            price = partial(self._priced, self._method, rows, none, none.spot)
+            today = price(baseline := Baseline({})).value[:, 0]
+            if np.isnan(today).all():
+                continue
+            for expiry, bucket in np.ndindex(self._period[rows[0]] + 1, vegas.shape[2]):
+                found = price(baseline._replace(is_open=False), shifted(expiry, bucket))
+                vegas[rows, expiry, bucket] = (found.value[:, 0] - today) / _VOL_BUMP
         return vegas
 
 

@@ -37,7 +37,7 @@ def bucket_vegas(
     """The vegas of these rows, which must have some; and why rows leave theirs incomplete."""
     holdings = positions.holdings
 
-    def of_holding(rows: Indices) -> tuple[HoldingVegas, dict[int, str]]:
+    def of_holding(rows: Indices) -> tuple[HoldingVegas, dict[int, str], set[str]]:
         parts, failures = [], dict[int, str]()
         for part in in_pieces(rows, _ROWS_AT_ONCE):
             sticky = StickyRows(positions, part, method)
@@ -47,12 +47,18 @@ def bucket_vegas(
                 progress(len(part))
         name, code = holdings.values[holdings.index[rows[0]]]
         vegas = PERCENT * np.sum(parts, axis=0)
-        return HoldingVegas(name, code, positions.expiries_of(rows[0]), vegas), failures
+        return (
+            HoldingVegas(name, code, positions.expiries_of(rows[0]), vegas),
+            failures,
+            set(method.used),
+        )
 
     lots = [among[places] for places in groups(holdings.index[among])]
     found = list(map(of_holding, lots)) if method.is_collective else shared_map(of_holding, lots)
-    failures = {row: text for _, own in found for row, text in own.items()}
-    return sorted((vegas for vegas, _ in found), key=lambda own: own[:2]), failures
+    # Other ranks have used engines too.
+    method.used.update(*(used for _, _, used in found))
+    failures = {row: text for _, own, _ in found for row, text in own.items()}
+    return sorted((vegas for vegas, _, _ in found), key=lambda own: own[:2]), failures
 
 
 def vega_columns(holdings: list[HoldingVegas], by_strike: bool) -> dict[str, AnyArray]:

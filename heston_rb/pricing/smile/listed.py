@@ -31,8 +31,10 @@ _NEGLIGIBLE = 0.003
 # A second solve aims at an error this much smaller.
 _FINER = 5.0
 # The bumps of the Greeks: of the spot in deviations, of the vol as a share, of the time as a share
-# of that to the next date, and of the rate. Smaller ones would see a lattice's nodes.
-_SPOT_BUMP, _VOL_BUMP, _TIME_BUMP, _RATE_BUMP = 0.02, 0.005, 0.002, 1e-4
+# of the maturity, and of the rate.
+_SPOT_BUMP, _VOL_BUMP, _TIME_BUMP, _RATE_BUMP = 0.01, 0.005, 0.002, 1e-4
+# On a lattice, gamma takes about the gap between two nodes.
+_GAMMA_BUMP = 0.1
 
 
 def is_listed(c: Contracts, has_payoff: bool) -> Mask:
@@ -157,24 +159,29 @@ class ListedOptions:
 
     def sensitivities(self) -> Sensitivities:
         """The derivatives of `values`, by central differences; in time, by forward ones."""
-        c, none = self.batch.contracts, Shocks.none(7)
-        move = _SPOT_BUMP * np.minimum(self.vol * np.sqrt(c.maturity), 1.0)
-        shift, to_either_side = _VOL_BUMP * self.vol, np.eye(7)[1::2] - np.eye(7)[2::2]
-        bumps = none._replace(
-            spot=np.outer(np.nan_to_num(move), to_either_side[0]),
-            vol=np.outer(shift, to_either_side[1]),
-            rate=_RATE_BUMP * to_either_side[2],
+        c, shift = self.batch.contracts, _VOL_BUMP * self.vol
+        deviation = np.fmin(self.vol * np.sqrt(c.maturity), 1.0)
+        move, wide = (
+            _SPOT_BUMP * deviation,
+            np.where(c.path_dependent, _GAMMA_BUMP, _SPOT_BUMP) * deviation,
         )
-        today, up, down, *others = self.values(bumps, 0.0)[0].value.T
+        # Today comes first, and then each of four bumps up and down.
+        by_spot, by_wide, by_vol, by_rate = np.eye(9)[1::2] - np.eye(9)[2::2]
+        bumps = Shocks.none(9)._replace(
+            spot=np.outer(move, by_spot) + np.outer(wide, by_wide),
+            vol=np.outer(shift, by_vol),
+            rate=_RATE_BUMP * by_rate,
+        )
+        values = self.values(bumps, 0.0)[0].value
         first_date = np.minimum(c.first_rough_time, c.of_schedule(lambda s: s.first_dividend))
         years = np.minimum(_TIME_BUMP * c.maturity, np.minimum(first_date, 1 / DAYS_PER_YEAR) / 4)
-        later = self.values(bumps, years)[0].value[:, 0]
+        today, later = values[:, 0], self.values(bumps, years)[0].value[:, 0]
         return Sensitivities(
-            delta=(up - down) / (2 * move * c.spot),
-            gamma=(up - 2 * today + down) / (move * c.spot) ** 2,
-            vega=(others[0] - others[1]) / (2 * shift),
+            delta=values @ by_spot / (2 * move * c.spot),
+            gamma=(values @ by_wide**2 - 2 * today) / (wide * c.spot) ** 2,
+            vega=values @ by_vol / (2 * shift),
             time_decay=(later - today) / years,
-            d_rate=(others[2] - others[3]) / (2 * _RATE_BUMP),
+            d_rate=values @ by_rate / (2 * _RATE_BUMP),
         )
 
 

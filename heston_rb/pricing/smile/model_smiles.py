@@ -145,7 +145,7 @@ class ModelSmiles:
         With the events' variance E up to the maturity T, and E' of it still to come, vol^2 - E / T
         stays, and E' over the time that is left is added. An event that passes leaves the smile
         that the model has without it. Today's smile holds that one around each place to which the
-        spot may jump, so it is carried along by the spot's `moves`, as far as the event explains them.
+        spot may jump, so it goes along with the spot's `moves`, as far as the event explains them.
         """
         dynamics, maturity = self._batch.dynamics.take(rows), self._batch.contracts.maturity[rows]
         today = event_variance(dynamics, 0.0, maturity)

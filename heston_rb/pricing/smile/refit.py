@@ -38,6 +38,7 @@ from heston_rb.pricing.smile.model_smiles import (
     european_puts,
     forwards,
 )
+from heston_rb.pricing.smile.period_fit import PeriodFit
 
 # From the numbers of expiries and `strikes[expiry, :]` to what is added to their vols.
 BucketShift = Callable[[Indices, Array], Array]
@@ -52,17 +53,12 @@ _OWN_WEIGHT = 15.0
 _CENTRES = np.linspace(math.asinh(-3.4), math.asinh(1.8), 8)
 # A target counts by the root of its vega. Below this share of that at the money, it counts by less.
 _SMALL_VEGA = 0.02
-# What a second difference of the coefficients costs, and their distance from the first guess,
-# beside a relative error of 1 in a vol. Less lets L swing where the surface has an arbitrage.
-_BEND, _STRAY = 0.01, 0.005
-# The variance of a period changes within these factors at first, and ln L by no more than this.
-_GUESSED_FACTORS, _MOST_CHANGE = (0.05, 25.0), 2.5
-# Steps in ln L: the longest, the longest after which the tangents are kept, and the longest that is
-# taken without another march.
-_LONGEST_STEP, _SHORT_STEP, _LAST_STEP = 0.8, 0.3, 0.05
-_MOST_MARCHES = 8
+# The variance of a period changes within these factors at first.
+_GUESSED_FACTORS = (0.05, 25.0)
 # The mesh holds tails for a leverage that is this much higher than the vols ask for.
 _WIDER = 1.4
+# The march's error changes by about this multiple of the change in ln L.
+_UNCANCELLED = 2.0
 # An expiry counts while this share of its time is left.
 _LEAST_LEFT = 1e-3
 
@@ -89,6 +85,12 @@ class _ShockedSmile(NamedTuple):
     weights: Array
     spline: Spline
 
+    def misses(self, residuals: Array, doubts: Array, maturity: float) -> tuple[float, float]:
+        """The largest miss in price, with these `doubts`; and the root mean square one in vol."""
+        counts, vol = self.weights > 0, self.spline.deviation / math.sqrt(maturity)
+        in_price = np.abs(residuals[counts] / self.weights[counts]) + doubts[counts]
+        return float(in_price.max()), vol * math.sqrt(np.mean(residuals[: len(_TARGETS)] ** 2))
+
 
 class Refit:
     """The leverages for exotics on one market, which match the shocked vols at these `expiries`."""
@@ -104,9 +106,8 @@ class Refit:
         """The mesh is made to suit all of the `shocks`."""
         c, first = exotics.contracts, np.zeros(len(expiries), dtype=np.intp)
         self.expiries, self._sticks_to_strike = expiries, sticks_to_strike
-        self._puts = (
-            Batch(european_puts(c), exotics.dynamics).take(first).changed(maturity=expiries)
-        )
+        puts = Batch(european_puts(c), exotics.dynamics).take(first)
+        self._puts = puts.changed(maturity=expiries)
         self._spot, self._smiles = float(c.spot[0]), ModelSmiles(self._puts, price)
         self._own_strikes = _strikes_by_expiry(c, expiries)
         self._today = today = self._targets(self._puts.contracts, Shocks.none(1), None)
@@ -141,9 +142,8 @@ class Refit:
         left = self.expiries - np.unique(shocks.days)[:, None] / DAYS_PER_YEAR
         maturities = self.expiries.copy()
         maturities[0] = left[left > _LEAST_LEFT * self.expiries].min(initial=maturities[0])
-        tails = np.log(rise) * np.minimum(
-            np.abs(self._knots) / (vols[-1] * maturities[-1] ** 0.5), 1
-        )
+        deviations = np.abs(self._knots) / self._today[-1].spline.deviation
+        tails = math.log(rise) * np.minimum(deviations, 1.0)
         wide = self._law(self._ends, self._logs + tails, self._spot)
         surface = self._surface(self._puts.contracts.changed(maturity=maturities), wide)
         self._mesh = SpotMesh(surface.design(DEFAULT_TOLERANCE), 0)
@@ -190,7 +190,8 @@ class Refit:
             vols = self._smiles.aged(numbers, x, self._smiles.at(numbers, x)[0], years, move)
             if shift:
                 vols = vols + shift(numbers, strikes)
-            return shock.shocked_vols(vols).clip(LEAST_VOL) * escrow_factors(puts, strikes.T).T
+            vols = shock.shocked_vols(vols).clip(LEAST_VOL)
+            return np.asarray(vols * escrow_factors(puts, strikes.T).T)
 
         at_the_money = vols_at(forward) * root
         own, own_weights = (table[numbers] for table in self._own_strikes)
@@ -215,9 +216,8 @@ class Refit:
         moves = shift or not shock.move_nothing[0]
         if moves and len(alive):
             cells = ShockedRows(alive, np.full(len(alive), spot), 0 * alive)
-            puts = shocked(
-                aged(without_model(self._puts.contracts), years).batch, cells, shock
-            ).contracts
+            later = aged(without_model(self._puts.contracts), years).batch
+            puts = shocked(later, cells, shock).contracts
             misses[:, alive] = self._fit(logs, puts, shock, shift)
         rows = np.flatnonzero(self._ends - years > SAME_TIME)
         rows = rows if len(rows) else np.array([-1])
@@ -228,88 +228,37 @@ class Refit:
         """Adds the changes to `logs`, expiry by expiry. Returns two rows of misses."""
         targets, passed = self._targets(puts, shock, shift), len(self.expiries) - len(puts)
         density, periods = self._march(puts, shock.days[0] / DAYS_PER_YEAR)
-        today = self._today[passed:]
-        widths = [
-            new.spline.deviation / old.spline.deviation
-            for new, old in zip(targets, today, strict=True)
-        ]
-        old = np.array([target.spline.deviation**2 for target in today])
-        old *= puts.maturity / self.expiries[passed:]
-        new = np.array([target.spline.deviation**2 for target in targets])
-        factors = np.diff(new, prepend=0.0) / np.maximum(np.diff(old, prepend=0.0), 1e-300)
-        guesses = np.log(factors.clip(*_GUESSED_FACTORS)) / 2
+        new, old = (
+            np.array([t.spline.deviation for t in own]) for own in (targets, self._today[passed:])
+        )
+        guesses = _level_changes(new**2, old**2 * puts.maturity / self.expiries[passed:])
         shares = np.diff(puts.maturity, prepend=0.0) / puts.maturity
 
         state, misses = density.start()[0], []
         for place, (steps, target) in enumerate(zip(periods, targets, strict=True)):
             rows, basis = np.unique(steps[:, ROW]).astype(np.intp), target.spline.basis(self._knots)
             steps[:, ROW] -= rows[0]
-            wanted = target.prices + widths[place] * self._errors[passed + place]
-            period = _PeriodFit(
+            error = self._errors[passed + place] * new[place] / old[place]
+            period = PeriodFit(
                 density,
                 steps,
                 logs[rows] @ self._to_nodes,
                 np.ascontiguousarray((basis @ self._to_nodes).T),
                 self._payoffs(target) * target.weights,
-                wanted * target.weights,
+                (target.prices + error) * target.weights,
             )
             change, state, residuals = period.fit(state, guesses[place], shares[place])
             logs[rows] += change @ basis
-            counts = target.weights > 0
-            vol = target.spline.deviation / math.sqrt(puts.maturity[place])
-            in_vol = vol * math.sqrt(np.mean(residuals[: len(_TARGETS)] ** 2))
-            misses.append((np.abs(residuals[counts] / target.weights[counts]).max(), in_vol))
+            # The march's error cancels only as far as the leverage stays.
+            uncancelled = np.abs(error) * min(_UNCANCELLED * np.abs(change).max(), 1.0)
+            misses.append(target.misses(residuals, uncancelled, puts.maturity[place]))
         return np.array(misses).T
 
 
-class _PeriodFit(NamedTuple):
-    """The march from one expiry to the next, under `logs[row, node]` plus `splines[node, k]`.
-
-    Its residuals are the nodes' weights times `payoffs`, less what is `wanted`.
-    """
-
-    density: DensityMarch
-    steps: Array
-    logs: Array
-    splines: Array
-    payoffs: Array
-    wanted: Array
-
-    def _march(self, start: Array, change: Array, with_tangents: bool) -> tuple[Array, Array]:
-        """The state by field, and the weighted prices by field: the values, then any tangents."""
-        state = np.zeros((1 + with_tangents * len(change), *start.shape))
-        state[0], values = start, np.exp(self.logs + self.splines @ change)
-        leverage = Scaling(values, self.splines) if with_tangents else Scaling.fixed(values)
-        return state, self.density.advance(state, self.steps, leverage)[0] @ self.payoffs
-
-    def fit(self, start: Array, guess: float, share: float) -> tuple[Array, Array, Array]:
-        """The splines' coefficients, the state that they lead to, and its residuals.
-
-        The period has this `share` of the time to its expiry, and of the effect on its vols.
-        """
-        identity = np.eye(len(_CENTRES))
-        bends = np.diff(identity, 2, axis=0)
-        penalty = share * (_BEND**2 * bends.T @ bends + _STRAY**2 * identity)
-        change, size = np.full(len(identity), guess), math.inf
-        best = math.inf, change, start, self.wanted
-        for march in range(_MOST_MARCHES):
-            state, prices = self._march(start, change, size > _SHORT_STEP)
-            if len(state) > 1:
-                tangents, slopes = state[1:], prices[1:]
-            residuals, pull = prices[0] - self.wanted, penalty @ (change - guess)
-            cost = residuals @ residuals + (change - guess) @ pull
-            if not cost <= best[0] and size > _LAST_STEP:
-                change, size = best[1] + (change - best[1]) / 3, min(size / 3, _SHORT_STEP)
-                continue
-            best = cost, change, state[0], residuals
-            step = np.linalg.solve(slopes @ slopes.T + penalty, -slopes @ residuals - pull)
-            step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
-            step = (change + step).clip(-_MOST_CHANGE, _MOST_CHANGE) - change
-            change, size = change + step, float(np.abs(step).max())
-            # Even a tiny shock takes two marches: gamma is of second order.
-            if march and size < _LAST_STEP:
-                return change, state[0] + np.tensordot(step, tangents, 1), residuals + step @ slopes
-        return best[1:]
+def _level_changes(new: Array, old: Array) -> Array:
+    """The changes of ln L by period that would lead from one total variance by expiry to another."""
+    factors = np.diff(new, prepend=0.0) / np.maximum(np.diff(old, prepend=0.0), 1e-300)
+    return np.asarray(np.log(factors.clip(*_GUESSED_FACTORS)) / 2)
 
 
 def _strikes_by_expiry(c: Contracts, expiries: Array) -> tuple[Array, Array]:
