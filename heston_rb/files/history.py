@@ -19,11 +19,8 @@ from heston_rb.finance.scenarios import ALLOWED_SHOCKS, Scenarios, scenarios_of_
 USUAL_WINDOW = 500
 # A day's move is taken for a split if it is this close, in its logarithm, to one of these ratios or
 # their inverses. Any other move beyond this one is named.
-_SPLITS, _NEAR_A_SPLIT, _LARGE_MOVE = (
-    np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50]),
-    0.06,
-    0.3,
-)
+_SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50])
+_NEAR_A_SPLIT, _LARGE_MOVE = 0.06, 0.3
 # Two closes follow each other up to so many calendar days apart, which holds any holiday.
 _LONGEST_PAUSE = 7
 # If more than this share of a series is not positive, it holds moves.

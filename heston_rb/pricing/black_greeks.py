@@ -33,6 +33,7 @@ def black_greeks(order: Order, price: Array, implied_vol: Array) -> dict[str, Ar
     return dict(zip(BLACK_GREEKS, table, strict=True))
 
 
+@np.errstate(all="ignore")
 def against_marks(order: Order, price: Array, error: Array, marks: Array) -> dict[str, Array]:
     """The marks and the prices less those, in currency and as implied vols."""
     has_payoff, rounding = order.payoff is not None, MARK_ROUNDING * order.batch.contracts.strike

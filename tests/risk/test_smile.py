@@ -13,6 +13,7 @@ from smile_accuracy import black_scholes as by_quantlib
 
 import heston_rb as hr
 from heston_rb.engines import compiled
+from heston_rb.pricing.smile.period_fit import PeriodFit
 
 pytestmark = pytest.mark.filterwarnings("ignore:the days pass an ex-date")
 SKEWED = hr.HestonParameters(v0=0.03, kappa=3, theta=0.06, sigma=0.9, rho=-0.7)
@@ -297,3 +298,14 @@ def test_what_a_sticky_smile_cannot_mean_is_refused():
     for extra in ({}, {"lower": 80}):
         with pytest.raises(hr.CoverageError, match="no implied vol"):
             hr.Book(**PUT | extra).revalue(black_scholes(0.0), smile="sticky-strike")
+
+
+def test_a_scenario_whose_fit_breaks_down_costs_only_its_own_cells(monkeypatch):
+    def singular(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(PeriodFit, "fit", singular)
+    book, scenarios = hr.Book(**PUT, lower=[0, 80]), hr.Scenarios(spot=[-0.1, -0.3])
+    risk = book.revalue(EQUITY, scenarios=scenarios, smile="sticky-strike", errors="mark")
+    assert np.isnan(risk.pnl).tolist() == [[False, True], [False, False]]
+    assert "in scenario '1': the fit of a leverage" in risk.message[1]

@@ -11,6 +11,7 @@ from heston_rb.pricing.smile.listed import ListedOptions
 EXPLAINED = ("delta", "gamma", "vega", "theta", "unexplained", "pnl", "error_estimate")
 
 
+@np.errstate(all="ignore")
 def by_greeks(attribution: Attribution) -> Array:
     """The `EXPLAINED` amounts of each row, in money. They are 0 for what is no call or put."""
     positions = attribution.positions

@@ -32,6 +32,7 @@ def in_money(greeks: Sensitivities, spot: Array) -> Array:
     return np.asarray(np.multiply(greeks, units))
 
 
+@np.errstate(all="ignore")
 def exposure_of(
     positions: Positions,
     method: RiskEngines,

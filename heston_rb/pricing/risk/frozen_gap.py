@@ -5,7 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, evenly_picked
+from heston_rb.finance import black
 from heston_rb.finance.contracts import Batch
+from heston_rb.finance.leverage import highest_leverage
+from heston_rb.finance.market import escrowed
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.pricing.risk.pricer import RiskEngines
@@ -29,8 +32,16 @@ def sticky_less_frozen(listed: Batch, shocks: Shocks, profits: Array) -> Array:
 
     The shape is (row, scenario). A scenario that replaces a parameter has no such P&L, and gets 0.
     """
-    smiles = ModelSmiles(listed, RiskEngines.of("auto", None, _ROUGH).price_europeans)
-    options = ListedOptions.of_europeans(listed, smiles, _ROUGH)
+    method = RiskEngines.of("auto", None, _ROUGH)
+    if highest_leverage(listed.dynamics) is None:
+        # Fourier gives each vol by one price, where a smile takes dozens.
+        europeans = Batch(escrowed(listed.contracts), listed.dynamics)
+        vols = black.implied_vol(europeans.contracts, *method.price_europeans(europeans))
+        options = ListedOptions(listed, vols, 0 * vols, None, _ROUGH)
+    else:
+        options = ListedOptions.of_europeans(
+            listed, ModelSmiles(listed, method.price_europeans), _ROUGH
+        )
     values = listed_values(options, shocks.after_today())[0].value
     keeps_parameters = np.isnan([getattr(shocks, name) for name in HESTON_NAMES]).all(axis=0)
     return np.asarray(np.nan_to_num(values[:, 1:] - values[:, :1] - profits) * keeps_parameters)

@@ -53,6 +53,7 @@ class Hedge(NamedTuple):
     remaining: dict[str, AnyArray]
 
 
+@np.errstate(all="ignore")
 def hedge_of(
     positions: Positions,
     origin: Origin | None,

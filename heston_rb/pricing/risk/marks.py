@@ -21,6 +21,7 @@ _MUCH = 0.5
 _MATURITY_WEIGHT = 0.25
 
 
+@np.errstate(all="ignore")
 def at_their_marks(positions: Positions, marks: Array, warnings: list[str]) -> Positions:
     """The positions with each call and put at its own price, and at the vol which that gives.
 

@@ -40,6 +40,7 @@ _SPOT_BUMP, _VOL_BUMP, _DAYS_BUMP, _RATE_BUMP = 0.001, 2e-5, 0.02, 1e-5
 _GAMMA_BUMP, _SMOOTH = 0.01, 3.0
 # With cash dividends, the vols of Europeans are converted by a factor that is known to this share.
 _ESCROW_ERROR = 0.1
+_NO_LEVERAGE = "the fit of a leverage to its shocked vols failed"
 _NO_SMILE = "the model gives no implied vols for a leverage to follow"
 
 
@@ -63,7 +64,7 @@ class RefittedRows:
         self._expiries = expiries[: self._period.max() + 1]
         sticks = method.smile == "sticky-strike"
         self._refit = Refit(batch, self._expiries, method.price_europeans, sticks, shocks)
-        self._fitted: dict[bytes, Refitted] = {}
+        self._fitted: dict[bytes, Refitted | None] = {}
         self._by_days: dict[float, Aged] = {}
         self.failures: dict[int, str] = {}
         self.worst_miss = np.zeros(len(c))
@@ -143,6 +144,12 @@ class RefittedRows:
             values.put(np.s_[:, scenario], found.take(np.s_[:, move]))
         return values
 
+    def _leverage(self, shock: Shocks) -> Refitted | None:
+        (key,) = _keys(shock)
+        if key not in self._fitted:
+            self._fitted[key] = self._refit.fitted(shock)
+        return self._fitted[key]
+
     def _priced(
         self,
         method: RiskEngines,
@@ -153,14 +160,10 @@ class RefittedRows:
         fitted: Refitted | None = None,
     ) -> Values:
         """The rows at these `moves` of the spot, under one scenario's leverage, or the `fitted`."""
-        if not self._refit.is_possible:
-            self.failures |= dict.fromkeys(rows.tolist(), _NO_SMILE)
+        if not (fitted := fitted or self._leverage(shock)):
+            problem = _NO_LEVERAGE if self._refit.is_possible else _NO_SMILE
+            self.failures |= dict.fromkeys(rows.tolist(), problem)
             return Values.missing(len(rows), len(moves))
-        (key,) = _keys(shock)
-        if key not in self._fitted:
-            self._fitted[key] = self._refit.fitted(shock)
-        fitted = fitted or self._fitted[key]
-
         later = self._aged(shock.days[0])
         dynamics = Dynamics.shared(fitted.law, self._batch.dynamics.at(0), len(self._batch))
         later = replace(later, batch=Batch(later.batch.contracts, dynamics))
@@ -222,7 +225,7 @@ class RefittedRows:
         vegas = np.zeros((len(self._batch), len(self._expiries), len(STRIKES) if by_strike else 1))
 
         @cache
-        def shifted(expiry: int, bucket: int) -> Refitted:
+        def shifted(expiry: int, bucket: int) -> Refitted | None:
             def shift(numbers: Indices, strikes: Array) -> Array:
                 shares = strike_shares(strikes / spot)[..., bucket] if by_strike else 1.0
                 return np.asarray(_VOL_BUMP * (numbers == expiry)[:, None] * shares)
@@ -236,7 +239,10 @@ class RefittedRows:
             if np.isnan(today).all():
                 continue
             for expiry, bucket in np.ndindex(self._period[rows[0]] + 1, vegas.shape[2]):
-                found = price(baseline._replace(is_open=False), shifted(expiry, bucket))
+                if not (fitted := shifted(expiry, bucket)):
+                    self.failures |= dict.fromkeys(rows.tolist(), _NO_LEVERAGE)
+                    break
+                found = price(baseline._replace(is_open=False), fitted)
                 vegas[rows, expiry, bucket] = (found.value[:, 0] - today) / _VOL_BUMP
         return vegas
 

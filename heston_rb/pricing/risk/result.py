@@ -308,7 +308,9 @@ def doubts_of(risk: Risk) -> Iterator[str]:
     """The warnings that only the P&Ls themselves can show."""
     positions, compared = risk._source.positions, compared_scenarios(len(risk.scenarios))
     for doubt, rows in risk._sums.doubts.items():
-        yield doubt.value.format(f"{counted(len(rows), 'row')}, first {positions.title(min(rows))}")
+        yield doubt.value.format(
+            f"{counted(len(rows), 'row')}, first in {positions.title(min(rows))}"
+        )
     for group, gap in risk._sums.gaps.items():
         pnl, estimate, _ = risk._sums.totals[group][:, compared]
         yield from warnings_of_gap(

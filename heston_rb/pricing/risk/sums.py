@@ -27,10 +27,10 @@ _LEAST_LOTS_AT_ONCE = 8
 class Doubt(Enum):
     """What a user must hear about the P&Ls of some rows."""
 
-    VOL_AT_ITS_FLOOR = "a scenario would take the implied vol of {} below 0.1%, where it was held"
+    VOL_AT_ITS_FLOOR = "a scenario would take the implied vol below 0.1%, where it was held, for {}"
     SURFACE_MISSED = (
-        "no leverage matches a scenario's vols for {}, perhaps as they hold an arbitrage: the miss "
-        "is in the error estimate"
+        "no leverage matches a scenario's vols, which may hold an arbitrage: the miss is in the "
+        "error estimates of {}"
     )
 
 

@@ -37,6 +37,7 @@ def bucket_vegas(
     """The vegas of these rows, which must have some; and why rows leave theirs incomplete."""
     holdings = positions.holdings
 
+    @np.errstate(all="ignore")
     def of_holding(rows: Indices) -> tuple[HoldingVegas, dict[int, str], set[str]]:
         parts, failures = [], dict[int, str]()
         for part in in_pieces(rows, _ROWS_AT_ONCE):

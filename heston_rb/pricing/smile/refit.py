@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
+from heston_rb.base.errors import SOLVE_FAILURES
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral.density import DensityMarch, DensityMesh
 from heston_rb.engines.spectral.mesh import Scaling, SpotMesh
@@ -208,8 +209,10 @@ class Refit:
         )
         return list(map(_ShockedSmile, strikes / spot, prices, weights, splines))
 
-    def fitted(self, shock: Shocks, shift: BucketShift | None = None) -> Refitted:
-        """The leverage for one scenario, as seen on its day."""
+    def fitted(self, shock: Shocks, shift: BucketShift | None = None) -> Refitted | None:
+        """The leverage for one scenario, as seen on its day. None if its fit breaks down."""
+        if not self.is_possible:
+            return None
         years, spot = shock.days[0] / DAYS_PER_YEAR, self._spot * (1 + shock.spot[0])
         alive = np.flatnonzero(self.expiries - years > _LEAST_LEFT * self.expiries)
         logs, misses = self._logs.copy(), np.zeros((2, len(self.expiries)))
@@ -218,7 +221,12 @@ class Refit:
             cells = ShockedRows(alive, np.full(len(alive), spot), 0 * alive)
             later = aged(without_model(self._puts.contracts), years).batch
             puts = shocked(later, cells, shock).contracts
-            misses[:, alive] = self._fit(logs, puts, shock, shift)
+            try:
+                misses[:, alive] = self._fit(logs, puts, shock, shift)
+            except SOLVE_FAILURES:
+                return None
+        if not (np.isfinite(logs).all() and np.isfinite(misses).all()):
+            return None
         rows = np.flatnonzero(self._ends - years > SAME_TIME)
         rows = rows if len(rows) else np.array([-1])
         ends = np.maximum(self._ends[rows] - years, SAME_TIME)
@@ -256,7 +264,7 @@ class Refit:
 
 
 def _level_changes(new: Array, old: Array) -> Array:
-    """The changes of ln L by period that would lead from one total variance by expiry to another."""
+    """The changes of ln L by period that lead from one total variance by expiry to another."""
     factors = np.diff(new, prepend=0.0) / np.maximum(np.diff(old, prepend=0.0), 1e-300)
     return np.asarray(np.log(factors.clip(*_GUESSED_FACTORS)) / 2)
 
