@@ -60,7 +60,8 @@ def draw_note(axes: Axes, fit: hr.Fit) -> None:
 def draw_ladder(axes: Axes, fit: hr.Fit) -> None:
     book, moves = hr.read_book(EXAMPLES / "positions.csv", market=fit), np.linspace(-0.2, 0.2, 41)
     for shift in (-0.05, 0.0, 0.1):
-        pnl = book.revalue(scenarios=hr.Scenarios(spot=moves, vol=shift)).total().pnl
+        scenarios = hr.Scenarios(spot=moves, vol=shift)
+        pnl = book.revalue(scenarios=scenarios, smile="sticky-strike").total().pnl
         axes.plot(100 * moves, pnl, label=f"vol {100 * shift:+.0f} points")
     axes.axhline(0, color="grey", linewidth=0.6)
     axes.set(title="See what a book can lose", xlabel="move of the spot, %", ylabel="P&L")

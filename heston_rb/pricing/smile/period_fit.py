@@ -46,15 +46,18 @@ class PeriodFit(NamedTuple):
         leverage = Scaling(values, self.splines) if with_tangents else Scaling.fixed(values)
         return state, self.density.advance(state, self.steps, leverage)[0] @ self.payoffs
 
-    def fit(self, start: Array, guess: float, share: float) -> tuple[Array, Array, Array]:
+    def fit(
+        self, start: Array, guess: float, shape: Array, share: float
+    ) -> tuple[Array, Array, Array]:
         """The splines' coefficients, the state that they lead to, and its residuals.
 
-        The period has this `share` of the time to its expiry, and of the effect on its vols.
+        The period has this `share` of the time to its expiry, and of the effect on its vols. The
+        search starts with the `shape` added to the `guess`.
         """
         identity = np.eye(self.splines.shape[1])
         bends = np.diff(identity, 2, axis=0)
         penalty = share * (_BEND**2 * bends.T @ bends + _STRAY**2 * identity)
-        change, size = np.full(len(identity), guess), math.inf
+        change, size = guess + shape, math.inf
         best = math.inf, change, start, self.wanted
         for march in range(_MOST_MARCHES):
             state, prices = self._march(start, change, size > _SHORT_STEP)
