@@ -105,15 +105,19 @@ class Reporter:
         found["ladder"] = tables.ladder(named_totals(risk), shocks_of(grid))
         return self._report(risk, found, _plot("plot_ladder", found["ladder"]), failures=failures)
 
-    def stress(
+    def stress(self, source: str, read: ReadOptions, levels: tables.ConfidenceLevels) -> RiskReport:
+        return self._with_measures(self._under(source, read, levels), levels)
+
+    def _under(
         self, source: str | Scenarios, read: ReadOptions, levels: tables.ConfidenceLevels
-    ) -> RiskReport:
+    ) -> Risk:
         for level in levels:
             measures.require_level(level)
         said: list[str] = []
-        risk = self._run(
-            api.under_scenarios(self._positions, source, read, self._method, said), said
-        )
+        revaluation = api.under_scenarios(self._positions, source, read, self._method, said)
+        return self._run(revaluation, said)
+
+    def _with_measures(self, risk: Risk, levels: tables.ConfidenceLevels) -> RiskReport:
         found = {
             "scenarios": total_columns(risk),
             "summary": risk_tables.summary(risk, levels),
@@ -145,11 +149,11 @@ class Reporter:
         names, read = self._positions.underlying.values, options.read
         history = history_of(sources, names, window + _BACKTESTED, options)
         count, horizon = len(history.days), history.horizon
-        shortfall = [f"the history has only {count} moves, for a window of {window}"] * (
-            count < window
-        )
-        remark(history.notes + shortfall, history.warnings)
-        report = self.stress(history.last(window), read, levels)
+        remark(history.notes, history.warnings)
+        if count < window:
+            remark([f"the history has only {count} moves, for a window of {window}"], [])
+        risk = self._under(history.last(window), read, levels)
+        report = self._with_measures(risk, levels)
         of_scenarios = report.conventions["scenarios"] + risk_tables.of_history(history, window)
         conventions = report.conventions | {"scenarios": of_scenarios}
         if self._table not in (None, "backtest"):
@@ -157,14 +161,13 @@ class Reporter:
 
         # A short history is tested with a shorter window, to leave some days to test.
         earlier, said = min(window, max(count // 2, count - _LEAST_TESTED, 1)), list[str]()
-        whole = self._latest
         if count > window:
             source = api.under_scenarios(
                 self._positions, history.last(count), read, self._method, said
             )
             with self._progress("Backtest") as advance:
-                whole = api.run(source, self._errors, said, advance)
-        tested = risk_tables.backtest(whole, levels.value_at_risk, earlier, horizon)
+                risk = api.run(source, self._errors, said, advance)
+        tested = risk_tables.backtest(risk, levels.value_at_risk, earlier, horizon)
         conventions["backtest"] = risk_tables.CONVENTIONS["backtest"]
         found = report.tables | {"backtest": risk_tables.with_smile(tested, self._method.smile)}
         return report._replace(tables=found, conventions=conventions)
@@ -199,7 +202,6 @@ class Reporter:
         self._warn(said)
         with self._progress("Revaluing") as advance:
             risk = api.run(source, self._errors, said, advance, self._table == "positions")
-        self._latest = risk
         shares, aim = worst_estimates(risk), self._method.aim
         if self._method.smile != "model" and not self._method.tolerance:
             aim = FAR_TOLERANCE

@@ -273,3 +273,11 @@ def test_the_parts_under_a_sticky_smile_have_the_same_sum():
     so_far = book.revalue(scenarios=hr.Scenarios(spot=move, days=days), smile="sticky-strike").pnl
     assert sticky.sum(axis=0) == pytest.approx(frozen.sum(axis=0))
     assert sticky[:2, :2].sum(axis=0) == pytest.approx(so_far[0, :2])
+
+
+def test_our_own_output_comes_back_as_a_book_without_a_warning(cli, tmp_path):
+    source = EXAMPLES / "book.csv"
+    for name in ("first.csv", "second.csv", "third.csv"):
+        outcome = cli("price", source, "--greeks", "--black-greeks", "-o", tmp_path / name)
+        assert (outcome.status, "warning" in outcome.err) == (0, False)
+        source = tmp_path / name

@@ -28,7 +28,7 @@ from heston_rb.finance.results import PriceResult
 
 # The columns of our own output, which may come back as a book.
 _RESULTS = {field.name for field in fields(PriceResult)} | {DYNAMICS_COLUMN}
-_OWN_COLUMN = re.compile(r"(position|input)_\w+")
+_OWN_COLUMN = re.compile(r"(position|input|marked|model_less)_\w+|vega_per")
 # On any exotic, a header with one of these may be a term.
 _TERM = re.compile(
     r"worst|best.?of|basket|underlyings|underl\w+ ?[2-9]|buffer|airbag|window|parisian|callable",

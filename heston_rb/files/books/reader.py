@@ -153,7 +153,7 @@ def read_book_file(
     multiplier = 1.0 if sizes is None or sizes.multiplier is None else sizes.multiplier
     marks = unit_marks(table, contracts, size, multiplier, in_coins)
     if marks:
-        use = "give calls and puts their vols" if at_marks else "are the marks, which price nothing"
+        use = "give calls and puts their vols" if at_marks else "are marks, and change no result"
         notes.append(f"the amounts under {table.headers[marks.place].text!r:.60} {use}")
     elif at_marks:
         raise InputError(f"--marks needs a column of prices, such as Mark or Last, in {table.name}")

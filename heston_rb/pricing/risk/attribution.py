@@ -38,7 +38,7 @@ from heston_rb.finance.underlyings import underlying_key
 from heston_rb.pricing.risk.positions import Positions
 from heston_rb.pricing.risk.pricer import RiskEngines, Values
 from heston_rb.pricing.risk.revaluation import lot_profits
-from heston_rb.pricing.risk.sums import LotResult
+from heston_rb.pricing.risk.sums import Doubt, LotResult
 
 PARTS = ["time", "spot", "vol", "rates"]
 
@@ -132,11 +132,14 @@ class Attribution:
             return found
         profits, failures, years = found.profits, found.failures, self.years[rows]
         moves = self.later_spots[rows] / self.positions.batch.contracts.spot[rows] - 1
+        doubts: dict[Doubt, Indices] = {}
         for places in groups(years, moves):
             shocks = Shocks.none(2)
             shocks.days[:], shocks.spot[1] = years[places[0]] * DAYS_PER_YEAR, moves[places[0]]
             sticky = lot_profits(self.positions, rows[places], self.method, shocks)
             failures |= {int(places[place]): text for place, text in sticky.failures.items()}
+            for doubt, at in sticky.doubts.items():
+                doubts[doubt] = np.append(doubts.get(doubt, at[:0]), places[at])
             # The vol's step still ends at the later fit.
             to_the_fit = profits.value[places, :3].sum(axis=1, keepdims=True)
             profits.value[places, :3] = np.diff(
@@ -146,7 +149,7 @@ class Attribution:
             profits.estimate[places, 1:3] += sticky.profits.estimate
             profits.bound[places, :3] = np.nan
             profits.engine[places, :2] = sticky.profits.engine
-        return LotResult(profits, failures)
+        return LotResult(profits, failures, doubts)
 
     def _under_the_model(self, rows: Indices) -> LotResult:
         states, years = self.states(rows), self.years[rows]
