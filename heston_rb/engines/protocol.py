@@ -36,12 +36,13 @@ class Baseline(NamedTuple):
     """Today's meshes or steps, by which an engine prices a market that has hardly moved.
 
     That market is `years` later. The engine may add to the `contents` while this `is_open`, and use
-    them afterwards.
+    them afterwards. If the market `is_a_bump`, as for a derivative, today's estimates hold for it.
     """
 
     contents: dict[object, Any]
     is_open: bool = True
     years: float = 0.0
+    is_a_bump: bool = False
 
 
 class Request(NamedTuple):

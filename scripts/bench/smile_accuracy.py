@@ -15,7 +15,7 @@ import heston_rb as hr
 from heston_rb.base.arrays import Array
 from heston_rb.finance.smiles import Smile
 
-SEED, OPTIONS, SCENARIOS, JUDGED = 42, 40, 300, 4
+SEED, OPTIONS, SCENARIOS, JUDGED = 2027, 40, 300, 4
 SMILES: tuple[Smile, ...] = ("sticky-strike", "sticky-moneyness")
 # QuantLib's steps and nodes. Two grids extrapolate its error in time away.
 GRID = 600

@@ -62,7 +62,7 @@ def solve(
     reused = baseline and as_today(baseline, problem, tolerance)
     solver, best = reused or refine_and_focus(problem, tolerance, earlier)
     if baseline:
-        keep(baseline, BaselineMesh(solver, best.base, best.totals))
+        keep(baseline, BaselineMesh(solver, best))
     if _wiggles_meet_exercise(problem):
         best = _with_margin(best, tolerance - solver.cut_off, _UNSEEN_WIGGLES * best.totals)
     return _valuation(solver, best, request), best

@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
 from heston_rb.engines.protocol import Baseline
 from heston_rb.engines.spectral.fixing_solvers import solver_for
-from heston_rb.engines.spectral.problem import Levels, Problem
+from heston_rb.engines.spectral.problem import Problem
 from heston_rb.engines.spectral.rounds import Round, round_at
 from heston_rb.engines.spectral.solver import BackwardSolver
 
@@ -24,11 +23,10 @@ _LEEWAY = 1.2
 
 
 class BaselineMesh(NamedTuple):
-    """A `solver` whose round at these `levels` was final, and gave these estimates."""
+    """A `solver`, and its `final` round."""
 
     solver: BackwardSolver
-    levels: Levels
-    estimates: Array
+    final: Round
 
 
 def _key(problem: Problem) -> Hashable:
@@ -53,10 +51,15 @@ def as_today(
     if kept is None or not kept.solver.design.suits(problem, tolerance):
         return None
     solver = solver_for(problem, kept.solver.design, kept.solver.settles)
-    found, target = round_at(solver, kept.levels), tolerance - solver.cut_off
-    if not (found.totals <= _LEEWAY * np.maximum(kept.estimates, target)).all():
+    if baseline.is_a_bump:
+        # One solve gives the change: that which has every period of a leverage.
+        levels = kept.final.base.finer("time")
+        change = solver.values(levels)[0] - kept.solver.values(levels)[0]
+        return solver, kept.final._replace(values=kept.final.values + change)
+    found, target = round_at(solver, kept.final.base), tolerance - solver.cut_off
+    if not (found.totals <= _LEEWAY * np.maximum(kept.final.totals, target)).all():
         return None
-    totals = np.maximum(np.minimum(found.totals, target), kept.estimates)
+    totals = np.maximum(np.minimum(found.totals, target), kept.final.totals)
     return solver, found._replace(totals=totals)
 
 

@@ -150,6 +150,10 @@ class RefittedRows:
             self._fitted[key] = self._refit.fitted(shock)
         return self._fitted[key]
 
+    def _fail(self, rows: Indices) -> None:
+        problem = _NO_LEVERAGE if self._refit.is_possible else _NO_SMILE
+        self.failures |= dict.fromkeys(rows.tolist(), problem)
+
     def _priced(
         self,
         method: RiskEngines,
@@ -161,8 +165,7 @@ class RefittedRows:
     ) -> Values:
         """The rows at these `moves` of the spot, under one scenario's leverage, or the `fitted`."""
         if not (fitted := fitted or self._leverage(shock)):
-            problem = _NO_LEVERAGE if self._refit.is_possible else _NO_SMILE
-            self.failures |= dict.fromkeys(rows.tolist(), problem)
+            self._fail(rows)
             return Values.missing(len(rows), len(moves))
         later = self._aged(shock.days[0])
         dynamics = Dynamics.shared(fitted.law, self._batch.dynamics.at(0), len(self._batch))
@@ -232,19 +235,36 @@ class RefittedRows:
 
             return self._refit.fitted(none, shift)
 
+        parallel = self._leverage(none._replace(vol=none.vol + _VOL_BUMP))
         # Rows that share a march keep its mesh only in the same company.
         for rows in groups(self._period):
-            price = partial(self._priced, self._method, rows, none, none.spot)
-            today = price(baseline := Baseline({})).value[:, 0]
-            if np.isnan(today).all():
-                continue
-            for expiry, bucket in np.ndindex(self._period[rows[0]] + 1, vegas.shape[2]):
-                if not (fitted := shifted(expiry, bucket)):
-                    self.failures |= dict.fromkeys(rows.tolist(), _NO_LEVERAGE)
-                    break
-                found = price(baseline._replace(is_open=False), fitted)
-                vegas[rows, expiry, bucket] = (found.value[:, 0] - today) / _VOL_BUMP
+            buckets = list(np.ndindex(self._period[rows[0]] + 1, vegas.shape[2]))
+            laws = [law for law in (parallel, *(shifted(*key) for key in buckets)) if law]
+            if len(laws) > len(buckets):
+                found = self._vegas_under(rows, *laws)
+                vegas[rows, : self._period[rows[0]] + 1] = found.reshape(
+                    len(rows), -1, vegas.shape[2]
+                )
+            else:
+                self._fail(rows)
         return vegas
+
+    def _vegas_under(self, rows: Indices, parallel: Refitted, *buckets: Refitted) -> Array:
+        """The derivatives by (row, bucket), each from one solve where a price takes four.
+
+        What that loses is measured on the `parallel` shift, and shared out by their sizes.
+        """
+        none, baseline = Shocks.none(1), Baseline({})
+        today = self._priced(self._method, rows, none, none.spot, baseline).value
+
+        def vega(fitted: Refitted, is_a_bump: bool) -> Array:
+            kept = baseline._replace(is_open=False, is_a_bump=is_a_bump)
+            found = self._priced(self._method, rows, none, none.spot, kept, fitted)
+            return (found.value - today) / _VOL_BUMP
+
+        rough = np.hstack([vega(fitted, True) for fitted in buckets])
+        shares = np.abs(rough) / np.maximum(np.abs(rough).sum(axis=1, keepdims=True), 1e-300)
+        return np.asarray(rough + shares * (vega(parallel, False) - vega(parallel, True)))
 
 
 def _keys(shocks: Shocks) -> list[bytes]:
