@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from heston_rb.base.arrays import Array, Indices, groups, members
 from heston_rb.base.screen import Cells, LazyCells
 from heston_rb.base.text import one_line_of
@@ -15,7 +17,7 @@ from heston_rb.finance.categorical import Categorical
 from heston_rb.finance.display import BookDisplay, TotalLine
 from heston_rb.finance.results import PriceResult, columns_of, listing_of
 from heston_rb.finance.underlyings import underlying_key
-from heston_rb.finance.valuation import BLACK_GREEKS, GREEKS, MAIN_GREEKS
+from heston_rb.finance.valuation import BLACK_GREEKS, GREEK_ESTIMATES, GREEKS, MAIN_GREEKS
 
 # Delta and gamma count units of the underlying, so those of two underlyings cannot be added.
 _IN_MONEY = ("vega", "time_decay")
@@ -105,6 +107,8 @@ def output_columns(
         results["position_value"] = size * result.price
         added = (name for name in (*GREEKS, *BLACK_GREEKS) if name in results)
         results |= {f"position_{name}": size * results[name] for name in added}
+        estimates = (name for name in GREEK_ESTIMATES if name in results)
+        results |= {f"position_{name}": np.abs(size) * results[name] for name in estimates}
     results |= marks
     if marks and size is not None:
         results["position_less_mark"] = size * marks["model_less_mark"]

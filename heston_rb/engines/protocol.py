@@ -103,6 +103,8 @@ class Policy(NamedTuple):
     final_estimate: float = 0.0
     # An estimate above this share of a European's time value is not good enough.
     time_value_share: float | None = None
+    # A row moves on if its Greeks miss their aims, which this engine cannot refine for.
+    passes_on_poor_greeks: bool = False
     # Its estimate for a custom payoff is the payoff's own misfit, which no other engine lowers.
     is_exact: bool = False
     # Among many parameter sets, the next engine takes those for which it is cheaper.

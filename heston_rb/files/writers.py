@@ -123,9 +123,11 @@ def as_table(columns: Columns) -> Iterator[str]:
         if isinstance(column, LazyCells):
             return column
 
+        is_error = name.startswith("error_") or name.endswith("_estimate")
+
         def text(cell: Any) -> str:
             if isinstance(cell, float):
-                return rounded_up(cell) if name.startswith("error_") else significant(cell, 6)
+                return rounded_up(cell) if is_error else significant(cell, 6)
             return "" if cell is None else one_line_of(str(cell))
 
         return LazyCells(len(column), lambda rows: list(map(text, _cells(column[rows]))))

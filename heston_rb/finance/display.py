@@ -14,7 +14,7 @@ from heston_rb.base.screen import Cells, LazyCells, kept_together, table_lines, 
 from heston_rb.base.text import listed, one_line_of
 from heston_rb.finance.categorical import Categorical
 from heston_rb.finance.listing import Listing
-from heston_rb.finance.valuation import BLACK_GREEKS, GREEKS, MAIN_GREEKS
+from heston_rb.finance.valuation import BLACK_GREEKS, GREEK_ESTIMATES, GREEKS, MAIN_GREEKS
 from heston_rb.finance.wording import contract_name, in_days, market_in_words
 
 # So many terms that differ between rows can have a column each. If there are more, or if they are
@@ -22,6 +22,8 @@ from heston_rb.finance.wording import contract_name, in_days, market_in_words
 _MOST_COLUMNS, _NARROW, _MOST_RUNS = 2, 8, 8
 # A summary shows so many rows at each end.
 _ROWS_AT_EACH_END = 5
+# A Greek has at most so many digits.
+_GREEK_DIGITS = 4
 _OF_THE_MODEL = (
     "These Greeks freeze the model: vega is for 1.00 of sqrt(v0) alone, and time_decay for a year. "
     "--black-greeks gives a desk's."
@@ -71,6 +73,8 @@ class BookDisplay:
             yield from chain(
                 [""], self._table((vols if kind is kinds[-1] else {}) | self._greeks(kind))
             )
+            if kind is GREEKS:
+                yield from chain([""], self._table(self._greek_estimates()))
             if self._size is not None:
                 added = self._position_greeks(self._size, BLACK_GREEKS if is_black else MAIN_GREEKS)
                 yield from chain([""], self._table(added, self.totals))
@@ -184,17 +188,23 @@ class BookDisplay:
         return {"position_value": _supported(values, errors)}
 
     def _greeks(self, names: Sequence[str]) -> dict[str, Cells]:
-        columns = {name: _spelled(self.results[name], significant) for name in names}
-        if "delta" in names and not np.isnan(self.results["delta_bound"]).all():
-            columns["delta_bound"] = _spelled(self.results["delta_bound"], rounded_up)
-        return columns
+        results = self.results
+        return {name: _as_greek(results[name], results.get(f"{name}_estimate")) for name in names}
+
+    def _greek_estimates(self) -> dict[str, Cells]:
+        is_proved = not np.isnan(self.results["delta_bound"]).all()
+        names = [*GREEK_ESTIMATES, *["delta_bound"] * is_proved]
+        return {name: _spelled(self.results[name], rounded_up) for name in names}
 
     def _position_greeks(self, size: Array, names: Sequence[str]) -> dict[str, Cells]:
         """The positions' delta, gamma, vega and decay, which have these `names`."""
-        return {
-            f"position_{name}": _spelled(self._summed(size * self.results[name], kind), significant)
-            for name, kind in zip(names, MAIN_GREEKS, strict=True)
-        }
+        columns = {}
+        for name, kind in zip(names, MAIN_GREEKS, strict=True):
+            estimates = self.results.get(f"{name}_estimate")
+            errors = None if estimates is None else self._summed(np.abs(size) * estimates, kind)
+            amounts = self._summed(size * self.results[name], kind)
+            columns[f"position_{name}"] = _as_greek(amounts, errors)
+        return columns
 
     def _marks(self) -> dict[str, Cells]:
         results, errors = self.results, self.results["error_estimate"]
@@ -257,6 +267,12 @@ def _spelled(values: AnyArray, spell: Callable[[Any], str]) -> Cells:
 
 def _supported(values: Array, errors: Array) -> Cells:
     return aligned(values, supported_decimals(values, errors))
+
+
+def _as_greek(values: Array, errors: Array | None) -> Cells:
+    if errors is None:
+        return _spelled(values, significant)
+    return aligned(values, supported_decimals(values, errors, _GREEK_DIGITS))
 
 
 def _followed(cells: Cells, more: list[str]) -> Cells:

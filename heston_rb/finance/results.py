@@ -11,7 +11,7 @@ from heston_rb.base.text import sized
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.labels import Labels, row_index
 from heston_rb.finance.listing import DeferredListing, Listing
-from heston_rb.finance.valuation import GREEKS, Valuation
+from heston_rb.finance.valuation import GREEK_ESTIMATES, GREEKS, SPOT_POWERS, Valuation
 
 
 class _KnowsItsContracts:
@@ -45,6 +45,8 @@ class PriceResult(_KnowsItsContracts):
         time_decay: The change per year that passes, with all dates and forward rates fixed.
         d_v0, d_kappa, d_theta, d_sigma, d_rho: The derivatives by the Heston parameters.
         d_rate: The derivative by a parallel shift of the interest rate.
+        delta_estimate, gamma_estimate, vega_estimate, time_decay_estimate: Each estimates that
+            Greek's distance from the model's true one.
         delta_bound: Proved for `delta`, as `error_bound` is for the price; else NaN.
         black_delta, black_gamma, black_vega, black_theta: Those of a call or put at its implied
             vol, as brokers show them: the vega for a vol point, and the theta for a calendar day.
@@ -81,6 +83,10 @@ class PriceResult(_KnowsItsContracts):
     black_vega: Array | None = None
     black_theta: Array | None = None
     index: Any = None
+    delta_estimate: Array | None = None
+    gamma_estimate: Array | None = None
+    vega_estimate: Array | None = None
+    time_decay_estimate: Array | None = None
 
     def __repr__(self) -> str:
         from heston_rb.finance.display import summary
@@ -174,6 +180,7 @@ def greek_columns(batch: Batch, values: Valuation) -> dict[str, Array]:
     spot = batch.contracts.spot
     by_name = {f"d_{name}": values.by(name) for name in (*values.parameters, "rate")}
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        estimates = np.where(np.isnan(values.d_x), np.nan, values.greek_estimates / spot**SPOT_POWERS)
         return {
             "delta": values.d_x / spot,
             "gamma": (values.d_xx - values.d_x) / spot / spot,
@@ -181,4 +188,5 @@ def greek_columns(batch: Batch, values: Valuation) -> dict[str, Array]:
             "time_decay": 0.0 - values.d_maturity,
             **{name: column for name, column in by_name.items() if name in GREEKS},
             "delta_bound": values.d_x_bound / spot,
+            **dict(zip(GREEK_ESTIMATES, estimates, strict=True)),
         }

@@ -10,6 +10,11 @@ from heston_rb.base.arrays import Array, Rows
 # The derivatives that a user gets, by their names.
 MAIN_GREEKS = ("delta", "gamma", "vega", "time_decay")
 GREEKS = (*MAIN_GREEKS, "d_v0", "d_kappa", "d_theta", "d_sigma", "d_rho", "d_rate")
+GREEK_ESTIMATES = tuple(f"{name}_estimate" for name in MAIN_GREEKS)
+# Their places in a table of the four.
+DELTA, GAMMA, VEGA, DECAY = range(len(MAIN_GREEKS))
+# A valuation has each of them times this power of the spot.
+SPOT_POWERS = np.array([[1], [2], [0], [0]])
 BLACK_GREEKS = ("black_delta", "black_gamma", "black_vega", "black_theta")
 
 
@@ -28,7 +33,7 @@ class _Field:
 
 
 # The rows of a table without derivatives, and with those that all dynamics have.
-PLAIN_FIELDS, COMMON_FIELDS = 4, 9
+PLAIN_FIELDS, COMMON_FIELDS = 4, 13
 
 
 @dataclass(slots=True)
@@ -51,17 +56,19 @@ class Valuation:
     bound = _Field(3)
     # The rest exist only `with_derivatives`.
     d_x_bound = _Field(4)
-    d_x = _Field(5)
-    d_xx = _Field(6)
-    d_maturity = _Field(7)
-    d_rate = _Field(8)
+    # Those of the `MAIN_GREEKS`: of d_x, of the convexity d_xx - d_x, of vega and of d_maturity.
+    greek_estimates = _Field(slice(5, 9))
+    d_x = _Field(9)
+    d_xx = _Field(10)
+    d_maturity = _Field(11)
+    d_rate = _Field(12)
     by_parameters = _Field(slice(COMMON_FIELDS, None))
 
-    errors = _Field(slice(1, 5))
+    errors = _Field(slice(1, 9))
     indicator_and_bounds = _Field(slice(2, 5))
     bounds = _Field(slice(3, 5))
-    derivatives = _Field(slice(5, None))
-    by_x = _Field(slice(5, 7))
+    derivatives = _Field(slice(9, None))
+    by_x = _Field(slice(9, 11))
 
     @classmethod
     def zeros(cls, count: int, with_derivatives: bool, parameters: tuple[str, ...]) -> "Valuation":
@@ -90,6 +97,10 @@ class Valuation:
     def set_by(self, names: Iterable[str], derivatives: Iterable[Array | float]) -> None:
         for name, derivative in zip(names, derivatives, strict=True):
             self.by(name)[:] = derivative
+
+    def main_greeks(self, vega: Array) -> Array:
+        """The four to which the `greek_estimates` belong. The dynamics know the `vega`."""
+        return np.array([self.d_x, self.d_xx - self.d_x, vega, self.d_maturity])
 
     def times(self, factor: Array | float) -> "Valuation":
         """Scale by a constant. Errors scale by its magnitude, so sums stay valid."""

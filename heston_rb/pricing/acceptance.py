@@ -80,11 +80,12 @@ class _Limited(NamedTuple):
         return cls(rows, vanillas, 1.0 - 2.0 * c.early[rows])
 
 
-def keep_within_vanilla(batch: Batch, values: Valuation, request: Request, exact: Engine) -> None:
+def keep_within_vanilla(batch: Batch, values: Valuation, exact: Engine) -> None:
     """Keeps early exercise above the `exact` engine's European, and a barrier option below it.
 
     The European itself has no negative time value. A discretisation can miss these limits by its
     error. Moving a price to the limit brings it closer to the truth, so its estimate still holds.
+    The Greeks stay: next to a barrier, a price that is close to its vanilla's can bend far more.
     """
     c = batch.contracts
     if np.count_nonzero(c.path_dependent) < len(c):
@@ -99,7 +100,7 @@ def keep_within_vanilla(batch: Batch, values: Valuation, request: Request, exact
             return
         vanillas, rows, side = vanillas.take(kept), rows[kept], side[kept]
 
-    limits = exact.evaluate(vanillas, _OF_A_LIMIT._replace(derivatives=request.derivatives))
+    limits = exact.evaluate(vanillas, _OF_A_LIMIT)
     # Where a barrier's solve has diverged, its price is still between 0 and the vanilla's.
     if math.inf in values.estimate.tolist():
         diverged = (side > 0) & (values.estimate[rows] == np.inf)
@@ -108,5 +109,5 @@ def keep_within_vanilla(batch: Batch, values: Valuation, request: Request, exact
         values.value[lost], values.estimate[lost] = half, half + limits.estimate[diverged]
     broken = side * (values.value[rows] - limits.value) > limits.estimate
     if np.count_nonzero(broken):
-        limits.estimate[broken] += values.estimate[rows[broken]]
-        values.put(rows[broken], limits.take(broken))
+        values.value[rows[broken]] = limits.value[broken]
+        values.estimate[rows[broken]] += limits.estimate[broken]

@@ -27,6 +27,7 @@ from heston_rb.pricing.choice import (
     require_engine_name,
 )
 from heston_rb.pricing.dispatch import OnError, Options, price_order
+from heston_rb.pricing.greek_doubts import warn_of_doubtful_greeks
 from heston_rb.pricing.model import Model
 from heston_rb.pricing.prepared import Order, Prepared, takes_terms
 from heston_rb.pricing.quoted_range import beyond_the_quotes
@@ -158,7 +159,8 @@ class Book:
         Args:
             parameters: The model's parameters. Arrays broadcast against the contracts. Without
                 them, those in the book's own columns are used, or those of its `market`.
-            greeks: Add the Greeks.
+            greeks: Add the Greeks. The four main ones get estimates, and are refined to 1% of their
+                size at the default tolerance. One that is mostly error gets a warning.
             implied_vol: Add the Black-Scholes vols of calls and puts, with their exercise and cash
                 dividends.
             black_greeks: Add those vols, and Black's Greeks at them, as brokers show them.
@@ -207,7 +209,10 @@ class Book:
         _warn_of_reach(order)
         engines = automatic_engines(given) if is_auto else [ENGINES[engine].load(given)]
         stated = self._prepared.described(order.batch.dynamics, self.underlying, self.quantity)
-        return with_contracts(price_order(engines, order, options), stated)
+        result = price_order(engines, order, options)
+        if greeks:
+            warn_of_doubtful_greeks(order.batch, result)
+        return with_contracts(result, stated)
 
     def revalue(
         self,
@@ -289,7 +294,8 @@ class Book:
             `error_estimate`; the P&L to first order of the spot 1% up (`delta`), of a vol point
             (`vega`), of a day (`time_decay`) and of a basis point of interest (`d_rate`); and the
             change of that delta over 1% (`gamma`). The vol point is on every implied vol, or with
-            smile="model" on sqrt(v0) and sqrt(theta).
+            smile="model" on sqrt(v0) and sqrt(theta). The first four Greeks' estimates follow, as
+            `delta_estimate` and so on: each is the sum of the rows'.
 
         Example:
             >>> put = hr.Book(type="put", spot=100, strike=100, maturity=1, rate=0.03)

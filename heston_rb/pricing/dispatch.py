@@ -16,6 +16,7 @@ from heston_rb.base.errors import (
 )
 from heston_rb.engines.protocol import Baseline, Derivatives, Engine, Pricer, Request
 from heston_rb.engines.rules.differences import FuturesEngine
+from heston_rb.engines.rules.greek_aims import shortfalls
 from heston_rb.engines.rules.portfolio import TYPICAL_LEGS, PayoffEngine
 from heston_rb.engines.rules.settled import SettlingEngine, settled_rows
 from heston_rb.finance.contracts import Batch
@@ -160,11 +161,15 @@ class _Run:
         # The compiled passes need this, whatever layout the engine chose.
         values.table = np.ascontiguousarray(values.table)
         if policy.discretises and options.vanilla_engine and not has_payoff:
-            acceptance.keep_within_vanilla(batch, values, request, options.vanilla_engine)
+            acceptance.keep_within_vanilla(batch, values, options.vanilla_engine)
 
         poor = _NO_ROWS
         if options.pass_on:
             poor = acceptance.poor_rows(batch.contracts, values, request, policy, has_payoff)
+            if request.derivatives and policy.passes_on_poor_greeks:
+                missed = shortfalls(batch, values, request.tolerance) > 1
+                missed[poor] = True
+                poor = np.flatnonzero(missed)
         self.ledger.enter(rows, values, engine.name)
         if options.progress:
             options.progress(len(batch) - len(poor))

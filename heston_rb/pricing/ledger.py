@@ -11,7 +11,7 @@ from heston_rb.engines.protocol import Request
 from heston_rb.engines.rules.settled import settled_rows
 from heston_rb.finance.refusals import Refusals
 from heston_rb.finance.results import PriceResult, greek_columns, result_of
-from heston_rb.finance.valuation import Valuation
+from heston_rb.finance.valuation import GAMMA, Valuation
 from heston_rb.pricing.prepared import Order
 
 # By grade.
@@ -55,10 +55,11 @@ class Ledger:
         best, engines = self._values_and_engines()
         better = np.isfinite(values.value) & ~(values.estimate >= best.estimate.take(rows))
         if self._request.derivatives:
-            # Greeks that have converged are worth more than digits beyond the tolerance.
+            # Better Greeks are worth more than digits beyond the tolerance.
             lacks_greeks = np.isnan(best.d_x[rows])
             allowed = self._request.tolerance * self._order.batch.contracts.scale[rows]
-            better |= lacks_greeks & (values.estimate <= allowed)
+            is_sharper = values.greek_estimates[GAMMA] < best.greek_estimates[GAMMA, rows]
+            better |= (lacks_greeks | is_sharper) & (values.estimate <= allowed)
             better &= lacks_greeks | ~np.isnan(values.d_x)
         if np.count_nonzero(better) < len(rows):
             rows, values = rows[better], values.take(better)

@@ -16,6 +16,7 @@ from heston_rb.engines.rb.model_file import MODEL
 from heston_rb.finance.parameters import HestonParameters
 from heston_rb.finance.results import PriceResult, with_contracts
 from heston_rb.pricing.dispatch import OnError, Options, price_order
+from heston_rb.pricing.greek_doubts import warn_of_doubtful_greeks
 from heston_rb.pricing.prepared import Prepared, takes_terms
 
 DEFAULT_MODEL = Path(__file__).with_name("default.hrb")
@@ -85,6 +86,8 @@ class Model:
         prepared = Prepared.of_terms(terms)
         order = prepared.with_parameters(parameters)
         result = price_order([self._engine], order, Options(None, greeks, implied_vol, errors))
+        if greeks:
+            warn_of_doubtful_greeks(order.batch, result)
         return with_contracts(result, prepared.described(order.batch.dynamics))
 
     def info(self) -> dict[str, Any]:

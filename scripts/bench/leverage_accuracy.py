@@ -40,9 +40,9 @@ def _model(chain: str, mixing: float) -> hr.HestonSLV:
     return hr.HestonSLV(heston=heston, leverage=hr.Leverage(leverage.times, spots, leverage.values))
 
 
-def _case(kind: str, number: int) -> tuple[hr.HestonSLV, dict[str, Any]]:
+def case_of(kind: str, number: int, seed: int = SEED) -> tuple[hr.HestonSLV, dict[str, Any]]:
     """The chains take turns. The first spot is the fit's own, where L bends most."""
-    random = np.random.default_rng([SEED, KINDS.index(kind), number])
+    random = np.random.default_rng([seed, KINDS.index(kind), number])
     chain = list(CHAINS)[number % len(CHAINS)]
     model = _model(chain, 1.0 if number < len(CHAINS) else float(random.choice([0.6, 0.3])))
     maturity = float(np.exp(random.uniform(np.log(0.03), np.log(2.0))))
@@ -72,19 +72,23 @@ def _case(kind: str, number: int) -> tuple[hr.HestonSLV, dict[str, Any]]:
     return model, terms | own_terms.get(kind, {})
 
 
+def in_company(kind: str, is_shared: bool, terms: dict[str, Any]) -> dict[str, Any]:
+    """The terms of the book whose first row is this contract."""
+    if is_shared:
+        return terms | {"strike": terms["strike"] * CHAIN_STRIKES}
+    if "surface" not in kind:
+        return terms
+    strikes = terms["strike"] * np.array([1, 0.8, 1.2])
+    return terms | {"strike": strikes, "maturity": terms["maturity"] * np.array([1, 0.1, 2])}
+
+
 def judged(kind: str, is_shared: bool, number: int) -> Array:
     """For each spot: the distance from the judge, the estimate, and the judge's own doubt."""
-    model, terms = _case(kind, number)
+    model, terms = case_of(kind, number)
     verdict, strike = judges.finite_elements(model, terms), terms["strike"]
-    company = {}
-    if "surface" in kind:
-        company = {"strike": strike * np.array([1, 0.8, 1.2]), "maturity": terms["maturity"]}
-        company["maturity"] *= np.array([1, 0.1, 2])
-    if is_shared:
-        company = {"strike": strike * CHAIN_STRIKES}
-    rows = []
+    book, rows = in_company(kind, is_shared, terms), []
     for spot, price, doubt in zip(terms["spot"], *verdict, strict=True):
-        ours = hr.price(model, engine="spectral", **terms | company | {"spot": spot})
+        ours = hr.price(model, engine="spectral", **book | {"spot": spot})
         unit = 1.0 if kind == "Digital" else strike
         found, estimate = np.ravel(ours.price)[0], np.ravel(ours.error_estimate)[0]
         rows.append([abs(found / unit - price), estimate / unit, doubt])

@@ -145,32 +145,34 @@ def judged_price(case: Case, tolerance: float = _JUDGE_TOLERANCE) -> tuple[float
     return float(found.price), float(found.error_estimate)
 
 
-def arithmetic_asian(
-    parameters: hr.HestonParameters, terms: Terms, tolerance: float = _JUDGE_TOLERANCE
-) -> tuple[float, float]:
-    """By Vecer's change of numeraire, for fixings that are all to come.
+def asian_as_a_call(
+    parameters: hr.HestonParameters, terms: Terms
+) -> tuple[hr.HestonParameters, Terms, float]:
+    """Vecer's change of numeraire, for fixings that are all to come; and their mean's forward.
 
     Take what a put still lacks of its strike, in units of the spot. That is a martingale under
-    another Heston model, and drops by a fixed amount at each fixing. So the put is a call on a
-    stock with cash dividends, which the spectral engine prices.
+    another Heston model, and drops by a fixed amount at each fixing. So the undiscounted put is a
+    call on a stock with cash dividends.
     """
     v0, kappa, theta, sigma, rho = (float(value) for value in vars(parameters).values())
     speed, times = kappa - rho * sigma, np.asarray(terms["fixing_times"])
     other = hr.HestonParameters(
         v0=v0, kappa=speed, theta=kappa * theta / speed, sigma=sigma, rho=-rho
     )
-    carry, discount = terms["rate"] - terms["dividend"], np.exp(-terms["rate"] * terms["maturity"])
-    forwards = terms["spot"] * np.exp(carry * times) / len(times)
-    put = hr.price(
-        other,
-        type="call",
-        spot=terms["strike"],
-        strike=forwards[-1],
-        maturity=times[-1],
-        rate=0.0,
-        cash_dividends=list(zip(times[:-1], forwards[:-1], strict=True)),
-        engine="spectral",
-        tolerance=tolerance * len(times),
-    )
-    parity = (forwards.sum() - terms["strike"]) * (terms["type"] == "call")
+    forwards = terms["spot"] * np.exp((terms["rate"] - terms["dividend"]) * times) / len(times)
+    call: Terms = {"type": "call", "spot": terms["strike"], "strike": forwards[-1], "rate": 0.0}
+    call["maturity"] = times[-1]
+    call["cash_dividends"] = list(zip(times[:-1], forwards[:-1], strict=True))
+    return other, call, float(forwards.sum())
+
+
+def arithmetic_asian(
+    parameters: hr.HestonParameters, terms: Terms, tolerance: float = _JUDGE_TOLERANCE
+) -> tuple[float, float]:
+    """The price and its doubt, by the spectral engine on `asian_as_a_call`."""
+    other, call, forward = asian_as_a_call(parameters, terms)
+    tolerance *= len(terms["fixing_times"])
+    put = hr.price(other, **call, engine="spectral", tolerance=tolerance)
+    discount = np.exp(-terms["rate"] * terms["maturity"])
+    parity = (forward - terms["strike"]) * (terms["type"] == "call")
     return float(discount * (put.price + parity)), float(discount * put.error_estimate)

@@ -25,7 +25,7 @@ typedef struct {
     int digital;
     /* Trapezoidal sums by Valuation field, and of the terms' magnitudes for the value and for D_XX. */
     double sums[ALL_FIELDS], magnitude, gamma_magnitude;
-    double last_value, last_gamma, change;
+    double last_value, last_gamma, change, gamma_change;
     int value_settled, gamma_settled;
 } Row;
 
@@ -185,8 +185,8 @@ static void integrate_group(const Rule *rule, const double *heston, Row *rows, S
             double gamma = row->sums[D_XX], allowed = fmax(rule->gamma_tolerance, rule->tolerance) * (1 + fabs(gamma));
             row->change = fabs(row->sums[VALUE] - row->last_value);
             row->value_settled = row->change <= rule->tolerance + rule->full_accuracy * row->magnitude;
-            row->gamma_settled = derivatives != ALL_DERIVATIVES ||
-                                 fabs(gamma - row->last_gamma) + DBL_EPSILON * row->gamma_magnitude <= allowed;
+            row->gamma_change = fabs(gamma - row->last_gamma) + DBL_EPSILON * row->gamma_magnitude;
+            row->gamma_settled = derivatives != ALL_DERIVATIVES || row->gamma_change <= allowed;
             open -= row->value_settled && row->gamma_settled;
         }
     }
@@ -225,6 +225,8 @@ static int write_row(const Rule *rule, const Row *row, Size fields, Size count, 
     double tail = rule->negligible * rule->tolerance;
     out[VALUE * count] = 1 + row->sums[VALUE];
     out[ESTIMATE * count] = 2 * DBL_EPSILON * (1 + row->magnitude) * (2 + fabs(row->x)) + tail + (exact ? 0 : row->change);
+    if (fields > PLAIN_FIELDS)
+        out[CONVEXITY_ESTIMATE * count] = row->gamma_change;
     return out[ESTIMATE * count] <= rule->tolerance && (fields == PLAIN_FIELDS || !isnan(out[D_X * count]));
 }
 

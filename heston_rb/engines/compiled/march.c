@@ -32,6 +32,8 @@ typedef struct {
     Size mixed, map_terms;
     const double *leverage, *leverage_slopes;
     int is_transposed;
+    /* Whether the records have the rate of change in time. */
+    int reads_time;
     const double *bands, *couplings, *program, *obstacle, *map_weights, *map_mixing, *map_offsets, *readout;
     const double *share_above, *kink_quadrature;
     const Py_ssize_t *map_first, *map_sources;
@@ -52,7 +54,7 @@ INLINE March from_column(const March *p, Size column)
     rest.state += column * column_size(p);
     rest.saved += column * column_size(p);
     rest.multiplier += column * column_size(p);
-    rest.right += column * p->n * p->m * (p->fields > 1);
+    rest.right += column * p->n * p->m * p->reads_time;
     rest.obstacle += column * p->n;
     return rest;
 }
@@ -466,9 +468,9 @@ VECTORISED static void remap(const March *p, Size map)
     memset(p->multiplier, 0, p->mixed * column_size(p) * sizeof(double));
 }
 
-INLINE Size line_count(const March *p) { return p->is_transposed ? p->fields : p->fields + 1 + (p->fields > 1); }
+INLINE Size line_count(const March *p) { return p->is_transposed ? p->fields : p->fields + 1 + p->reads_time; }
 
-/* Reads each field. Backwards, the value's slope in v0 follows, and with tangents that in time. */
+/* Reads each field. Backwards, the value's slope in v0 follows, and if asked that in time. */
 VECTORISED static void record(const March *p, double length, double *lines)
 {
     Size m = p->m;
@@ -478,7 +480,7 @@ VECTORISED static void record(const March *p, double length, double *lines)
         return;
     for (Size i = 0; i < p->n; i++)
         lines[p->fields * p->n + i] = dot(p->state + i * m, p->readout + m, m);
-    for (Size i = 0; p->fields > 1 && i < p->n; i++)
+    for (Size i = 0; p->reads_time && i < p->n; i++)
         lines[(p->fields + 1) * p->n + i] = (lines[i] - dot(p->right + i * m, p->readout, m)) / length;
 }
 
@@ -504,14 +506,15 @@ static int comes_back(const March *p, const double *step, const double *earlier)
 INLINE void advance(const March *p, Size m, Size count, const double *step)
 {
     Size size = p->n * m;
-    if (count > 1 && p->fields == 1) {
+    int keeps_right = step[RECORD] && p->reads_time;
+    if (count > 1 && p->fields == 1 && !keeps_right) {
         sized_solve_tile(p, count, p->state, size, step);
         return;
     }
     for (Size column = 0; column < count; column++) {
         March own = from_column(p, column);
         /* The rate of change in time is read from the last step's right-hand side, less its multiplier. */
-        for (Size k = 0; step[RECORD] && p->fields > 1 && k < size; k++)
+        for (Size k = 0; keeps_right && k < size; k++)
             own.right[k] = step[OF_CURRENT] * own.state[k] + step[OF_SAVED] * own.saved[k];
         load_step(&own, load_of(step), 0, p->fields * size, own.state);
     }
@@ -592,7 +595,7 @@ static void lay_out(March *p, Workspace *space, Size blocks)
     p->factors = reserve(space, blocks * area);
     p->saved = reserve(space, p->columns * column_size(p));
     p->multiplier = reserve(space, p->columns * column_size(p));
-    p->right = reserve(space, p->fields > 1 ? p->columns * size : 0);
+    p->right = reserve(space, p->reads_time ? p->columns * size : 0);
     p->moved = reserve(space, (p->mixed > p->fields ? p->mixed : p->fields) * size);
     p->tile = reserve(space, TILE * size);
     p->images = reserve(space, PRODUCTS * size);
@@ -638,12 +641,13 @@ static Size check_program(Arguments *arguments, const March *p)
     return records;
 }
 
-/* (least_gain, same_length, is_transposed, bands, couplings, program, leverage, leverage_slopes,
- * obstacle, share_above, kink_quadrature, map_first, map_weights, map_sources, map_mixing, map_offsets,
- * readout, state, history) */
+/* (least_gain, same_length, reads_time, is_transposed, bands, couplings, program, leverage,
+ * leverage_slopes, obstacle, share_above, kink_quadrature, map_first, map_weights, map_sources,
+ * map_mixing, map_offsets, readout, state, history) */
 static void read_march(Arguments *a, March *p)
 {
-    p->least_gain = next_number(a), p->same_length = next_number(a), p->is_transposed = next_number(a) != 0;
+    p->least_gain = next_number(a), p->same_length = next_number(a);
+    p->reads_time = next_number(a) != 0, p->is_transposed = next_number(a) != 0;
     Py_ssize_t bands[] = {ORDERS, ANY, ANY}, couplings[] = {ANY, PRODUCTS, ANY, ANY};
     Py_ssize_t program[] = {ANY, STEP_ENTRIES};
     p->bands = next_array(a, "bands", DOUBLES, 3, bands);

@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-enum { INTERFACE = 9 };
+enum { INTERFACE = 10 };
 
 static const struct {
     const char *formats;

@@ -102,7 +102,7 @@ def read_tables(tables: Array, place: Indices, at: GridStencils) -> Valuation:
     """Interpolate `tables[field, place, t, x]`.
 
     One field gives values. Seven give Greeks: the value, and its derivatives by v0, kappa, theta,
-    sigma, rho and the rate.
+    sigma, rho and the rate. The first two give the four main ones.
     """
     fields, _, times, width = tables.shape
     rows = (at.t_nodes + place[:, None] * times) * width
@@ -112,7 +112,7 @@ def read_tables(tables: Array, place: Indices, at: GridStencils) -> Valuation:
     values = np.einsum("fnx,nx->fn", along_x, at.x_weights[0])
     result.value = values[0]
     if fields > 1:
-        result.set_by(("v0", *DIRECTION_NAMES), values[1:])
+        result.set_by(("v0", *DIRECTION_NAMES)[: fields - 1], values[1:])
         result.d_x = np.vecdot(along_x[0], at.x_weights[1])
         result.d_xx = np.vecdot(along_x[0], at.x_weights[2])
         ageing = np.einsum("ntx,nt->nx", local[0], at.t_weights[1])
@@ -121,10 +121,13 @@ def read_tables(tables: Array, place: Indices, at: GridStencils) -> Valuation:
 
 
 def read_nodal(
-    grid: Grid, fields: Array, t: Array, x: Array, v: Array, digital: Mask | None = None
+    grid: Grid, fields: Array, t: Array, x: Array, v: Array, digital: Mask | None = None, derivatives: bool = False
 ) -> Valuation:
-    """Interpolate `fields[field, t, x, v]`: the value, and perhaps its five derivatives."""
-    derivatives = len(fields) > 1
+    """Interpolate `fields[field, t, x, v]`: the value, and perhaps its five tangents.
+
+    Without those, `derivatives` are only the four main Greeks.
+    """
+    derivatives |= len(fields) > 1
     result = Valuation.unproved(len(x), derivatives, HESTON_NAMES)
     for rows in groups(v):
         nodes, weights = grid.v.locate(v[rows[:1]], int(derivatives))

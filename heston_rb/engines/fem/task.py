@@ -16,6 +16,7 @@ from heston_rb.engines.fem.design import Resolution, Scope, design
 from heston_rb.engines.fem.heston import LeverageCoefficient, heston_problem
 from heston_rb.engines.fem.march import March
 from heston_rb.engines.protocol import Request
+from heston_rb.engines.rules.greek_aims import greek_aims, greek_units
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.timegrid import TimeGrid
 from heston_rb.method.truth.discretisation import Truth
@@ -28,6 +29,8 @@ _REFINEMENT, _MOST_REFINEMENTS = 1.5, 2
 # The estimate is this multiple of the last change, and at least the floor. Below 2 it would fail
 # for an error of first order, which a refinement by 1.5 lowers by a third.
 _SAFETY, _FLOOR = 3.0, 2e-8
+# The same for a Greek, whose changes at the neighbours are the larger already.
+_GREEK_SAFETY = 2.0
 # A difference can vanish by accident at one point, so these neighbours count too, in cells.
 _NEIGHBOURS = np.array([[0.0], [-3.0], [-1.5], [1.5], [3.0]])
 # The most time steps in the first solve. Beyond them a price would take hours.
@@ -49,8 +52,8 @@ class Task:
     digital: Mask | None = None
     forward: bool = False
 
-    def read(self, grid: Grid, fields: Array, x: Array) -> Valuation:
-        return read_nodal(grid, fields, self.maturity, x, self.v0, self.digital)
+    def read(self, grid: Grid, fields: Array, x: Array, derivatives: bool = False) -> Valuation:
+        return read_nodal(grid, fields, self.maturity, x, self.v0, self.digital, derivatives)
 
     def scope(self) -> Scope:
         contract, line = self.contract, self.contract.timeline
@@ -101,20 +104,33 @@ def estimated(task: Task, request: Request, comm: Any) -> Valuation:
     around = np.clip(task.x + _NEIGHBOURS * cells, grid.x.nodes[0], grid.x.nodes[-1])
 
     def nearby() -> Array:
-        return np.array([task.read(grid, fields[:1], x).value for x in around])
+        """The value, and any main Greeks, by (neighbour, quantity, row)."""
+        found = [task.read(grid, fields[:1], x, request.with_derivatives) for x in around]
+        if not request.with_derivatives:
+            return np.array([[own.value] for own in found])
+        vegas = (2 * np.sqrt(task.v0) * own.by("v0") for own in found)
+        return np.array([[own.value, *own.main_greeks(next(vegas))] for own in found])
 
-    before = nearby()
+    before, units = nearby(), greek_units(np.maximum(task.v0, affine.named(task.operator).theta), task.maturity)
     for _ in range(_MOST_REFINEMENTS):
         grid, fields = solve_task(task, resolution, request.with_derivatives, comm)
         after = nearby()
-        estimate = _SAFETY * np.abs(after - before).max(axis=0) + _FLOOR
-        if estimate.max() < request.tolerance:
+        changes = np.abs(after - before).max(axis=0)
+        estimate = _SAFETY * changes[0] + _FLOOR
+        is_met = estimate.max() < request.tolerance
+        if request.with_derivatives:
+            of_greeks = _GREEK_SAFETY * changes[1:] + _FLOOR * units
+            sizes = np.abs(after[:, 1:]).max(axis=0)
+            is_met &= (of_greeks <= greek_aims(sizes, units, request.tolerance)).all()
+        if is_met:
             break
         before, resolution = after, _scaled(resolution, _REFINEMENT)
     if not np.isfinite(estimate).all():
         raise SolverError("the finite element solution is not finite for these parameters")
     result = task.read(grid, fields, task.x)
     result.estimate = estimate
+    if request.with_derivatives:
+        result.greek_estimates = of_greeks
     return result
 
 

@@ -22,7 +22,7 @@ from heston_rb.engines.protocol import Derivatives
 from heston_rb.engines.rules.parity import Forwards
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.parameters import HESTON_NAMES, LEAST_KAPPA, Heston, total_variance
-from heston_rb.finance.valuation import Valuation
+from heston_rb.finance.valuation import DECAY, GAMMA, VEGA, Valuation
 
 # A change this small between two steps means that only round-off is left.
 FULL_ACCURACY = 1e-13
@@ -134,7 +134,7 @@ def integrate(
         is_doubtful = compiled.kernels.integrate(
             *rule, derivatives, other_side, dynamics.table, dynamics.index, *forwards, result.table
         )
-        return result, bool(is_doubtful)
+        return _with_greek_estimates(result, dynamics, forwards), bool(is_doubtful)
     if added_variance is None:
         compiled.warn_of_fallback()
         added_variance = np.zeros(len(forwards.x))
@@ -145,7 +145,22 @@ def integrate(
         result.put(rows, _refined_sums(rule, contours[:, rows], forwards.take(rows), derivatives))
     result.value += 1.0
     result.indicator_and_bounds = np.nan
-    return result, True
+    return _with_greek_estimates(result, dynamics, forwards), True
+
+
+def _with_greek_estimates(sums: Valuation, dynamics: Dynamics, forwards: Forwards) -> Valuation:
+    """Spreads the estimate of `d_xx`, whose terms have a factor u^2, to the other Greeks.
+
+    That factor is about |u| for `d_x`. It is at most about u^2 T / 2 for v0, and u^2 / 2 times the
+    variance for the maturity.
+    """
+    if sums.with_derivatives:
+        of_greeks, heston = sums.greek_estimates, dynamics.by_row
+        of_greeks[:] = of_greeks[GAMMA] + sums.estimate
+        of_greeks[GAMMA] *= 2
+        of_greeks[VEGA] *= np.sqrt(heston.v0) * forwards.maturity
+        of_greeks[DECAY] *= heston.v0 + heston.theta
+    return sums
 
 
 def _contour_angles(
@@ -183,7 +198,7 @@ def _refined_sums(
     nodes = step * np.arange(count, dtype=float)
     sums, magnitudes = _Integrand(rule, contours, forwards, nodes, bool(derivatives)).sums(weights)
     magnitude, gamma_magnitude = magnitudes
-    change = np.zeros(len(forwards.x))
+    change, gamma_change = np.zeros((2, len(forwards.x)))
     gamma_settled: Mask = np.ones(len(change), dtype=bool)
     rows = np.arange(len(change))
     for _ in range(rule.halvings):
@@ -201,10 +216,11 @@ def _refined_sums(
             magnitudes[:, rows] += added.magnitudes
         sums.put(rows, fine)
         change[rows] = np.abs(fine.value - coarse.value)
+        if derivatives:
+            gamma_change[rows] = np.abs(fine.d_xx - coarse.d_xx) + _EPSILON * gamma_magnitude[rows]
         if derivatives == Derivatives.ALL:
             allowed = max(rule.gamma_tolerance, rule.tolerance) * (1 + np.abs(fine.d_xx))
-            noise = _EPSILON * gamma_magnitude[rows]
-            gamma_settled[rows] = np.abs(fine.d_xx - coarse.d_xx) + noise <= allowed
+            gamma_settled[rows] = gamma_change[rows] <= allowed
         value_settled = change[rows] <= rule.tolerance + rule.full_accuracy * magnitude[rows]
         rows = rows[~(value_settled & gamma_settled[rows])]
         if not len(rows):
@@ -215,6 +231,8 @@ def _refined_sums(
     round_off = 2 * _EPSILON * (1 + magnitude) * (2 + np.abs(forwards.x))
     sums.estimate = round_off + rule.negligible * rule.tolerance + np.where(exact, 0.0, change)
     sums.derivatives[:, ~gamma_settled] = np.nan
+    if derivatives:
+        sums.greek_estimates[GAMMA] = gamma_change
     return sums
 
 

@@ -11,6 +11,7 @@ from heston_rb.engines.equation.fixed_logs import FixedLogs, forward_start, geom
 from heston_rb.engines.fourier.contour import FULL_ACCURACY, integrate
 from heston_rb.engines.protocol import BEYOND_FEM, Cost, Engine, Policy, Request
 from heston_rb.engines.rules.differences import Bumps
+from heston_rb.engines.rules.greek_aims import units_of
 from heston_rb.engines.rules.parity import MULTIPLES, Forwards, european_valuation
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dynamics import Dynamics
@@ -25,7 +26,7 @@ _ROWS_PER_THREAD = 1000
 _KAPPA = HESTON_NAMES.index("kappa")
 # An integral that is this close to a coarser one is left with round-off.
 _TOLERANCE = 1e-9
-_BUMPS = Bumps(1e-3)
+_BUMPS, _ROUND_OFF = Bumps(1e-3), 1e-15
 
 
 class FourierEngine(Engine):
@@ -124,7 +125,12 @@ def fixings_valuation(batch: Batch, request: Request) -> Valuation:
     result = Valuation.unproved(len(batch), request.with_derivatives, batch.dynamics.names)
     result.value, result.estimate = _prices(batch)
     if request.with_derivatives:
-        _BUMPS.fill(result, batch, lambda moved: _prices(moved)[0])
+        found = _BUMPS.differences(batch, lambda moved: _prices(moved)[0])
+        result.derivatives = found.derivatives
+        # The integral's error is smooth in the inputs, and its rounding is not.
+        smooth = result.estimate * units_of(batch)
+        rounding = _ROUND_OFF * (batch.contracts.scale + result.value) * found.gains
+        result.greek_estimates = np.abs(found.bump_errors) + smooth + rounding
         size = np.maximum(batch.contracts.scale, result.value)
         has_settled = result.estimate <= 10 * _TOLERANCE * size
         result.derivatives[:, ~has_settled] = np.nan

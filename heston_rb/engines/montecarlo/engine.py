@@ -10,16 +10,14 @@ from heston_rb.base.ranks import shared_map
 from heston_rb.base.threads import thread_map
 from heston_rb.engines import compiled
 from heston_rb.engines.montecarlo.brownian import Bridge
-from heston_rb.engines.montecarlo.claims import ClaimConstants
+from heston_rb.engines.montecarlo.greeks import add_greeks
 from heston_rb.engines.montecarlo.random_bits import random_bits
-from heston_rb.engines.montecarlo.refinement import Aim, Effort, RefinedPrices, Refinement, work
+from heston_rb.engines.montecarlo.refinement import Aim, RefinedPrices, Refinement
 from heston_rb.engines.montecarlo.reused_effort import refine_as_today
-from heston_rb.engines.montecarlo.sampler import FIRST_POINTS, Sampler
 from heston_rb.engines.montecarlo.sharing import PathGroup, shared_groups
 from heston_rb.engines.montecarlo.steps import PathModel, Steps, step_for_paths
 from heston_rb.engines.montecarlo.walk import walk
 from heston_rb.engines.protocol import Engine, Policy, Request
-from heston_rb.engines.rules.differences import Bumps
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.features import EARLY_EXERCISE, KNOWN
 from heston_rb.finance.leverage import LeveragedLaw
@@ -29,11 +27,6 @@ from heston_rb.finance.valuation import Valuation
 # The cap on a price's work with its last steps. It takes some seconds, and twice as much would
 # lower the noise by only 30%.
 MOST_WORK = 2**29
-# A step of the variance jumps where it changes its form, so bumps must not be small.
-_BUMPS = Bumps(0.05)
-# Each of the Greeks' prices takes at most this share of the cap on work, and at least so many
-# points: a control that serves the price well does less for its derivatives.
-_GREEKS_SHARE, _GREEKS_POINTS = 1 / 16, 8 * FIRST_POINTS
 # A block has about so many steps of single paths, and a multiple of so many paths.
 _SIMULATED_STEPS, _VECTOR = 2**17, 16
 
@@ -63,8 +56,7 @@ class MonteCarloEngine(Engine):
         result.value = np.maximum(found.value, 0.0) * c.scale
         result.estimate = found.estimate * c.scale
         if request.with_derivatives:
-            efforts = list(map(_for_greeks, found.efforts))
-            _BUMPS.fill(result, batch, partial(_price_again, efforts, found.slope))
+            add_greeks(result, batch, found, aim)
         return result
 
 
@@ -73,35 +65,6 @@ def _refine(c: Contracts, aim: Aim, group: PathGroup) -> RefinedPrices:
     refinement = Refinement(c, group, aim, np.arange(count))
     refinement.run(np.ones(count, dtype=bool))
     return refinement.found
-
-
-def _for_greeks(effort: Effort) -> Effort:
-    points = max(effort.points, _GREEKS_POINTS)
-    while points > FIRST_POINTS and work(effort.counts, points) > _GREEKS_SHARE * MOST_WORK:
-        points //= 2
-    return effort._replace(points=points)
-
-
-def _price_again(efforts: list[Effort], slopes: Array, batch: Batch) -> Array:
-    """Prices in another market, with each row's own steps, random numbers and control."""
-
-    def of_group(group: PathGroup) -> Array:
-        claims, rows = group.claims(batch.contracts), group.rows
-        values = ClaimConstants(
-            *np.concatenate([claim.constants for claim in claims], axis=1)
-        ).offset
-        own = [efforts[row] for row in rows.tolist()]
-        for effort in dict.fromkeys(own):
-            chosen = np.array([other == effort for other in own])
-            sampler = Sampler(group.model, claims, np.array(effort.counts), with_coarse=False)
-            ((payoffs, controls, *_),) = sampler.sums(0, effort.points, chosen).mean(axis=3)
-            values[chosen] += (payoffs - slopes[rows[chosen]] * controls) / effort.points
-        return values
-
-    groups, prices = shared_groups(batch), np.empty(len(batch))
-    for group, values in zip(groups, shared_map(of_group, groups), strict=True):
-        prices[group.rows] = values
-    return np.asarray(prices * batch.contracts.scale)
 
 
 def simulate_paths(model: PathModel, times: Array, count: int, seed: int) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from heston_rb.finance.contracts import Contracts
 #
 # Student's t for the replicates, less their mean and the control's slope. It is that of 99.5%,
 # because a row tends to stop when its spread is low by chance, which leaves about 99%.
-_QUANTILE = 3.326
+QUANTILE = 3.326
 # The bias counts as this multiple of the change from steps twice as long. At first order it would
 # be 1; this allows for a lower order, and for the noise in that change.
 _BIAS_PER_CHANGE = 2.0
@@ -56,23 +56,20 @@ class Estimates(NamedTuple):
     @classmethod
     def of(cls, sums: Array, points: int, constants: ClaimConstants, is_first_order: bool) -> Self:
         """The estimates from a `Sampler`'s sums over both its walks."""
-        (payoffs, controls, events, tails), (coarse, coarse_controls, *_) = sums / points
+        payoffs, controls, events, tails = sums[0] / points
         centred = controls - controls.mean(axis=1, keepdims=True)
         best = (payoffs * centred).sum(axis=1) / ((centred**2).sum(axis=1) + 1e-300)
         slope = best.clip(constants.least_slope, constants.most_slope)
-        prices = payoffs - slope[:, None] * controls
-        changes = prices - (coarse - slope[:, None] * coarse_controls)
-        prices += _EXTRAPOLATION * is_first_order * changes
-        biases = (_LEFT_PER_CHANGE if is_first_order else _BIAS_PER_CHANGE) * changes
+        prices, biases = replicates(sums / points, slope, is_first_order)
         value = constants.offset + prices.mean(axis=1)
 
         paths, share = REPLICATES * points, events.mean(axis=1)
         rarer = paths * np.minimum(share, 1 - share).clip(0)
         unmet = _UNMET / paths * constants.stake / (1 + (rarer / _FEW_EVENTS) ** 2)
         shortfall = _PER_SHORTFALL * np.abs(tails.mean(axis=1))
-        noise = _QUANTILE * _standard_error(prices) + unmet + shortfall
+        noise = QUANTILE * standard_error(prices) + unmet + shortfall
         floor = _ROUND_OFF * (1 + np.abs(value))
-        return cls(value, noise, np.abs(biases.mean(axis=1)), _standard_error(biases), floor, slope)
+        return cls(value, noise, np.abs(biases.mean(axis=1)), standard_error(biases), floor, slope)
 
     @property
     def total(self) -> Array:
@@ -84,9 +81,17 @@ class Estimates(NamedTuple):
         return self.bias - 2 * self.bias_noise
 
 
-def _standard_error(replicates: Array) -> Array:
-    centred = replicates - replicates.mean(axis=1, keepdims=True)
-    return np.asarray(np.sqrt((centred**2).sum(axis=1) / (REPLICATES - 2) / REPLICATES))
+def replicates(means: Array, slope: Array, is_first_order: bool) -> Array:
+    """Each replicate's price less the offset, and the bias of its steps: (2, row, replicate)."""
+    prices, coarse = means[:, 0] - slope[:, None] * means[:, 1]
+    changes = prices - coarse
+    bias_per_change = _LEFT_PER_CHANGE if is_first_order else _BIAS_PER_CHANGE
+    return np.array([prices + _EXTRAPOLATION * is_first_order * changes, bias_per_change * changes])
+
+
+def standard_error(samples: Array, axis: int = 1) -> Array:
+    """Of the mean over the replicates, which lie along this axis."""
+    return np.asarray(samples.std(axis=axis, ddof=2) / np.sqrt(REPLICATES))
 
 
 class Aim(NamedTuple):

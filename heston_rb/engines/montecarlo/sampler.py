@@ -23,12 +23,8 @@ _BLOCK_STEPS, _BLOCK_POINTS, _BLOCKS_AT_ONCE = 2**18, 1024, 32
 class Sampler:
     """Sums claims over a coarse walk of `counts` steps in each period, and one twice as fine."""
 
-    def __init__(
-        self, model: PathModel, claims: Sequence[Claim], counts: Indices, with_coarse: bool = True
-    ) -> None:
-        self._claims, self._steps = claims, [Steps(model, 2 * counts)]
-        if with_coarse:
-            self._steps.append(Steps(model, counts))
+    def __init__(self, model: PathModel, claims: Sequence[Claim], counts: Indices) -> None:
+        self._claims, self._steps = claims, [Steps(model, 2 * counts), Steps(model, counts)]
         self._bridge = Bridge.over(self._steps[0].times)
         self._starts = np.cumsum([0, *(len(claim.constants.offset) for claim in claims)])
 

@@ -5,10 +5,11 @@ import numpy as np
 from heston_rb.base.archive import Archive
 from heston_rb.base.arrays import Array, groups
 from heston_rb.base.threads import one_thread
-from heston_rb.engines.protocol import Cost, Engine, Policy, Request
+from heston_rb.engines.protocol import Cost, Derivatives, Engine, Policy, Request
 from heston_rb.engines.rb.barrier import barrier_unit, knock_out, operators_of
 from heston_rb.engines.rb.coverage import ELSEWHERE, covered_features, refuse_uncovered
 from heston_rb.engines.rb.european import EuropeanPatches
+from heston_rb.engines.rb.greek_estimates import greek_estimates
 from heston_rb.engines.rb.premium import Premium
 from heston_rb.engines.rules.parity import Extent, Parity, european_valuation
 from heston_rb.engines.rules.styles import by_style
@@ -30,6 +31,7 @@ class ReducedEngine(Engine):
     # An estimate above this share of the time value spoils implied vols and the signs of Greeks.
     policy = Policy(
         time_value_share=0.01,
+        passes_on_poor_greeks=True,
         cost=Cost(per_set=50, per_expiry=0, per_row=0.26),
         cost_with_derivatives=Cost(per_set=290, per_expiry=1.3, per_row=1.2),
     )
@@ -63,7 +65,11 @@ class ReducedEngine(Engine):
         return np.asarray(strikes)
 
     def evaluate(self, batch: Batch, request: Request) -> Valuation:
-        return by_style(batch, request, self._european, self._path_dependent)
+        result = by_style(batch, request, self._european, self._path_dependent)
+        if request.derivatives == Derivatives.ALL:
+            degree = self.archive.header["config"]["truth"]["degree"]
+            result.greek_estimates += greek_estimates(batch, result.estimate, degree)
+        return result
 
     def _european(self, batch: Batch, request: Request) -> Valuation:
         return european_valuation(batch, request, self.european.unit_put)

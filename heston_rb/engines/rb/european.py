@@ -14,11 +14,12 @@ from heston_rb.base.ranks import shared_map
 from heston_rb.engines.equation import affine
 from heston_rb.engines.protocol import Derivatives, Request
 from heston_rb.engines.rb.certificate import Certificate
+from heston_rb.engines.rb.greek_estimates import finest_scale
 from heston_rb.engines.rb.patch import Patch
 from heston_rb.engines.rb.query import Query
 from heston_rb.engines.rules.parity import Forwards
 from heston_rb.finance.dynamics import Dynamics
-from heston_rb.finance.parameters import HESTON_NAMES, Heston, total_variance
+from heston_rb.finance.parameters import HESTON_NAMES, Heston
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.box import nearest_box
 from heston_rb.method.spaces.interpolation import lagrange_weights
@@ -173,10 +174,7 @@ def _unscale(
 def _spacing(query: Query) -> Array:
     """The wide stencil's step: a share of the log-spot's deviation or its analytic strip."""
     mu, v0 = affine.named(query.operators[query.place]), query.v0[query.place]
-    deviation = np.sqrt(total_variance(Heston(v0, mu.kappa, mu.theta, mu.sigma, mu.rho), query.t))
-    variance = v0 + mu.kappa * mu.theta * query.t
-    strip = variance * np.sqrt(1 - mu.rho**2) / np.maximum(mu.sigma, 1e-9)
-    return np.asarray(_SHARE * np.minimum(deviation, strip))
+    return _SHARE * finest_scale(Heston(v0, mu.kappa, mu.theta, mu.sigma, mu.rho), query.t)
 
 
 def steady_curvature(patch: Patch, query: Query, values: Valuation) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from heston_rb.base.arrays import Mask
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.protocol import Request
+from heston_rb.engines.rules.greek_aims import greek_units
 from heston_rb.engines.rules.styles import Evaluate
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.leverage import highest_leverage, leverage_at
@@ -26,6 +27,8 @@ from heston_rb.finance.valuation import Valuation
 LEAST_DEVIATION = 1e-4
 # The estimate looks for kinks and barriers this many standard deviations to either side.
 _DEVIATIONS = 4.0
+# A second difference below this is rounding, and no kink.
+_ROUNDING = 1e-13
 # A complex step differentiates exactly, with no subtraction.
 COMPLEX_STEP = 1e-30j
 
@@ -99,6 +102,10 @@ def _limit(
         result.d_rate = by_rate.value.imag / COMPLEX_STEP.imag
         by_maturity = _follow(contract, spot, delay=COMPLEX_STEP)
         result.d_maturity = by_maturity.value.imag / COMPLEX_STEP.imag
+        units = greek_units(deviation**2 / maturity, maturity)[:, 0]
+        # Away from kinks the limit errs no faster than the payoff changes.
+        smooth = rare_moves + 1e-15 * (1 + abs(value))
+        result.greek_estimates[:, 0] = greek_units(1.0, maturity)[:, 0] * smooth + units * kink * (kink > _ROUNDING)
         if contract.leverage and convexity:
             # Those by the variance would need L along the path.
             result.derivatives = np.nan

@@ -14,7 +14,7 @@ from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch, Contracts
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.payoffs import PAYOFF_LINES
-from heston_rb.finance.valuation import Valuation
+from heston_rb.finance.valuation import DECAY, DELTA, GAMMA, Valuation
 
 _ROUND_OFF = 4 * float(np.finfo(float).eps)
 
@@ -163,6 +163,11 @@ def _apply_parity(
         result.d_rate = c.maturity * (result.d_x - value)
         rate, dividend = c.short_rates
         result.d_maturity += (rate - dividend) * result.d_x - rate * value
+        of_greeks = result.greek_estimates
+        of_greeks *= np.abs(parity.puts)
+        of_greeks[: GAMMA + 1] += _ROUND_OFF * np.abs(result.by_x)
+        of_greeks[DECAY] += _ROUND_OFF * np.abs(result.d_maturity)
+        of_greeks[DECAY] += np.abs(rate - dividend) * of_greeks[DELTA] + np.abs(rate) * result.estimate
     result.table *= parity.unit
 
 

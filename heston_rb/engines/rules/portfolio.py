@@ -7,6 +7,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, distinct_columns, members
 from heston_rb.engines.protocol import Extension, Request
+from heston_rb.engines.rules.greek_aims import units_of
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.payoffs import Payoff, replicate
@@ -83,7 +84,10 @@ class PayoffEngine(Extension):
         leverage = max(float((exposure / batch.contracts.spot).max()), 1.0)
         priced = self.engine.evaluate(legs, request.tightened(leverage))
         weighted = priced.times(weights)
-        weighted.estimate += misfits * (priced.value + priced.estimate)
+        of_misfits = misfits * (priced.value + priced.estimate)
+        weighted.estimate += of_misfits
+        if request.with_derivatives:
+            weighted.greek_estimates += of_misfits * units_of(legs)
         if not isinstance(self.payoff, Payoff):
             # A function is known only through samples, so nothing about it is proved.
             weighted.indicator_and_bounds = np.nan

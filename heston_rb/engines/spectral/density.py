@@ -16,7 +16,7 @@ from heston_rb.engines.spectral.variance import FIRST, SECOND, ZEROTH, VarianceG
 from heston_rb.method.spaces.interpolation import SPACE_POINTS
 
 # The fields that follow the value's tangents. Each only starts from other weights.
-STARTS = ("v0", "maturity", "slope", "bend")
+STARTS = ("slope", "bend", "v0", "maturity")
 
 
 class DensityMesh:
@@ -52,29 +52,32 @@ class DensityMarch:
         state[0] = np.outer(at_spot, at_v0)
         return state
 
-    def start_of_greeks(self, first_step: Array, leverage: Scaling) -> Array:
-        """Today's state with the fields of `STARTS`, which need the first step."""
-        (at_spot, slope, bend), (at_v0, by_v0) = self._spots.at_spot, self._grid.readout
-        state = self.start()
-        by_time = self._rate_of_change(state[0], first_step, leverage.values[int(first_step[ROW])])
-        by_spot = np.outer(slope, at_v0), np.outer(bend, at_v0)
-        state[-len(STARTS) :] = np.outer(at_spot, by_v0), by_time, *by_spot
-        return state
+    def starts_of_greeks(self, in_spot: Array, first_step: Array, leverage: Scaling) -> Array:
+        """The weights of `STARTS`. `in_spot` reads the value and its first two derivatives."""
+        (at_spot, slope, bend), (at_v0, by_v0) = in_spot, self._grid.readout
+        row = leverage.values[int(first_step[ROW])]
+        by_time = self._rate_of_change(np.outer(at_spot, at_v0), first_step, row)
+        return np.array([np.outer(slope, at_v0), np.outer(bend, at_v0), np.outer(at_spot, by_v0), by_time])
 
     def advance(self, state: Array, steps: Array, leverage: Scaling) -> Array:
         """Marches the state in place. Returns its sums over v: shape (record, field, node)."""
-        spots = self._spots
+        return self.advance_columns(state[None], steps, leverage)[:, 0]
+
+    def advance_columns(self, states: Array, steps: Array, leverage: Scaling) -> Array:
+        """Marches several states in place, to sums of shape (record, state, field, node)."""
+        spots, no_exercise = self._spots, self._spots.no_exercise
+        no_exercise = no_exercise._replace(obstacle=no_exercise.obstacle.repeat(len(states), 0))
         system = Discretisation(
             is_transposed=True,
             bands=spots.bands,
             couplings=self._couplings,
             steps=steps,
             leverage=leverage,
-            exercise=spots.no_exercise,
+            exercise=no_exercise,
             remaps=spots.remaps,
             readout=self._sums,
         )
-        return march(MarchJob(system, state[None], int(steps[:, RECORD].sum())))[0][:, 0]
+        return march(MarchJob(system, states, int(steps[:, RECORD].sum())))[0]
 
     def _rate_of_change(self, weights: Array, step: Array, leverage: Array) -> Array:
         """The transposed operator of a step, applied to these weights."""

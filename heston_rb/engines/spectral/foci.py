@@ -87,7 +87,7 @@ def find_foci(problem: Problem) -> list[Focus]:
 def density_foci(problem: Problem) -> list[Focus]:
     """The foci of a march forwards, whose density starts as a point and drifts as it widens."""
     line, first = problem.contract.timeline, problem.shortest
-    foci = [Focus.at(0.0, _DENSITY_SCALE * _sharpness(problem, first), pinned=True)]
+    foci = [Focus.at(0.0, _DENSITY_SCALE * sharpness_of(problem, first), pinned=True)]
     centres = line.growth + np.log(np.maximum(1 - problem.contract.cash.cumsum(), _LOWEST_CENTRE))
     widths = np.maximum(np.sqrt(problem.total_variance(line.ends)), problem.least_deviation)
     moved = np.flatnonzero(np.abs(centres) > widths / 2)
@@ -96,7 +96,7 @@ def density_foci(problem: Problem) -> list[Focus]:
     return foci
 
 
-def _sharpness(problem: Problem, time: float) -> float:
+def sharpness_of(problem: Problem, time: float) -> float:
     """The width over which a kink spreads from `time` back to today.
 
     Vol-of-vol leaves much of the probability near v = 0, where a kink stays sharp.
@@ -110,7 +110,7 @@ def _sharpness(problem: Problem, time: float) -> float:
 def _at_maturity(problem: Problem) -> Iterator[Focus]:
     contract = problem.contract
     last = contract.fixing_times[-1] if contract.fixing_times else problem.shortest
-    scale = _KINK_SCALE * _sharpness(problem, last)
+    scale = _KINK_SCALE * sharpness_of(problem, last)
     if contract.start_time:
         yield _after_the_start(problem)
     kinks = {contract.kink} if contract.has_kink else set()
@@ -125,7 +125,7 @@ def _after_the_start(problem: Problem) -> Focus:
     """The focus of a forward start, whose strike will lie wherever the spot is at its start."""
     before, (low, high) = problem.deviation_at(problem.contract.start_time), problem.reads
     share_after = math.sqrt(max(1 - (before / problem.deviation) ** 2, 0.0))
-    scale = _START_SCALE * max(share_after, _FINEST_SHARE) * _sharpness(problem, problem.horizon)
+    scale = _START_SCALE * max(share_after, _FINEST_SHARE) * sharpness_of(problem, problem.horizon)
     return Focus.between(low - _START_REACH * before, high + _START_REACH * before, scale)
 
 
@@ -134,8 +134,8 @@ def _among_strikes(problem: Problem) -> Iterator[Focus]:
     contract, (low, high), strikes = problem.contract, problem.reads, problem.log_strikes
     is_sampled = contract.exercise_side or contract.total_cash
     share = _SAMPLED_CHAIN_SCALE if is_sampled else _CHAIN_SCALE
-    yield _where_met(strikes, (low, high), share * _sharpness(problem, problem.shortest))
-    yield _where_met(strikes, _drifted(problem), share * _sharpness(problem, problem.horizon))
+    yield _where_met(strikes, (low, high), share * sharpness_of(problem, problem.shortest))
+    yield _where_met(strikes, _drifted(problem), share * sharpness_of(problem, problem.horizon))
     if side := contract.exercise_side:
         edges = strikes[0] + contract.exercise_edge, strikes[1] + contract.exercise_edge
         boundaries = _widened(edges, side * problem.deviation)
@@ -184,7 +184,7 @@ def _at_barriers(problem: Problem) -> Iterator[Focus]:
     contract = problem.contract
     if not (contract.barred or contract.note):
         return
-    sharpness = _sharpness(problem, problem.shortest)
+    sharpness = sharpness_of(problem, problem.shortest)
     for barrier in contract.barriers if contract.continuous else ():
         # A fat tail also means much time near v = 0, where the barrier's corner is singular.
         scale = _BARRIER_SCALE * sharpness / (1 + problem.fat_tail / _SINGULAR_TAIL)
@@ -199,13 +199,13 @@ def _at_barriers(problem: Problem) -> Iterator[Focus]:
 
 
 def _spread_by(problem: Problem, time: float) -> float:
-    return max(_sharpness(problem, time), _FINEST_SHARE * problem.deviation)
+    return max(sharpness_of(problem, time), _FINEST_SHARE * problem.deviation)
 
 
 def _along_the_way(problem: Problem, x: float) -> Iterator[Focus]:
     """Foci along the way of a feature at x, which the carry and the dividends move."""
     least, most = problem.contract.drift
-    width = min(problem.deviation, _MOVING_WIDTH * _sharpness(problem, problem.horizon))
+    width = min(problem.deviation, _MOVING_WIDTH * sharpness_of(problem, problem.horizon))
     low, high = x - most, math.log(math.exp(x) + problem.contract.total_cash) - least
     if high - low > width / 2:
         for share in _WAY_SHARES:

@@ -60,18 +60,20 @@ class MarchJob(NamedTuple):
 
     A column is one function of the spot and the variance, such as one contract's value. Its first
     field is that function, and the others are its tangents. All columns share the factors.
+    If it `reads_time`, the records have the value's derivative by the time to maturity.
     """
 
     system: Discretisation
     state: Array
     records: int
+    reads_time: bool = False
 
 
 def march(*jobs: MarchJob) -> list[Array]:
     """What each of up to four jobs reads at the steps that record.
 
     The shape is (record, column, line, node). There is a line for each field. Backwards, the
-    value's derivative by v0 follows, and with tangents that by the time to maturity. Jobs come
+    value's derivative by v0 follows, and perhaps that by the time to maturity. Jobs come
     together because it takes a thread as long to get the interpreter's lock back as to run a small
     one.
     """
@@ -80,13 +82,13 @@ def march(*jobs: MarchJob) -> list[Array]:
         compiled.warn_of_fallback()
         return [_by_scipy(job) for job in jobs]
     histories, arguments = [], list[Any]()
-    for system, state, records in jobs:
+    for system, state, records, reads_time in jobs:
         is_transposed, bands, couplings, steps, leverage, exercise, remaps, readout = system
         columns, fields, nodes, _ = state.shape
-        lines = fields if is_transposed else fields + 1 + (fields > 1)
+        lines = fields if is_transposed else fields + 1 + reads_time
         history = np.empty((records, columns, lines, nodes))
         histories.append(history)
-        arguments += (_LEAST_GAIN, _SAME_LENGTH, is_transposed, bands, couplings, steps)
+        arguments += (_LEAST_GAIN, _SAME_LENGTH, reads_time, is_transposed, bands, couplings, steps)
         arguments += (*leverage, *exercise, *remaps, readout, state, history)
     compiled.kernels.march(*arguments)
     return histories
@@ -94,14 +96,14 @@ def march(*jobs: MarchJob) -> list[Array]:
 
 def _by_scipy(job: MarchJob) -> Array:
     with one_thread():
-        return _ScipyMarch(job.system, job.state).run()
+        return _ScipyMarch(job.system, job.state, job.reads_time).run()
 
 
 class _ScipyMarch:
     """The march without compiled code, of `state[column, field, node, point]` in place."""
 
-    def __init__(self, system: Discretisation, state: Array) -> None:
-        self._system, self._state = system, state
+    def __init__(self, system: Discretisation, state: Array, reads_time: bool) -> None:
+        self._system, self._state, self._reads_time = system, state, reads_time
         self._saved, self._multiplier = np.zeros((2, *state.shape))
         self._rate_of_change = np.zeros_like(state[:, 0])
         _, _, nodes, points = state.shape
@@ -237,6 +239,6 @@ class _ScipyMarch:
         lines = [self._state @ at_v0]
         if not self._system.is_transposed:
             lines.append(self._state[:, :1] @ slope_at_v0)
-            if self._state.shape[1] > 1:
+            if self._reads_time:
                 lines.append(self._rate_of_change[:, None] @ at_v0)
         return np.concatenate(lines, axis=1)

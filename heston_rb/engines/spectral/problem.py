@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -42,6 +43,14 @@ class Levels(NamedTuple):
             variance + ("variance" in directions),
             time + ("time" in directions),
         )
+
+
+class Reading(Enum):
+    """What a solve is for: prices, the four main Greeks, or the derivatives by all parameters."""
+
+    PRICES = auto()
+    GREEKS = auto()
+    TANGENTS = auto()
 
 
 class ContractChain(NamedTuple):
@@ -122,6 +131,10 @@ class Problem:
     @property
     def column_count(self) -> int:
         return self.columns_each * (len(self.chain.strikes) if self.chain else 1)
+
+    @property
+    def row_strikes(self) -> Array | float:
+        return self.chain.strikes[self.chain.of_row] if self.chain else 1.0
 
     @cached_property
     def log_strikes(self) -> tuple[float, float]:
@@ -208,6 +221,18 @@ class Problem:
     def first_date(self) -> float:
         """The first date that leaves a jump, or else the horizon."""
         return min((dates[0] for _, dates in self.contract.jumps if dates), default=self.horizon)
+
+    @cached_property
+    def smoothing_time(self) -> float:
+        """The time from today to the first event that leaves a kink or a jump, or to the last."""
+        contract = self.contract
+        drops_are_rough = contract.barred or contract.american
+        for period in contract.periods:
+            is_exercise_date = period.exercisable and not contract.american
+            has_levels = period.monitored or period.observation
+            if has_levels or is_exercise_date or period.fixing == 1 or (drops_are_rough and period.cash):
+                return period.end
+        return self.horizon
 
     @cached_property
     def spot_range(self) -> tuple[float, float]:

@@ -6,13 +6,13 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.engines.protocol import Derivatives, Request
-from heston_rb.engines.spectral.fixing_solvers import StrikeGridSolver, solver_for
+from heston_rb.engines.spectral.fixing_solvers import solver_for
 from heston_rb.engines.spectral.foci import Focus
+from heston_rb.engines.spectral.greeks import add_greeks
 from heston_rb.engines.spectral.mesh_design import MeshDesign
-from heston_rb.engines.spectral.problem import Levels, Problem
+from heston_rb.engines.spectral.problem import Problem
 from heston_rb.engines.spectral.reused_mesh import BaselineMesh, as_today, keep
 from heston_rb.engines.spectral.rounds import (
-    DIRECTIONS,
     Round,
     first_levels,
     first_round,
@@ -31,9 +31,6 @@ from heston_rb.finance.valuation import Valuation
 _ROUND_OFF = 1e-10
 # Solves that still differ by this much do not converge at their usual rate, and earn less trust.
 _UNCONVERGED, _UNCONVERGED_SAFETY = 1e-4, 4.0
-# Below this deviation a price meets its tolerance on few variances. Its gamma needs more, if the
-# `fat_tail` is above this and lets the variance near 0.
-_SMALL_DEVIATION, _REACHES_ZERO = 0.1, 0.1
 # With early exercise, a row is hard if its parts in the spot and in time exceed this share of the
 # tolerance. Up to this many places among such rows get a focus of this many standard deviations.
 _HARD_SHARE, _MOST_FOCI, _FOCUS_SCALE = 0.6, 20, 0.1
@@ -89,25 +86,11 @@ def _valuation(solver: BaseSolver, best: Round, request: Request) -> Valuation:
         estimate[np.isnan(estimate)] = math.inf
         estimate[~is_converged] *= _UNCONVERGED_SAFETY
     result.estimate = estimate
-    if request.with_derivatives:
-        is_rough = request.derivatives == Derivatives.FIRST
-        result.derivatives = solver.derivatives(
-            best.base if is_rough else _for_greeks(solver, best.base)
-        )
+    if request.derivatives == Derivatives.FIRST:
+        result.derivatives = solver.derivatives(best.base)
+    elif request.derivatives:
+        add_greeks(result, solver, best.base, request.tolerance)
     return result
-
-
-def _for_greeks(solver: BaseSolver, base: Levels) -> Levels:
-    """The levels for Greeks: gamma needs a finer mesh than the price does."""
-    problem, finer = solver.problem, base.finer(*DIRECTIONS)
-    if isinstance(solver, StrikeGridSolver):
-        # Its work grows with the square of the nodes, and its value is smoother than an option's.
-        return base.finer("spot")
-    # A chain's mesh is fine around the rows already, where one contract's is fine at its strike.
-    choices = [finer] if problem.chain else [finer.finer("spot"), finer]
-    if problem.least_deviation < _SMALL_DEVIATION and problem.fat_tail > _REACHES_ZERO:
-        choices.insert(0, finer.finer("spot", "variance"))
-    return next(filter(solver.affordable, choices), base)
 
 
 def refine_and_focus(

@@ -45,8 +45,20 @@ class Round(NamedTuple):
         return Round(self.base, self.values[rows], self.parts[:, rows], totals, worst)
 
 
-def _is_affordable(solver: BaseSolver, base: Levels) -> bool:
-    return all(solver.affordable(base.finer(name)) for name in DIRECTIONS)
+def _is_affordable(solver: BaseSolver, base: Levels, most_work: float = 1.0) -> bool:
+    return all(solver.work(base.finer(name)) <= most_work for name in DIRECTIONS)
+
+
+def next_levels(solver: BaseSolver, base: Levels, parts: Array, most_work: float = 1.0) -> Levels:
+    """Finer levels in the directions that err most, as far as the cap on work allows.
+
+    `parts` are those of the estimate by direction, as multiples of what it aims at.
+    """
+    for direction in np.argsort(-parts):
+        finer, leads = base.finer(DIRECTIONS[direction]), _LEADING_SHARE * min(parts.max(), 1.0)
+        if parts[direction] >= leads and _is_affordable(solver, finer, most_work):
+            base = finer
+    return base
 
 
 def first_round(solver: BaseSolver, start: Levels) -> Round:
@@ -70,11 +82,7 @@ def refine(solver: BaseSolver, tolerance: float, first: Round, rows: Rows = slic
     while worst_of(best) > tolerance and not is_left_to_the_caller(solver.problem, best, tolerance):
         estimates = np.nan_to_num(latest.parts[:, rows], nan=np.inf)
         parts = estimates[:, estimates.sum(axis=0) > tolerance].max(axis=1, initial=0.0)
-        base = latest.base
-        for direction in np.argsort(-parts):
-            leads = parts[direction] >= _LEADING_SHARE * min(parts.max(), tolerance)
-            if leads and _is_affordable(solver, base.finer(DIRECTIONS[direction])):
-                base = base.finer(DIRECTIONS[direction])
+        base = next_levels(solver, latest.base, parts / tolerance)
         if base == latest.base:
             break
         latest = round_at(solver, base)

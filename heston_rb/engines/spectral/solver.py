@@ -1,7 +1,9 @@
 """Solves one problem on any levels, and keeps what the levels share."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +20,10 @@ from heston_rb.engines.spectral.error_estimate import (
 from heston_rb.engines.spectral.march import Discretisation, ExerciseOnMesh, MarchJob, march
 from heston_rb.engines.spectral.mesh import Remaps, Scaling, SpotMesh, kink_quadrature
 from heston_rb.engines.spectral.mesh_design import MeshDesign
-from heston_rb.engines.spectral.problem import Levels, Problem, merged_contract
+from heston_rb.engines.spectral.problem import Levels, Problem, Reading, merged_contract
 from heston_rb.engines.spectral.program import Event, Program, build_program
 from heston_rb.engines.spectral.variance import POINTS, VarianceGrid
+from heston_rb.engines.spectral.windows import GreekReadings, Windows
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.finance.valuation import Valuation
 from heston_rb.method.spaces.interpolation import SPACE_POINTS, TIME_POINTS
@@ -56,7 +59,7 @@ class BaseSolver(ABC):
 
     def __init__(self, problem: Problem, design: MeshDesign) -> None:
         self.problem, self.design, self.cut_off = problem, design, design.domain.cut_off
-        self._grids: dict[tuple[int, bool], VarianceGrid] = {}
+        self._grids: dict[tuple[int, Reading], VarianceGrid] = {}
 
     @abstractmethod
     def program(self, level: int) -> Program: ...
@@ -64,6 +67,10 @@ class BaseSolver(ABC):
     @abstractmethod
     def values(self, levels: Levels) -> Array:
         """The readings at the probes, on these levels: shape (line, row)."""
+
+    @abstractmethod
+    def greeks(self, levels: Levels) -> GreekReadings:
+        """The four main Greeks on these levels, by each of the `Windows`."""
 
     @abstractmethod
     def derivatives(self, levels: Levels) -> Array:
@@ -81,15 +88,18 @@ class BaseSolver(ABC):
         """How many columns the march carries on this level in the spot."""
         return 1
 
-    def on_variances(self, level: int, tangents: bool = False) -> VarianceGrid:
-        if (level, tangents) not in self._grids:
-            self._grids[level, tangents] = VarianceGrid(self.problem, level, tangents)
-        return self._grids[level, tangents]
+    def on_variances(self, level: int, reading: Reading = Reading.PRICES) -> VarianceGrid:
+        if (level, reading) not in self._grids:
+            self._grids[level, reading] = VarianceGrid(self.problem, level, reading)
+        return self._grids[level, reading]
 
     def affordable(self, levels: Levels) -> bool:
-        """Whether a solve on these levels stays within the cap on work and memory."""
+        return self.work(levels) <= 1
+
+    def work(self, levels: Levels) -> float:
+        """A solve's share of the cap on work. Infinite if its factors would take too much memory."""
         if levels.variance >= len(POINTS):
-            return False
+            return math.inf
         points, degree = POINTS[levels.variance], self.design.degree
         entries = degree * (len(self.design.lines(levels.spot)) - 1) * (degree + 2) * points**2
         # Each level doubles the steps, but level 0 may have fewer periods.
@@ -98,7 +108,7 @@ class BaseSolver(ABC):
         columns = 1 + _SHARED_WORK * (self.column_count(levels.spot) - 1)
         solves = columns * program.solves * 2.0 ** (levels.time - known)
         work = entries * (solves + program.factorisations * points / 2)
-        return bool(entries <= _MOST_ENTRIES and work <= _MOST_WORK)
+        return work / _MOST_WORK if entries <= _MOST_ENTRIES else math.inf
 
 
 class BackwardSolver(BaseSolver):
@@ -110,9 +120,7 @@ class BackwardSolver(BaseSolver):
         self._probes = probe_spots(problem, self.design.domain)
         self._payoffs = NO_PAYOFFS
         if problem.contract.has_free_boundary:
-            chain = problem.chain
-            moneyness = self._probes / chain.strikes[chain.of_row] if chain else self._probes
-            self._payoffs = problem.contract.exercise_value(moneyness)
+            self._payoffs = problem.contract.exercise_value(self._probes / problem.row_strikes)
         self._coarsest = merged_contract(problem) or problem.contract
         self.merges_periods = self._coarsest is not problem.contract
         self._spot_levels: dict[int, _SpotLevel] = {}
@@ -120,6 +128,7 @@ class BackwardSolver(BaseSolver):
         self._remaps: dict[int, Remaps] = {}
         self._values: dict[Levels, Array] = {}
         self._europeans: dict[Levels, Array] = {}
+        self._window_stencils: dict[int, Stencils] = {}
 
     def exercise_values(self, levels: Levels) -> Array:
         return self._payoffs - self._europeans[levels] if self._europeans else self._payoffs
@@ -168,19 +177,19 @@ class BackwardSolver(BaseSolver):
     def _maps(self, mesh: SpotMesh, events: Sequence[Event]) -> Remaps:
         return mesh.remaps(self.problem.contract, events)
 
-    def lines(self, levels: Levels, tangents: bool = False) -> Array:
+    def lines(self, levels: Levels, reading: Reading = Reading.PRICES) -> Array:
         """The result of `march`: shape (record, column, line, node)."""
-        return march(self.job(levels, tangents))[0]
+        return march(self.job(levels, reading))[0]
 
-    def job(self, levels: Levels, tangents: bool = False) -> MarchJob:
+    def job(self, levels: Levels, reading: Reading = Reading.PRICES) -> MarchJob:
         if levels.spot not in self._remaps:
             events = self.program(levels.time).events
             self._remaps[levels.spot] = self._maps(self.on_spots(levels.spot).mesh, events)
-        return self._job_with(self._remaps[levels.spot], levels, tangents)
+        return self._job_with(self._remaps[levels.spot], levels, reading)
 
-    def _job_with(self, remaps: Remaps, levels: Levels, tangents: bool) -> MarchJob:
+    def _job_with(self, remaps: Remaps, levels: Levels, reading: Reading) -> MarchJob:
         spots, program = self.on_spots(levels.spot), self.program(levels.time)
-        grid = self.on_variances(levels.variance, tangents)
+        grid = self.on_variances(levels.variance, reading)
         system = Discretisation(
             False,
             spots.mesh.bands,
@@ -194,7 +203,7 @@ class BackwardSolver(BaseSolver):
         columns, nodes = spots.final_values.shape
         state = np.zeros((columns, len(grid.couplings), nodes, grid.count))
         state[:, 0] = spots.final_values[:, :, None]
-        return MarchJob(system, state, len(program.times))
+        return MarchJob(system, state, len(program.times), reading != Reading.PRICES)
 
     def solve_together(self, several: Sequence[Levels]) -> None:
         if new := [levels for levels in several if levels not in self._values]:
@@ -223,11 +232,33 @@ class BackwardSolver(BaseSolver):
         # The values at all spots, and then the slope at the first: the row's own.
         return values_and_slopes.reshape(-1, len(self.problem.spots))[: VARIANCE_SLOPE + 1]
 
+    @cached_property
+    def _windows(self) -> Windows:
+        return Windows(self.problem, self.design.domain)
+
+    def greeks(self, levels: Levels) -> GreekReadings:
+        problem, windows = self.problem, self._windows
+        lines = self.lines(levels, Reading.GREEKS)
+        if levels.spot not in self._window_stencils:
+            nodes = self.on_spots(levels.spot).mesh.nodes[1:-1]
+            self._window_stencils[levels.spot] = stencils(nodes, windows.spots.ravel(), SPACE_POINTS)
+
+        def sampled(own: Array) -> Array:
+            found = read(own, self._window_stencils[levels.spot], self._of_rows(levels))
+            return found.reshape(-1, *windows.spots.shape)
+
+        samples = sampled(self._by_contract(lines))
+        if not problem.contract.has_free_boundary:
+            return windows.read(samples)
+        payoffs = problem.contract.exercise_value(windows.spots / problem.row_strikes)
+        europeans = sampled(_flat(lines[:, 1::2])) if problem.of_premiums else None
+        return windows.read_held(samples, payoffs, europeans)
+
     def derivatives(self, levels: Levels) -> Array:
         spots, mesh = self.problem.spots, self.on_spots(levels.spot).mesh
         in_space = stencils(mesh.nodes[1:-1], spots, SPACE_POINTS, 3)
         at_spot, slope, bend = read(
-            self._by_contract(self.lines(levels, True)), in_space, self._of_rows(levels)
+            self._by_contract(self.lines(levels, Reading.TANGENTS)), in_space, self._of_rows(levels)
         )
         result = Valuation.zeros(len(spots), with_derivatives=True, parameters=HESTON_NAMES)
         result.set_by((*DIRECTION_NAMES, "v0", "maturity"), at_spot[1:])

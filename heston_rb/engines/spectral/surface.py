@@ -1,6 +1,7 @@
 """Europeans of any strikes and maturities, from one transposed march."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,15 +10,16 @@ from heston_rb.base.arrays import AnyArray, Array, Indices
 from heston_rb.engines.equation.affine import DIRECTION_NAMES
 from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.equation.unit_leverage import UnitLeverage
-from heston_rb.engines.spectral.density import DensityMarch, DensityMesh
+from heston_rb.engines.spectral.density import STARTS, DensityMarch, DensityMesh
 from heston_rb.engines.spectral.error_estimate import with_neighbours
 from heston_rb.engines.spectral.foci import density_foci
 from heston_rb.engines.spectral.mesh import Scaling, SpotMesh
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.payoffs import Payoffs
-from heston_rb.engines.spectral.problem import Levels, Problem
+from heston_rb.engines.spectral.problem import Levels, Problem, Reading
 from heston_rb.engines.spectral.program import Program, forward_program
 from heston_rb.engines.spectral.solver import BaseSolver
+from heston_rb.engines.spectral.windows import GreekReadings, Windows
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dates import SAME_TIME
@@ -95,11 +97,27 @@ class SurfaceSolver(BaseSolver):
             self._values[levels] = np.vstack([prices, np.zeros_like(prices[0])])
         return self._values[levels]
 
+    @cached_property
+    def _windows(self) -> Windows:
+        """Those of the shortest maturity: one march has one start for all rows."""
+        shortest = replace(self.problem, maturities=self.problem.maturities[:1])
+        return Windows(shortest, self.design.domain)
+
+    def greeks(self, levels: Levels) -> GreekReadings:
+        spots, leverage, payoffs = self._on_spots(levels.spot)
+        density = DensityMarch(spots, self.on_variances(levels.variance, Reading.GREEKS))
+        steps, by_window = self.program(levels.time).steps, self._windows.on_nodes(spots.mesh.nodes)
+        starts = np.vstack([density.starts_of_greeks(own, steps[0], leverage) for own in by_window])
+        prices = payoffs.prices(density.advance_columns(starts[:, None], steps, leverage)[:, :, 0])
+        by_greek = prices.reshape(len(by_window), len(STARTS), *self._probes.shape).swapaxes(0, 1)
+        return GreekReadings(by_greek)
+
     def derivatives(self, levels: Levels) -> Array:
-        prices = self._on_spots(levels.spot).payoffs.prices(self._weights(levels, greeks=True))
-        _, *others, slope, bend = prices[:, : len(self._surface.strikes)]
+        weights = self._weights(levels, Reading.TANGENTS)
+        prices = self._on_spots(levels.spot).payoffs.prices(weights)
+        _, *others, slope, bend, by_v0, by_maturity = prices[:, : len(self._surface.strikes)]
         result = Valuation.zeros(len(slope), with_derivatives=True, parameters=HESTON_NAMES)
-        result.set_by((*DIRECTION_NAMES, "v0", "maturity"), others)
+        result.set_by((*DIRECTION_NAMES, "v0", "maturity"), [*others, by_v0, by_maturity])
         result.d_x, result.d_xx = slope, slope + bend
         return result.derivatives
 
@@ -113,9 +131,10 @@ class SurfaceSolver(BaseSolver):
             self._spot_levels[level] = _DensityLevel(density_mesh, on_mesh, payoffs)
         return self._spot_levels[level]
 
-    def _weights(self, levels: Levels, greeks: bool = False) -> Array:
+    def _weights(self, levels: Levels, reading: Reading = Reading.PRICES) -> Array:
         spots, leverage, _ = self._on_spots(levels.spot)
-        density = DensityMarch(spots, self.on_variances(levels.variance, greeks))
-        steps = self.program(levels.time).steps
-        state = density.start_of_greeks(steps[0], leverage) if greeks else density.start()
+        density = DensityMarch(spots, self.on_variances(levels.variance, reading))
+        steps, state = self.program(levels.time).steps, density.start()
+        if reading == Reading.TANGENTS:
+            state[-len(STARTS) :] = density.starts_of_greeks(spots.at_spot, steps[0], leverage)
         return density.advance(state, steps, leverage)

@@ -10,7 +10,7 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.engines import compiled
 from heston_rb.engines.equation import affine
-from heston_rb.engines.spectral.problem import Problem
+from heston_rb.engines.spectral.problem import Problem, Reading
 from heston_rb.finance.parameters import Heston, single_reversion_time
 from heston_rb.method.spaces.mesh_lines import lobatto_points
 
@@ -81,11 +81,11 @@ class VarianceGrid:
         A = L^2 S^2 d_SS (x) P[DIFFUSION] + L S d_S (x) P[MIXED]
             + (r - q) S d_S (x) P[DRIFT] + 1 (x) P[VARIANCE] - r.
 
-    With `tangents`, their derivatives by the operator's parameters follow. `readout` takes a row of
+    With tangents, their derivatives by the operator's parameters follow. `readout` takes a row of
     the state to its value at v0, and to its derivative there. `spacing` is that around v0.
     """
 
-    def __init__(self, problem: Problem, level: int, tangents: bool = False) -> None:
+    def __init__(self, problem: Problem, level: int, reading: Reading = Reading.PRICES) -> None:
         self.count = count = POINTS[level]
         reference = _reference(count)
         v0 = problem.heston.v0
@@ -95,7 +95,7 @@ class VarianceGrid:
         crowding = _crowding(problem, level, bottom)
         # Exercise leaves a kink in v, and near v = 0 the strike keeps its own. Read across the
         # first, a price would wiggle; and any weight on the second is a spike in gamma.
-        if has_exercise or tangents:
+        if has_exercise or reading != Reading.PRICES:
             crowding = _through_v0(v0 - bottom, top - bottom, crowding, points)
         stretch = math.log1p((top - bottom) / crowding)
         place = math.log1p((v0 - bottom) / crowding) / stretch
@@ -106,7 +106,7 @@ class VarianceGrid:
         )
         drops_top = bool(has_exercise or problem.fat_tail > _THIN_TAIL)
         mapping = _Map(bottom, crowding, stretch, place)
-        factors = _coefficients(problem.heston, tangents)
+        factors = _coefficients(problem.heston, reading == Reading.TANGENTS)
         self.readout, couplings = _collocate(mapping, drops_top, reference, factors)
         self.couplings = couplings.reshape(-1, _PRODUCTS, count, count)
 

@@ -18,7 +18,7 @@ from heston_rb.finance.smiles import Smile
 from heston_rb.pricing.model import Model
 from heston_rb.pricing.risk.attribution import Attribution
 from heston_rb.pricing.risk.checks import require_suitable, usual_vol_shocks
-from heston_rb.pricing.risk.exposure import AMOUNTS, by_underlying, exposure_of
+from heston_rb.pricing.risk.exposure import AMOUNTS, by_underlying, doubtful_totals, exposure_of
 from heston_rb.pricing.risk.hedge import Hedge, hedge_of
 from heston_rb.pricing.risk.positions import Positions
 from heston_rb.pricing.risk.pricer import RiskEngines
@@ -162,6 +162,7 @@ def exposure(
         unpriced = {row: failures.pop(row) for row in list(failures) if math.isnan(amounts[0, row])}
         amounts[:, list(unpriced)] = 0.0
         warnings += skipped(positions, unpriced)
+    warnings += doubtful_totals(positions, amounts)
     return by_underlying(positions, amounts, AMOUNTS), failures
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices, groups
 from heston_rb.engines.protocol import Baseline
+from heston_rb.engines.rules.greek_aims import units_of
 from heston_rb.finance.ageing import Aged, aged, without_model
 from heston_rb.finance.black import ATM_VEGA
 from heston_rb.finance.contracts import Batch
@@ -17,7 +18,9 @@ from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.levels import scaled
 from heston_rb.finance.parameters import total_variance
 from heston_rb.finance.payoffs import Payoff
+from heston_rb.finance.results import PriceResult
 from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.valuation import GREEK_ESTIMATES, SPOT_POWERS
 from heston_rb.method.spaces.hierarchical import Function
 from heston_rb.pricing.risk.direct import at_moves, hardly_moved
 from heston_rb.pricing.risk.pricer import RiskEngines, Values
@@ -38,6 +41,9 @@ _SPOT_BUMP, _VOL_BUMP, _DAYS_BUMP, _RATE_BUMP = 0.001, 2e-5, 0.02, 1e-5
 # Gamma would see the mesh over so short a bump. It takes this one, if the deviation up to the next
 # date is so many times as large.
 _GAMMA_BUMP, _SMOOTH = 0.01, 3.0
+# A Greek's estimate has this share of what the leverage's move adds, which a refit follows only so
+# well; and these multiples of the price's estimate, as a bump.
+_REFIT_ERROR, _PER_ESTIMATE = 0.02, np.array([[0.3], [1.0], [1.0], [1.0]])
 # With cash dividends, the vols of Europeans are converted by a factor that is known to this share.
 _ESCROW_ERROR = 0.1
 _NO_LEVERAGE = "the fit of a leverage to its shocked vols failed"
@@ -81,7 +87,7 @@ class RefittedRows:
         is_near &= np.abs(shocks.spot) <= _SMALL_MOVE
         if np.count_nonzero(is_near) > _FEW_NEAR:
             is_near = shocks.move_nothing
-        values.put(np.s_[:, is_near], self._on_todays_meshes(shocks.take(is_near)))
+        values.put(np.s_[:, is_near], self._on_todays_meshes(shocks.take(is_near))[0])
         for rows, scenarios, is_settled in self._smooth_runs(shocks, np.flatnonzero(~is_near)):
             own = shocks.take(scenarios)
             if is_settled:
@@ -129,20 +135,22 @@ class RefittedRows:
         shock = shocks.take([scenario])
         return self._priced(self._far_method, rows[places], shock, shock.spot).take(np.s_[:, 0])
 
-    def _on_todays_meshes(self, shocks: Shocks) -> Values:
-        """The values by (row, scenario). A mesh is kept for its spots, so each is read at all."""
+    def _on_todays_meshes(self, shocks: Shocks) -> tuple[Values, Array]:
+        """The values by (row, scenario), and those at the same spots under today's leverage.
+
+        A mesh is kept for its spots, so each is read at all.
+        """
         rows, baseline = np.arange(len(self._batch)), Baseline({})
         values = Values.missing(len(rows), len(shocks.spot))
         moves, move_of = np.unique(shocks.spot, return_inverse=True)
+        today = self._priced(self._method, rows, shocks.take([0]), moves, baseline)
         for scenario, move in enumerate(move_of.tolist()):
-            shock = shocks.take([scenario])
-            if scenario and shock.move_nothing[0]:
-                values.put(np.s_[:, scenario], values.take(np.s_[:, 0]))
-                continue
-            kept = Baseline(baseline.contents, not scenario, shock.days[0] / DAYS_PER_YEAR)
-            found = self._priced(self._method, rows, shock, moves, kept)
+            shock, found = shocks.take([scenario]), today
+            if not shock.move_nothing[0]:
+                kept = Baseline(baseline.contents, False, shock.days[0] / DAYS_PER_YEAR)
+                found = self._priced(self._method, rows, shock, moves, kept)
             values.put(np.s_[:, scenario], found.take(np.s_[:, move]))
-        return values
+        return values, today.value[:, move_of]
 
     def _leverage(self, shock: Shocks) -> Refitted | None:
         (key,) = _keys(shock)
@@ -194,8 +202,20 @@ class RefittedRows:
         units = np.select([c.is_note, c.digital], [c.spot / c.strike, 2 / deviation], c.spot)
         return np.asarray(share * units)
 
-    def sensitivities(self) -> Sensitivities:
-        """The rows' derivatives. Next to a barrier, those by the spot are taken away from it."""
+    def _frozen_greeks(self) -> PriceResult | None:
+        """The engine's own Greeks, under today's leverage."""
+        if not (fitted := self._leverage(Shocks.none(1))):
+            return None
+        dynamics = Dynamics.shared(fitted.law, self._batch.dynamics.at(0), len(self._batch))
+        batch = Batch(self._batch.contracts, dynamics)
+        return self._method.pricer(Aged.today(batch), self._payoff, {}).price(batch, greeks=True)
+
+    def sensitivities(self) -> tuple[Sensitivities, Array]:
+        """The rows' derivatives, and the estimates of the first four.
+
+        Differences of prices would see the mesh in delta and gamma. So those are the engine's own,
+        plus the differences of what the leverage's move adds. Next to a barrier they lead away.
+        """
         c = self._batch.contracts
         distances = np.where(c.discrete, np.inf, np.abs(np.array([c.lower, c.upper]) / c.spot - 1))
         side = (distances[0] <= _SPOT_BUMP).astype(int) - (distances[1] <= _SPOT_BUMP)
@@ -210,17 +230,23 @@ class RefittedRows:
         bumps = Shocks.none(4 + len(moves))
         bumps.vol[1], bumps.rate[3], bumps.spot[4:] = _VOL_BUMP, _RATE_BUMP, moves
         bumps.days[2] = min(_DAYS_BUMP, dates.min() * DAYS_PER_YEAR / 100)
-        value = self._on_todays_meshes(bumps).value
-        narrow, wide = value[np.arange(len(c)), 4 + place.reshape(stencils.shape)]
-        gamma = (wide[0] - 2 * wide[1] + wide[2]) / (width * c.spot) ** 2
-        move, changes = _SPOT_BUMP * c.spot, value - value[:, :1]
-        return Sensitivities(
-            delta=(narrow[2] - narrow[0]) / (2 * move) - side * move * gamma,
-            gamma=gamma,
-            vega=changes[:, 1] / _VOL_BUMP,
-            time_decay=changes[:, 2] / bumps.days[2] * DAYS_PER_YEAR,
-            d_rate=changes[:, 3] / _RATE_BUMP,
+        values, frozen = self._on_todays_meshes(bumps)
+        if (own := self._frozen_greeks()) is None:
+            return Sensitivities(*np.full((5, len(c)), np.nan)), np.full((4, len(c)), np.nan)
+        added = values.value - frozen
+        narrow, wide = added[np.arange(len(c)), 4 + place.reshape(stencils.shape)]
+        bend, move = (wide[0] - 2 * wide[1] + wide[2]) / (width * c.spot) ** 2, _SPOT_BUMP * c.spot
+        slope = (narrow[2] - narrow[0]) / (2 * move) - side * move * bend
+        found = Sensitivities(
+            delta=own.delta + slope,
+            gamma=own.gamma + bend,
+            vega=added[:, 1] / _VOL_BUMP,
+            time_decay=added[:, 2] / bumps.days[2] * DAYS_PER_YEAR,
+            d_rate=added[:, 3] / _RATE_BUMP,
         )
+        of_refits = _REFIT_ERROR * np.abs([slope, bend, found.vega, found.time_decay])
+        of_meshes = _PER_ESTIMATE * own.error_estimate * units_of(self._batch) / c.spot**SPOT_POWERS
+        return found, of_refits + of_meshes + [getattr(own, name) for name in GREEK_ESTIMATES]
 
     def bucket_vegas(self, by_strike: bool) -> Array:
         """The derivatives by each bucket's vol: shape (row, expiry, 1 or the strikes)."""

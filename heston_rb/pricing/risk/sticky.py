@@ -12,6 +12,7 @@ from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.smiles import event_variance
+from heston_rb.finance.valuation import MAIN_GREEKS
 from heston_rb.pricing.risk.positions import Positions
 from heston_rb.pricing.risk.pricer import RiskEngines, Values
 from heston_rb.pricing.risk.refitted import RefittedRows
@@ -105,13 +106,16 @@ class StickyRows:
         """Two rows: the values of calls and puts at their vols, and their estimates."""
         return np.array(self._options.values(Shocks.none(1), 0.0)[0])[:, :, 0]
 
-    def sensitivities(self) -> Sensitivities:
+    def sensitivities(self) -> tuple[Sensitivities, Array]:
+        """The Greeks, and the estimates of the first four by (Greek, row)."""
         table = np.full((len(Sensitivities._fields), len(self._rows)), np.nan)
+        estimates = np.full((len(MAIN_GREEKS), len(self._rows)), np.nan)
         if len(self._listed):
-            table[:, self._listed] = self._options.sensitivities()
+            table[:, self._listed] = found = self._options.sensitivities()
+            estimates[:, self._listed] = self._options.estimates(found)
         for places, refitted in self._by_market(Shocks.none(1)):
-            table[:, places] = refitted.sensitivities()
-        return Sensitivities(*table)
+            table[:, places], estimates[:, places] = refitted.sensitivities()
+        return Sensitivities(*table), estimates
 
     def bucket_vegas(self, by_strike: bool) -> Array:
         """The vegas by (row, expiry, strike) of rows on one underlying."""

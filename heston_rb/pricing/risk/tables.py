@@ -10,6 +10,7 @@ from heston_rb.base.digits import aligned, supported_decimals
 from heston_rb.base.screen import LazyCells
 from heston_rb.files.writers import Columns
 from heston_rb.finance.scenarios import Shocks
+from heston_rb.finance.valuation import GREEK_ESTIMATES
 from heston_rb.pricing.risk.attribution import PARTS
 from heston_rb.pricing.risk.sums import Total
 
@@ -96,6 +97,10 @@ def for_reading(columns: dict[str, AnyArray]) -> Columns:
     for name, cells in columns.items():
         if isinstance(cells[0], str):
             shown |= {name: cells} if any(cells) else {}
+        elif name in GREEK_ESTIMATES:
+            shown[name] = cells
+        elif (own := columns.get(f"{name}_estimate")) is not None:
+            shown[name] = as_money(cells.astype(float), own.astype(float))
         elif name not in _NO_MONEY:
             shown[name] = as_money(cells.astype(float), errors if name in _ESTIMATED else 0.0)
         elif name != "error_bound" or not np.isnan(cells.astype(float)).all():

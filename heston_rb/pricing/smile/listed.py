@@ -9,6 +9,7 @@ import numpy as np
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.engines.black.prices import BlackMarkets, BlackPrices, black_prices
 from heston_rb.engines.protocol import DEFAULT_TOLERANCE
+from heston_rb.engines.rules.greek_aims import greek_units
 from heston_rb.finance import black
 from heston_rb.finance.ageing import aged, without_model
 from heston_rb.finance.contracts import Batch, Contracts
@@ -17,6 +18,7 @@ from heston_rb.finance.features import STANDARD
 from heston_rb.finance.market import cash_ahead, escrowed
 from heston_rb.finance.scenarios import Shocks
 from heston_rb.finance.smiles import LEAST_VOL
+from heston_rb.finance.valuation import SPOT_POWERS
 from heston_rb.pricing.implied import implied_vols
 from heston_rb.pricing.smile.model_smiles import ModelSmiles, escrow_factors
 
@@ -35,6 +37,9 @@ _FINER = 5.0
 _SPOT_BUMP, _VOL_BUMP, _TIME_BUMP, _RATE_BUMP = 0.01, 0.005, 0.002, 1e-4
 # On a lattice, gamma takes about the gap between two nodes.
 _GAMMA_BUMP = 0.1
+# A Greek's estimate has these multiples of its change with longer bumps, and of a lattice's error.
+# tests/risk/test_greek_estimates.py judges them. Rounding is a share of the spot.
+_PER_CHANGE, _PER_LATTICE, _ROUND_OFF = 2.0, 10.0, 1e-11
 
 
 def is_listed(c: Contracts, has_payoff: bool) -> Mask:
@@ -157,10 +162,28 @@ class ListedOptions:
         moved = np.maximum(vols + move, LEAST_VOL)
         return self.smiles.aged(rows, x, moved, years), np.minimum(doubts, np.abs(move))
 
-    def sensitivities(self) -> Sensitivities:
-        """The derivatives of `values`, by central differences; in time, by forward ones."""
-        c, shift = self.batch.contracts, _VOL_BUMP * self.vol
-        deviation = np.fmin(self.vol * np.sqrt(c.maturity), 1.0)
+    def estimates(self, found: Sensitivities) -> Array:
+        """Those of the first four `sensitivities`, which were `found`: shape (Greek, row).
+
+        Longer bumps show the differences' own error. That of a lattice, and the doubt in a vol,
+        count as bumps in the price.
+        """
+        c, variance = self.batch.contracts, self.vol**2
+        of_bumps = _PER_CHANGE * np.abs(np.subtract(self.sensitivities(stretch=2.0), found))[:-1]
+        of_lattices = self.values(Shocks.none(1), 0.0)[0].estimate[:, 0]
+        # Far from the strike, each derivative multiplies by the number of deviations.
+        distance = 1 + np.abs(c.moneyness) / np.sqrt(variance * c.maturity)
+        of_vols = self.doubt * _vegas(c, c.spot[:, None], self.vol[:, None])[:, 0] * distance**2
+        units = greek_units(variance, c.maturity) / c.spot ** SPOT_POWERS
+        return np.asarray(of_bumps + units * (_PER_LATTICE * of_lattices + of_vols + _ROUND_OFF * c.spot))
+
+    def sensitivities(self, stretch: float = 1.0) -> Sensitivities:
+        """The derivatives of `values`, by central differences; in time, by forward ones.
+
+        Each bump is `stretch` times its usual length.
+        """
+        c, shift = self.batch.contracts, stretch * _VOL_BUMP * self.vol
+        deviation = stretch * np.fmin(self.vol * np.sqrt(c.maturity), 1.0)
         move, wide = (
             _SPOT_BUMP * deviation,
             np.where(c.path_dependent, _GAMMA_BUMP, _SPOT_BUMP) * deviation,
@@ -174,7 +197,7 @@ class ListedOptions:
         )
         values = self.values(bumps, 0.0)[0].value
         first_date = np.minimum(c.first_rough_time, c.of_schedule(lambda s: s.first_dividend))
-        years = np.minimum(_TIME_BUMP * c.maturity, np.minimum(first_date, 1 / DAYS_PER_YEAR) / 4)
+        years = stretch * np.minimum(_TIME_BUMP * c.maturity, np.minimum(first_date, 1 / DAYS_PER_YEAR) / 4)
         today, later = values[:, 0], self.values(bumps, years)[0].value[:, 0]
         return Sensitivities(
             delta=values @ by_spot / (2 * move * c.spot),
