@@ -180,7 +180,9 @@ def greek_columns(batch: Batch, values: Valuation) -> dict[str, Array]:
     spot = batch.contracts.spot
     by_name = {f"d_{name}": values.by(name) for name in (*values.parameters, "rate")}
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        estimates = np.where(np.isnan(values.d_x), np.nan, values.greek_estimates / spot**SPOT_POWERS)
+        estimates = np.where(
+            np.isnan(values.d_x), np.nan, values.greek_estimates / spot**SPOT_POWERS
+        )
         return {
             "delta": values.d_x / spot,
             "gamma": (values.d_xx - values.d_x) / spot / spot,

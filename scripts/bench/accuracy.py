@@ -17,6 +17,7 @@ from heston_rb.building.accuracy import (
 from heston_rb.engines.fem.engine import FiniteElementEngine
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Request
+from heston_rb.finance.contracts import Batch
 from heston_rb.finance.parameters import HESTON_NAMES
 from heston_rb.method.spaces.box import Box
 
@@ -71,12 +72,16 @@ def corners() -> Table:
     return table
 
 
-def finite_elements() -> dict[str, Any]:
+def wide_cases() -> Batch:
     """Ten spots for each of 100 parameter sets."""
     cases = european_cases(WIDE, 100, seed=501).take(np.repeat(np.arange(100), 10))
     deviations = np.sqrt(cases.dynamics.by_row.v0 * cases.contracts.maturity)
     moves = np.random.default_rng(0).standard_normal(len(cases)) * deviations
-    cases = cases.changed(spot=cases.contracts.spot * np.exp(moves))
+    return cases.changed(spot=cases.contracts.spot * np.exp(moves))
+
+
+def finite_elements() -> dict[str, Any]:
+    cases = wide_cases()
     found, exact = (e.evaluate(cases, Request()) for e in (FiniteElementEngine(), FourierEngine()))
     return summarise(np.abs(found.value - exact.value), found.estimate)
 

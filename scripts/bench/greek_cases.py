@@ -17,6 +17,7 @@ import heston_rb as hr
 from heston_rb.base.arrays import Array
 from heston_rb.finance.leverage import Parameters
 from heston_rb.finance.valuation import MAIN_GREEKS
+from heston_rb.pricing.choice import EngineName
 
 _JUDGE_TOLERANCE = 1e-5
 # A seed takes its own run of so many numbers among the cases that have only a number.
@@ -31,13 +32,16 @@ class Case(NamedTuple):
     verdict: GreekVerdict
     book: Callable[[Terms], Terms] = alone
 
-    def priced(self, engine: str, **options: Any) -> GreekVerdict:
-        """An engine's Greeks and their estimates. Each spot is priced alone."""
-        found = []
-        for spot in np.ravel(self.terms["spot"]).tolist():
-            terms = self.book(self.terms | {"spot": spot}) | options
-            found.append(greeks_of(hr.price(self.parameters, engine=engine, greeks=True, **terms)))
-        return GreekVerdict(*np.array(found)[..., 0].transpose(1, 2, 0))
+    def books(self) -> list[Terms]:
+        """One for each spot, so that none widens another's mesh."""
+        spots = np.ravel(self.terms["spot"]).tolist()
+        return [self.book(self.terms | {"spot": spot}) for spot in spots]
+
+    def priced(self, engine: EngineName, **options: Any) -> GreekVerdict:
+        """An engine's Greeks and their estimates."""
+        price = partial(hr.price, self.parameters, engine=engine, greeks=True, **options)
+        found = np.array([greeks_of(price(**terms)) for terms in self.books()])
+        return GreekVerdict(*found[..., 0].transpose(1, 2, 0))
 
 
 def greeks_of(result: hr.PriceResult) -> GreekVerdict:
@@ -104,7 +108,7 @@ def by_other_engine(kind: str, seed: int, number: int) -> Case:
     parameters, terms = _drawn(kind, seed, number)
     if terms.get("average") == "arithmetic":
         return Case(parameters, terms, _asian_by_numeraire(parameters, terms))
-    asked = terms | {"greeks": True, "errors": "mark"}
+    asked: Terms = terms | {"greeks": True, "errors": "mark"}
     found = hr.price(parameters, engine="fourier", **asked)
     if not found.engine:
         found = hr.price(parameters, engine="spectral", tolerance=_JUDGE_TOLERANCE, **asked)
@@ -123,12 +127,19 @@ def _asian_by_paths(seed: int, number: int) -> Case:
 
 
 class Sample(NamedTuple):
-    """`count` cases of a region, each from a seed and its number."""
+    """`size` cases of a region, each from a seed and its number."""
 
     region: str
-    engine: str
-    count: int
+    engine: EngineName
+    size: int
     case: Callable[[int, int], Case]
+
+
+def _count(region: Region) -> int:
+    """A solve judges five spots. A book takes tens of times as long as one contract."""
+    if region.judge is judges.finite_elements:
+        return 24 if region.book is alone else 16
+    return 150 if region.book is alone else 80
 
 
 def samples() -> list[Sample]:
@@ -136,7 +147,7 @@ def samples() -> list[Sample]:
         Sample(
             region.name,
             "spectral",
-            24 if region.judge is judges.finite_elements else 150,
+            _count(region),
             partial(_near_a_feature, region),
         )
         for region in REGIONS
@@ -148,16 +159,24 @@ def samples() -> list[Sample]:
         Sample("Asian, dividends or leverage", "spectral", 12, _asian_by_paths),
         Sample("Forward start", "spectral", 100, partial(by_other_engine, "Forward starts")),
     ]
-    for is_shared, kinds in enumerate([leverage_accuracy.KINDS, leverage_accuracy.IN_A_CHAIN]):
+    for is_shared, kinds in (
+        (False, leverage_accuracy.KINDS),
+        (True, leverage_accuracy.IN_A_CHAIN),
+    ):
         name = "Fitted leverage" + ", in a chain" * is_shared
         for kind in kinds if QUOTES.is_dir() else ():
             found.append(Sample(name, "spectral", 5, partial(_under_a_leverage, kind, is_shared)))
     for kind in path_cases.KINDS:
-        found.append(Sample(kind, "montecarlo", 24, partial(by_other_engine, kind)))
+        found.append(
+            Sample("`montecarlo`, nine kinds", "montecarlo", 12, partial(by_other_engine, kind))
+        )
     return found
 
 
-def judged(case: Case, engine: str) -> Array:
-    """The distances from the judge, the estimates and the judge's doubts, by (Greek, spot)."""
-    greeks, estimates = case.priced(engine, errors="mark")
-    return np.array([np.abs(greeks - case.verdict.greeks), estimates, case.verdict.doubts])
+def judged(case: Case, engine: EngineName) -> Array:
+    """The distances from the judge, the estimates, and the judge's doubts and sizes.
+
+    Each is by (Greek, spot). A contract that the engine refuses has NaN.
+    """
+    (greeks, estimates), (truth, doubts) = case.priced(engine, errors="mark"), case.verdict
+    return np.array([np.abs(greeks - truth), estimates, doubts, np.abs(truth)])

@@ -14,6 +14,7 @@ from peers import TODAY, flat_curve
 import heston_rb as hr
 from heston_rb.base.arrays import Array
 from heston_rb.finance.smiles import Smile
+from heston_rb.finance.valuation import GREEK_ESTIMATES, MAIN_GREEKS
 
 SEED, OPTIONS, SCENARIOS, JUDGED = 2027, 40, 300, 4
 SMILES: tuple[Smile, ...] = ("sticky-strike", "sticky-moneyness")
@@ -107,10 +108,19 @@ def _vega_error(barrier: hr.Book, put: hr.Book, by_strike: bool) -> float:
     return max(abs(found[key] - wanted.get(key, 0.0)) for key in found) / sum(wanted.values())
 
 
+def _greeks_covered(barrier: hr.Book, put: hr.Book, smile: Smile) -> list[bool]:
+    found, wanted = barrier.exposure(smile=smile), put.exposure(smile=smile)
+    return [
+        abs(found[name] - wanted[name]).item() <= (found[error] + wanted[error]).item()
+        for name, error in zip(MAIN_GREEKS, GREEK_ESTIMATES, strict=True)
+    ]
+
+
 def _barriers(fit: hr.Fit, random: np.random.Generator) -> list[Any]:
     """Puts behind a barrier that is never reached, each alone, against the same puts without it."""
     assert fit.market
     spot, shares, is_covered, vega_errors = fit.market.spot, list[Array](), list[Any](), []
+    greeks_covered = []
     moves = np.append(SPOT_SHOCKS, np.zeros(len(VOL_SHOCKS)))
     scenarios = hr.Scenarios(spot=moves, vol=np.append(np.zeros(len(SPOT_SHOCKS)), VOL_SHOCKS))
     for _ in range(PUTS):
@@ -130,9 +140,11 @@ def _barriers(fit: hr.Fit, random: np.random.Generator) -> list[Any]:
             errors = np.abs(found.pnl - wanted.pnl)
             shares.append(errors / np.abs(wanted.pnl))
             is_covered.append(errors <= found.error_estimate + wanted.error_estimate)
+            greeks_covered += _greeks_covered(barrier, put, smile)
         vega_errors.append([_vega_error(barrier, put, by_strike) for by_strike in (False, True)])
     sizes = np.median(shares), np.max(shares), *np.max(vega_errors, axis=0)
-    return [np.size(shares), f"{np.mean(is_covered):.1%}", *(f"{size:.2%}" for size in sizes)]
+    covered = [f"{np.mean(own):.1%}" for own in (is_covered, greeks_covered)]
+    return [np.size(shares), covered[0], *(f"{size:.2%}" for size in sizes), covered[1]]
 
 
 def _exotics() -> Table:
@@ -144,6 +156,7 @@ def _exotics() -> Table:
         "Worst",
         "Vega by expiry: worst",
         "By strike",
+        "Greeks covered",
     ]
     table, random = Table("sticky-exotics", header), np.random.default_rng(SEED)
     for chain in CHAINS:

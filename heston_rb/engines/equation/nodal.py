@@ -121,7 +121,13 @@ def read_tables(tables: Array, place: Indices, at: GridStencils) -> Valuation:
 
 
 def read_nodal(
-    grid: Grid, fields: Array, t: Array, x: Array, v: Array, digital: Mask | None = None, derivatives: bool = False
+    grid: Grid,
+    fields: Array,
+    t: Array,
+    x: Array,
+    v: Array,
+    digital: Mask | None = None,
+    derivatives: bool = False,
 ) -> Valuation:
     """Interpolate `fields[field, t, x, v]`: the value, and perhaps its five tangents.
 

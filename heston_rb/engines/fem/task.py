@@ -111,7 +111,10 @@ def estimated(task: Task, request: Request, comm: Any) -> Valuation:
         vegas = (2 * np.sqrt(task.v0) * own.by("v0") for own in found)
         return np.array([[own.value, *own.main_greeks(next(vegas))] for own in found])
 
-    before, units = nearby(), greek_units(np.maximum(task.v0, affine.named(task.operator).theta), task.maturity)
+    before, units = (
+        nearby(),
+        greek_units(np.maximum(task.v0, affine.named(task.operator).theta), task.maturity),
+    )
     for _ in range(_MOST_REFINEMENTS):
         grid, fields = solve_task(task, resolution, request.with_derivatives, comm)
         after = nearby()

@@ -33,8 +33,8 @@ _BUMPS = Bumps(0.05)
 # the second share. A tighter tolerance raises the first, up to the third. Twice as much lowers the
 # noise by 30%.
 _USUAL_SHARE, _OWN_SHARE, _MOST_SHARE = 1 / 96, 1 / 24, 1 / 6
-# They start with so many points: a control that serves the price well does less for its derivatives.
-_FIRST_POINTS = 4 * FIRST_POINTS
+# They start with so many points: a control does less for derivatives than for the price.
+_FIRST_POINTS = 8 * FIRST_POINTS
 # Each pass starts afresh, so there are few. They aim this far below the noise that is allowed.
 _MOST_PASSES, _MARGIN = 2, 1.5
 # Rounding in single precision that is the same on every path, as a share of a row's scale.
@@ -57,12 +57,10 @@ class _Shortfall(NamedTuple):
 def add_greeks(result: Valuation, batch: Batch, found: RefinedPrices, aim: Aim) -> None:
     """Writes the derivatives and their estimates, with more paths or steps where they need them."""
     usual = _USUAL_SHARE * aim.work * DEFAULT_TOLERANCE / aim.tolerance
-    own_work = (min(work(*own), _OWN_SHARE * aim.work) for own in found.efforts)
+    first = [Effort(counts, max(points, _FIRST_POINTS)) for counts, points in found.efforts]
+    own_work = (min(work(*own), _OWN_SHARE * aim.work) for own in first)
     caps = [min(max(usual, own), _MOST_SHARE * aim.work) for own in own_work]
-    efforts = {
-        row: _within(Effort(counts, max(points, _FIRST_POINTS)), caps[row])
-        for row, (counts, points) in enumerate(found.efforts)
-    }
+    efforts = dict(enumerate(map(_within, first, caps)))
     for _ in range(_MOST_PASSES):
         rows = np.array(list(efforts))
         own, part = batch.take(rows), result.take(rows)
@@ -78,7 +76,9 @@ def add_greeks(result: Valuation, batch: Batch, found: RefinedPrices, aim: Aim) 
             break
 
 
-def _fill(result: Valuation, batch: Batch, found: Differences, tolerance: float) -> list[_Shortfall]:
+def _fill(
+    result: Valuation, batch: Batch, found: Differences, tolerance: float
+) -> list[_Shortfall]:
     """Writes the means over the replicates, and their estimates."""
     scale, units, main = batch.contracts.scale, units_of(batch), slice(len(found.greeks))
     values, biases = np.concatenate([found.greeks, found.others]).swapaxes(0, 1)
@@ -126,8 +126,12 @@ def _price_again(efforts: list[Effort], slopes: Array, batch: Batch) -> Array:
         found, own = np.empty((2, len(rows), REPLICATES)), [efforts[row] for row in rows.tolist()]
         for effort in dict.fromkeys(own):
             chosen = np.array([other == effort for other in own])
-            sums = Sampler(group.model, claims, np.array(effort.counts)).sums(0, effort.points, chosen)
-            found[:, chosen] = replicates(sums / effort.points, slopes[rows[chosen]], group.is_first_order)
+            sums = Sampler(group.model, claims, np.array(effort.counts)).sums(
+                0, effort.points, chosen
+            )
+            found[:, chosen] = replicates(
+                sums / effort.points, slopes[rows[chosen]], group.is_first_order
+            )
         found[0] += ClaimConstants(*constants).offset[:, None]
         return found.swapaxes(1, 2)
 

@@ -29,7 +29,9 @@ def finest_scale(heston: Heston[Array], time: Array) -> Array:
 def greek_estimates(batch: Batch, estimate: Array, degree: int) -> Array:
     """The `greek_estimates` of prices with this `estimate`, from elements of this `degree`."""
     c, heston = batch.contracts, batch.dynamics.by_row
-    distance = np.hypot(finest_scale(heston, c.maturity), _SLOWING * c.moneyness * ~c.path_dependent)
+    distance = np.hypot(
+        finest_scale(heston, c.maturity), _SLOWING * c.moneyness * ~c.path_dependent
+    )
     by_vol = np.sqrt(reversion_time(heston.kappa, c.maturity) / total_variance(heston, c.maturity))
     rates = np.array([1 / distance, 1 / distance**2, by_vol, 1 / c.maturity])
     return np.asarray(_MULTIPLES[c.digital.astype(np.intp)].T * rates * estimate * _ROUGHER[degree])

@@ -62,7 +62,8 @@ class Differences(NamedTuple):
     """Tables that begin with the axis of a valuation's rows, and then have the prices' own shape.
 
     `greeks` and the next two are in the units of `Valuation.greek_estimates`. They are extrapolated
-    from two sizes of bump: `bump_errors` are what that took off. The `gains` multiply errors in the prices.
+    from two sizes of bump: `bump_errors` are what that took off. The `gains` multiply errors in
+    the prices.
     """
 
     derivatives: Array

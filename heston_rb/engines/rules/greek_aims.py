@@ -21,7 +21,7 @@ def greek_units(variance: Array | float, time: Array | float) -> Array:
     """
     variance, time = np.broadcast_arrays(*np.atleast_1d(variance + _TINY, time + _TINY))
     deviation = np.minimum(np.sqrt(variance * time), _MOST_DEVIATION)
-    return 1 / np.array([deviation, deviation**2, np.sqrt(variance), time])
+    return np.reciprocal(np.array([deviation, deviation**2, np.sqrt(variance), time]))
 
 
 def units_of(batch: Batch) -> Array:

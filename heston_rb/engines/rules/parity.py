@@ -167,7 +167,9 @@ def _apply_parity(
         of_greeks *= np.abs(parity.puts)
         of_greeks[: GAMMA + 1] += _ROUND_OFF * np.abs(result.by_x)
         of_greeks[DECAY] += _ROUND_OFF * np.abs(result.d_maturity)
-        of_greeks[DECAY] += np.abs(rate - dividend) * of_greeks[DELTA] + np.abs(rate) * result.estimate
+        of_greeks[DECAY] += (
+            np.abs(rate - dividend) * of_greeks[DELTA] + np.abs(rate) * result.estimate
+        )
     result.table *= parity.unit
 
 

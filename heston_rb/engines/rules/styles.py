@@ -23,7 +23,7 @@ def by_style(
     """Sends each row to its pricer, and keeps the prices within the limits of every option."""
     if batch.contracts.all_plain:
         return european(batch, request)
-    return _within_limits(batch.contracts, combine_styles(batch, request, european, path_dependent))
+    return _within_limits(batch, combine_styles(batch, request, european, path_dependent))
 
 
 def combine_styles(
@@ -52,16 +52,19 @@ def combine_styles(
     return result
 
 
-def _within_limits(c: Contracts, result: Valuation) -> Valuation:
-    """Lifts prices to 0, and an American's to its payoff."""
+def _within_limits(batch: Batch, result: Valuation) -> Valuation:
+    """Lifts prices to 0, and an American's to its payoff. Its Greeks' estimates gain their move."""
+    c = batch.contracts
     if not np.count_nonzero(result.value < (least := c.derived(_least_values))):
         return result
     result.clip_value(0.0, np.inf)
     exercised = result.value < least
     result.value[exercised] = least[exercised]
     if result.with_derivatives:
+        before = result.main_greeks(batch.dynamics.vega(result))
         result.derivatives[:, exercised] = 0.0
         result.by_x[:, exercised] = np.where(c.type == OptionType.CALL, c.spot, -c.spot)[exercised]
+        result.greek_estimates += np.abs(result.main_greeks(batch.dynamics.vega(result)) - before)
     return result
 
 

@@ -57,7 +57,9 @@ class DensityMarch:
         (at_spot, slope, bend), (at_v0, by_v0) = in_spot, self._grid.readout
         row = leverage.values[int(first_step[ROW])]
         by_time = self._rate_of_change(np.outer(at_spot, at_v0), first_step, row)
-        return np.array([np.outer(slope, at_v0), np.outer(bend, at_v0), np.outer(at_spot, by_v0), by_time])
+        return np.array(
+            [np.outer(slope, at_v0), np.outer(bend, at_v0), np.outer(at_spot, by_v0), by_time]
+        )
 
     def advance(self, state: Array, steps: Array, leverage: Scaling) -> Array:
         """Marches the state in place. Returns its sums over v: shape (record, field, node)."""

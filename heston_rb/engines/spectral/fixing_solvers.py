@@ -16,7 +16,7 @@ from heston_rb.engines.spectral.columns import ColumnsOnMesh, kink_corrections
 from heston_rb.engines.spectral.march import march
 from heston_rb.engines.spectral.mesh import Remaps, SpotMesh
 from heston_rb.engines.spectral.mesh_design import MeshDesign
-from heston_rb.engines.spectral.problem import Levels, Problem, Reading
+from heston_rb.engines.spectral.problem import Levels, Problem, Purpose
 from heston_rb.engines.spectral.program import ACTION, MAP, Action, Event
 from heston_rb.engines.spectral.solver import BackwardSolver
 from heston_rb.finance.choices import OptionType
@@ -149,10 +149,10 @@ class StrikeGridSolver(_FixingSolver):
     def solve_together(self, several: Sequence[Levels]) -> None:
         """Each solve is long enough by itself."""
 
-    def lines(self, levels: Levels, reading: Reading = Reading.PRICES) -> Array:
+    def lines(self, levels: Levels, purpose: Purpose = Purpose.PRICES) -> Array:
         """Marches from map to map: together their tables could fill the memory."""
         program, mesh = self.program(levels.time), self.on_spots(levels.spot).mesh
-        job = self._job_with(mesh.remaps(self.problem.contract, []), levels, reading)
+        job = self._job_with(mesh.remaps(self.problem.contract, []), levels, purpose)
         starts = np.flatnonzero(program.steps[:, ACTION] == Action.REMAP)
         pieces = np.split(program.steps.copy(), starts)
         for steps in pieces:

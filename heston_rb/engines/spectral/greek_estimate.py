@@ -13,7 +13,7 @@ import numpy as np
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.engines.spectral.error_estimate import ByDirection
 from heston_rb.engines.spectral.problem import Problem
-from heston_rb.engines.spectral.windows import LEAST_HELD, GreekReadings, T
+from heston_rb.engines.spectral.windows import LEAST_HELD, GreekReadings
 from heston_rb.finance.valuation import DELTA, GAMMA
 
 
@@ -25,26 +25,36 @@ class _GreekWeights(NamedTuple):
 
     remainder: ByDirection
     error: ByDirection
-    per_gap: float = 1.5
+    per_gap: float = 2.0
 
 
-# scripts/bench/greeks.py judges these: lower ones cover less than 98% of the errors, and higher ones
-# refine in vain. Early exercise leaves kinks in the variance, where convergence is erratic.
-_LINEAR = _GreekWeights((0.0, 0.0, 0.0), T.get("lin", (1.1, 1.1, 0.08)))
-_EXERCISE_DATES = _GreekWeights((0.0, 0.0, 0.0), T.get("dates", (2.0, 2.5, 0.2)))
-_FREE_BOUNDARY = _GreekWeights((0.0, 0.0, 0.35), T.get("free", (2.0, 2.5, 1.5)))
-# A chain's strikes and a leverage's knots lie between the mesh lines.
-_OFF_THE_LINES = _GreekWeights((0.0, 0.0, 0.0), T.get("off", (1.8, 1.4, 0.12)))
+# scripts/bench/greeks.py judges these: lower ones cover less than 98% of the errors, and higher
+# ones refine in vain. Early exercise leaves kinks in the variance, where convergence is erratic.
+_LINEAR = _GreekWeights((0.0, 0.0, 0.0), (1.1, 1.1, 0.12))
+_EXERCISE_DATES = _GreekWeights((0.0, 0.0, 0.0), (2.6, 3.0, 0.2))
+_FREE_BOUNDARY = _GreekWeights((0.0, 0.0, 0.35), (2.0, 2.5, 1.5))
+# A chain's strikes and a leverage's knots lie between the mesh lines, and a barrier cuts the
+# windows short.
+_ROUGH = _GreekWeights((0.0, 0.0, 0.0), (1.8, 1.3, 0.12))
 # A leverage leaves gamma with kinks, where a window's bias falls only with its width.
 _PER_KINKED_GAP = 3.0
-# A row may be held if this share of its widest window may be. At the boundary itself it is a half.
-_NEAR_THE_BOUNDARY = T.get("near", 0.4)
+# At the exercise boundary, half of a row's widest window is held. From the first share on the row
+# may be held itself, and from the second it is taken to be.
+_NEAR_THE_BOUNDARY, _AT_THE_BOUNDARY = 0.4, 0.47
+# A row in doubt may lie this share of the way to the `nearby` Greeks, and so much more for each
+# doubt in its window's share. It is at most so much for each share by which it may be held.
+_LEAST_DOUBT, _PER_DOUBT, _PER_REACH = 0.2, 2.0, 4.0
+# Gamma is often this much larger at the boundary than nearby.
+_JUMP_OF_GAMMA = 1.5
+# A row is taken to be held if its delta differs from the payoff's by this share of its estimate.
+_LEAST_LEAD = 0.25
 
 
 class WeighedGreeks(NamedTuple):
-    """By (Greek, row): the Greeks of `GreekReadings`, their estimates and their sizes nearby.
+    """By (Greek, row): the Greeks of `GreekReadings`, and their estimates.
 
-    `parts[direction]` are those of the estimates that finer levels would lower.
+    `sizes` are their largest among the probes, and `nearby` their values at the second probe.
+    `parts[direction]` are the errors that finer levels would lower.
     """
 
     greeks: Array
@@ -70,12 +80,14 @@ def _weights_of(problem: Problem) -> _GreekWeights:
     contract, weights = problem.contract, _LINEAR
     if contract.exercise_side:
         weights = _FREE_BOUNDARY if contract.has_free_boundary else _EXERCISE_DATES
-    elif problem.chain or contract.leverage:
-        weights = _OFF_THE_LINES
+    elif problem.chain or contract.leverage or (contract.barred and contract.continuous):
+        weights = _ROUGH
     return weights._replace(per_gap=_PER_KINKED_GAP) if contract.leverage else weights
 
 
-def _best_window(readings: Array, weights: _GreekWeights, has_fit: Mask | bool = True) -> WeighedGreeks:
+def _best_window(
+    readings: Array, weights: _GreekWeights, has_fit: Mask | bool = True
+) -> WeighedGreeks:
     coarse, changes = readings[0], readings[1:] - readings[0]
     combined = coarse + (changes.T @ np.add(1, weights.remainder)).T
     parts = (np.abs(changes).max(axis=3).T * weights.error).T
@@ -83,13 +95,15 @@ def _best_window(readings: Array, weights: _GreekWeights, has_fit: Mask | bool =
     of_solves = parts.sum(axis=0)
     totals = of_solves + weights.per_gap * _gaps(at_rows, np.where(has_fit, of_solves, np.inf))
     best = np.where(has_fit, totals, np.inf).argmin(axis=1)
-    greek, row = np.indices(best.shape, sparse=True)
+    greek, row = np.arange(len(best))[:, None], np.arange(best.shape[1])
     sizes = np.abs(combined[:, 0]).max(axis=1)
     chosen = greek, best, row
     # Where the bias leads, it is the next window that needs finer levels.
     is_biased = totals[chosen] > 2 * of_solves[chosen]
     to_refine = greek, np.minimum(best + is_biased, totals.shape[1] - 1), row
-    return WeighedGreeks(at_rows[chosen], totals[chosen], sizes, combined[:, 0, 1], parts[:, *to_refine])
+    return WeighedGreeks(
+        at_rows[chosen], totals[chosen], sizes, combined[:, 0, 1], parts[:, *to_refine]
+    )
 
 
 def _gaps(greeks: Array, errors: Array) -> Array:
@@ -106,7 +120,9 @@ def _gaps(greeks: Array, errors: Array) -> Array:
     return gaps
 
 
-def _with_exercise(problem: Problem, readings: Array, solves: Sequence[GreekReadings], weights: _GreekWeights) -> WeighedGreeks:
+def _with_exercise(
+    problem: Problem, readings: Array, solves: Sequence[GreekReadings], weights: _GreekWeights
+) -> WeighedGreeks:
     """A row has the Greeks of the side that is held, or else those of its payoff.
 
     The two deltas meet at the boundary, so their difference tells on which side a row lies. Where
@@ -117,26 +133,39 @@ def _with_exercise(problem: Problem, readings: Array, solves: Sequence[GreekRead
     whole = if_held = _best_window(readings, weights, has_fit)
     of_payoff = np.zeros_like(whole.greeks)
     of_payoff[DELTA] = problem.contract.exercise_side * problem.spots / problem.row_strikes
-    if_exercised = WeighedGreeks(of_payoff, 0 * of_payoff, np.abs(of_payoff), of_payoff, 0 * whole.parts)
+    if_exercised = WeighedGreeks(
+        of_payoff, 0 * of_payoff, np.abs(of_payoff), of_payoff, 0 * whole.parts
+    )
     if problem.of_premiums:
         europeans = np.array([solve.europeans for solve in solves])
         whole = _best_window(readings + europeans, weights, has_fit)
         if_held = if_held._replace(sizes=whole.sizes)
         lost = _best_window(europeans, weights)
-        if_exercised = lost._replace(greeks=of_payoff - lost.greeks, sizes=lost.sizes + np.abs(of_payoff))
+        if_exercised = lost._replace(
+            greeks=of_payoff - lost.greeks, sizes=lost.sizes + np.abs(of_payoff)
+        )
 
     widest = shares[:, 0]
     # How far the boundary may be off, as a share of the window.
     doubt = np.abs(widest[1:] - widest[0]).sum(axis=0)
-    may_be_held = widest.max(axis=0) + doubt > _NEAR_THE_BOUNDARY
+    reach = widest.max(axis=0) + doubt - _NEAR_THE_BOUNDARY
+    may_be_held = reach > 0
     side = np.sign(np.sum([solve.side for solve in solves], axis=0)[0])
     lead = side * (whole.greeks - of_payoff)[DELTA]
-    is_held = may_be_held & (lead >= 0) & (widest.max(axis=0) > T.get("sure", 0.44))
+    is_held = (
+        may_be_held
+        & (lead >= _LEAST_LEAD * np.abs(side) * whole.estimates[DELTA])
+        & (np.median(widest, axis=0) > _AT_THE_BOUNDARY)
+    )
     found = if_held.where(is_held, if_exercised)
     # Gamma jumps at the boundary. The others grow from the payoff's with the distance from it.
     on_the_other_side = np.abs(whole.nearby - of_payoff)
-    jumps = on_the_other_side * np.minimum(T.get("reach", 2) * doubt + T.get("r0", 0.2), 1.0)
-    jumps[GAMMA] = T.get("gj", 1.5) * on_the_other_side[GAMMA]
+    jumps = on_the_other_side * np.minimum(
+        _PER_DOUBT * doubt + _LEAST_DOUBT, _PER_REACH * reach
+    ).clip(0.0, 1.0)
+    jumps[GAMMA] = _JUMP_OF_GAMMA * on_the_other_side[GAMMA]
     is_unsure = may_be_held & (side != 0) & ~(is_held & (lead > whole.estimates[DELTA]))
-    unsure = if_held._replace(greeks=found.greeks, estimates=found.estimates + jumps, parts=found.parts)
+    unsure = if_held._replace(
+        greeks=found.greeks, estimates=found.estimates + jumps, parts=found.parts
+    )
     return unsure.where(is_unsure, found)

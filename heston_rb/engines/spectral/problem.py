@@ -45,7 +45,7 @@ class Levels(NamedTuple):
         )
 
 
-class Reading(Enum):
+class Purpose(Enum):
     """What a solve is for: prices, the four main Greeks, or the derivatives by all parameters."""
 
     PRICES = auto()
@@ -230,7 +230,12 @@ class Problem:
         for period in contract.periods:
             is_exercise_date = period.exercisable and not contract.american
             has_levels = period.monitored or period.observation
-            if has_levels or is_exercise_date or period.fixing == 1 or (drops_are_rough and period.cash):
+            if (
+                has_levels
+                or is_exercise_date
+                or period.fixing == 1
+                or (drops_are_rough and period.cash)
+            ):
                 return period.end
         return self.horizon
 

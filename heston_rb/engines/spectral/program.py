@@ -87,6 +87,11 @@ class Program(NamedTuple):
     solves: int
     factorisations: int
 
+    def before_event(self, number: int) -> int:
+        """How many steps come before those of an event. The one nearest to today is number 0."""
+        is_event = self.steps[:, ACTION] >= Action.EXERCISE
+        return int(np.flatnonzero(is_event[1:] & ~is_event[:-1])[-1 - number]) + 1
+
     @property
     def drops(self) -> Array:
         return np.array([event.cash for event in self.events], dtype=float)

@@ -90,6 +90,13 @@ def refine(solver: BaseSolver, tolerance: float, first: Round, rows: Rows = slic
     return best
 
 
+def are_worth_threads(solver: BaseSolver, base: Levels) -> bool:
+    """Whether the four solves of a round are long enough for that."""
+    contract = solver.problem.contract
+    has_many_periods = contract.leverage is not None and len(contract.periods) >= _MANY_PERIODS
+    return has_many_periods or solver.column_count(base.spot) >= _MANY_COLUMNS
+
+
 def round_at(solver: BaseSolver, base: Levels) -> Round:
     spot, variance, time = base
     # The longest go first.
@@ -99,9 +106,7 @@ def round_at(solver: BaseSolver, base: Levels) -> Round:
         Levels(spot + 1, variance, time),
         base,
     ]
-    contract = solver.problem.contract
-    has_many_periods = contract.leverage and len(contract.periods) >= _MANY_PERIODS
-    if has_many_periods or solver.column_count(spot) >= _MANY_COLUMNS:
+    if are_worth_threads(solver, base):
         thread_map(solver.values, levels)
     elif max(base) <= _SHORT_SOLVES:
         solver.solve_together(levels)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.engines.equation.affine import DIRECTION_NAMES
 from heston_rb.engines.equation.nodal import ONLY_RECORD, Stencils, read, stencils
+from heston_rb.engines.equation.unit_contract import UnitContract
 from heston_rb.engines.spectral.columns import ColumnsOnMesh, columns_of
 from heston_rb.engines.spectral.error_estimate import (
     NO_PAYOFFS,
@@ -20,7 +22,7 @@ from heston_rb.engines.spectral.error_estimate import (
 from heston_rb.engines.spectral.march import Discretisation, ExerciseOnMesh, MarchJob, march
 from heston_rb.engines.spectral.mesh import Remaps, Scaling, SpotMesh, kink_quadrature
 from heston_rb.engines.spectral.mesh_design import MeshDesign
-from heston_rb.engines.spectral.problem import Levels, Problem, Reading, merged_contract
+from heston_rb.engines.spectral.problem import Levels, Problem, Purpose, merged_contract
 from heston_rb.engines.spectral.program import Event, Program, build_program
 from heston_rb.engines.spectral.variance import POINTS, VarianceGrid
 from heston_rb.engines.spectral.windows import GreekReadings, Windows
@@ -32,6 +34,8 @@ from heston_rb.method.spaces.interpolation import SPACE_POINTS, TIME_POINTS
 _MOST_WORK, _MOST_ENTRIES = 3e9, 1e7
 # A multiply-add for one of many columns takes this share of the time, as the factors are at hand.
 _SHARED_WORK = 0.25
+# A first date is near within this share of the life. Beyond it, the variance has most of its range.
+_NEAR_DATE = 0.2
 
 
 class _SpotLevel(NamedTuple):
@@ -59,7 +63,7 @@ class BaseSolver(ABC):
 
     def __init__(self, problem: Problem, design: MeshDesign) -> None:
         self.problem, self.design, self.cut_off = problem, design, design.domain.cut_off
-        self._grids: dict[tuple[int, Reading], VarianceGrid] = {}
+        self._grids: dict[tuple[int, Purpose], VarianceGrid] = {}
 
     @abstractmethod
     def program(self, level: int) -> Program: ...
@@ -88,16 +92,16 @@ class BaseSolver(ABC):
         """How many columns the march carries on this level in the spot."""
         return 1
 
-    def on_variances(self, level: int, reading: Reading = Reading.PRICES) -> VarianceGrid:
-        if (level, reading) not in self._grids:
-            self._grids[level, reading] = VarianceGrid(self.problem, level, reading)
-        return self._grids[level, reading]
+    def on_variances(self, level: int, purpose: Purpose = Purpose.PRICES) -> VarianceGrid:
+        if (level, purpose) not in self._grids:
+            self._grids[level, purpose] = VarianceGrid(self.problem, level, purpose)
+        return self._grids[level, purpose]
 
     def affordable(self, levels: Levels) -> bool:
         return self.work(levels) <= 1
 
     def work(self, levels: Levels) -> float:
-        """A solve's share of the cap on work. Infinite if its factors would take too much memory."""
+        """A solve's share of the cap on work. Infinite beyond that, or the cap on memory."""
         if levels.variance >= len(POINTS):
             return math.inf
         points, degree = POINTS[levels.variance], self.design.degree
@@ -108,7 +112,7 @@ class BaseSolver(ABC):
         columns = 1 + _SHARED_WORK * (self.column_count(levels.spot) - 1)
         solves = columns * program.solves * 2.0 ** (levels.time - known)
         work = entries * (solves + program.factorisations * points / 2)
-        return work / _MOST_WORK if entries <= _MOST_ENTRIES else math.inf
+        return work / _MOST_WORK if entries <= _MOST_ENTRIES and work <= _MOST_WORK else math.inf
 
 
 class BackwardSolver(BaseSolver):
@@ -177,19 +181,19 @@ class BackwardSolver(BaseSolver):
     def _maps(self, mesh: SpotMesh, events: Sequence[Event]) -> Remaps:
         return mesh.remaps(self.problem.contract, events)
 
-    def lines(self, levels: Levels, reading: Reading = Reading.PRICES) -> Array:
+    def lines(self, levels: Levels, purpose: Purpose = Purpose.PRICES) -> Array:
         """The result of `march`: shape (record, column, line, node)."""
-        return march(self.job(levels, reading))[0]
+        return march(self.job(levels, purpose))[0]
 
-    def job(self, levels: Levels, reading: Reading = Reading.PRICES) -> MarchJob:
+    def job(self, levels: Levels, purpose: Purpose = Purpose.PRICES) -> MarchJob:
         if levels.spot not in self._remaps:
             events = self.program(levels.time).events
             self._remaps[levels.spot] = self._maps(self.on_spots(levels.spot).mesh, events)
-        return self._job_with(self._remaps[levels.spot], levels, reading)
+        return self._job_with(self._remaps[levels.spot], levels, purpose)
 
-    def _job_with(self, remaps: Remaps, levels: Levels, reading: Reading) -> MarchJob:
+    def _job_with(self, remaps: Remaps, levels: Levels, purpose: Purpose) -> MarchJob:
         spots, program = self.on_spots(levels.spot), self.program(levels.time)
-        grid = self.on_variances(levels.variance, reading)
+        grid = self.on_variances(levels.variance, purpose)
         system = Discretisation(
             False,
             spots.mesh.bands,
@@ -203,7 +207,7 @@ class BackwardSolver(BaseSolver):
         columns, nodes = spots.final_values.shape
         state = np.zeros((columns, len(grid.couplings), nodes, grid.count))
         state[:, 0] = spots.final_values[:, :, None]
-        return MarchJob(system, state, len(program.times), reading != Reading.PRICES)
+        return MarchJob(system, state, len(program.times), purpose != Purpose.PRICES)
 
     def solve_together(self, several: Sequence[Levels]) -> None:
         if new := [levels for levels in several if levels not in self._values]:
@@ -236,12 +240,37 @@ class BackwardSolver(BaseSolver):
     def _windows(self) -> Windows:
         return Windows(self.problem, self.design.domain)
 
+    def _lines_for_greeks(self, levels: Levels) -> Array:
+        """The `lines`. From a first date that is near, the march goes on on variances of its own.
+
+        In so little time the variance stays near v0, and the date's jump changes fast with it. The
+        points for the whole life are too few there, and include v = 0, where the jump stays sharp.
+        """
+        problem, time = self.problem, self.problem.smoothing_time
+        is_near = time < _NEAR_DATE * problem.horizon and problem.open_strikes is None
+        if not is_near or problem.contract.has_free_boundary:
+            return self.lines(levels, Purpose.GREEKS)
+        job, program = self.job(levels, Purpose.GREEKS), self.program(levels.time)
+        earlier_drops = sum(p.cash > 0 and p.end < time for p in problem.contract.periods)
+        later, first = np.split(program.steps, [program.before_event(earlier_drops)])
+        march(job._replace(system=job.system._replace(steps=later), records=0))
+
+        until_then = replace(problem, contract=UnitContract.plain(problem.contract.type, time))
+        for_life = self.on_variances(levels.variance, Purpose.GREEKS)
+        level = min(levels.variance + 1, len(POINTS) - 1)
+        grid = VarianceGrid(until_then, level, Purpose.GREEKS, for_life.ends)
+        state = job.state @ for_life.interpolation_to(grid)
+        system = job.system._replace(steps=first, couplings=grid.couplings, readout=grid.readout)
+        return march(job._replace(system=system, state=state))[0]
+
     def greeks(self, levels: Levels) -> GreekReadings:
         problem, windows = self.problem, self._windows
-        lines = self.lines(levels, Reading.GREEKS)
+        lines = self._lines_for_greeks(levels)
         if levels.spot not in self._window_stencils:
             nodes = self.on_spots(levels.spot).mesh.nodes[1:-1]
-            self._window_stencils[levels.spot] = stencils(nodes, windows.spots.ravel(), SPACE_POINTS)
+            self._window_stencils[levels.spot] = stencils(
+                nodes, windows.spots.ravel(), SPACE_POINTS
+            )
 
         def sampled(own: Array) -> Array:
             found = read(own, self._window_stencils[levels.spot], self._of_rows(levels))
@@ -258,7 +287,7 @@ class BackwardSolver(BaseSolver):
         spots, mesh = self.problem.spots, self.on_spots(levels.spot).mesh
         in_space = stencils(mesh.nodes[1:-1], spots, SPACE_POINTS, 3)
         at_spot, slope, bend = read(
-            self._by_contract(self.lines(levels, Reading.TANGENTS)), in_space, self._of_rows(levels)
+            self._by_contract(self.lines(levels, Purpose.TANGENTS)), in_space, self._of_rows(levels)
         )
         result = Valuation.zeros(len(spots), with_derivatives=True, parameters=HESTON_NAMES)
         result.set_by((*DIRECTION_NAMES, "v0", "maturity"), at_spot[1:])

@@ -16,7 +16,7 @@ from heston_rb.engines.spectral.foci import density_foci
 from heston_rb.engines.spectral.mesh import Scaling, SpotMesh
 from heston_rb.engines.spectral.mesh_design import MeshDesign
 from heston_rb.engines.spectral.payoffs import Payoffs
-from heston_rb.engines.spectral.problem import Levels, Problem, Reading
+from heston_rb.engines.spectral.problem import Levels, Problem, Purpose
 from heston_rb.engines.spectral.program import Program, forward_program
 from heston_rb.engines.spectral.solver import BaseSolver
 from heston_rb.engines.spectral.windows import GreekReadings, Windows
@@ -99,13 +99,13 @@ class SurfaceSolver(BaseSolver):
 
     @cached_property
     def _windows(self) -> Windows:
-        """Those of the shortest maturity: one march has one start for all rows."""
+        """The windows of the shortest maturity: one march has one start for all rows."""
         shortest = replace(self.problem, maturities=self.problem.maturities[:1])
         return Windows(shortest, self.design.domain)
 
     def greeks(self, levels: Levels) -> GreekReadings:
         spots, leverage, payoffs = self._on_spots(levels.spot)
-        density = DensityMarch(spots, self.on_variances(levels.variance, Reading.GREEKS))
+        density = DensityMarch(spots, self.on_variances(levels.variance, Purpose.GREEKS))
         steps, by_window = self.program(levels.time).steps, self._windows.on_nodes(spots.mesh.nodes)
         starts = np.vstack([density.starts_of_greeks(own, steps[0], leverage) for own in by_window])
         prices = payoffs.prices(density.advance_columns(starts[:, None], steps, leverage)[:, :, 0])
@@ -113,7 +113,7 @@ class SurfaceSolver(BaseSolver):
         return GreekReadings(by_greek)
 
     def derivatives(self, levels: Levels) -> Array:
-        weights = self._weights(levels, Reading.TANGENTS)
+        weights = self._weights(levels, Purpose.TANGENTS)
         prices = self._on_spots(levels.spot).payoffs.prices(weights)
         _, *others, slope, bend, by_v0, by_maturity = prices[:, : len(self._surface.strikes)]
         result = Valuation.zeros(len(slope), with_derivatives=True, parameters=HESTON_NAMES)
@@ -131,10 +131,10 @@ class SurfaceSolver(BaseSolver):
             self._spot_levels[level] = _DensityLevel(density_mesh, on_mesh, payoffs)
         return self._spot_levels[level]
 
-    def _weights(self, levels: Levels, reading: Reading = Reading.PRICES) -> Array:
+    def _weights(self, levels: Levels, purpose: Purpose = Purpose.PRICES) -> Array:
         spots, leverage, _ = self._on_spots(levels.spot)
-        density = DensityMarch(spots, self.on_variances(levels.variance, reading))
+        density = DensityMarch(spots, self.on_variances(levels.variance, purpose))
         steps, state = self.program(levels.time).steps, density.start()
-        if reading == Reading.TANGENTS:
+        if purpose == Purpose.TANGENTS:
             state[-len(STARTS) :] = density.starts_of_greeks(spots.at_spot, steps[0], leverage)
         return density.advance(state, steps, leverage)

@@ -10,7 +10,7 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.engines import compiled
 from heston_rb.engines.equation import affine
-from heston_rb.engines.spectral.problem import Problem, Reading
+from heston_rb.engines.spectral.problem import Problem, Purpose
 from heston_rb.finance.parameters import Heston, single_reversion_time
 from heston_rb.method.spaces.mesh_lines import lobatto_points
 
@@ -82,20 +82,28 @@ class VarianceGrid:
             + (r - q) S d_S (x) P[DRIFT] + 1 (x) P[VARIANCE] - r.
 
     With tangents, their derivatives by the operator's parameters follow. `readout` takes a row of
-    the state to its value at v0, and to its derivative there. `spacing` is that around v0.
+    the state to its value at v0, and to its derivative there. `spacing` is that around v0. The
+    grid's `ends` lie `within` the given ones.
     """
 
-    def __init__(self, problem: Problem, level: int, reading: Reading = Reading.PRICES) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        level: int,
+        purpose: Purpose = Purpose.PRICES,
+        within: tuple[float, float] = (0.0, math.inf),
+    ) -> None:
         self.count = count = POINTS[level]
         reference = _reference(count)
         v0 = problem.heston.v0
         has_exercise = problem.contract.exercise_side
         points = reference.points.tolist()
         bottom, top = _ends(problem, level)
+        self.ends = bottom, top = max(bottom, within[0]), min(top, within[1])
         crowding = _crowding(problem, level, bottom)
         # Exercise leaves a kink in v, and near v = 0 the strike keeps its own. Read across the
         # first, a price would wiggle; and any weight on the second is a spike in gamma.
-        if has_exercise or reading != Reading.PRICES:
+        if has_exercise or purpose != Purpose.PRICES:
             crowding = _through_v0(v0 - bottom, top - bottom, crowding, points)
         stretch = math.log1p((top - bottom) / crowding)
         place = math.log1p((v0 - bottom) / crowding) / stretch
@@ -105,10 +113,24 @@ class VarianceGrid:
             math.exp(stretch * points[above]) - math.exp(stretch * points[above - 1])
         )
         drops_top = bool(has_exercise or problem.fat_tail > _THIN_TAIL)
-        mapping = _Map(bottom, crowding, stretch, place)
-        factors = _coefficients(problem.heston, reading == Reading.TANGENTS)
-        self.readout, couplings = _collocate(mapping, drops_top, reference, factors)
+        self._map = _Map(bottom, crowding, stretch, place)
+        factors = _coefficients(problem.heston, purpose == Purpose.TANGENTS)
+        self.readout, couplings = _collocate(self._map, drops_top, reference, factors)
         self.couplings = couplings.reshape(-1, _PRODUCTS, count, count)
+
+    def interpolation_to(self, other: "VarianceGrid") -> Array:
+        """Takes a row of the state to the points of a grid that lies within this one."""
+        own, to, reference = self._map, other._map, _reference(self.count)
+        v = to.bottom + to.crowding * np.expm1(to.stretch * _reference(other.count).points)
+        places = np.log1p(np.maximum(v - own.bottom, 0.0) / own.crowding) / own.stretch
+        return _barycentric(reference, np.minimum(places, 1.0)[:, None]).T
+
+
+def _barycentric(reference: _Reference, places: Array | float) -> Array:
+    """The points' shares in the polynomial's value at a place, or at a column of them."""
+    gaps = places - reference.points
+    weights = reference.weights / np.where(gaps == 0, 1e-100, gaps)
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
 
 
 def _coefficients(heston: Heston[float], tangents: bool) -> Array:
@@ -147,9 +169,7 @@ def _collocate(
     v_d_vv[[0, -1] if drops_top else 0] = 0.0
     matrices = np.array([np.eye(count), v * np.eye(count), d_v, v * d_v, v_d_vv])
 
-    gaps = to_v.place - reference.points
-    weights = reference.weights / np.where(gaps == 0, 1e-100, gaps)
-    weights /= weights.sum()
+    weights = _barycentric(reference, to_v.place)
     return np.array([weights, weights @ d_v]), np.einsum("ck,kij->cji", coefficients, matrices)
 
 

@@ -7,9 +7,7 @@ mesh makes gamma worse. The true solution has nothing so narrow at v0, and a fit
 leaves the trace out.
 """
 
-import json
 import math
-import os
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,16 +21,14 @@ from heston_rb.engines.spectral.foci import sharpness_of
 from heston_rb.engines.spectral.problem import Problem
 from heston_rb.method.spaces.interpolation import SPACE_POINTS
 
-T = json.loads(os.environ.get("T", "{}"))
-
 # scripts/bench/greeks.py judges these. A higher degree lets more of the trace through, and a lower
 # one needs narrower windows, which do the same. With fewer samples a spike weighs too much.
-_DEGREE, _SAMPLES = T.get("deg", 6), T.get("M", 32)
+_DEGREE, _SAMPLES = 6, 32
 # The half-widths run from this many standard deviations down to this multiple of the sharpness.
 # Beyond the greatest deviation, polynomials in S no longer follow ln S.
-_WIDEST, _NARROWEST, _MOST_DEVIATION = T.get("wide", 1.2), T.get("narrow", 0.2), 0.5
+_WIDEST, _NARROWEST, _MOST_DEVIATION = 1.2, 0.2, 0.5
 # Or down to this many standard deviations of a leverage's first period.
-_OF_A_LEVERAGE = T.get("lev", 0.25)
+_OF_A_LEVERAGE = 0.25
 # Each is about this much narrower than the last. Closer ones would share their bias.
 _RATIO, _MOST_WINDOWS = 1.8, 7
 # A change can vanish at one point, so each fit is also read at these places, in half-widths. Next
@@ -67,7 +63,7 @@ class GreekReadings(NamedTuple):
 
 
 class Windows:
-    """Windows of several widths around the rows. They are sampled at `spots[window, sample, row]`."""
+    """Windows of several widths around the rows, sampled at `spots[window, sample, row]`."""
 
     def __init__(self, problem: Problem, domain: Domain) -> None:
         centres, radii = problem.spots, problem.spots * _half_widths(problem)
@@ -77,7 +73,7 @@ class Windows:
         self.spots = middles[:, None] + halves[:, None] * _PLACES[:, None]
         # From here on by (window, row, ...), as products of matrices need it.
         offsets = ((self.spots - centres) / radii[:, None]).swapaxes(1, 2)
-        self._taper = (1 - offsets**2) ** T.get("taper", 2)
+        self._taper = (1 - offsets**2) ** 2
         self._centres, self._stretch = (centres - middles) / halves, centres / halves
 
     @cached_property
@@ -125,7 +121,9 @@ def _half_widths(problem: Problem) -> Array:
     narrowest = _NARROWEST * sharpness_of(problem, time)
     if problem.contract.leverage:
         # Gamma goes with 1 / L^2, which a fit leaves sharpest in its first period.
-        narrowest = min(narrowest, _OF_A_LEVERAGE * problem.deviation_at(problem.contract.periods[0].end))
+        narrowest = min(
+            narrowest, _OF_A_LEVERAGE * problem.deviation_at(problem.contract.periods[0].end)
+        )
     span = _WIDEST * problem.deviation_at(time) / narrowest
     count = min(1 + round(math.log(span, _RATIO)), _MOST_WINDOWS)
     shares = _WIDEST * span ** -np.linspace(0, 1, count)

@@ -99,7 +99,9 @@ def _enter_sticky(
         found.amounts[:2, unmarked] = StickyRows(positions, unmarked, method).values_today()
     if greeks and len(rows):
         spots = positions.batch.contracts.spot[rows]
-        found.amounts[2:, rows] = np.vstack([in_money(own, spots) for own in sticky.sensitivities()])
+        found.amounts[2:, rows] = np.vstack(
+            [in_money(own, spots) for own in sticky.sensitivities()]
+        )
     for place, text in sticky.failures.items():
         found.failures.setdefault(int(rows[place]), text)
 

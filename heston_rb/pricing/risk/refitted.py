@@ -18,9 +18,8 @@ from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.levels import scaled
 from heston_rb.finance.parameters import total_variance
 from heston_rb.finance.payoffs import Payoff
-from heston_rb.finance.results import PriceResult
 from heston_rb.finance.scenarios import Shocks
-from heston_rb.finance.valuation import GREEK_ESTIMATES, SPOT_POWERS
+from heston_rb.finance.valuation import SPOT_POWERS
 from heston_rb.method.spaces.hierarchical import Function
 from heston_rb.pricing.risk.direct import at_moves, hardly_moved
 from heston_rb.pricing.risk.pricer import RiskEngines, Values
@@ -41,9 +40,11 @@ _SPOT_BUMP, _VOL_BUMP, _DAYS_BUMP, _RATE_BUMP = 0.001, 2e-5, 0.02, 1e-5
 # Gamma would see the mesh over so short a bump. It takes this one, if the deviation up to the next
 # date is so many times as large.
 _GAMMA_BUMP, _SMOOTH = 0.01, 3.0
-# A Greek's estimate has this share of what the leverage's move adds, which a refit follows only so
-# well; and these multiples of the price's estimate, as a bump.
-_REFIT_ERROR, _PER_ESTIMATE = 0.02, np.array([[0.3], [1.0], [1.0], [1.0]])
+# The main Greeks' estimates have these shares of their differences, which a refit follows only so
+# well; and these multiples of the price's estimate, as a bump. scripts/bench/smile_accuracy.py
+# judges them.
+_REFIT_ERRORS = np.array([[0.005], [0.025], [0.01], [0.03]])
+_PER_ESTIMATE = np.array([[1.0], [3.0], [1.0], [1.0]])
 # With cash dividends, the vols of Europeans are converted by a factor that is known to this share.
 _ESCROW_ERROR = 0.1
 _NO_LEVERAGE = "the fit of a leverage to its shocked vols failed"
@@ -202,19 +203,21 @@ class RefittedRows:
         units = np.select([c.is_note, c.digital], [c.spot / c.strike, 2 / deviation], c.spot)
         return np.asarray(share * units)
 
-    def _frozen_greeks(self) -> PriceResult | None:
-        """The engine's own Greeks, under today's leverage."""
+    def _frozen_greeks(self, rows: Indices) -> Array:
+        """The engine's delta and gamma under today's leverage, and their estimates: (4, row)."""
         if not (fitted := self._leverage(Shocks.none(1))):
-            return None
-        dynamics = Dynamics.shared(fitted.law, self._batch.dynamics.at(0), len(self._batch))
-        batch = Batch(self._batch.contracts, dynamics)
-        return self._method.pricer(Aged.today(batch), self._payoff, {}).price(batch, greeks=True)
+            return np.full((4, len(rows)), np.nan)
+        dynamics = Dynamics.shared(fitted.law, self._batch.dynamics.at(0), len(rows))
+        batch = Batch(self._batch.contracts.take(rows), dynamics)
+        own = self._method.pricer(Aged.today(batch), self._payoff, {}).price(batch, greeks=True)
+        return np.array([own.delta, own.gamma, own.delta_estimate, own.gamma_estimate])
 
     def sensitivities(self) -> tuple[Sensitivities, Array]:
         """The rows' derivatives, and the estimates of the first four.
 
-        Differences of prices would see the mesh in delta and gamma. So those are the engine's own,
-        plus the differences of what the leverage's move adds. Next to a barrier they lead away.
+        Near a barrier or a date, differences of prices would see the mesh. There delta and gamma
+        are the engine's own, plus the differences of what the leverage's move adds. Next to a
+        barrier those are taken away from it.
         """
         c = self._batch.contracts
         distances = np.where(c.discrete, np.inf, np.abs(np.array([c.lower, c.upper]) / c.spot - 1))
@@ -231,22 +234,20 @@ class RefittedRows:
         bumps.vol[1], bumps.rate[3], bumps.spot[4:] = _VOL_BUMP, _RATE_BUMP, moves
         bumps.days[2] = min(_DAYS_BUMP, dates.min() * DAYS_PER_YEAR / 100)
         values, frozen = self._on_todays_meshes(bumps)
-        if (own := self._frozen_greeks()) is None:
-            return Sensitivities(*np.full((5, len(c)), np.nan)), np.full((4, len(c)), np.nan)
-        added = values.value - frozen
-        narrow, wide = added[np.arange(len(c)), 4 + place.reshape(stencils.shape)]
-        bend, move = (wide[0] - 2 * wide[1] + wide[2]) / (width * c.spot) ** 2, _SPOT_BUMP * c.spot
-        slope = (narrow[2] - narrow[0]) / (2 * move) - side * move * bend
-        found = Sensitivities(
-            delta=own.delta + slope,
-            gamma=own.gamma + bend,
-            vega=added[:, 1] / _VOL_BUMP,
-            time_decay=added[:, 2] / bumps.days[2] * DAYS_PER_YEAR,
-            d_rate=added[:, 3] / _RATE_BUMP,
-        )
-        of_refits = _REFIT_ERROR * np.abs([slope, bend, found.vega, found.time_decay])
-        of_meshes = _PER_ESTIMATE * own.error_estimate * units_of(self._batch) / c.spot**SPOT_POWERS
-        return found, of_refits + of_meshes + [getattr(own, name) for name in GREEK_ESTIMATES]
+        changes = values.value - np.where(is_smooth[:, None], frozen[:, :1], frozen)
+        narrow, wide = changes[np.arange(len(c)), 4 + place.reshape(stencils.shape)]
+        gamma, move = (wide[0] - 2 * wide[1] + wide[2]) / (width * c.spot) ** 2, _SPOT_BUMP * c.spot
+        delta = (narrow[2] - narrow[0]) / (2 * move) - side * move * gamma
+        decay = changes[:, 2] / bumps.days[2] * DAYS_PER_YEAR
+        greeks = np.array([delta, gamma, changes[:, 1] / _VOL_BUMP, decay])
+
+        as_bumps = values.estimate[:, 0] * units_of(self._batch) / c.spot**SPOT_POWERS
+        estimates = _REFIT_ERRORS * np.abs(greeks) + _PER_ESTIMATE * as_bumps
+        if len(rough := np.flatnonzero(~is_smooth)):
+            own = self._frozen_greeks(rough)
+            greeks[:2, rough] += own[:2]
+            estimates[:2, rough] += own[2:]
+        return Sensitivities(*np.vstack([greeks, changes[:, 3] / _RATE_BUMP])), estimates
 
     def bucket_vegas(self, by_strike: bool) -> Array:
         """The derivatives by each bucket's vol: shape (row, expiry, 1 or the strikes)."""

@@ -163,7 +163,7 @@ class ListedOptions:
         return self.smiles.aged(rows, x, moved, years), np.minimum(doubts, np.abs(move))
 
     def estimates(self, found: Sensitivities) -> Array:
-        """Those of the first four `sensitivities`, which were `found`: shape (Greek, row).
+        """The estimates of the first four `sensitivities`, which were `found`, by (Greek, row).
 
         Longer bumps show the differences' own error. That of a lattice, and the doubt in a vol,
         count as bumps in the price.
@@ -174,8 +174,10 @@ class ListedOptions:
         # Far from the strike, each derivative multiplies by the number of deviations.
         distance = 1 + np.abs(c.moneyness) / np.sqrt(variance * c.maturity)
         of_vols = self.doubt * _vegas(c, c.spot[:, None], self.vol[:, None])[:, 0] * distance**2
-        units = greek_units(variance, c.maturity) / c.spot ** SPOT_POWERS
-        return np.asarray(of_bumps + units * (_PER_LATTICE * of_lattices + of_vols + _ROUND_OFF * c.spot))
+        units = greek_units(variance, c.maturity) / c.spot**SPOT_POWERS
+        return np.asarray(
+            of_bumps + units * (_PER_LATTICE * of_lattices + of_vols + _ROUND_OFF * c.spot)
+        )
 
     def sensitivities(self, stretch: float = 1.0) -> Sensitivities:
         """The derivatives of `values`, by central differences; in time, by forward ones.
@@ -197,7 +199,9 @@ class ListedOptions:
         )
         values = self.values(bumps, 0.0)[0].value
         first_date = np.minimum(c.first_rough_time, c.of_schedule(lambda s: s.first_dividend))
-        years = stretch * np.minimum(_TIME_BUMP * c.maturity, np.minimum(first_date, 1 / DAYS_PER_YEAR) / 4)
+        years = stretch * np.minimum(
+            _TIME_BUMP * c.maturity, np.minimum(first_date, 1 / DAYS_PER_YEAR) / 4
+        )
         today, later = values[:, 0], self.values(bumps, years)[0].value[:, 0]
         return Sensitivities(
             delta=values @ by_spot / (2 * move * c.spot),

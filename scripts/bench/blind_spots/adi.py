@@ -134,7 +134,7 @@ class _March:
                 self._apply_events(periods[number])
             self._run(number)
         row = int(np.abs(self._v - self._heston.v0).argmin())
-        value, growth = self._values[0, row], sum(self._images(self._values))[0, row]
+        value, growth = self._values[0, row], np.sum(self._images(self._values), axis=0)[0, row]
         by_v0 = _applied(self._by_v[0], _turned(self._values[0]))[:, row]
         by_spot = (_applied(diagonals, value) for diagonals in self._by_s)
         lines = np.array([*by_spot, 2 * math.sqrt(self._heston.v0) * by_v0, -growth])
