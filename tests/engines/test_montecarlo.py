@@ -110,16 +110,28 @@ def test_memory_does_not_grow_with_the_paths(monkeypatch):
 @pytest.mark.parametrize(
     ("terms", "judge", "share"),
     [
-        ({"average": "geometric", "fixing_times": MONTHS[2::3]}, "fourier", 0.03),
         ({"cash_dividends": {1e-9: 1, 0.5: 4}}, "spectral", 0.03),
         ({"lower": 99.9, "type": "call", "maturity": 0.1}, "spectral", 0.1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Greeks may be mostly error")
 def test_greeks_use_the_same_random_numbers(terms, judge, share):
     terms = {"type": "put", "strike": 100, "maturity": 1, "greeks": True, **MARKET} | terms
     found, exact = by_paths(EQUITY, **terms), hr.price(EQUITY, engine=judge, **terms)
     for name in ("delta",) if "lower" in terms else set(GREEKS) - {"d_rho", "d_kappa"}:
         assert getattr(found, name) == pytest.approx(getattr(exact, name), rel=share), name
+
+
+def test_every_greek_of_a_geometric_asian_at_the_default_tolerance():
+    """Long steps miss a third of d_rho. It is so small that its standard error is 8% of it."""
+    terms = ASIAN | {"type": "put", "average": "geometric", "fixing_times": MONTHS[2::3]}
+    found, exact = (
+        hr.price(EQUITY, engine=engine, greeks=True, **terms)
+        for engine in ("montecarlo", "fourier")
+    )
+    for name in set(GREEKS) - {"d_rho"}:
+        assert getattr(found, name) == pytest.approx(getattr(exact, name), rel=0.03), name
+    assert found.d_rho == pytest.approx(exact.d_rho, rel=0.15)
 
 
 def test_without_variance_there_is_no_noise():

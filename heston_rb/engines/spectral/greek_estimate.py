@@ -29,9 +29,9 @@ class _GreekWeights(NamedTuple):
 
 
 # scripts/bench/greeks.py judges these: lower ones cover less than 98% of the errors, and higher
-# ones refine in vain. Early exercise leaves kinks in the variance, where convergence is erratic.
+# ones refine in vain. Exercise and a forward start leave kinks that no mesh line follows.
 _LINEAR = _GreekWeights((0.0, 0.0, 0.0), (1.1, 1.1, 0.12))
-_EXERCISE_DATES = _GreekWeights((0.0, 0.0, 0.0), (2.6, 3.0, 0.2))
+_KINKS_AT_DATES = _GreekWeights((0.0, 0.0, 0.0), (2.6, 3.0, 0.2))
 _FREE_BOUNDARY = _GreekWeights((0.0, 0.0, 0.35), (2.0, 2.5, 1.5))
 # A chain's strikes and a leverage's knots lie between the mesh lines, and a barrier cuts the
 # windows short.
@@ -78,8 +78,10 @@ def weigh_greeks(problem: Problem, solves: Sequence[GreekReadings]) -> WeighedGr
 
 def _weights_of(problem: Problem) -> _GreekWeights:
     contract, weights = problem.contract, _LINEAR
-    if contract.exercise_side:
-        weights = _FREE_BOUNDARY if contract.has_free_boundary else _EXERCISE_DATES
+    if contract.has_free_boundary:
+        weights = _FREE_BOUNDARY
+    elif contract.exercise_side or contract.start_time:
+        weights = _KINKS_AT_DATES
     elif problem.chain or contract.leverage or (contract.barred and contract.continuous):
         weights = _ROUGH
     return weights._replace(per_gap=_PER_KINKED_GAP) if contract.leverage else weights

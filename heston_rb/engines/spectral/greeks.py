@@ -45,7 +45,9 @@ def add_greeks(result: Valuation, solver: BaseSolver, base: Levels, tolerance: f
     result.set_by(("v0", "maturity"), (by_v0, by_maturity))
     if problem.contract.leverage:
         estimates[GAMMA] += _AT_THE_KNOTS * np.abs(convexity)
-    result.greek_estimates = estimates + (_of_the_ends(solver) + _ROUND_OFF) * units
+    # A row that is surely exercised has the payoff's own Greeks, and no estimate so far.
+    of_the_ends = _of_the_ends(solver) * estimates.any(axis=0)
+    result.greek_estimates = estimates + (of_the_ends + _ROUND_OFF) * units
 
 
 def _refined(

@@ -78,6 +78,15 @@ class Event(NamedTuple):
 _NO_EVENT = Event(0.0)
 
 
+class _Stepping(NamedTuple):
+    """The steps of one period: `blocks` of so many `steps` each, or without blocks linear ones."""
+
+    steps: int
+    blocks: int
+    settles: bool
+    waiting: int
+
+
 class Program(NamedTuple):
     """A march's steps. They record at `times` to maturity, and each map has one of `events`."""
 
@@ -86,6 +95,7 @@ class Program(NamedTuple):
     events: tuple[Event, ...]
     solves: int
     factorisations: int
+    plan: tuple[_Stepping, ...] = ()
 
     def before_event(self, number: int) -> int:
         """How many steps come before those of an event. The one nearest to today is number 0."""
@@ -159,19 +169,17 @@ def _event(action: Action, waiting: float = 0, map_number: int = 0) -> Array:
     return step
 
 
-class _Stepping(NamedTuple):
-    """The steps of one period: `blocks` of so many `steps` each, or without blocks linear ones."""
-
-    steps: int
-    blocks: int
-    settles: bool
-    waiting: int
-
-
-def build_program(problem: Problem, contract: UnitContract, level: int, settles: bool) -> Program:
+def build_program(
+    problem: Problem,
+    contract: UnitContract,
+    level: int,
+    settles: bool,
+    before_bump: Program | None = None,
+) -> Program:
     """The steps back through a `contract`, whose periods may be merged.
 
-    One that `settles` ends slowly.
+    One that `settles` ends slowly. It keeps the steps of the program `before_bump` where only their
+    rounding differs: one step more would outweigh a small bump.
 
     Its arrays may be shared with other problems, and must not be written to.
     """
@@ -193,6 +201,11 @@ def build_program(problem: Problem, contract: UnitContract, level: int, settles:
         else:
             count, blocks = share_of_steps * _LATER_STEPS * math.sqrt(share), 1
         plan.append(_Stepping(math.ceil(count) * 2**level, blocks, settles and not number, waiting))
+    if before_bump and len(before_bump.plan) == len(plan):
+        plan = [
+            old if old[1:] == new[1:] and abs(old.steps - new.steps) <= 2**level else new
+            for old, new in zip(before_bump.plan, plan, strict=True)
+        ]
     assemble = _assembled_once if len(plan) <= _FEW_PERIODS else _assembled
     return assemble(contract.periods, tuple(plan), contract.type, contract.american, on_the_way)
 
@@ -288,25 +301,35 @@ def _assembled(
 
     times = periods[-1].end * (times if records_all else times[-1:])
     pieces[-1][-len(times) :, RECORD] = 1.0
-    return Program(np.concatenate(pieces), times, tuple(maps), solves, factorisations)
+    return Program(np.concatenate(pieces), times, tuple(maps), solves, factorisations, plan)
 
 
 # The parameters matter only through the counts of steps, so one contract's programs recur.
 _assembled_once = lru_cache(maxsize=64)(_assembled)
 
 
-def forward_program(problem: Problem, expiries: Indices, level: int) -> Program:
+def _forward_counts(problem: Problem) -> Indices:
+    """The density has been smoothed by all the time that has passed, so later periods take few."""
+    line = problem.contract.timeline
+    widths = np.abs(line.rates - line.yields) * line.lengths
+    widths /= np.sqrt(problem.total_variance(line.ends))
+    for_the_carry = np.minimum(_STEPS_PER_WIDTH * widths, _MOST_STEPS)
+    counts = np.maximum(_LINEAR_STEPS * (line.lengths / line.ends), for_the_carry)
+    return np.asarray(np.ceil(counts), dtype=np.intp)
+
+
+def forward_program(
+    problem: Problem, expiries: Indices, level: int, before_bump: Problem | None = None
+) -> Program:
     """The steps of the transposed march, which records at the ends of the periods `expiries`.
 
-    The density has been smoothed by all the time that has passed, so later periods take few steps.
+    It takes as many as the problem `before_bump`: one step more would outweigh a small bump.
     """
     contract, line = problem.contract, problem.contract.timeline
     lengths, carries = line.lengths, line.rates - line.yields
-    widths = np.abs(carries) * lengths / np.sqrt(problem.total_variance(line.ends))
-    counts = np.maximum(
-        _LINEAR_STEPS * lengths / line.ends, np.minimum(_STEPS_PER_WIDTH * widths, _MOST_STEPS)
-    )
-    counts = np.ceil(counts).astype(np.intp) * 2**level
+    if before_bump is None or len(before_bump.contract.timeline) != len(line):
+        before_bump = problem
+    counts = _forward_counts(before_bump) * 2**level
     period = np.arange(len(line)).repeat(_STAGES * counts)
     steps = np.tile(_linear_step(), (counts.sum(), 1))
     steps[:, LENGTH] *= (lengths / counts)[period]

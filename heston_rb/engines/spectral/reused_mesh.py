@@ -51,6 +51,7 @@ def as_today(
     if kept is None or not kept.solver.design.suits(problem, tolerance):
         return None
     solver = solver_for(problem, kept.solver.design, kept.solver.settles)
+    solver.before_bump = kept.solver
     if baseline.is_a_bump:
         # One solve gives the change: that which has every period of a leverage.
         levels = kept.final.base.finer("time")

@@ -121,6 +121,7 @@ class BackwardSolver(BaseSolver):
     def __init__(self, problem: Problem, design: MeshDesign, settles: bool = False) -> None:
         super().__init__(problem, design)
         self.settles = settles
+        self.before_bump: BackwardSolver | None = None
         self._probes = probe_spots(problem, self.design.domain)
         self._payoffs = NO_PAYOFFS
         if problem.contract.has_free_boundary:
@@ -162,7 +163,8 @@ class BackwardSolver(BaseSolver):
     def _in_time(self, level: int) -> _TimeLevel:
         if level not in self._time_levels:
             contract = self.problem.contract if level else self._coarsest
-            program = build_program(self.problem, contract, level, self.settles)
+            before = self.before_bump.program(level) if self.before_bump else None
+            program = build_program(self.problem, contract, level, self.settles, before)
             of_rows = ONLY_RECORD
             if chain := self.problem.chain:
                 # Each row's price is in units of its own strike.

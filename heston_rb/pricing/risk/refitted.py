@@ -40,7 +40,7 @@ _SPOT_BUMP, _VOL_BUMP, _DAYS_BUMP, _RATE_BUMP = 0.001, 2e-5, 0.02, 1e-5
 # Gamma would see the mesh over so short a bump. It takes this one, if the deviation up to the next
 # date is so many times as large.
 _GAMMA_BUMP, _SMOOTH = 0.01, 3.0
-# The main Greeks' estimates have these shares of their differences, which a refit follows only so
+# The main Greeks' estimates have these shares of the Greeks, which a refit follows only so
 # well; and these multiples of the price's estimate, as a bump. scripts/bench/smile_accuracy.py
 # judges them.
 _REFIT_ERRORS = np.array([[0.005], [0.025], [0.01], [0.03]])
@@ -242,11 +242,12 @@ class RefittedRows:
         greeks = np.array([delta, gamma, changes[:, 1] / _VOL_BUMP, decay])
 
         as_bumps = values.estimate[:, 0] * units_of(self._batch) / c.spot**SPOT_POWERS
-        estimates = _REFIT_ERRORS * np.abs(greeks) + _PER_ESTIMATE * as_bumps
+        estimates = _PER_ESTIMATE * as_bumps
         if len(rough := np.flatnonzero(~is_smooth)):
             own = self._frozen_greeks(rough)
             greeks[:2, rough] += own[:2]
             estimates[:2, rough] += own[2:]
+        estimates += _REFIT_ERRORS * np.abs(greeks)
         return Sensitivities(*np.vstack([greeks, changes[:, 3] / _RATE_BUMP])), estimates
 
     def bucket_vegas(self, by_strike: bool) -> Array:

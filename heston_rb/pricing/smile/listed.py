@@ -38,7 +38,7 @@ _SPOT_BUMP, _VOL_BUMP, _TIME_BUMP, _RATE_BUMP = 0.01, 0.005, 0.002, 1e-4
 # On a lattice, gamma takes about the gap between two nodes.
 _GAMMA_BUMP = 0.1
 # A Greek's estimate has these multiples of its change with longer bumps, and of a lattice's error.
-# tests/risk/test_greek_estimates.py judges them. Rounding is a share of the spot.
+# tests/risk/test_total_estimates.py judges them. Rounding is a share of the spot.
 _PER_CHANGE, _PER_LATTICE, _ROUND_OFF = 2.0, 10.0, 1e-11
 
 

@@ -18,6 +18,7 @@ from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral.density import DensityMarch, DensityMesh
 from heston_rb.engines.spectral.mesh import Scaling, SpotMesh
 from heston_rb.engines.spectral.payoffs import Payoffs
+from heston_rb.engines.spectral.problem import Problem
 from heston_rb.engines.spectral.program import RECORD, ROW, forward_program
 from heston_rb.engines.spectral.surface import Surface
 from heston_rb.engines.spectral.variance import VarianceGrid
@@ -64,6 +65,8 @@ _WIDER = 1.4
 _UNCANCELLED = 2.0
 # An expiry counts while this share of its time is left.
 _LEAST_LEFT = 1e-3
+# Until this share of the first expiry has passed, the march keeps today's counts of steps.
+_BUMP_OF_AGE = 0.05
 
 
 class Refitted(NamedTuple):
@@ -120,12 +123,28 @@ class Refit:
         self._lay_out(leverage_at(exotics.dynamics, 0), [target.spline for target in today])
         self._discretise(shocks)
 
+        self._todays_problem: Problem | None = None
         density, periods = self._march(self._puts.contracts, 0.0)
         state, leverage = density.start(), Scaling.fixed(np.exp(self._logs @ self._to_nodes))
-        self._errors = [
-            density.advance(state, steps, leverage)[0, 0] @ self._payoffs(target) - target.prices
-            for steps, target in zip(periods, today, strict=True)
+        self._densities = [density.advance(state, steps, leverage)[0, 0] for steps in periods]
+        self._errors = self._march_errors(today)
+
+    def _march_errors(self, targets: list[_ShockedSmile]) -> list[Array]:
+        """By expiry: today's march's prices less those of the model's vols."""
+        return [
+            density @ self._payoffs(target) - target.prices
+            for density, target in zip(self._densities, targets, strict=True)
         ]
+
+    def _errors_after(self, move: float) -> list[Array]:
+        """The march's errors where the rows' strikes lie after this move of the spot.
+
+        The density keeps a spike at the spot, which a strike beside it would turn into gamma.
+        """
+        if not move:
+            return self._errors
+        moved = self._targets(self._puts.contracts, Shocks.none(1), None, 1 / (1 + move))
+        return self._march_errors(moved)
 
     def _lay_out(self, law: LeveragedLaw | None, splines: list[Spline]) -> None:
         """Sets today's ln L on rows that end at every expiry, and knots that suit the splines."""
@@ -167,7 +186,9 @@ class Refit:
         times = Leverage(self._ends[rows] - years, [1.0], np.ones((len(rows), 1)))
         surface = self._surface(puts, LeveragedLaw(times))
         # The steps must not depend on the scenario's leverage, so they are made without any.
-        program = forward_program(surface.problem, surface.expiries, 0)
+        self._todays_problem = self._todays_problem or surface.problem
+        before_bump = self._todays_problem if years < _BUMP_OF_AGE * self.expiries[0] else None
+        program = forward_program(surface.problem, surface.expiries, 0, before_bump)
         program.steps[:, ROW] += rows[0]
         periods = np.split(program.steps, np.flatnonzero(program.steps[:, RECORD])[:-1] + 1)
         return DensityMarch(DensityMesh(self._mesh, program.drops), self._grid), periods
@@ -180,9 +201,12 @@ class Refit:
         return np.asarray(payoffs.at_nodes().T * target.strikes)
 
     def _targets(
-        self, puts: Contracts, shock: Shocks, shift: BucketShift | None
+        self, puts: Contracts, shock: Shocks, shift: BucketShift | None, own_factor: float = 1.0
     ) -> list[_ShockedSmile]:
-        """The targets of the last expiries, which are these `puts` in the shocked market."""
+        """The targets of the last expiries, which are these `puts` in the shocked market.
+
+        The rows' own strikes are multiplied by `own_factor`.
+        """
         numbers = np.arange(len(self.expiries))[-len(puts) :]
         forward, spot, root = forwards(puts)[:, None], puts.spot[0], np.sqrt(puts.maturity)[:, None]
         anchor = self._smiles.forward[numbers, None] if self._sticks_to_strike else forward
@@ -198,7 +222,8 @@ class Refit:
 
         at_the_money = vols_at(forward) * root
         own, own_weights = (table[numbers] for table in self._own_strikes)
-        strikes = np.hstack([forward * np.exp(np.minimum(at_the_money, 1.0) * _TARGETS), own])
+        fixed = forward * np.exp(np.minimum(at_the_money, 1.0) * _TARGETS)
+        strikes = np.hstack([fixed, own_factor * own])
         x, deviations = np.log(forward / strikes), vols_at(strikes) * root
         unit = strikes / spot * np.exp(-puts.rate * puts.maturity)[:, None]
         prices, vegas = unit * black.time_value(x, deviations), unit * black.slope(x, deviations)
@@ -243,12 +268,13 @@ class Refit:
         )
         guesses = _level_changes(new**2, old**2 * puts.maturity / self.expiries[passed:])
         shares = np.diff(puts.maturity, prepend=0.0) / puts.maturity
+        errors = self._errors_after(shock.spot[0])
 
         state, shape, misses = density.start()[0], np.zeros(len(_CENTRES)), []
         for place, (steps, target) in enumerate(zip(periods, targets, strict=True)):
             rows, basis = np.unique(steps[:, ROW]).astype(np.intp), target.spline.basis(self._knots)
             steps[:, ROW] -= rows[0]
-            error = self._errors[passed + place] * new[place] / old[place]
+            error = errors[passed + place] * new[place] / old[place]
             period = PeriodFit(
                 density,
                 steps,
