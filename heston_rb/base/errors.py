@@ -70,7 +70,8 @@ SOLVE_FAILURES = (HestonRBError, ArithmeticError, LinAlgError, MemoryError)
 def warn_user(text: str) -> None:
     """Issue a warning at the line where the user's code called this package."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("heston_rb."):
+    # The package's context managers are left through contextlib.
+    while frame and frame.f_globals.get("__name__", "").startswith(("heston_rb.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, stacklevel=level)
 

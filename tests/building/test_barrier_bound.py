@@ -35,7 +35,7 @@ def path(tmp_path_factory):
     return folder / "model.hrb"
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:Greeks may be mostly error")
 @pytest.mark.parametrize(("kind", "strike"), [("call", 100), ("put", 108)])
 def test_on_a_knot_the_price_and_its_delta_have_sharp_bounds(path, kind, strike):
     model, terms = hr.load_model(path), CONTRACT | {"type": kind, "strike": strike}

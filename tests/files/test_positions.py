@@ -10,7 +10,6 @@ import pytest
 from synthetic import fit_of
 
 import heston_rb as hr
-from heston_rb.base.digits import significant
 
 COLUMNS = "Type,Strike,Expiry,Qty"
 CALL, PUT = "Call,85,2026-09-18", "Put,72.5,2027-01-15"
@@ -350,9 +349,7 @@ def test_an_unknown_product_is_quoted(priced):
 
 def test_totals_are_by_underlying_and_currency(priced, monkeypatch):
     # With all digits shown, rounding hides no fault of the sums.
-    monkeypatch.setattr(
-        "heston_rb.finance.display.significant", lambda value, digits=8: significant(value, 8)
-    )
+    monkeypatch.setattr("heston_rb.finance.display._GREEK_DIGITS", 8)
     rows = [f"XYZ,USD,80,{CALL},2", f"ABC,USD,82,{CALL},3", f"NIP,JPY,81,{PUT},4"]
     outcome = priced(
         "\n".join([f"Ticker,Ccy,Spot,{COLUMNS}", *rows]),

@@ -16,10 +16,11 @@ from heston_rb.finance.contracts import Batch
 from heston_rb.finance.dates import DAYS_PER_YEAR
 from heston_rb.finance.dynamics import Dynamics
 from heston_rb.finance.levels import scaled
+from heston_rb.finance.leverage import leverage_at
 from heston_rb.finance.parameters import total_variance
 from heston_rb.finance.payoffs import Payoff
 from heston_rb.finance.scenarios import Shocks
-from heston_rb.finance.valuation import SPOT_POWERS
+from heston_rb.finance.valuation import GAMMA, SPOT_POWERS
 from heston_rb.method.spaces.hierarchical import Function
 from heston_rb.pricing.risk.direct import at_moves, hardly_moved
 from heston_rb.pricing.risk.pricer import RiskEngines, Values
@@ -43,8 +44,11 @@ _GAMMA_BUMP, _SMOOTH = 0.01, 3.0
 # The main Greeks' estimates have these shares of the Greeks, which a refit follows only so
 # well; and these multiples of the price's estimate, as a bump. scripts/bench/smile_accuracy.py
 # judges them.
-_REFIT_ERRORS = np.array([[0.005], [0.025], [0.01], [0.03]])
+_REFIT_ERRORS = np.array([[0.005], [0.03], [0.01], [0.03]])
 _PER_ESTIMATE = np.array([[1.0], [3.0], [1.0], [1.0]])
+# A leverage's knots move across the mesh with the spot. That adds these shares of gamma, with the
+# long bump and with the short one.
+_OF_KNOTS = 0.02, 0.1
 # With cash dividends, the vols of Europeans are converted by a factor that is known to this share.
 _ESCROW_ERROR = 0.1
 _NO_LEVERAGE = "the fit of a leverage to its shocked vols failed"
@@ -248,6 +252,8 @@ class RefittedRows:
             greeks[:2, rough] += own[:2]
             estimates[:2, rough] += own[2:]
         estimates += _REFIT_ERRORS * np.abs(greeks)
+        if leverage_at(self._batch.dynamics, 0):
+            estimates[GAMMA] += np.where(is_smooth, *_OF_KNOTS) * np.abs(greeks[GAMMA])
         return Sensitivities(*np.vstack([greeks, changes[:, 3] / _RATE_BUMP])), estimates
 
     def bucket_vegas(self, by_strike: bool) -> Array:
