@@ -84,7 +84,9 @@ class _TableColumn(NamedTuple):
 
     def folded(self) -> "_TableColumn":
         """The column with its heading on two lines, if that makes it narrower."""
-        words = re.split(r"(?<=\w\w)[_ ]", self.heading[0], maxsplit=1)
+        words = re.split(
+            r"_(?=estimate$)|(?<=\w\w)[_ ](?!.*_estimate$)", self.heading[0], maxsplit=1
+        )
         return self._replace(heading=words) if self.width > self.cell_width else self
 
     def narrowed(self, width: int) -> "_TableColumn":

@@ -25,8 +25,8 @@ from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Batch
 from heston_rb.pricing.model import engine_of
 
-# The constants were tuned on the seeds 0, 1 and 7.
-SEED, EUROPEANS = 20, 5000
+# The constants were tuned on the seeds 0, 1, 7 and 20.
+SEED, EUROPEANS = 21, 5000
 # An error and a Greek that are both below this are rounding, as an exercised option's gamma is.
 _ROUNDING = 1e-9
 _SAMPLES = cache(samples)

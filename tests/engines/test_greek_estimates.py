@@ -18,8 +18,13 @@ import heston_rb as hr
 from heston_rb.building.accuracy import european_cases
 from heston_rb.engines.fourier.engine import FourierEngine
 from heston_rb.engines.protocol import Derivatives, Request
+from heston_rb.engines.spectral.mesh_design import MeshDesign
+from heston_rb.engines.spectral.problem import Levels
+from heston_rb.engines.spectral.sharing import problem_of
+from heston_rb.engines.spectral.solver import BackwardSolver
 from heston_rb.finance.valuation import GREEK_ESTIMATES, MAIN_GREEKS
 from heston_rb.pricing.model import engine_of
+from heston_rb.pricing.prepared import Prepared
 
 pytestmark = pytest.mark.filterwarnings("ignore:Greeks may be mostly error")
 spectral = on("spectral", greeks=True)
@@ -65,8 +70,9 @@ def test_the_estimates_cover_exact_greeks_near_each_feature():
 
 
 @pytest.mark.parametrize("name", ["Three-day barrier", "Barrier, a day before a date"])
-def test_a_ladder_near_a_level_agrees_with_finite_differences(name):
-    """The judge has its own errors, and is not within its doubt at every spot."""
+def test_a_ladder_near_a_level_agrees_with_finite_differences(name, monkeypatch):
+    """On its usual meshes the judge errs more than the engine does here."""
+    monkeypatch.setattr("blind_spots.adi._FINENESSES", (2, 4, 8))
     terms = LADDERS[name].terms
     greeks, estimates = greeks_of(spectral(STEEP, **terms))
     truth, doubts = solved_by_adi(STEEP, terms)
@@ -107,6 +113,34 @@ def test_a_notes_gamma_at_its_level_a_day_before_an_observation():
     times = DAY + np.array([0, 0.25])
     terms |= {"observation_times": times, "maturity": times[-1], "monitoring_times": times[-1:]}
     assert_covered(spectral(STEEP, **terms), *solved_by_adi(STEEP, terms), share=0.02)
+
+
+def near_a_date_on_many_variances():
+    terms = {"type": "call", "strike": 100, "spot": 103.0, "upper": 104, "maturity": 0.25}
+    terms |= {"rate": 0.01, "monitoring_times": [0.0247, 0.1, 0.25]}
+    return heston(0.128, 0.323, 0.0557, 1.208, -0.962), terms
+
+
+def test_the_march_stays_stable_on_the_most_variances():
+    parameters, terms = near_a_date_on_many_variances()
+    problem = problem_of(Prepared.of_terms(terms).with_parameters(parameters).batch, np.arange(1))
+    solver = BackwardSolver(problem, MeshDesign(problem))
+    fine, finest = (solver.greeks(Levels(4, level, 1)).greeks[:, 0, 0] for level in (5, 7))
+    np.testing.assert_allclose(finest, fine, rtol=0, atol=0.01 * np.abs(fine).max())
+
+
+def test_a_march_that_blows_up_gives_a_price_and_no_greeks(monkeypatch):
+    parameters, terms = near_a_date_on_many_variances()
+    lines = BackwardSolver._lines_for_greeks
+
+    def unstable(solver, levels):
+        return lines(solver, levels) * 1e20 ** sum(levels[:2]) * 1e20
+
+    monkeypatch.setattr(BackwardSolver, "_lines_for_greeks", unstable)
+    found = spectral(parameters, errors="mark", **terms)
+    assert found.price > 0
+    assert np.isnan(found.gamma)
+    assert "Greeks" in found.message
 
 
 def test_the_estimates_fall_with_the_tolerance_and_the_price_stays():

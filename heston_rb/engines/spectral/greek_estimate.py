@@ -14,24 +14,27 @@ from heston_rb.base.arrays import Array, Mask
 from heston_rb.engines.spectral.error_estimate import ByDirection
 from heston_rb.engines.spectral.problem import Problem
 from heston_rb.engines.spectral.windows import LEAST_HELD, GreekReadings
-from heston_rb.finance.valuation import DELTA, GAMMA
+from heston_rb.finance.valuation import DELTA, GAMMA, VEGA
 
 
 class _GreekWeights(NamedTuple):
     """Multiples of each direction's change: what further levels would add, and the error left.
 
     A window's bias is `per_gap` times its distance from the next. For a smooth solution that is 1.
+    Vega is a slope across few variances, so its changes count `for_vega` times as much.
     """
 
     remainder: ByDirection
     error: ByDirection
     per_gap: float = 2.0
+    for_vega: float = 1.5
 
 
 # scripts/bench/greeks.py judges these: lower ones cover less than 98% of the errors, and higher
 # ones refine in vain. Exercise and a forward start leave kinks that no mesh line follows.
 _LINEAR = _GreekWeights((0.0, 0.0, 0.0), (1.1, 1.1, 0.12))
-_KINKS_AT_DATES = _GreekWeights((0.0, 0.0, 0.0), (2.6, 3.0, 0.2))
+_BERMUDAN = _GreekWeights((0.0, 0.0, 0.0), (2.6, 3.0, 0.2))
+_FORWARD_START = _GreekWeights((0.0, 0.0, 0.0), (1.9, 2.2, 0.16), for_vega=1.2)
 _FREE_BOUNDARY = _GreekWeights((0.0, 0.0, 0.35), (2.0, 2.5, 1.5))
 # A chain's strikes and a leverage's knots lie between the mesh lines, and a barrier cuts the
 # windows short.
@@ -80,8 +83,10 @@ def _weights_of(problem: Problem) -> _GreekWeights:
     contract, weights = problem.contract, _LINEAR
     if contract.has_free_boundary:
         weights = _FREE_BOUNDARY
-    elif contract.exercise_side or contract.start_time:
-        weights = _KINKS_AT_DATES
+    elif contract.exercise_side:
+        weights = _BERMUDAN
+    elif contract.start_time:
+        weights = _FORWARD_START
     elif problem.chain or contract.leverage or (contract.barred and contract.continuous):
         weights = _ROUGH
     return weights._replace(per_gap=_PER_KINKED_GAP) if contract.leverage else weights
@@ -93,6 +98,7 @@ def _best_window(
     coarse, changes = readings[0], readings[1:] - readings[0]
     combined = coarse + (changes.T @ np.add(1, weights.remainder)).T
     parts = (np.abs(changes).max(axis=3).T * weights.error).T
+    parts[:, VEGA] *= weights.for_vega
     at_rows = combined[:, :, 0]
     of_solves = parts.sum(axis=0)
     totals = of_solves + weights.per_gap * _gaps(at_rows, np.where(has_fit, of_solves, np.inf))

@@ -23,9 +23,9 @@ _NOT_THE_SOLVES = 0.25
 # Solves that miss their aim do not converge at their usual rate, and earn up to this much less
 # trust. The weights for early exercise allow for that already.
 _UNCONVERGED = 3.0
-# On very many variances a barrier's march can be unstable. A row whose estimate grows by this
-# factor keeps the round before.
-_DIVERGED = 5.0
+# A march can be unstable. A row keeps the round before, or has no Greeks, if its estimate grows by
+# the first factor, or is that of a bump of the second times its spot or strike.
+_DIVERGED, _BLOWN_UP = 5.0, 10.0
 # What the ends of the domain and rounding do to the Greeks, as bumps. The price's allowance for the
 # ends is a bound, of which this share is left far from them.
 _FAR_FROM_THE_ENDS, _ROUND_OFF = 0.1, 1e-10
@@ -70,7 +70,7 @@ def _refined(
         aims = greek_aims(to_vega * found.sizes, units, tolerance)
         latest, parts = to_vega * found.estimates, to_vega * found.parts / aims
         is_open = (latest > aims) & (parts.sum(axis=0) > _NOT_THE_SOLVES)
-        is_sound = np.isfinite(latest).all(axis=0)
+        is_sound = (latest < _BLOWN_UP * units * np.maximum(problem.spots, 1.0)).all(axis=0)
         if not is_free:
             latest *= np.clip(latest / aims, 1.0, _UNCONVERGED)
             is_sound &= (latest < _DIVERGED * (estimates + least_aims)).all(axis=0)

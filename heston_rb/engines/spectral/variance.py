@@ -30,6 +30,8 @@ _MARGIN, _BOTTOM_DEVIATIONS, _TOP_DEVIATIONS, _TOP_SPREADS = 1.3, 3.0, 2.5, 2.0
 _RANGE_GROWTH = 0.2
 # Below this `fat_tail` the top needs no condition, and is more accurate without one.
 _THIN_TAIL = 0.3
+# But on this many points it is unstable without one, if rho is near -1.
+_MANY_POINTS = 36
 # A bottom above this share of v0 is clear of 0.
 _CLEAR_OF_ZERO = 0.1
 # The bands of a mesh in the spot, by the order of their derivative.
@@ -73,8 +75,8 @@ class VarianceGrid:
     """The equation on the Gauss-Lobatto points of a `_Map`.
 
     The bottom is 0 unless the variance stays clear of it. There the second derivative in v is
-    dropped, which at v = 0 leaves the equation itself. With early exercise or a fat tail it is
-    dropped at the top too: no condition blows up then, and a Neumann condition is less accurate.
+    dropped, which at v = 0 leaves the equation itself. With early exercise, a fat tail or many
+    points it is dropped at the top too: no condition blows up, and a Neumann one is less accurate.
 
     `couplings[0]` has the right factors P of the operator, transposed. With the leverage L,
 
@@ -112,7 +114,7 @@ class VarianceGrid:
         self.spacing = crowding * (
             math.exp(stretch * points[above]) - math.exp(stretch * points[above - 1])
         )
-        drops_top = bool(has_exercise or problem.fat_tail > _THIN_TAIL)
+        drops_top = bool(has_exercise or problem.fat_tail > _THIN_TAIL or count >= _MANY_POINTS)
         self._map = _Map(bottom, crowding, stretch, place)
         factors = _coefficients(problem.heston, purpose == Purpose.TANGENTS)
         self.readout, couplings = _collocate(self._map, drops_top, reference, factors)

@@ -29,6 +29,8 @@ Judge = Callable[[hr.HestonParameters, Terms], Verdict]
 _SHARE = 0.02
 # In steps. A second difference on points twice as far apart gives the doubt.
 _CENTRAL, _ONE_SIDED = np.arange(-2.0, 3.0), np.arange(5.0)
+# QuantLib's price of an American that is exercised misses the payoff by up to a few times 1e-9.
+_AMERICAN_NOISE = 1e-8
 
 
 class GreekVerdict(NamedTuple):
@@ -97,7 +99,8 @@ def by_differences(judge: Judge, parameters: hr.HestonParameters, terms: Terms) 
         np.full(2, np.nan) if is_constant else _difference(at_vol, _SHARE * vol / 2 * _CENTRAL),
         _difference(slower if is_constant else later, _SHARE * first / 4 * in_time),
     ]
-    return GreekVerdict(*np.transpose(found)[:, :, None])
+    greeks, doubts = np.transpose(found)[:, :, None]
+    return GreekVerdict(greeks, doubts + _AMERICAN_NOISE * (judge is judges.quantlib_american))
 
 
 def by_adi(parameters: Parameters, terms: Terms) -> GreekVerdict:
