@@ -8,6 +8,7 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.engines import compiled
 from heston_rb.engines.protocol import Engine, Policy, Request
+from heston_rb.engines.rules.greek_aims import shortfalls
 from heston_rb.engines.rules.parity import Parity
 from heston_rb.finance import features
 from heston_rb.finance.contracts import Batch, Contracts
@@ -21,15 +22,21 @@ _NO_LIMITS = np.zeros((0, 0))
 
 
 def poor_rows(
-    c: Contracts, values: Valuation, request: Request, policy: Policy, has_payoff: bool
+    batch: Batch, values: Valuation, request: Request, policy: Policy, has_payoff: bool
 ) -> Indices:
-    """The rows that `auto` passes on to another engine."""
-    share = max(request.tolerance, policy.final_estimate)
+    """The rows that `auto` passes on to another engine, for their prices or their Greeks."""
+    c, share = batch.contracts, max(request.tolerance, policy.final_estimate)
     if has_payoff:
-        return _poor_rows(values, np.inf if policy.is_exact else share, c.scale)
-    if policy.time_value_share:
-        return _poor_rows(values, share, c.scale, policy.time_value_share, c.derived(_price_limits))
-    return _poor_rows(values, share, c.scale)
+        poor = _poor_rows(values, np.inf if policy.is_exact else share, c.scale)
+    elif policy.time_value_share:
+        poor = _poor_rows(values, share, c.scale, policy.time_value_share, c.derived(_price_limits))
+    else:
+        poor = _poor_rows(values, share, c.scale)
+    if not (request.derivatives and policy.passes_on_poor_greeks):
+        return poor
+    is_poor = shortfalls(batch, values, request.tolerance) > 1
+    is_poor[poor] = True
+    return np.flatnonzero(is_poor)
 
 
 def _poor_rows(

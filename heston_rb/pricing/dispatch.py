@@ -16,7 +16,6 @@ from heston_rb.base.errors import (
 )
 from heston_rb.engines.protocol import Baseline, Derivatives, Engine, Pricer, Request
 from heston_rb.engines.rules.differences import FuturesEngine
-from heston_rb.engines.rules.greek_aims import shortfalls
 from heston_rb.engines.rules.portfolio import TYPICAL_LEGS, PayoffEngine
 from heston_rb.engines.rules.settled import SettlingEngine, settled_rows
 from heston_rb.finance.contracts import Batch
@@ -165,11 +164,7 @@ class _Run:
 
         poor = _NO_ROWS
         if options.pass_on:
-            poor = acceptance.poor_rows(batch.contracts, values, request, policy, has_payoff)
-            if request.derivatives and policy.passes_on_poor_greeks:
-                missed = shortfalls(batch, values, request.tolerance) > 1
-                missed[poor] = True
-                poor = np.flatnonzero(missed)
+            poor = acceptance.poor_rows(batch, values, request, policy, has_payoff)
         self.ledger.enter(rows, values, engine.name)
         if options.progress:
             options.progress(len(batch) - len(poor))

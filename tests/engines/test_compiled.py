@@ -140,8 +140,8 @@ def test_the_same_rows_are_poor(monkeypatch, policy, derivatives):
     values = FourierEngine().evaluate(batch, request)
     values.estimate = batch.contracts.scale * 10 ** random.uniform(-8, -3, 400)
     values.table[random.random(values.table.shape) < 0.05] = np.nan
-    fast = poor_rows(batch.contracts, values, request, policy, has_payoff=False)
+    fast = poor_rows(batch, values, request, policy, has_payoff=False)
     monkeypatch.setattr(compiled, "kernels", None)
-    slow = poor_rows(batch.contracts, values, request, policy, has_payoff=False)
+    slow = poor_rows(batch, values, request, policy, has_payoff=False)
     assert fast.tolist() == slow.tolist()
     assert 80 < len(fast) < 320

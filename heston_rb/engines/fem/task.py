@@ -103,18 +103,18 @@ def estimated(task: Task, request: Request, comm: Any) -> Valuation:
     cells = np.diff(grid.x.nodes)[grid.x.nodes[1:-1].searchsorted(task.x)]
     around = np.clip(task.x + _NEIGHBOURS * cells, grid.x.nodes[0], grid.x.nodes[-1])
 
+    def read_at(x: Array) -> list[Array]:
+        found = task.read(grid, fields[:1], x, request.with_derivatives)
+        if not request.with_derivatives:
+            return [found.value]
+        return [found.value, *found.main_greeks(2 * np.sqrt(task.v0) * found.by("v0"))]
+
     def nearby() -> Array:
         """The value, and any main Greeks, by (neighbour, quantity, row)."""
-        found = [task.read(grid, fields[:1], x, request.with_derivatives) for x in around]
-        if not request.with_derivatives:
-            return np.array([[own.value] for own in found])
-        vegas = (2 * np.sqrt(task.v0) * own.by("v0") for own in found)
-        return np.array([[own.value, *own.main_greeks(next(vegas))] for own in found])
+        return np.array([read_at(x) for x in around])
 
-    before, units = (
-        nearby(),
-        greek_units(np.maximum(task.v0, affine.named(task.operator).theta), task.maturity),
-    )
+    units = greek_units(np.maximum(task.v0, affine.named(task.operator).theta), task.maturity)
+    before = nearby()
     for _ in range(_MOST_REFINEMENTS):
         grid, fields = solve_task(task, resolution, request.with_derivatives, comm)
         after = nearby()

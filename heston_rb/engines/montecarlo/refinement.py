@@ -89,9 +89,9 @@ def replicates(means: Array, slope: Array, is_first_order: bool) -> Array:
     return np.array([prices + _EXTRAPOLATION * is_first_order * changes, bias_per_change * changes])
 
 
-def standard_error(samples: Array, axis: int = 1) -> Array:
-    """Of the mean over the replicates, which lie along this axis."""
-    return np.asarray(samples.std(axis=axis, ddof=2) / np.sqrt(REPLICATES))
+def standard_error(samples: Array) -> Array:
+    """The standard error of the mean over the replicates, which lie along axis 1."""
+    return np.asarray(samples.std(axis=1, ddof=2) / np.sqrt(REPLICATES))
 
 
 class Aim(NamedTuple):

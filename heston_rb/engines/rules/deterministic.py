@@ -105,9 +105,8 @@ def _limit(
         units = greek_units(deviation**2 / maturity, maturity)[:, 0]
         # Away from kinks the limit errs no faster than the payoff changes.
         smooth = rare_moves + 1e-15 * (1 + abs(value))
-        result.greek_estimates[:, 0] = greek_units(1.0, maturity)[:, 0] * smooth + units * kink * (
-            kink > _ROUNDING
-        )
+        of_kinks = units * kink if kink > _ROUNDING else 0.0
+        result.greek_estimates[:, 0] = greek_units(1.0, maturity)[:, 0] * smooth + of_kinks
         if contract.leverage and convexity:
             # Those by the variance would need L along the path.
             result.derivatives = np.nan

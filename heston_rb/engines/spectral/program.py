@@ -309,7 +309,10 @@ _assembled_once = lru_cache(maxsize=64)(_assembled)
 
 
 def _forward_counts(problem: Problem) -> Indices:
-    """The density has been smoothed by all the time that has passed, so later periods take few."""
+    """The steps of the transposed march in each period, on level 0.
+
+    The density has been smoothed by all the time that has passed, so later periods take few.
+    """
     line = problem.contract.timeline
     widths = np.abs(line.rates - line.yields) * line.lengths
     widths /= np.sqrt(problem.total_variance(line.ends))

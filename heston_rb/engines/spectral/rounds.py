@@ -91,7 +91,7 @@ def refine(solver: BaseSolver, tolerance: float, first: Round, rows: Rows = slic
 
 
 def are_worth_threads(solver: BaseSolver, base: Levels) -> bool:
-    """Whether the four solves of a round are long enough for that."""
+    """Whether the four solves of a round are long enough to run on threads."""
     contract = solver.problem.contract
     has_many_periods = contract.leverage is not None and len(contract.periods) >= _MANY_PERIODS
     return has_many_periods or solver.column_count(base.spot) >= _MANY_COLUMNS

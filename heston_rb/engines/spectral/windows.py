@@ -81,7 +81,10 @@ class Windows:
         return _weights(self._taper, self._centres[..., None] + _PROBES, self._stretch)
 
     def on_nodes(self, nodes: Array) -> Array:
-        """For a single row: what reads u, S u_S and S^2 u_SS, by (window, order, node)."""
+        """The weights that take a solution u on these nodes to its fitted u, S u_S and S^2 u_SS.
+
+        They are for a problem of one row, and have the shape (window, order, node).
+        """
         found = stencils(nodes[1:-1], self.spots.ravel(), SPACE_POINTS)
         sampling = np.zeros((self.spots.size, len(nodes)))
         np.put_along_axis(sampling, found.nodes + 1, found.weights[0], axis=1)

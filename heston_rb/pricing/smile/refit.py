@@ -18,7 +18,6 @@ from heston_rb.engines.protocol import DEFAULT_TOLERANCE
 from heston_rb.engines.spectral.density import DensityMarch, DensityMesh
 from heston_rb.engines.spectral.mesh import Scaling, SpotMesh
 from heston_rb.engines.spectral.payoffs import Payoffs
-from heston_rb.engines.spectral.problem import Problem
 from heston_rb.engines.spectral.program import RECORD, ROW, forward_program
 from heston_rb.engines.spectral.surface import Surface
 from heston_rb.engines.spectral.variance import VarianceGrid
@@ -123,7 +122,7 @@ class Refit:
         self._lay_out(leverage_at(exotics.dynamics, 0), [target.spline for target in today])
         self._discretise(shocks)
 
-        self._todays_problem: Problem | None = None
+        self._todays_problem = self._timetable(self._puts.contracts, 0.0)[0].problem
         density, periods = self._march(self._puts.contracts, 0.0)
         state, leverage = density.start(), Scaling.fixed(np.exp(self._logs @ self._to_nodes))
         self._densities = [density.advance(state, steps, leverage)[0, 0] for steps in periods]
@@ -180,16 +179,21 @@ class Refit:
         dynamics = Dynamics.shared(law, self._puts.dynamics.at(0), len(puts))
         return Surface.of(Batch(puts.changed(strike=puts.spot), dynamics))
 
-    def _march(self, puts: Contracts, years: float) -> tuple[DensityMarch, list[Array]]:
-        """The march for these puts, and its steps up to each. Their rows are those of `_logs`."""
+    def _timetable(self, puts: Contracts, years: float) -> tuple[Surface, int]:
+        """The puts under L = 1 with the periods that are left, and the first one's row of `_logs`.
+
+        The steps must not depend on the scenario's leverage, so they are made from this.
+        """
         rows = np.flatnonzero(self._ends - years > SAME_TIME)
         times = Leverage(self._ends[rows] - years, [1.0], np.ones((len(rows), 1)))
-        surface = self._surface(puts, LeveragedLaw(times))
-        # The steps must not depend on the scenario's leverage, so they are made without any.
-        self._todays_problem = self._todays_problem or surface.problem
+        return self._surface(puts, LeveragedLaw(times)), int(rows[0])
+
+    def _march(self, puts: Contracts, years: float) -> tuple[DensityMarch, list[Array]]:
+        """The march for these puts, and its steps up to each. Their rows are those of `_logs`."""
+        surface, first_row = self._timetable(puts, years)
         before_bump = self._todays_problem if years < _BUMP_OF_AGE * self.expiries[0] else None
         program = forward_program(surface.problem, surface.expiries, 0, before_bump)
-        program.steps[:, ROW] += rows[0]
+        program.steps[:, ROW] += first_row
         periods = np.split(program.steps, np.flatnonzero(program.steps[:, RECORD])[:-1] + 1)
         return DensityMarch(DensityMesh(self._mesh, program.drops), self._grid), periods
 
