@@ -111,6 +111,21 @@ def test_reduced_american_chain_is_within_its_estimates(stored_model, kind):
     assert set(reduced.stability.ravel()) == {""}
 
 
+def test_americans_of_many_parameter_sets_are_priced_as_each_alone(stored_model):
+    """More sets than go into one piece, each with two rows, and both types."""
+    random, ranges = np.random.default_rng(0), stored_model.info()["coverage"]
+    sets = {name: random.uniform(*ranges[name], (110, 1)) for name in vars(EQUITY)}
+    terms = {"strike": [95.0, 108.0], "maturity": [0.6, 0.9], "exercise": "american", **MARKET}
+    kinds = random.choice(["put", "call"], (110, 1))
+    together = stored_model.price(hr.HestonParameters(**sets), type=kinds, greeks=True, **terms)
+    for row in range(0, 110, 9):
+        one = hr.HestonParameters(**{name: values[row, 0] for name, values in sets.items()})
+        alone = stored_model.price(one, type=kinds[row, 0], greeks=True, **terms)
+        for field in ("price", "delta", "gamma", "vega", "time_decay"):
+            np.testing.assert_allclose(getattr(together, field)[row], getattr(alone, field), 1e-6)
+        np.testing.assert_allclose(together.error_estimate[row], alone.error_estimate, 1e-2)
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [

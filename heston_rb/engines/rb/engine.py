@@ -3,12 +3,12 @@
 import numpy as np
 
 from heston_rb.base.archive import Archive
-from heston_rb.base.arrays import Array, groups
+from heston_rb.base.arrays import Array, distinct_columns, groups
 from heston_rb.base.threads import one_thread
 from heston_rb.engines.protocol import Cost, Derivatives, Engine, Policy, Request
 from heston_rb.engines.rb.barrier import barrier_unit, knock_out, operators_of
 from heston_rb.engines.rb.coverage import ELSEWHERE, covered_features, refuse_uncovered
-from heston_rb.engines.rb.european import EuropeanPatches
+from heston_rb.engines.rb.european import EuropeanPatches, pieces
 from heston_rb.engines.rb.greek_estimates import greek_estimates
 from heston_rb.engines.rb.premium import Premium
 from heston_rb.engines.rules.parity import Extent, Parity, european_valuation
@@ -90,13 +90,15 @@ class ReducedEngine(Engine):
     def _premium(self, batch: Batch, request: Request) -> Valuation:
         """American less European, in currency. A type that is never exercised early has no part."""
         c, result = batch.contracts, request.zeros(batch)
-        x, operators = np.log(c.spot / c.strike), operators_of(batch)
-        for rows in groups(batch.dynamics.index, c.rate, c.dividend, c.type):
-            name = f"premium/{OptionType(c.type[rows[0]]).word}"
-            if name in self.archive:
-                model: Premium = self.archive[name]
-                where = (batch.dynamics.at(rows[0]).v0, c.maturity[rows], x[rows])
-                result.put(
-                    rows, model.evaluate(operators[rows[0]], *where, request.with_derivatives)
-                )
+        x, v0, operators = np.log(c.spot / c.strike), batch.dynamics.by_row.v0, operators_of(batch)
+        for of_type in groups(c.type):
+            name = f"premium/{OptionType(c.type[of_type[0]]).word}"
+            if name not in self.archive:
+                continue
+            model: Premium = self.archive[name]
+            sets, index = distinct_columns(np.vstack([v0[of_type], operators[of_type].T]))
+            for chosen, among_type, place in pieces(index, np.zeros(sets.shape[1], dtype=np.intp)):
+                rows, of_sets = of_type[among_type], sets[:, chosen]
+                where = (of_sets[1:].T, of_sets[0], place, c.maturity[rows], x[rows])
+                result.put(rows, model.evaluate(*where, request.with_derivatives))
         return result.times(c.strike)

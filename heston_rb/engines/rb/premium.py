@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from heston_rb.base.arrays import AnyArray, Array
+from heston_rb.base.arrays import AnyArray, Array, Indices
 from heston_rb.engines.equation import affine
 from heston_rb.engines.equation.affine import DIRECTION_NAMES
 from heston_rb.engines.equation.nodal import Grid
@@ -61,9 +61,13 @@ class KernelFit:
     lengths: Array
     weights: Array
 
+    @cached_property
+    def _scaled_centres(self) -> Array:
+        return np.ascontiguousarray((self.centres / self.lengths).T)
+
     def __call__(self, points: AnyArray) -> AnyArray:
-        offsets = (points[:, None] - self.centres) / self.lengths
-        return np.asarray(matern((offsets * offsets).sum(axis=2)) @ self.weights)
+        offsets = (points / self.lengths)[:, :, None] - self._scaled_centres
+        return np.asarray(matern(np.einsum("pfc,pfc->pc", offsets, offsets)) @ self.weights)
 
 
 @dataclass(frozen=True)
@@ -93,41 +97,50 @@ class Premium:
         weights = np.column_stack([np.ones(len(points)), self.fit(points)])
         return quadratic(points), size[:, None] * weights
 
-    def evaluate(
-        self, operator: Array, v0: float, t: Array, x: Array, derivatives: bool
-    ) -> Valuation:
-        """The premium in units of the strike, for rows that share their parameters."""
-        monomials, weights = self._coefficients(operator[None])
-        if derivatives:
-            # A complex step differentiates these closed formulas exactly, with no subtraction.
-            directions = np.eye(affine.DIRECTIONS, len(operator))
-            stepped = self._coefficients(operator + 1j * _IMAGINARY_STEP * directions)
-            monomials = np.vstack([monomials, stepped[0].imag / _IMAGINARY_STEP])
-            weights = np.vstack([weights, stepped[1].imag / _IMAGINARY_STEP])
-        v_nodes, (v_value, v_slope) = self.grid.v.locate(np.log([v0]), 1)
-        t_nodes, (t_value, t_slope) = self.grid.t.locate(np.log(t), 1)
+    def _with_slopes(self, operators: Array, derivatives: bool) -> list[Array]:
+        """The `_coefficients` as [field, set, :]: their values, then any slopes by the operator."""
+        values = [part[None] for part in self._coefficients(operators)]
+        if not derivatives:
+            return values
+        # A complex step differentiates these closed formulas exactly, with no subtraction.
+        steps = 1j * _IMAGINARY_STEP * np.eye(affine.DIRECTIONS, operators.shape[1])
+        stepped = self._coefficients(np.concatenate(operators + steps[:, None]))
+        slopes = (part.imag.reshape(len(steps), len(operators), -1) for part in stepped)
+        return [np.vstack([v, s / _IMAGINARY_STEP]) for v, s in zip(values, slopes, strict=True)]
 
-        def at_variance(nodal: Array) -> Array:
-            """The value, d/dv0, then the operator's parameters."""
-            near = nodal[..., v_nodes[0]]
-            return np.asarray(np.insert(near @ v_value[0], 1, near[0] @ v_slope[0] / v0, axis=0))
+    def evaluate(
+        self, operators: Array, v0: Array, place: Indices, t: Array, x: Array, derivatives: bool
+    ) -> Valuation:
+        """The premium in units of the strike. Row i has the parameter set `place[i]`."""
+        monomials, weights = self._with_slopes(operators, derivatives)
+        v_nodes, (v_value, v_slope) = self.grid.v.locate(np.log(v0), 1)
+        t_nodes, (t_value, t_slope) = self.grid.t.locate(np.log(t), 1)
+        v_weights = np.zeros((2, len(v0), len(self.log_v), 1))
+        v_weights[:, np.c_[: len(v0)], v_nodes, 0] = v_value, v_slope / v0[:, None]
+
+        def at_variance(factors: Array, basis: Array) -> Array:
+            """[field, set, ...] of the combinations: the value, d/dv0, then the operator's."""
+            nodal = factors.reshape(-1, len(basis)) @ basis.reshape(len(basis), -1)
+            nodal = nodal.reshape(*factors.shape[:2], -1, len(self.log_v))
+            fields = np.insert(nodal @ v_weights[0], 1, nodal[0] @ v_weights[1], axis=0)
+            return np.reshape(fields, (*fields.shape[:2], *basis.shape[1:-1]))
 
         def with_ageing(local: Array) -> Array:
             """Interpolate `local[field, row, t node]` in time, and append d/dt of the value."""
             return np.vstack([np.vecdot(local, t_value), np.vecdot(local[0], t_slope) / t])
 
-        log_stretch = with_ageing(at_variance(np.tensordot(monomials, self.stretch, 1))[:, t_nodes])
+        log_stretch = with_ageing(at_variance(monomials, self.stretch)[:, place[:, None], t_nodes])
         rate = self.side * np.exp(-log_stretch[0])
         xi = np.clip(rate * x, self.xi[0], self.xi[-1])
         x_nodes, x_weights = self.grid.x.locate(xi, 2)
-        tables = at_variance(np.tensordot(weights, self.modes, 1))
-        local = tables[:, t_nodes[:, :, None], x_nodes[:, None]]
+        tables = at_variance(weights, self.modes)
+        local = tables[:, place[:, None, None], t_nodes[:, :, None], x_nodes[:, None]]
         fields = with_ageing(np.vecdot(local, x_weights[0][:, None]))
 
         result = Valuation.unproved(len(x), derivatives, HESTON_NAMES)
         result.value = fields[0]
-        bins = self.errors.at(middle(t_nodes), middle(x_nodes), middle(v_nodes))
-        result.estimate = bins * weights[0, 0]
+        bins = self.errors.at(middle(t_nodes), middle(x_nodes), middle(v_nodes)[place])
+        result.estimate = bins * weights[0, place, 0]
         if derivatives:
             along = np.einsum("ntx,nt->nx", local[0], t_value)
             slope, bend = (np.vecdot(along, weight) for weight in x_weights[1:])
