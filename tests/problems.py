@@ -4,6 +4,7 @@ from heston_rb import method
 
 # isort: split
 import math
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -77,6 +78,49 @@ def rotating(cells=6, degree=1):
         boundary=lambda x: np.isclose(x[0] * (1 - x[0]) * x[1] * (1 - x[1]), 0),
         time=method.TimeGrid.uniform(0.1, 5),
     )
+
+
+def four_blocks(cells=8):
+    """A conductivity for each quarter of a square."""
+    problem = rotating(cells)
+    u, z = ufl.TrialFunction(problem.space), ufl.TestFunction(problem.space)
+    x = ufl.SpatialCoordinate(problem.space.mesh)
+
+    def term(name, signs):
+        left, low = (fem.Constant(problem.space.mesh, float(sign)) for sign in signs)
+        is_inside = ufl.And(left * (0.5 - x[0]) > 0, low * (0.5 - x[1]) > 0)
+        form = ufl.conditional(is_inside, ufl.inner(ufl.grad(u), ufl.grad(z)), 0) * ufl.dx
+        return method.Term(form, lambda mu: mu[name])
+
+    return replace(problem, terms=list(map(term, "abcd", [(1, 1), (1, -1), (-1, 1), (-1, -1)])))
+
+
+def uneven(x, mu, exp=np.exp):
+    return mu["diffusion"] * exp(mu["speed"] * x[0] ** 2)
+
+
+def heater(x, mu, exp=np.exp):
+    return exp(-20 * (x[0] - 0.5 - mu["speed"] / 4) ** 2)
+
+
+def with_fields(cells=12, time=None, field=uneven):
+    """A conductivity and a source that are not affine in the parameters."""
+    space, u, z, _ = interval(cells)
+    dx = ufl.dx(metadata={"quadrature_degree": 6})
+    terms = [
+        method.Term(u.dx(0) * z.dx(0) * dx, field=field),
+        method.Term(u.dx(0) * z * dx, lambda mu: mu["speed"]),
+    ]
+    sources = [method.Term(z * dx, lambda mu: 1 + mu["diffusion"], np.cos, heater)]
+    return on_interval(space, time or method.TimeGrid.uniform(0.3, 8), terms, sources)
+
+
+def with_capacity(problem, field=None):
+    """A heat capacity that depends on the parameters."""
+    u, z = ufl.TrialFunction(problem.space), ufl.TestFunction(problem.space)
+    form = u * z * ufl.dx(metadata={"quadrature_degree": 6})
+    extra = method.Term(form, lambda mu: mu["speed"] ** 2, field=field)
+    return replace(problem, mass_terms=[method.Term(problem.mass), extra])
 
 
 def integral(truth):

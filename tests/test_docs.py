@@ -87,7 +87,8 @@ def test_links_and_named_tests_exist(page):
 
 
 def test_the_functions_in_the_papers_table_exist():
-    table = METHOD.read_text().partition("| Paper |")[2].partition("\n\n")[0]
+    page = (ROOT / "docs/equations.md").read_text()
+    table = page.partition("| Paper |")[2].partition("\n\n")[0]
     names = re.findall(r"`((?:method|engines|forms)\.[\w.]+)`", table)
     assert len(names) > 15
     assert all(pkgutil.resolve_name(f"heston_rb.{name}") for name in names)

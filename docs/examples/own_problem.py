@@ -41,9 +41,9 @@ reduced = method.reduce(
     method.initial_pod(truth, [wave(1), wave(2), wave(3)]),
     training=[box.point(point) for point in box.sample(100, seed=0, on_faces=0.2)],
     tolerance=1e-4,
-    stability=method.rigorous_stability(truth, box),
+    stability=method.coercive_stability(truth, box),
     outputs={
-        "mean": method.Output(form=z * ufl.dx, time=[0.1, 0.2]),
+        "mean": method.Output(form=z * ufl.dx, time=[0.1, 0.2], dual_tolerance=1e-3),
         "centre": method.Output(at=[0.5, 0.5], dual_tolerance=1e-3),
     },
 )
@@ -53,6 +53,7 @@ reduced.plot("convergence.png")
 mu = {"diffusion": 0.8, "speed": 1.3}
 solution = reduced.solve(mu, [1.0, -0.5, 0.2])
 print("means", solution.outputs["mean"], "within", solution.output_bounds()["mean"])
+print("their slopes by the speed", solution.output_gradients()["mean"]["speed"])
 
 exact = method.solve(truth, mu, lambda x: wave(1)(x) - 0.5 * wave(2)(x) + 0.2 * wave(3)(x))
 error, bound = method.trial_norm(truth, exact - solution.trajectory()), solution.error_bound()

@@ -1,4 +1,4 @@
-"""The space-time reduced basis method for any affine parabolic problem.
+"""The space-time reduced basis method for any parabolic problem.
 
 | Package   | Holds                                                      | Needs FEniCSx |
 |-----------|------------------------------------------------------------|---------------|
@@ -8,8 +8,8 @@
 | `online`  | the reduced system and its residual                        |               |
 | `reduced` | the problem that a user keeps: outputs, bounds, its file   |               |
 
-docs/method.md is a tutorial, and maps the paper to these names. Each name is loaded on first
-use, so that the online phase runs without FEniCSx.
+docs/method.md is a tutorial, and docs/equations.md maps the paper to these names. Each name is
+loaded on first use, so that the online phase runs without FEniCSx.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,10 @@ from heston_rb.base.imports import load_name
 from heston_rb.method.load_order import watch_for_fenicsx
 
 if TYPE_CHECKING:
+    from heston_rb.method.offline.coercivity import coercive_stability as coercive_stability
+    from heston_rb.method.offline.empirical import (
+        empirical_interpolation as empirical_interpolation,
+    )
     from heston_rb.method.offline.initial import initial_greedy as initial_greedy
     from heston_rb.method.offline.initial import initial_pod as initial_pod
     from heston_rb.method.offline.output import output_bound as output_bound
@@ -52,6 +56,8 @@ _HOMES = {
     "TimeGrid": "spaces.timegrid",
     "Truth": "truth.discretisation",
     "analytic_bounds": "truth.constants",
+    "coercive_stability": "offline.coercivity",
+    "empirical_interpolation": "offline.empirical",
     "expand": "spaces.hierarchical",
     "inf_sup": "truth.infsup",
     "initial_greedy": "offline.initial",

@@ -46,6 +46,7 @@ def scenario(
         stability=lambda _: problem.ASSUMED_INF_SUP,
         greedy="strong" if strong else "weak",
         extension="first-step",
+        pod=False,
     )
 
 

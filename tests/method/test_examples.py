@@ -1,4 +1,4 @@
-"""The two examples of docs/method.md."""
+"""The examples of docs/method.md."""
 
 import json
 import runpy
@@ -57,3 +57,30 @@ def test_basket_against_quadrature_and_without_fenicsx(shared_folder, monkeypatc
     if example["domain"].comm.rank == 0:
         stored = json.loads(python_without_fenicsx(code).stdout)
         assert stored == pytest.approx([example["prices"][-1], example["bounds"][-1]], rel=1e-4)
+
+
+def test_the_inverse_problem_finds_its_conductivities(shared_folder, monkeypatch):
+    monkeypatch.chdir(shared_folder)
+    example = runpy.run_path(str(EXAMPLES / "inverse_problem.py"))
+    gaps = np.abs(example["fit"].x - list(example["HIDDEN"].values()))
+    assert (gaps < 3 * example["deviations"]).all()
+    assert example["deviations"].max() < 0.02
+
+
+def test_the_barrier_under_a_leverage_agrees_with_spectral(shared_folder, monkeypatch, capsys):
+    monkeypatch.chdir(shared_folder)
+    example = runpy.run_path(str(EXAMPLES / "leveraged_barrier.py"))
+    printed, page = capsys.readouterr().out, (ROOT / "docs/method.md").read_text()
+    assert all(line.partition("reduction")[0] in page for line in printed.splitlines())
+    box, growth, payoffs = example["box"], example["growth"], list(example["payoffs"].values())
+    for mu in map(box.point, [*box.corners(), *box.sample(2, seed=1)]):
+        found = example["reduced"].solve(mu, payoffs)
+        errors = np.abs(growth * found.outputs["value"] - example["by_spectral"](payoffs, mu))
+        assert (errors <= growth * found.mesh_estimates()["value"]).all()
+        assert errors.max() < 5e-5 * 100
+
+    weights = payoffs[-1]
+    calls = [example["call"](strike) for strike in example["STRIKES"]]
+    point, problem = (0.0, example["HESTON"].v0), example["barrier_problem"](1)
+    exact = growth * truths_at(problem, example["mu"], point, calls) @ weights
+    assert abs(example["prices"][-1] - exact) <= example["bounds"][-1] < 1e-2

@@ -71,7 +71,15 @@ FAULTS = {
     "either `form` or `at`": lambda b: b.output(time=0.1),
     "outside the mesh": lambda b: b.output(at=[1.5]),
     r"in \[0, 0.3\]": lambda b: b.output(at=[0.5], time=0.4),
-    "goes with no `time`": lambda b: b.output(at=[0.5], time=0.1, dual_tolerance=1e-3),
+    "dual_tolerance of .* positive": lambda b: b.output(at=[0.5], dual_tolerance=0),
+    "petsc_options must be a dict": lambda b: method.Truth(b.problem, petsc_options="-ksp_type cg"),
+    "cannot vary in time": lambda b: b.assemble(
+        mass_terms=[method.Term(b.problem.mass, None, np.cos)]
+    ),
+    "no term has a field": lambda b: method.empirical_interpolation(b.truth, BOX, tolerance=0.1),
+    "result of coercive_stability": lambda b: b.solve(MU, [1, 0]).energy_bound(b.stability),
+    r"needs reduce\(..., finer": lambda b: b.output(at=[0.5]).solve(MU, [1, 0]).mesh_estimates(),
+    "more nodes or steps": lambda b: b.reduce(finer=b.truth),
     "family's 2 initial values": lambda b: b.solve(MU, [1, 2, 3]),
     "passed as initial=": lambda b: b.solve(MU, lambda x: x[0]),
     "not both": lambda b: b.solve(MU, [1, 0], initial=lambda x: 0),
@@ -132,7 +140,7 @@ def test_each_greedy_says_when_it_falls_short(bench):
 def test_progress_and_the_plot_show_the_decay(bench, capsys, tmp_path):
     reduced = bench.reduce(progress=True)
     lines = bench.truth.comm.allgather(capsys.readouterr().err.splitlines())
-    assert [len(shown) for shown in lines] == [reduced.size + 1, 0][: len(lines)]
+    assert [len(shown) for shown in lines] == [len(reduced.decay), 0][: len(lines)]
     assert f"{reduced.decay[-1][1]:.1e}" in lines[0][-1]
     curve = reduced.plot(tmp_path / "decay.png").axes[0].lines[0]
     np.testing.assert_array_equal(curve.get_xydata(), reduced.decay)

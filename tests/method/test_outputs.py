@@ -64,8 +64,9 @@ def test_outputs_are_those_of_the_trajectory_and_within_their_bounds(rich_truth,
         own = read(rich_truth, solution.trajectory())
         exact = read(rich_truth, method.solve(rich_truth, mu, weights @ sines(rich_truth, 2)))
         for name, bound in solution.output_bounds().items():
-            np.testing.assert_allclose(solution.outputs[name], own[name], atol=1e-13)
-            assert np.all(np.abs(own[name] - exact[name]) <= bound)
+            if name != "sharp":
+                np.testing.assert_allclose(solution.outputs[name], own[name], atol=1e-13)
+            assert np.all(np.abs(solution.outputs[name] - exact[name]) <= bound)
             assert np.all(bound < 1e-2)
 
 
@@ -80,6 +81,33 @@ def test_the_dual_solution_prices_the_misfit_of_a_new_initial_value(rich_truth, 
         assert errors["grid"][0].max() > reduced.solve(mu, [1.0, 1.0]).output_bounds()["grid"].max()
 
 
+@pytest.mark.parametrize(("is_rich", "duals"), [(False, 2), (True, 6)])
+def test_a_dual_serves_any_time_and_squares_the_bound(is_rich, duals, tmp_path):
+    """Equal steps share one dual for each point. With a profile, each later time node has one."""
+    terms = {"at": np.c_[PLACES], "time": TIMES}
+    outputs = {
+        "plain": method.Output(**terms),
+        "sharp": method.Output(**terms, dual_tolerance=1e-4),
+    }
+    with method.Truth(transport(12, rich=is_rich)) as truth:
+        initial, stability = (
+            method.initial_pod(truth, sines(truth, 2)),
+            method.coercive_stability(truth, BOX),
+        )
+        reduced = method.reduce(
+            truth, initial, TRAINING, tolerance=1e-2, stability=stability, outputs=outputs
+        )
+        exact = [
+            read(truth, method.solve(truth, mu, sines(truth, 2).sum(0)))["grid"] for mu in UNSEEN
+        ]
+    assert len(reduced._reduction.outputs[1].duals) == duals
+    reduced.save(tmp_path / "light", basis=False)
+    solution = method.load_reduced(tmp_path / "light").solve(UNSEEN, [1, 1])
+    bounds = solution.output_bounds()
+    assert (np.abs(solution.outputs["sharp"] - exact) <= bounds["sharp"]).all()
+    assert (bounds["sharp"] < 1e-3 * bounds["plain"]).all()
+
+
 def test_a_poor_dual_solution_keeps_its_share_of_the_bound(rich_truth, rich_stability):
     """From the worst gap there is, with the equation's own residual out of the way."""
     with method.Truth(replace(rich_truth.problem, sources=())) as truth:
@@ -89,6 +117,7 @@ def test_a_poor_dual_solution_keeps_its_share_of_the_bound(rich_truth, rich_stab
             tolerance=1e-2,
             stability=rich_stability,
             outputs={"sharp": method.Output(at=[0.3], dual_tolerance=0.3)},
+            pod=False,
         )
         gaps = sines(truth, 11)[1:]
         for mu in UNSEEN[:3]:

@@ -69,6 +69,20 @@ def test_snapshots_are_reproduced_and_the_bound_survives_round_off(truth, stabil
         assert missed <= reduced.solve(mu, [1.0]).error_bound(stability) < 1e-4
 
 
+def test_the_pod_keeps_the_tolerance_with_fewer_functions_and_truth_solves(truth, monkeypatch):
+    solved, snapshot = [], EvolutionSpace.snapshot
+    monkeypatch.setattr(EvolutionSpace, "snapshot", lambda *a: solved.append(a) or snapshot(*a))
+    initial = method.initial_pod(truth, sines(truth, 3))
+    plain = method.reduce(truth, initial, TRAINING, tolerance=1e-3, pod=False)
+    assert len(solved) == len(plain.chosen) == plain.size
+    solved.clear()
+    reduced = method.reduce(truth, initial, TRAINING, tolerance=1e-3)
+    assert len(solved) < plain.size / 2
+    assert reduced.size < plain.size <= reduced.decay[-1][0]
+    starts = np.vstack([np.linalg.inv(initial.coordinates), np.zeros(3)])
+    assert reduced.solve(TRAINING, starts[:, None]).residual.max() < 1e-3
+
+
 def test_explicit_supremizers_give_the_online_solution(truth):
     family = sines(truth, 1)
     space, mu = EvolutionSpace(truth, family, 1e-12), UNSEEN[0]

@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import ufl
 from helpers import DATA, python_without_fenicsx
-from problems import BOX, integral, sines, transport
+from problems import BOX, integral, sines, transport, with_fields
 
 import heston_rb as hr
 from heston_rb import method
@@ -21,6 +22,12 @@ SAMPLE_FIGURES = [
     *(0.5134236, 0.3382245, 0.3058239, 0.1002788, 0.5248444),
     *(0.1620405, 0.04749312, 0.04629541, 0.02550927, 0.02486596),
     *(0.001064925, 0.001016436, 0.08859349, 0.0475849),
+]
+# Made by `sample_with_fields`, with all that format 2 has beyond format 1.
+FIELDS_SAMPLE = DATA / "reduced-v2-fields.hrp"
+FIELDS_FIGURES = [
+    *(0.3787994, 0.1414734, 0.0008352946, 0.0008352946, 0.001171317, 0.001171317),
+    *(0.1203139, 0.05664788, -0.1045417, -0.1255941, 0.03434037, 0.02540836, 0.03450535),
 ]
 
 
@@ -40,6 +47,43 @@ def sample(cells=6, stability=None, problem=None):
                 "middle": method.Output(at=[0.5], dual_tolerance=1e-2),
             },
         )
+
+
+def sample_with_fields():
+    coarse, fine = (with_fields(5 * n, method.TimeGrid.uniform(0.3, 2 * n)) for n in (1, 2))
+    with method.Truth(coarse) as exact, method.Truth(fine) as finer:
+        truth = method.empirical_interpolation(exact, BOX, tolerance=0.1)
+        mean = method.Output(form=lambda z: z * ufl.dx, time=[0.1, 0.3], dual_tolerance=0.1)
+        return method.reduce(
+            *(truth, method.initial_pod(truth, [lambda x: np.sin(np.pi * x[0])]), TRAINING),
+            tolerance=0.1,
+            stability=method.coercive_stability(truth, BOX),
+            outputs={"mean": mean},
+            finer=finer,
+        )
+
+
+ALL_FIGURES = """
+import json, pickle, sys, numpy as np
+from heston_rb import method
+opened = pickle.loads(pickle.dumps(method.load_reduced(sys.argv[1])))
+found = opened.solve({"diffusion": 0.6, "speed": 0.4}, initial=lambda x: 4 * x[0] * (1 - x[0]))
+means = [found.outputs, found.output_bounds(), found.output_estimates(), found.mesh_estimates()]
+parts = [*(each["mean"] for each in means), found.output_gradients()["mean"]["speed"]]
+parts += [found.error_bound(), found.energy_bound(), found.error_estimate()]
+print(json.dumps(np.concatenate(parts, axis=None).tolist()))
+"""
+
+
+def test_fields_duals_and_estimates_are_saved_and_need_no_fenicsx(tmp_path):
+    sample_with_fields().save(tmp_path / "saved")
+    stored, fresh = (
+        python_without_fenicsx(ALL_FIGURES, p) for p in (FIELDS_SAMPLE, tmp_path / "saved")
+    )
+    assert stored.stderr == fresh.stderr == ""
+    assert json.loads(stored.stdout) == pytest.approx(FIELDS_FIGURES, rel=1e-5)
+    # The outputs come first. The bounds depend on the choice of the basis, which may change.
+    assert json.loads(fresh.stdout)[:2] == pytest.approx(FIELDS_FIGURES[:2], abs=1e-3)
 
 
 def figures(reduced, **start):
@@ -129,8 +173,9 @@ def leaves(tree, path=()):
         yield from leaves(tree[key], (*path, key))
 
 
-def test_a_file_with_any_entry_of_the_wrong_kind_is_refused(tmp_path):
-    with zipfile.ZipFile(SAMPLES[-1]) as stored:
+@pytest.mark.parametrize("sample", [SAMPLES[-1], FIELDS_SAMPLE], ids=lambda path: path.name)
+def test_a_file_with_any_entry_of_the_wrong_kind_is_refused(sample, tmp_path):
+    with zipfile.ZipFile(sample) as stored:
         members = {name: stored.read(name) for name in stored.namelist()}
     for *path, last in leaves(json.loads(members["manifest.json"])["parts"]):
         manifest = json.loads(members["manifest.json"])

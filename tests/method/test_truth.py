@@ -303,7 +303,7 @@ def test_large_systems_go_to_mumps_on_several_ranks(monkeypatch):
             return truth.gather(method.solve(truth, mu, sines(truth, 1)[0])[-1])
 
     copied = last_values()
-    monkeypatch.setattr("heston_rb.method.truth.linear._MOST_COPIED", 0)
+    monkeypatch.setattr("heston_rb.method.truth.solver_choice._MOST_COPIED", 0)
     np.testing.assert_allclose(last_values(), copied, atol=1e-13)
 
 

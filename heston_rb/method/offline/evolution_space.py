@@ -1,21 +1,34 @@
 """The reduced space W_N of the evolution, with the Gram blocks of its residual."""
 
 import math
+from copy import copy
+from itertools import pairwise, starmap
 from typing import Literal
 
 import numpy as np
+from scipy.linalg import lapack
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
 from heston_rb.method.offline.spatial_basis import SpatialBasis
 from heston_rb.method.online.system import ROUND_OFF, ReducedSystem
 from heston_rb.method.spaces.box import Point
-from heston_rb.method.truth import stepping
+from heston_rb.method.spaces.timegrid import TimeGrid
 from heston_rb.method.truth.discretisation import Truth
+from heston_rb.method.truth.linear import Matrix
+from heston_rb.method.truth.stepping import TruthSolver
 
 Extension = Literal["constant", "first-step"]
 # The allowance for rounding is at least this multiple of the noise seen in the Riesz solves.
 _NOISE_MARGIN = 4.0
+
+
+def stiff_profile(time: TimeGrid) -> Array:
+    """What the steps make of a 1 that the operator damps at once: its mean on each step is 0.
+
+    Below an implicitness of 1/2 that would grow, so there it merely changes its sign.
+    """
+    return np.cumprod([1.0, *(1 - 1 / np.maximum(time.implicitness, 0.5))])
 
 
 class EvolutionSpace:
@@ -39,6 +52,7 @@ class EvolutionSpace:
     ) -> None:
         self.truth = truth
         self.compression = compression
+        self._solver = truth.own(TruthSolver(truth))
         self.spatial = SpatialBasis(truth, modes)
         self.profile = np.ones(len(truth.time) + 1)
         if extension == "first-step":
@@ -46,17 +60,21 @@ class EvolutionSpace:
                 raise InputError("the first-step extension needs zero boundary values")
             self.profile[1:] = 0.0
         elif extension == "stiff":
-            # Below an implicitness of 1/2 the steps would let it grow.
-            self.profile[1:] = np.cumprod(1 - 1 / np.maximum(truth.time.implicitness, 0.5))
+            self.profile = stiff_profile(truth.time)
         problem = truth.problem
-        self._groups = [0, *problem.groups]
-        self._term_profiles = truth.term_profiles
+        # For each operator of the spatial basis: its theta, its factor on each step, and whether it
+        # acts on the time derivative. Mass terms take the place of the first, which is H's mass.
+        self.groups = [0, *problem.groups]
+        of_mass = np.full(len(truth.time), 0.0 if problem.mass_terms else 1.0)
+        self._profiles = np.vstack([of_mass, truth.term_profiles.T])[:, :, None]
+        self._on_slope = [True, *[False] * len(problem.terms), *[True] * len(problem.mass_terms)]
         self._source_profiles = truth.source_profiles
         self._source_count = sources = len(problem.sources)
-        count = max(self._groups) + 1
+        count = max(self.groups) + 1
         self._gram = np.zeros((count, count, sources, sources))
         weighted = self._source_profiles.T * truth.time.measure
         self._gram[0, 0] = (weighted @ self._source_profiles) * self.spatial.source_gram
+        self._system: tuple[Array, ReducedSystem] | None = None
         self.functions: list[Array] = []
         for mode in np.eye(len(modes)):
             self.append(np.outer(self.profile, mode))
@@ -71,9 +89,19 @@ class EvolutionSpace:
 
     def snapshot(self, mu: Point, initial: Array) -> Array:
         """The truth solution whose initial value has these coordinates among the modes."""
-        return stepping.solve(self.truth, mu, initial @ self.modes)
+        return self._solver.trajectory(mu, initial @ self.modes)
+
+    def release_solver(self) -> None:
+        """Frees the snapshots' factorisation, ahead of the truth's closing."""
+        self._solver.close()
 
     def system(self) -> ReducedSystem:
+        # Each change of the space makes a new `_gram`.
+        if self._system is None or self._system[0] is not self._gram:
+            self._system = self._gram, self._folded_system()
+        return self._system[1]
+
+    def _folded_system(self) -> ReducedSystem:
         first, second = np.triu_indices(len(self._gram))
         blocks = self._gram[first, second]
         blocks = blocks + blocks.transpose(0, 2, 1)
@@ -94,6 +122,31 @@ class EvolutionSpace:
         """A reduced solution on the full mesh."""
         return self.coordinates(coefficients) @ self.spatial.vectors
 
+    def projected_snapshot(self, mu: Point, initial: Array) -> Array:
+        """The spatial coordinates of a snapshot's evolution part, by Galerkin in the spatial basis.
+
+        It takes no solve on the mesh. It is close to the truth's once the basis holds that.
+        """
+        truth, spatial, modes = self.truth, self.spatial, self.spatial.mode_count
+        time, thetas = truth.time, truth.problem.thetas(mu)[self.groups]
+        tested, on_slope = spatial.projected[:, :, modes:], np.array(self._on_slope)
+        start = thetas[:, None, None] * self.actions(np.outer(self.profile, initial))
+        sources = self._source_profiles * truth.problem.source_thetas(mu)
+        loads = sources @ truth.inner(truth.sources, spatial.vectors[modes:])
+        loads -= (start @ tested[:, :modes]).sum(axis=0)
+
+        factors = (thetas[:, None] * self._profiles[:, :, 0]).T
+        mass = np.tensordot(factors[0] * on_slope, tested[:, modes:], 1)
+        states = np.zeros((len(time) + 1, len(spatial) - modes))
+        for run in _equal_runs(np.column_stack([time.steps, time.implicitness, factors])):
+            dt, late = time.steps[run.start], time.implicitness[run.start]
+            operator = np.tensordot(factors[run.start] * ~on_slope, tested[:, modes:], 1)
+            lu, pivots, _ = lapack.dgetrf((mass / dt + late * operator).T)
+            for step in run:
+                change, _ = lapack.dgetrs(lu, pivots, loads[step] - states[step] @ operator)
+                states[step + 1] = states[step] + change
+        return np.hstack([np.zeros((len(states), modes)), states])
+
     def extend(self, trajectory: Array) -> bool:
         """Add a truth solution's evolution part. Returns False if the space already holds it."""
         evolution = trajectory - np.outer(self.profile, trajectory[0])
@@ -104,7 +157,10 @@ class EvolutionSpace:
         return self._extend(evolution)
 
     def _extend(self, evolution: Array) -> bool:
-        function = self.spatial.absorb(evolution, self.compression)
+        return self.add(self.spatial.absorb(evolution, self.compression))
+
+    def add(self, function: Array) -> bool:
+        """Add what is new in an evolution with these spatial coordinates, if anything is."""
         basis = self.functions[self.spatial.mode_count :]
         start = self._norm(function)
         # Gram-Schmidt twice: once is not enough for a snapshot that is nearly in the space.
@@ -125,29 +181,30 @@ class EvolutionSpace:
         time, measure = self.truth.time, self.truth.time.measure[:, None]
         rows = time.mean_transposed(measure * time.mean(function))
         rows += time.slope_transposed(measure * time.slope(function) @ self.spatial.images[0, 0])
-        rows[-1] += time.weights[-1] * function[-1] @ self.spatial.masses
+        rows[-1] += time.weights[-1] * function[-1] @ self.spatial.projected[0]
         return rows
+
+    def actions(self, function: Array) -> Array:
+        """What each operator of the spatial basis acts on, as [operator, step, spatial vector]."""
+        time = self.truth.time
+        on_slope = np.reshape(self._on_slope, (-1, 1, 1))
+        arguments = np.where(on_slope, time.slope(function), time.mean(function))
+        return np.asarray(self._profiles * arguments)
 
     def append(self, function: Array) -> None:
         """Add a function as it is, and border the Gram blocks."""
         time, spatial, sources = self.truth.time, self.spatial, self._source_count
         self.functions.append(function)
         width, count = function.shape[1], len(self._gram)
-        mean, measure = time.mean(function), time.measure[:, None]
-        actions = [time.slope(function), *(p[:, None] * mean for p in self._term_profiles.T)]
         duals = np.zeros((count, count, len(self.profile), width))
         border = np.zeros((count, count, sources + len(self.functions)))
-        for p, action in enumerate(actions):
-            weighted = measure * action
-            for q, group in enumerate(self._groups):
-                image = weighted @ spatial.image_gram(p, q)[:width, :width]
-                duals[self._groups[p], group] += (
-                    time.mean_transposed(self._term_profiles[:, q - 1 : q] * image)
-                    if q
-                    else time.slope_transposed(image)
-                )
+        for p, weighted in enumerate(time.measure[:, None] * self.actions(function)):
+            for q, group in enumerate(self.groups):
+                image = self._profiles[q] * (weighted @ spatial.image_gram(p, q)[:width, :width])
+                to_nodes = time.slope_transposed if self._on_slope[q] else time.mean_transposed
+                duals[self.groups[p], group] += to_nodes(image)
             against_sources = weighted @ spatial.sources[p][:, :width].T
-            border[self._groups[p], 0, :sources] -= (against_sources * self._source_profiles).sum(0)
+            border[self.groups[p], 0, :sources] -= (against_sources * self._source_profiles).sum(0)
         products = _products(self.functions, duals.reshape(count * count, -1, width))
         border[:, :, sources:] = products.reshape(count, count, -1)
         self._gram = np.pad(self._gram, ((0, 0), (0, 0), (0, 1), (0, 1)))
@@ -160,6 +217,13 @@ class EvolutionSpace:
         width = self._source_count + len(self.functions)
         self._gram = self._gram[:, :, :width, :width]
 
+    def first(self, size: int) -> "EvolutionSpace":
+        """A space of the first `size` basis functions, to solve in and not to extend."""
+        smaller = copy(self)
+        smaller.functions = [*self.functions]
+        smaller.truncate(size)
+        return smaller
+
     def restrict(self, directions: Array) -> None:
         """Keep only the span of the orthonormal combinations of the basis in `directions`' rows."""
         fixed = self._source_count + self.spatial.mode_count
@@ -170,12 +234,33 @@ class EvolutionSpace:
         basis = self.stacked()[self.spatial.mode_count :]
         self.functions[self.spatial.mode_count :] = list(np.tensordot(directions, basis, 1))
 
+    def gram(self, matrix: Matrix, measure: Array) -> Array:
+        """sum_k measure_k matrix(ubar^k, ubar^k) as a form in a reduced solution's coefficients."""
+        truth, vectors = self.truth, self.spatial.vectors
+        means = self.means()
+        images = measure[:, None] * (means @ truth.inner(matrix.apply(vectors), vectors))
+        return np.tensordot(images, means, ((1, 2), (1, 2)))
+
+    def means(self) -> Array:
+        """ubar as [coefficient, step, spatial vector]. The sources come first, and have zeros."""
+        time, sources = self.truth.time, self._source_count
+        means = np.zeros((sources + len(self.functions), len(time), len(self.spatial)))
+        for target, function in zip(means[sources:], self.functions, strict=True):
+            target[:, : function.shape[1]] = time.mean(function)
+        return means
+
     def stacked(self) -> Array:
         """`functions` as one array of shape (function, time node, spatial vector)."""
         stack = np.zeros((len(self.functions), len(self.profile), len(self.spatial)))
         for target, function in zip(stack, self.functions, strict=True):
             target[:, : function.shape[1]] = function
         return stack
+
+
+def _equal_runs(rows: Array) -> list[range]:
+    """The stretches of consecutive rows that are equal."""
+    changes = np.flatnonzero(np.diff(rows, axis=0).any(axis=1)) + 1
+    return list(starmap(range, pairwise([0, *changes.tolist(), len(rows)])))
 
 
 def _products(functions: list[Array], duals: Array) -> Array:

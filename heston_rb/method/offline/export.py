@@ -1,16 +1,18 @@
 """From the greedy's space on a mesh to plain arrays that stand alone."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from heston_rb.base.arrays import Array
+from heston_rb.method.offline.coefficients import Tracer, with_proofs
 from heston_rb.method.offline.evolution_space import EvolutionSpace
 from heston_rb.method.offline.greedy import Stability
 from heston_rb.method.offline.initial import InitialSpace
 from heston_rb.method.offline.output import cell_gains, heat_gains
 from heston_rb.method.online.coefficient import Coefficient
-from heston_rb.method.online.points import Points, numeric_names
+from heston_rb.method.online.coercivity import CoerciveConstant
 from heston_rb.method.online.signature import Signature
 from heston_rb.method.online.stability import StabilityConstant
 from heston_rb.method.reduced.basis import Basis, SparseRows
@@ -31,33 +33,32 @@ def export(
     signature: Signature,
 ) -> Reduction:
     """The arrays of a reduced problem, from the greedy's space. Every rank receives all of them."""
-    problem = space.truth.problem
-    names = tuple(n for n in numeric_names(probes[0]) if all(n in probe for probe in probes))
-    points = Points.of([{name: probe[name] for name in names} for probe in probes], names)
-
-    def kept(name: str, function: Stability | None) -> Coefficient:
-        return Coefficient.of(name, function or (lambda _: 1.0), probes, points)
-
-    terms = [(f"terms[{place}]", term.coefficient) for place, term in enumerate(problem.terms)]
+    tracer = Tracer(probes)
+    coefficients = with_proofs(tracer.coefficients(space.truth.problem), space)
     return Reduction(
-        names=names,
+        names=tracer.names,
         probes=tuple(dict(probe) for probe in probes),
-        terms=tuple(kept(name, function) for name, function in terms if function),
-        sources=tuple(kept(f"sources[{i}]", s.coefficient) for i, s in enumerate(problem.sources)),
-        stability=(
-            stability
-            if stability is None or isinstance(stability, StabilityConstant)
-            else kept("the stability constant", stability)
-        ),
+        terms=coefficients.terms,
+        sources=coefficients.sources,
+        interpolations=coefficients.interpolations,
+        stability=_kept(stability, tracer),
         family_coordinates=initial.coordinates,
         family_remainder=initial.remainder,
         system=space.system(),
         outputs=outputs,
-        times=problem.time.nodes,
+        times=space.truth.time.nodes,
         convergence=convergence,
         basis=_basis(space),
         signature=signature,
     )
+
+
+def _kept(stability: Stability | None, tracer: Tracer) -> StabilityConstant | Coefficient | None:
+    if isinstance(stability, CoerciveConstant):
+        return replace(stability, coefficients=None)
+    if stability is None or isinstance(stability, StabilityConstant):
+        return stability
+    return tracer.coefficient("the stability constant", stability)
 
 
 def reduced_outputs(
@@ -65,6 +66,7 @@ def reduced_outputs(
     stability: Stability | None,
     outputs: Mapping[str, Weights],
     duals: Mapping[str, tuple[ReducedDual, ...]],
+    mesh_changes: Mapping[str, Array],
 ) -> tuple[ReducedOutput, ...]:
     if not outputs:
         return ()
@@ -78,6 +80,7 @@ def reduced_outputs(
             gain=gain.reshape(weights.shape),
             cell_gains=in_cells.reshape(len(cells), *weights.shape),
             duals=duals[name],
+            mesh_changes=mesh_changes.get(name),
         )
         for (name, weights), gain, in_cells in zip(outputs.items(), gains, by_cell, strict=True)
     )

@@ -11,6 +11,9 @@ from scipy import optimize
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import SolverError
 from heston_rb.method.offline.evolution_space import EvolutionSpace
+from heston_rb.method.online.minimise import minimise
+from heston_rb.method.online.points import Points
+from heston_rb.method.online.stability import StabilityConstant
 from heston_rb.method.online.system import SINGULAR, ReducedSystem, Solution
 from heston_rb.method.spaces.box import Box, Point
 from heston_rb.method.truth import spacetime
@@ -18,6 +21,8 @@ from heston_rb.method.truth.parallel import MeshGroups
 from heston_rb.method.truth.problem import ParabolicProblem
 
 Stability = Callable[[Point], float]
+# Fewer would spend the time on calls, and more on cases that are far from the worst.
+_CASES_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -30,16 +35,30 @@ class Case:
 
 def system_inputs(problem: ParabolicProblem, cases: Sequence[Case]) -> tuple[Array, Array]:
     """The arguments of `ReducedSystem.solve`."""
-    data = [np.concatenate([problem.source_thetas(case.mu), case.initial]) for case in cases]
-    return np.array([problem.thetas(case.mu) for case in cases]), np.array(data)
+    # The cases of several initial values share their parameters.
+    distinct = {id(case.mu): case.mu for case in cases}
+    thetas = {key: problem.thetas(mu) for key, mu in distinct.items()}
+    sources = {key: problem.source_thetas(mu) for key, mu in distinct.items()}
+    data = np.hstack([[sources[id(c.mu)] for c in cases], [case.initial for case in cases]])
+    return np.array([thetas[id(case.mu)] for case in cases]), data
+
+
+def _stability_at(stability: Stability | None, cases: Sequence[Case], thetas: Array) -> Array:
+    if isinstance(stability, StabilityConstant):
+        return stability.at_points(Points.of([c.mu for c in cases], stability.box.names), thetas)
+    return np.array([stability(case.mu) if stability else 1.0 for case in cases])
 
 
 class Search(Protocol):
     def worst(self, space: EvolutionSpace, count: int) -> list[tuple[float, Case]]:
         """Up to `count` cases with the largest errors, largest first."""
 
+    def suffices(self, space: EvolutionSpace, tolerance: float) -> bool:
+        """Whether all errors are below the tolerance in a smaller space, once `worst` is done."""
+        return self.worst(space, 1)[0][0] < tolerance
 
-class EstimatorSearch:
+
+class EstimatorSearch(Search):
     """Maximises R_1 / beta(mu) over a training set, or R_1 alone if `stability` is None.
 
     A minimal residual cannot grow with the space, so an old value is an upper bound and only the
@@ -51,7 +70,7 @@ class EstimatorSearch:
     ) -> None:
         self._cases = cases
         self._thetas, self._data = system_inputs(problem, cases)
-        self._betas = np.array([stability(case.mu) if stability else 1.0 for case in cases])
+        self._betas = _stability_at(stability, cases, self._thetas)
         self._values = np.full(len(cases), np.inf)
 
     def worst(self, space: EvolutionSpace, count: int) -> list[tuple[float, Case]]:
@@ -61,13 +80,23 @@ class EstimatorSearch:
             order = np.argsort(-self._values, kind="stable")
             if fresh[order[:count]].all():
                 return [(float(self._values[i]), self._cases[i]) for i in order[:count]]
-            stale = order[~fresh[order]][:32]
+            stale = order[~fresh[order]][:_CASES_AT_ONCE]
             residual = system.solve(self._thetas[stale], self._data[stale]).residual
             self._values[stale] = np.nan_to_num(residual / self._betas[stale], nan=np.inf)
             fresh[stale] = True
 
+    def suffices(self, space: EvolutionSpace, tolerance: float) -> bool:
+        system, order = space.system(), np.argsort(-self._values, kind="stable")
+        # The cases that were worst last time mostly settle it.
+        for rows in (order[:_CASES_AT_ONCE], order[_CASES_AT_ONCE:]):
+            residuals = minimise(system, self._thetas[rows], self._data[rows]).residual
+            self._values[rows] = residuals / self._betas[rows]
+            if not (self._values[rows] < tolerance).all():
+                return False
+        return True
 
-class StrongSearch:
+
+class StrongSearch(Search):
     """Maximises the true error in X. It solves and keeps the truth for every training case."""
 
     def __init__(self, space: EvolutionSpace, cases: Sequence[Case]) -> None:
@@ -84,7 +113,7 @@ class StrongSearch:
         return [(errors[i], self._cases[i]) for i in np.argsort(errors)[::-1][:count]]
 
 
-class OptimisingSearch:
+class OptimisingSearch(Search):
     """Maximises the estimator over a whole box, by L-BFGS-B from the best of random starts."""
 
     def __init__(
@@ -159,8 +188,12 @@ def evolution_greedy(
     max_size: int,
     ranks: MeshGroups | None = None,
     monitor: Monitor | None = None,
+    shortcut: Callable[[Case], bool] = lambda _: False,
 ) -> GreedyResult:
-    """Extend `space` by the worst cases, one for each group of the ranks at a time."""
+    """Extend `space` by the worst cases, one for each group of the ranks at a time.
+
+    `shortcut(case)` may extend the space without a truth solve, and says whether it did.
+    """
     truth = space.truth
     ranks, monitor = ranks or MeshGroups(truth.comm), monitor or Monitor()
     decay: list[tuple[int, float]] = []
@@ -183,6 +216,9 @@ def evolution_greedy(
             return GreedyResult(decay, chosen, converged=False, at_round_off=True)
         if converged or size >= max_size:
             return GreedyResult(decay, chosen, converged)
+        if shortcut(found[0][1]):
+            chosen.append(found[0][1])
+            continue
         cases = [case for value, case in found if value >= tolerance][: max_size - size]
         snapshots = ranks.map(lambda c: truth.gather(space.snapshot(c.mu, c.initial)), cases)
         for case, whole in zip(cases, snapshots, strict=True):
@@ -205,15 +241,7 @@ def _worst_unless_singular(
 
 
 def reduced_solutions(space: EvolutionSpace, cases: Sequence[Case]) -> Solution:
-    system = space.system()
-    thetas, data = system_inputs(space.truth.problem, cases)
-    batches = np.array_split(np.arange(len(cases)), len(cases) // 32 + 1)
-    solved = [system.solve(thetas[rows], data[rows]) for rows in batches]
-    return Solution(
-        np.vstack([part.coefficients for part in solved]),
-        np.concatenate([part.residual for part in solved]),
-        np.concatenate([part.ceiling for part in solved]),
-    )
+    return minimise(space.system(), *system_inputs(space.truth.problem, cases))
 
 
 def principal_directions(space: EvolutionSpace, cases: Sequence[Case]) -> Array:
@@ -222,4 +250,5 @@ def principal_directions(space: EvolutionSpace, cases: Sequence[Case]) -> Array:
     Cut to the same size, it is more accurate than the greedy's own basis.
     """
     coefficients = reduced_solutions(space, cases).coefficients
-    return np.linalg.svd(coefficients[:, -space.size :], full_matrices=False)[2]
+    # With fewer cases than functions, the full factor still spans the whole space.
+    return np.linalg.svd(coefficients[:, -space.size :], full_matrices=len(cases) < space.size)[2]

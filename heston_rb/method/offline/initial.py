@@ -1,13 +1,14 @@
 """The reduced space of initial values: by POD, or by Algorithm 1."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError, warn_user
 from heston_rb.base.text import counted
-from heston_rb.method.spaces.nodal import Field, family_weights
+from heston_rb.method.spaces.nodal import Field, family_weights, is_dolfinx_function
 from heston_rb.method.truth.checks import require_inner_product
 from heston_rb.method.truth.discretisation import Truth
 
@@ -25,6 +26,7 @@ class InitialSpace:
         coordinates: For each member of the family, its H-projection's coordinates among the modes.
         remainder: For each member, what that leaves out, in the coordinates of `frame`.
         frame: Rows of nodal values that span the family, orthonormal in H.
+        functions: The family, if it was given as functions of the coordinates. A pickle lacks them.
     """
 
     modes: Array
@@ -32,6 +34,10 @@ class InitialSpace:
     coordinates: Array
     remainder: Array
     frame: Array
+    functions: tuple[Field, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"functions": ()}
 
     def __repr__(self) -> str:
         modes = counted(len(self.modes), "mode")
@@ -105,13 +111,16 @@ def _orthonormal(truth: Truth, family: Array) -> tuple[Array, Array]:
 
 
 def _space(
-    truth: Truth, frame: Array, family: Array, directions: Array, decay: Array
+    truth: Truth, family: Field, frame: Array, in_frame: Array, directions: Array, decay: Array
 ) -> InitialSpace:
-    coordinates = family @ directions.T
-    remainder = family - coordinates @ directions
+    """The space of the `directions` in the frame, for a family with the coordinates `in_frame`."""
+    coordinates = in_frame @ directions.T
+    remainder = in_frame - coordinates @ directions
     modes = directions @ frame
     _require_boundary_kept(truth, coordinates @ modes, remainder, frame)
-    return InitialSpace(modes, decay, coordinates, remainder, frame)
+    members = tuple(family) if isinstance(family, list | tuple) else (family,)
+    are_functions = all(callable(member) and not is_dolfinx_function(member) for member in members)
+    return InitialSpace(modes, decay, coordinates, remainder, frame, members * are_functions)
 
 
 def initial_pod(truth: Truth, family: Field, size: int | None = None) -> InitialSpace:
@@ -137,7 +146,7 @@ def initial_pod(truth: Truth, family: Field, size: int | None = None) -> Initial
     _, strengths, directions = np.linalg.svd(coordinates, full_matrices=False)
     # The sign of a singular vector is arbitrary; make each mode lean on its family.
     directions *= np.where((coordinates @ directions.T).sum(axis=0) < 0, -1.0, 1.0)[:, None]
-    return _space(truth, frame, coordinates, directions[:size], strengths**2)
+    return _space(truth, family, frame, coordinates, directions[:size], strengths**2)
 
 
 def initial_greedy(
@@ -174,7 +183,7 @@ def initial_greedy(
                     f"the initial greedy stopped at max_size = {max_size} short of its tolerance, "
                     f"{tolerance:g}, with an error of {decay[-1]:.2g}"
                 )
-            return _space(truth, frame, coordinates, directions, np.array(decay))
+            return _space(truth, family, frame, coordinates, directions, np.array(decay))
         worst = rest[errors.argmax()]
         worst = worst - worst @ directions.T @ directions
         directions = np.vstack([directions, worst / np.linalg.norm(worst)])

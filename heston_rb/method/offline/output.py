@@ -17,11 +17,9 @@ import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
-from heston_rb.method.offline.evolution_space import EvolutionSpace
+from heston_rb.method.offline.empirical import interpolated_fields
 from heston_rb.method.offline.signature import signature_of
 from heston_rb.method.online.stability import Cell, OutputBound, StabilityConstant
-from heston_rb.method.reduced.records import ReducedDual
-from heston_rb.method.spaces.timegrid import TimeGrid
 from heston_rb.method.truth import spacetime
 from heston_rb.method.truth.discretisation import Truth
 from heston_rb.method.truth.problem import Term
@@ -44,7 +42,7 @@ def output_bound(truth: Truth, stability: StabilityConstant, outputs: Array) -> 
 
     Args:
         truth: The assembled linear problem.
-        stability: A result of `rigorous_stability`.
+        stability: A result of `rigorous_stability` or `coercive_stability`.
         outputs: Shape (output, time node, node). Output i of a trajectory u is the sum of
             `outputs[i] * u`, over all ranks.
 
@@ -66,12 +64,17 @@ def output_bound(truth: Truth, stability: StabilityConstant, outputs: Array) -> 
     """
     if not isinstance(stability, StabilityConstant) or stability.kind != "rigorous":
         raise InputError("a bound on an output needs a rigorous stability constant")
+    if interpolated_fields(truth.problem.bilinear | truth.problem.linear):
+        raise InputError("with interpolated fields, declare the outputs to reduce instead")
     stability.require_proof_of(signature_of(truth, stability.box.point(stability.box.centre)))
     expected = (len(truth.time) + 1, truth.local_size)
     if np.shape(outputs)[1:] != expected:
         raise InputError(f"outputs must have the shape (outputs, {expected[0]}, {expected[1]})")
-    (gains,) = cell_gains(truth, stability.cells, [np.asarray(outputs, dtype=float)])
-    return OutputBound(stability, gains)
+    weights = [np.asarray(outputs, dtype=float)]
+    if stability.cells:
+        return OutputBound(stability, cell_gains(truth, stability.cells, weights)[0])
+    # A coercive constant is at most 1, so R_0^2 + 2 (R / beta)^2 <= 3 (R / beta)^2.
+    return OutputBound(stability, math.sqrt(3) * np.array(heat_gains(truth, weights)))
 
 
 def cell_gains(
@@ -91,8 +94,8 @@ def heat_gains(truth: Truth, groups: Sequence[Iterable[Array]]) -> list[Array]:
 
     |H e|_Y'^2 <= |e(0)|_H^2 + 2 |e|_X^2 on any time grid, whatever the parameters.
     """
-    problem = replace(truth.problem, terms=[Term(truth.problem.energy)])
-    heat = truth.with_operator(problem, [truth.energy], np.ones((len(truth.time), 1)))
+    problem = replace(truth.problem, terms=[Term(truth.problem.energy)], mass_terms=())
+    heat = truth.derived(problem, [truth.energy], np.ones((len(truth.time), 1)))
     with heat, closing(Propagator(heat, np.ones(1), keep=True)) as operator:
         return [_dual_norms(operator, outputs) for outputs in groups]
 
@@ -131,33 +134,3 @@ def nodal_dual_grams(anchor: Propagator, last: int) -> Iterator[Array]:
             noise = dt**2 * inverse @ energy @ inverse.T
         covariance = transition @ covariance @ transition.T + noise / time.measure[step]
         yield covariance
-
-
-def dual_truth(truth: Truth) -> Truth:
-    """The dual problem: the transposed equation, back from the last time. Close it before `truth`.
-
-    Run backwards from y^K = M^-1 l, let it leave the residual rho. For a solution u of the problem
-    without sources, summation by parts gives
-
-        |l(u^K) - (y^0, u^0)_H| = |sum dt_k (rho^k, ubar^k)| <= R_dual |u|_X,
-
-    with R_dual^2 = sum (dt_k / weight_k) |rho^k|_V'^2, which is this problem's R_1.
-
-    It takes the matrices and the profiles' values of `truth`, since the forms may have changed.
-    """
-    time = truth.time
-    backwards = TimeGrid(time.steps[::-1], time.implicitness[::-1], 1 / time.weights[::-1])
-    transposed = [term.transposed() for term in truth.terms]
-    dual = truth.with_operator(
-        replace(truth.problem, time=backwards), transposed, truth.term_profiles[::-1]
-    )
-    for matrix in transposed:
-        dual.own(matrix)
-    return dual
-
-
-def reduced_dual(space: EvolutionSpace) -> ReducedDual:
-    """The reduced dual problem, from a space of the dual whose one mode is M^-1 l."""
-    truth, vectors = space.truth, space.spatial.vectors
-    starts: Array = np.array([f[-1] @ vectors[: f.shape[1]] for f in space.functions])
-    return ReducedDual(system=space.system(), tests=truth.fields.gather(truth.mass.apply(starts)))

@@ -1,7 +1,6 @@
 """The paper's two-step method for any affine parabolic problem."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal, get_args
 
@@ -10,22 +9,22 @@ import numpy as np
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError, warn_user
 from heston_rb.base.threads import one_thread
+from heston_rb.method.offline.duals import reduced_duals, require_dual
 from heston_rb.method.offline.evolution_space import EvolutionSpace, Extension
 from heston_rb.method.offline.export import export, reduced_outputs
 from heston_rb.method.offline.greedy import Stability
 from heston_rb.method.offline.initial import InitialSpace, require_own_modes
-from heston_rb.method.offline.output import dual_truth, reduced_dual
+from heston_rb.method.offline.mesh_error import FinerTruth
 from heston_rb.method.offline.quadratic import QuadraticSpace
 from heston_rb.method.offline.signature import signature_of
 from heston_rb.method.offline.training import Training
-from heston_rb.method.offline.watch import Watch
+from heston_rb.method.offline.watch import Watch, disproof
 from heston_rb.method.online.stability import StabilityConstant
 from heston_rb.method.reduced.problem import ReducedProblem
-from heston_rb.method.reduced.records import ReducedDual
 from heston_rb.method.spaces.box import Box, Point
 from heston_rb.method.spaces.nodal import family_weights
 from heston_rb.method.truth.discretisation import Truth
-from heston_rb.method.truth.outputs import Output, Weights, weights_of
+from heston_rb.method.truth.outputs import Output, weights_of
 from heston_rb.method.truth.solution import Trilinear
 
 
@@ -43,6 +42,8 @@ def reduce(
     quadratic: Trilinear | None = None,
     outputs: Mapping[str, Output] | None = None,
     progress: bool = False,
+    pod: bool = True,
+    finer: Truth | None = None,
 ) -> ReducedProblem:
     """The paper's Algorithm 2: a reduced space for the evolution, chosen greedily.
 
@@ -56,16 +57,24 @@ def reduce(
             R_1, at each training point and from each of `training_initials`.
         max_size: The most basis functions to keep.
         training_initials: Rows of coefficients in the family. The default is the modes themselves.
-        stability: The result of `rigorous_stability` for this `truth`, or else a number or a
-            function of mu that you know to be at most `inf_sup`. The reduced problem keeps it for
-            its bounds, unless a snapshot disproves it. Without it R_1 alone is driven down.
+        stability: The result of `coercive_stability` or `rigorous_stability` for this `truth`, or
+            else a number or a function of mu that you know to be at most `inf_sup`. The reduced
+            problem keeps it for its bounds, unless its basis disproves it. Without it R_1 alone is
+            driven down.
         greedy: "strong" drives down the true error, at a truth solve for each training case.
         extension: How an initial mode continues in time: "constant", or the paper's "first-step".
         quadratic: `quadratic(w, u, z)` adds a trilinear UFL form to the equation.
         outputs: An `Output` for each name. Each time and point in them takes one adjoint sweep,
-            and one more for each cell of a rigorous `stability`. A bare UFL form counts as an
+            and one more for each cell of `rigorous_stability`. A bare UFL form counts as an
             `Output` at the last time.
         progress: Show the error at each size, on standard error.
+        pod: For a linear problem, the greedy goes on to half the tolerance, and takes most of its
+            snapshots within the span of the earlier ones, at no truth solve. The basis is then the
+            POD of the training solutions, cut to the least size that keeps the tolerance. False
+            gives the paper's greedy as it is.
+        finer: A truth of the same linear problem with at most half the error, for `mesh_estimates`.
+            It is solved for each initial mode at 8 parameters. The family must be functions of the
+            coordinates, and the outputs' forms functions of the test function.
 
     Returns:
         The reduced problem. It outlives `truth`, and its solves cost the same on any mesh.
@@ -84,13 +93,24 @@ def reduce(
     _require_options(training, tolerance, max_size, greedy, extension)
     initials = _training_initials(truth, initial, training_initials)
     beta, is_linear, is_strong = _as_function(stability), quadratic is None, greedy == "strong"
-    plan = Training(points=training, stability=beta, max_size=max_size, is_strong=is_strong)
+    plan = Training(
+        points=training,
+        stability=beta,
+        max_size=max_size,
+        is_strong=is_strong,
+        ends_with_pod=pod and is_linear,
+        shows_progress=progress,
+    )
     signature = signature_of(truth, plan.probes[0])
     if isinstance(beta, StabilityConstant):
         beta.require_proof_of(signature)
     weights = weights_of(truth, outputs)
-    if not is_linear and any(output.dual_tolerance for output in weights.values()):
-        raise InputError("dual_tolerance needs a linear problem")
+    has_duals = any(output.dual_tolerance for output in weights.values())
+    if not is_linear and (has_duals or finer is not None):
+        raise InputError(f"{'dual_tolerance' if has_duals else 'finer'} needs a linear problem")
+    if has_duals:
+        require_dual(truth)
+    finer_truth = None if finer is None else FinerTruth(truth, finer, initial, outputs)
 
     with one_thread():
         compression = plan.compression(tolerance)
@@ -105,41 +125,19 @@ def reduce(
             shows_progress=progress,
             has_floor=is_linear,
             is_strong=is_strong,
-            doubts_stability=is_linear and not isinstance(beta, StabilityConstant),
         )
         convergence = plan.run(space, initials, tolerance, watch)
-        if watch.disproof:
-            warn_user(f"the stability constant is wrong, and gives no bounds: {watch.disproof}")
+        # The greedy's own choices tend to be the extremes.
+        samples = (*convergence.chosen, *plan.probes)
+        is_stated = is_linear and not isinstance(beta, StabilityConstant)
+        if beta and is_stated and (reason := disproof(space, beta, samples)):
+            warn_user(f"the stability constant is wrong, and gives no bounds: {reason}")
             beta = None
-        duals = {name: _duals(truth, plan, name, weights[name], progress) for name in weights}
-        declared = reduced_outputs(space, beta, weights, duals)
+        duals = {n: tuple(reduced_duals(space, initial, plan, n, weights[n])) for n in weights}
+        mesh_changes = finer_truth.changes(weights, samples) if finer_truth else {}
+        declared = reduced_outputs(space, beta, weights, duals, mesh_changes)
         reduction = export(space, initial, plan.probes, beta, declared, convergence, signature)
     return ReducedProblem(reduction, truth.fields)
-
-
-def _duals(
-    truth: Truth, plan: Training, name: str, output: Weights, progress: bool
-) -> tuple[ReducedDual, ...]:
-    """The reduced dual problems of an output that asks for them: one for each of its points."""
-    if not output.dual_tolerance:
-        return ()
-    duals, weak = [], replace(plan, is_strong=False)
-    compression = weak.compression(output.dual_tolerance)
-    with dual_truth(truth) as backwards:
-        for start in truth.mass_solve(output.in_space):
-            space = EvolutionSpace(backwards, start[None], compression, "stiff")
-            watch = Watch(
-                space,
-                weak.stability,
-                subject=f"the dual greedy of {name}",
-                shows_progress=progress,
-                has_floor=True,
-                is_strong=False,
-                doubts_stability=False,
-            )
-            weak.run(space, np.ones((1, 1)), output.dual_tolerance, watch)
-            duals.append(reduced_dual(space))
-    return tuple(duals)
 
 
 def _require_options(

@@ -15,6 +15,7 @@ _PROJECTIONS = 4
 
 def signature_of(truth: Truth, mu: Point) -> Signature:
     """The signature of `truth`, for parameters with the names of `mu`. Every rank must call."""
+    truth.require_affine()
     # Unlike random generators, this gives the same noise in every version of numpy.
     turns = np.arange(1, 2 * _PROJECTIONS + 1)[:, None] * (1.0 + truth.natural) ** 2
     noise = np.sin(turns) * truth.free
@@ -30,7 +31,10 @@ def signature_of(truth: Truth, mu: Point) -> Signature:
         time=np.array([time.steps, time.implicitness, time.weights]),
         profiles=truth.term_profiles.T,
         matrices=truth.total(np.vstack([projections, diagonals])),
-        coefficients=tuple(_digest(term, mu) for term in truth.problem.terms),
+        coefficients=(
+            *(_digest(term, mu) for term in truth.problem.terms),
+            *("mass " + _digest(term, mu) for term in truth.problem.mass_terms),
+        ),
     )
 
 

@@ -13,9 +13,12 @@ class SpatialBasis:
     """The initial modes, then V-orthonormal vectors that vanish on the boundary.
 
     Operator 0 is the mass matrix and operator q the q-th term.
-    `images[p][q][s, t]` is (A_p phi_s, A_q phi_t)_V' for p <= q, `masses` the Gram matrix in H,
-    and `sources[q][j, s]` is (g_j, A_q phi_s)_V'. `noise` is the largest relative asymmetry seen
-    in the images' Gram matrix, which is the rounding of the Riesz solves on this mesh.
+    `images[p][q][s, t]` is (A_p phi_s, A_q phi_t)_V' for p <= q, and `sources[q][j, s]` is
+    (g_j, A_q phi_s)_V'. `projected[p, s, t]` is (A_p phi_s, phi_t), if phi_t vanishes on the
+    boundary.
+
+    `noise` is the largest relative error seen in the images' Gram matrix: its asymmetry, which is
+    the rounding of the Riesz solves on this mesh, and what the residuals of iterative solves add.
     """
 
     def __init__(self, truth: Truth, modes: Array) -> None:
@@ -28,7 +31,7 @@ class SpatialBasis:
         self._rows = _GrowingMatrix(truth.local_size)
         self._images = [_GrowingMatrix(truth.local_size) for _ in range(count)]
         self.images = {(p, q): np.empty((0, 0)) for p in range(count) for q in range(p, count)}
-        self.masses = np.empty((0, 0))
+        self.projected = np.empty((count, 0, 0))
         self.sources = [np.empty((len(truth.sources), 0)) for _ in range(count)]
         self.noise = 0.0
         self.append(modes)
@@ -42,6 +45,10 @@ class SpatialBasis:
 
     def image_gram(self, p: int, q: int) -> Array:
         return self.images[p, q] if p <= q else self.images[q, p].T
+
+    def tested(self, tests: Array) -> Array:
+        """(A_p phi_s, z) for each row z of `tests`, as [operator, spatial vector, test]."""
+        return np.array([self.truth.inner(images.filled, tests) for images in self._images])
 
     def absorb(self, trajectory: Array, tolerance: float) -> Array:
         """Extend the basis to hold `trajectory` to about `tolerance` in X; return its coordinates.
@@ -116,14 +123,17 @@ class SpatialBasis:
         newest = np.block(
             [[part[:, -added:] for part in row] for row in zip(*products, strict=True)]
         )
+        errors = np.abs(newest - newest.T)
+        if truth.iterates_for_riesz:
+            # With the residual r of f's solve, (f, g)_V' is off by r(g's representer).
+            residuals = np.vstack(images) - truth.energy.apply(representers) * truth.free
+            errors += np.abs(truth.inner(residuals, representers))
         norms = np.sqrt(np.abs(np.diag(newest))) + 1e-150
-        self.noise = max(
-            self.noise, float((np.abs(newest - newest.T) / norms / norms[:, None]).max())
-        )
+        self.noise = max(self.noise, float((errors / norms / norms[:, None]).max()))
         for (p, q), gram in self.images.items():
             self.images[p, q] = _bordered(gram, products[q][p], products[p][q].T)
-        masses = truth.inner(truth.mass.apply(vectors), self.vectors)
-        self.masses = _bordered(self.masses, masses, masses.T)
+        rows = [truth.inner(image, self.vectors) for image in images]
+        self.projected = np.array(list(map(_bordered, self.projected, rows, self.tested(vectors))))
 
 
 def _bordered(matrix: Array, rows: Array, columns: Array) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.errors import InputError, warn_user
+from heston_rb.method.offline.empirical import interpolated_fields
 from heston_rb.method.offline.signature import signature_of
 from heston_rb.method.online.stability import Cell, ProvedFor, StabilityConstant
 from heston_rb.method.online.tracing import Trace, traced
@@ -33,15 +34,29 @@ LEAST_CONTROL = 0.2
 _MOST_DEGREE = 16
 # The share of a coefficient's size by which rounding may move its polynomial.
 _ROUNDING = 1e-9
-_STATE_ONE = "state a stability constant of your own"
+_STATE_ONE = "call coercive_stability, or state a stability constant of your own"
 
 
 def _traces(problem: ParabolicProblem, box: Box) -> dict[str, Trace]:
     """The operator's coefficients on symbols, by the names of their terms."""
     # A parameter that the box lacks gets its own message here.
     problem.thetas(box.point(box.centre))
-    terms = enumerate(problem.terms)
-    return {f"terms[{i}]": traced(t.coefficient, box.names) for i, t in terms if t.coefficient}
+    terms = problem.bilinear.items()
+    return {name: traced(term.coefficient, box.names) for name, term in terms if term.coefficient}
+
+
+def proved_for(truth: Truth, box: Box) -> ProvedFor:
+    """What ties a proof on this box to its problem."""
+    traces = _traces(truth.problem, box).values()
+    return ProvedFor(
+        signature=signature_of(truth, box.point(box.centre)),
+        reads_any_name=any(trace.has_defaults or trace.lists_names for trace in traces),
+    )
+
+
+def require_box(box: Box) -> None:
+    if not isinstance(box, Box):
+        raise InputError("box must be a Box, such as Box.of(speed=(-1, 1))")
 
 
 def _degrees(problem: ParabolicProblem, box: Box) -> list[int]:
@@ -52,12 +67,12 @@ def _degrees(problem: ParabolicProblem, box: Box) -> list[int]:
         if trace.formula is None:
             raise InputError(
                 f"the coefficients are not polynomials that can be read: that of {term} has an "
-                f"`if`, a table or the like. Write it in arithmetic alone, or {_STATE_ONE}"
+                f"`if`, a table or the like. Write it in arithmetic alone, {_STATE_ONE}"
             )
         if (found := trace.formula.degrees(varying)) is None or max([0, *found]) > _MOST_DEGREE:
             raise InputError(
                 f"the coefficients are not polynomials of a degree up to {_MOST_DEGREE}, as that "
-                f"of {term} is none: choose parameters in which they are, or {_STATE_ONE}"
+                f"of {term} is none: choose parameters in which they are, {_STATE_ONE}"
             )
         degrees |= {name: max(degrees[name], d) for name, d in zip(varying, found, strict=True)}
     for name in varying if problem.degrees is not None else ():
@@ -87,7 +102,7 @@ def control_points(problem: ParabolicProblem, box: Box) -> Array:
     if (np.abs(fitted - exact) > _ROUNDING * np.abs(exact).max(axis=0)).any():
         raise InputError(
             "the coefficients are not polynomials, or lose many digits: their values differ from "
-            f"those of their formulas. Write them in plain arithmetic, or {_STATE_ONE}"
+            f"those of their formulas. Write them in plain arithmetic, {_STATE_ONE}"
         )
     return control
 
@@ -96,6 +111,8 @@ def rigorous_stability(
     truth: Truth, box: Box, *, budget: int = 200, team: MeshGroups | None = None
 ) -> StabilityConstant | None:
     """A lower bound of the inf-sup constant that holds on a whole box.
+
+    For a coercive operator, `coercive_stability` is far quicker.
 
     Args:
         truth: The assembled problem, whose operator's coefficients must be polynomials in mu.
@@ -114,8 +131,9 @@ def rigorous_stability(
         >>> bool(0 < stability(mu) <= method.inf_sup(truth, mu))
         True
     """
-    if not isinstance(box, Box):
-        raise InputError("box must be a Box, such as Box.of(speed=(-1, 1))")
+    require_box(box)
+    if interpolated_fields(truth.problem.bilinear):
+        raise InputError(f"an interpolated field has no polynomial coefficients: {_STATE_ONE}")
     found = proved_stability(truth, box, budget, team or MeshGroups(truth.comm))
     if found is None:
         warn_user(
@@ -123,12 +141,7 @@ def rigorous_stability(
             "or narrow the box"
         )
         return None
-    traces = _traces(truth.problem, box).values()
-    proved_for = ProvedFor(
-        signature=signature_of(truth, box.point(box.centre)),
-        reads_any_name=any(trace.has_defaults or trace.lists_names for trace in traces),
-    )
-    return replace(found, proved_for=proved_for)
+    return replace(found, proved_for=proved_for(truth, box))
 
 
 def proved_stability(

@@ -1,19 +1,21 @@
-"""What `reduce` looks out for while its greedy runs."""
+"""What `reduce` looks out for: round-off, and a stability constant that is wrong."""
 
 import math
 import sys
 import time
+from collections.abc import Sequence
 
 from heston_rb.base.arrays import Array
 from heston_rb.method.offline.evolution_space import EvolutionSpace
 from heston_rb.method.offline.greedy import Case, Monitor, Stability, system_inputs
 from heston_rb.method.online.system import Solution
+from heston_rb.method.spaces.box import Point
 from heston_rb.method.truth.spacetime import trial_norm
 
 # The allowance in a bound is about this many times the rounding that a residual shows.
 _ALLOWANCE_OVER_NOISE = 8.0
-# A bound can be attained, so rounding may put the error just above it.
-_SLACK = 1 + 1e-6
+# A constant can be exact, and the basis is orthonormal only up to rounding.
+_SLACK = 1 + 1e-4
 # A snapshot is futile if its own case keeps this share of its error. In exact arithmetic, and
 # without compression, that case would keep none.
 _FUTILE_SHARE = 0.5
@@ -22,11 +24,10 @@ _MOST_FUTILE = 3
 
 
 class Watch(Monitor):
-    """Shows progress, stops at round-off, and holds a stated constant against each snapshot.
+    """Shows progress, and stops at round-off.
 
     `floor` is the level of rounding that it saw last: the bound's allowance, or the error at which
-    snapshots stopped helping. `disproof` says why the stability constant cannot be right, if a
-    snapshot showed that.
+    snapshots stopped helping.
     """
 
     def __init__(
@@ -38,15 +39,13 @@ class Watch(Monitor):
         shows_progress: bool,
         has_floor: bool,
         is_strong: bool,
-        doubts_stability: bool,
     ) -> None:
         """`subject` is what messages call the greedy."""
         self._space, self._stability = space, stability
         self.subject, self._shows_progress = subject, shows_progress
-        self._has_floor, self._doubts_stability = has_floor, doubts_stability
-        self._is_strong = is_strong
+        self._has_floor, self._is_strong = has_floor, is_strong
         self._started = time.monotonic()
-        self.floor, self.disproof = 0.0, ""
+        self.floor = 0.0
         self._last_snapshot: tuple[Case, Array] | None = None
         self._error_before_snapshot = 0.0
         self._futile_in_a_row = 0
@@ -70,7 +69,11 @@ class Watch(Monitor):
         if self._futile_in_a_row >= _MOST_FUTILE and error >= tolerance:
             self.floor = max(self.floor, error)
             return True
-        return max(error, tolerance) < self.floor / _ALLOWANCE_OVER_NOISE
+        return self.hides(max(error, tolerance))
+
+    def hides(self, error: float) -> bool:
+        """Whether an error of this size is lost in the rounding that was seen last."""
+        return error < self.floor / _ALLOWANCE_OVER_NOISE
 
     def _allowance(self, case: Case) -> float:
         """What the bound of this case adds for rounding."""
@@ -82,14 +85,14 @@ class Watch(Monitor):
         """Whether the last snapshot left the error of its own case about as it was."""
         if self._last_snapshot is None:
             return False
-        return self._error(*self._last_snapshot) > _FUTILE_SHARE * self._error_before_snapshot
+        snapshot, self._last_snapshot = self._last_snapshot, None
+        return self._error(*snapshot) > _FUTILE_SHARE * self._error_before_snapshot
 
     def _error(self, case: Case, trajectory: Array) -> float:
         """The true error in X for a strong greedy, and the residual's dual norm for a weak one."""
         found = self._solve(case)
-        return self._true_error(found, trajectory) if self._is_strong else float(found.residual[0])
-
-    def _true_error(self, found: Solution, trajectory: Array) -> float:
+        if not self._is_strong:
+            return float(found.residual[0])
         truth, reduced = self._space.truth, self._space.reconstruct(found.coefficients[0])
         return trial_norm(truth, trajectory[:, truth.natural] - reduced)
 
@@ -97,12 +100,18 @@ class Watch(Monitor):
         if self._has_floor:
             self._last_snapshot = (case, trajectory)
             self._error_before_snapshot = self._error(case, trajectory)
-        if self.disproof or not (self._doubts_stability and self._stability):
-            return
-        found, beta = self._solve(case), self._stability(case.mu)
-        error = self._true_error(found, trajectory)
-        if beta * error > _SLACK * found.ceiling[0]:
-            self.disproof = (
-                f"at {dict(case.mu)} it is {beta:.3g}, but the inf-sup constant is at most "
-                f"{found.ceiling[0] / error:.3g}"
+
+
+def disproof(space: EvolutionSpace, stability: Stability, points: Sequence[Point]) -> str:
+    """Why a stated constant cannot be right, or "" if the reduced space shows no reason.
+
+    The basis is orthonormal in X, so the least eigenvalue of the reduced matrix is at least beta^2.
+    """
+    system = space.system()
+    for mu in points if space.size else ():
+        most = math.sqrt(system.least_eigenvalue(space.truth.problem.thetas(mu)))
+        if (stated := stability(mu)) > _SLACK * most:
+            return (
+                f"at {dict(mu)} it is {stated:.3g}, but the inf-sup constant is at most {most:.3g}"
             )
+    return ""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
 from heston_rb.method.online.formula import Formula
 from heston_rb.method.online.points import Points
-from heston_rb.method.online.tracing import traced
-from heston_rb.method.spaces.box import Point, value_at
+from heston_rb.method.online.tracing import COORDINATES, traced
+from heston_rb.method.spaces.box import Point, field_at, value_at
 
-Function = Callable[[Point], float]
+# Of the parameters, or for a field of the coordinates and the parameters.
+Function = Callable[..., Any]
 # numpy's functions may differ from Python's in their last digits.
 _SAME = 1e-13
 
@@ -46,7 +48,7 @@ class Coefficient:
             return candidate
         return cls(name, samples, function=function)
 
-    def with_function(self, function: Function, probes: Points) -> "Coefficient":
+    def with_function(self, function: Function, probes: Points) -> Self:
         candidate = replace(self, formula=None, function=function)
         if not (callable(function) and candidate._gives_samples(probes)):
             raise InputError(f"{self.name} is not the function that the problem was reduced with")
@@ -66,6 +68,35 @@ class Coefficient:
     def __call__(self, points: Points) -> Array:
         values = self._values(points)
         if not np.isfinite(values).all():
-            where = points.at(int(np.isfinite(values).argmin()))
+            where = points.at(int(np.argwhere(~np.isfinite(values))[0, 0]))
             raise InputError(f"{self.name} is not finite at {where}")
         return values
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldCoefficient(Coefficient):
+    """A function of the coordinates too. Its values are a row for the columns of `x`."""
+
+    x: Array
+
+    @classmethod
+    def at(
+        cls, x: Array, name: str, function: Function, probes: Sequence[Point], numbers: Points
+    ) -> "FieldCoefficient":
+        """Traces a user's field, as `Coefficient.of` does a coefficient."""
+        samples = np.array([field_at(function, x, probe, name) for probe in probes])
+        trace = traced(function, list(numbers.columns), is_field=True)
+        candidate = cls(name, samples, trace.formula, x=x)
+        if trace.formula and not trace.has_defaults and candidate._gives_samples(numbers):
+            return candidate
+        return cls(name, samples, function=function, x=x)
+
+    def _values(self, points: Points) -> Array:
+        shape = (len(points), self.x.shape[1])
+        if self.function:
+            rows = [field_at(self.function, self.x, point, self.name) for point in points]
+            return np.reshape(rows, shape)
+        assert self.formula
+        columns = points.as_columns_beside(dict(zip(COORDINATES, self.x, strict=True)))
+        with np.errstate(all="ignore"):
+            return self.formula(columns) + np.zeros(shape)

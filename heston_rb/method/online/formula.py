@@ -67,6 +67,12 @@ class Formula:
 
         return bool(self.steps) and all(is_valid(i, *step) for i, step in enumerate(self.steps))
 
+    def reads(self, name: str) -> bool:
+        """Whether some operation takes this parameter, or it is the value."""
+        operations = (step for step in self.steps if step[0] not in ("parameter", "constant"))
+        used = {len(self.steps) - 1, *(number for step in operations for number in step[1:])}
+        return any(self.steps[number] == ("parameter", name) for number in used)
+
     def digest(self) -> str:
         """A text that is equal for formulas that do the same operations for their value."""
         digests: list[str] = []

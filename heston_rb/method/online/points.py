@@ -58,6 +58,18 @@ class Points:
     def at(self, place: int) -> dict[str, Any]:
         return {**self.others, **{name: float(c[place]) for name, c in self.columns.items()}}
 
+    def part(self, rows: slice) -> "Points":
+        """Some of the points, in one axis."""
+        columns = _Columns({name: column[rows] for name, column in self.columns.items()})
+        return Points((len(range(len(self))[rows]),), columns, self.others)
+
+    def with_column(self, name: str, column: Array) -> "Points":
+        return Points(self.shape, _Columns({**self.columns, name: column}), self.others)
+
+    def as_columns_beside(self, rows: Mapping[str, Array]) -> Mapping[str, Array]:
+        """The parameters along a first axis, to broadcast against `rows` along a second."""
+        return _Columns({**{name: c[:, None] for name, c in self.columns.items()}, **rows})
+
     def table(self, names: Sequence[str]) -> Array:
         """The values of these names, with a row for each point."""
         return np.reshape([self.columns[name] for name in names], (len(names), len(self))).T

@@ -29,11 +29,38 @@ class QuadraticSystem:
         """The number of a solution's coefficients."""
         return int(self.linear.shape[2])
 
-    def solve(self, thetas: Array, data: Array) -> Solution:
-        """Minimise the residual by Levenberg-Marquardt, from the solution of the linear part."""
+    @property
+    def size(self) -> int:
+        """N_1, the number of evolution basis functions."""
+        return self.width - self.fixed
+
+    def solve(
+        self,
+        thetas: Array,
+        data: Array,
+        theta_slopes: Array | None = None,
+        data_slopes: Array | None = None,
+    ) -> Solution:
+        """Minimise the residual by Levenberg-Marquardt, from the solution of the linear part.
+
+        Slopes [row, direction] of both inputs ask for the derivatives of the coefficients too.
+        """
         solved = [self._minimise(theta, given) for theta, given in zip(thetas, data, strict=True)]
-        residuals = np.array([residual for _, residual in solved])
-        return Solution(np.array([y for y, _ in solved]), residuals, residuals)
+        found, residuals = (np.array(part) for part in zip(*solved, strict=True))
+        if theta_slopes is None or data_slopes is None:
+            return Solution(found, residuals, residuals)
+        slopes = np.array(list(map(self._slopes, thetas, found, theta_slopes, data_slopes)))
+        return Solution(found, residuals, residuals, slopes)
+
+    def _slopes(self, theta: Array, y: Array, theta_slopes: Array, data_slopes: Array) -> Array:
+        """Differentiates J^T r = 0, which holds for the residual r and its Jacobian J."""
+        matrix, bend, fixed = np.tensordot(theta, self.linear, 1), self.quadratic @ y, self.fixed
+        residual, jacobian = (matrix + bend / 2) @ y, matrix + bend
+        hessian = jacobian.T @ jacobian + np.tensordot(residual, self.quadratic, 1)
+        moved = np.tensordot(theta_slopes, self.linear, 1)
+        loads = (moved @ y) @ jacobian + residual @ moved + data_slopes @ hessian[:fixed]
+        free = -np.linalg.solve(hessian[fixed:, fixed:], loads[:, fixed:].T).T
+        return np.hstack([data_slopes, free])
 
     def _minimise(self, theta: Array, given: Array) -> tuple[Array, float]:
         matrix, fixed = np.tensordot(theta, self.linear, 1), self.fixed

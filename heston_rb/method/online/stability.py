@@ -51,15 +51,16 @@ class ProvedFor:
 
 @dataclass(frozen=True)
 class StabilityConstant:
-    """The result of `rigorous_stability`. Called with mu, it gives a lower bound of `inf_sup`.
+    """The result of `rigorous_stability` and `coercive_stability`.
 
-    Outside its box it raises `CoverageError`. It serves only problems with the operator, the norms
-    and the time grid that it was proved for. Their sources may differ.
+    Called with mu, it gives a lower bound of `inf_sup`. Outside its box it raises `CoverageError`.
+    It serves only problems with the operator, the norms and the time grid that it was proved for.
+    Their sources may differ.
 
     Attributes:
         box: The parameters that it covers.
-        cells: The parts of the box, each with a proof of its own.
-        least: Its least value.
+        cells: The parts of the box, each with a proof of its own. A coercive constant needs none.
+        least: A lower bound over the whole box, or 0 if it is proved point by point.
         kind: "rigorous". Only a pricing model can hold a "sampled" one, which has no cells and is
             half the least of the `sampled` constants.
     """
@@ -84,7 +85,8 @@ class StabilityConstant:
         return np.array([(cell.box.lower, cell.box.upper) for cell in self.cells])
 
     def cell_of(self, points: Array) -> Indices:
-        return nearest_box(self._ends, points)
+        """The cell of each row of `points`. Without cells the box counts as one."""
+        return nearest_box(self._ends, points) if self.cells else np.zeros(len(points), np.intp)
 
     def at(self, points: Array) -> Array:
         """The constant for each row of `points`, which must lie in the box."""
@@ -105,12 +107,16 @@ class StabilityConstant:
             )
         elif part := self.proved_for.signature.difference(signature):
             raise InputError(
-                f"the stability constant was proved for a problem with another {part}: call "
-                "rigorous_stability on this one"
+                f"the stability constant was proved for a problem with another {part}: prove "
+                "one for this problem"
             )
 
-    def at_points(self, given: Points) -> Array:
-        """The constant at each of a user's points, which may lie anywhere."""
+    def at_points(self, given: Points, thetas: Array | None = None) -> Array:
+        """The constant at each of a user's points. `thetas` are their coefficients, if known."""
+        return self.at(self.covered(given))
+
+    def covered(self, given: Points) -> Array:
+        """A user's points as rows of coordinates, unless one lies outside the box."""
         box = self.box
         unproved = {*given.columns, *given.others} - set(box.names)
         if unproved and self.proved_for and self.proved_for.reads_any_name:
@@ -127,14 +133,15 @@ class StabilityConstant:
                 f"{box.names[axis]} = {points[row, axis]} must be in [{box.lower[axis]}, "
                 f"{box.upper[axis]}], where the stability constant is proved"
             )
-        return self.at(points)
+        return points
 
     def __call__(self, mu: Point) -> float:
         return float(self.at_points(Points.one(mu, self.box.names))[0])
 
     def __repr__(self) -> str:
         ranges = ", ".join(f"{name} in {list(ends)}" for name, ends in self.box.ranges().items())
-        return f"<StabilityConstant, {self.kind}: at least {self.least:.3g} for {ranges}>"
+        least = f"at least {self.least:.3g}" if self.least else "point by point"
+        return f"<StabilityConstant, {self.kind}: {least} for {ranges}>"
 
 
 def check_stability(stability: StabilityConstant, dimension: int) -> None:
@@ -145,6 +152,10 @@ def check_stability(stability: StabilityConstant, dimension: int) -> None:
         require(isinstance(cell.anchor, float))
         require_array(cell.control, *[None] * dimension)
     require(all(map(is_number, stability.sampled)) and stability.least > 0)
+    check_proved_for(stability)
+
+
+def check_proved_for(stability: StabilityConstant) -> None:
     if (proved_for := stability.proved_for) is not None:
         require(type(proved_for.reads_any_name) is bool and proved_for.signature)
         check_signature(proved_for.signature)

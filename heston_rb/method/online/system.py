@@ -68,10 +68,17 @@ class ReducedSystem:
         squares = np.diagonal(self.blocks[first == second], axis1=1, axis2=2)
         return np.asarray(np.sqrt(np.maximum(squares, 0.0)))
 
-    def solve(self, thetas: Array, data: Array, theta_slopes: Array | None = None) -> Solution:
+    def solve(
+        self,
+        thetas: Array,
+        data: Array,
+        theta_slopes: Array | None = None,
+        data_slopes: Array | None = None,
+    ) -> Solution:
         """Solve for each row of `thetas` and `data`, at a cost that the mesh does not enter.
 
-        `theta_slopes[row, direction]` asks for the derivatives of the coefficients too.
+        `theta_slopes[row, direction]` asks for the derivatives of the coefficients too, with
+        `data_slopes` if the data move as well.
         """
         from scipy.linalg import lapack
 
@@ -84,21 +91,37 @@ class ReducedSystem:
         slopes = None
         if theta_slopes is not None:
             slopes = np.zeros((*theta_slopes.shape[:2], width))
+            slopes[:, :, :fixed] = 0.0 if data_slopes is None else data_slopes
             pair_slopes = theta_slopes[:, :, first] * right[:, None]
             pair_slopes += theta_slopes[:, :, second] * left[:, None]
-        for row, gram in enumerate(grams if width > fixed else ()):
-            load = gram[fixed:, :fixed] @ y[row, :fixed]
-            factor, solved, failed = lapack.dposv(gram[fixed:, fixed:].T, load, lower=1)
+        loads = -(grams[:, fixed:, :fixed] @ y[:, :fixed, None])[:, :, 0]
+        matrices, unknowns = grams[:, fixed:, fixed:].swapaxes(1, 2), y[:, fixed:]
+        for row in range(len(y) if width > fixed else 0):
+            factor, unknowns[row], failed = lapack.dposv(matrices[row], loads[row], lower=1)
             if failed:
                 raise SolverError(SINGULAR)
-            y[row, fixed:] = -solved
             if slopes is not None:
                 images = (self.blocks.reshape(-1, width) @ y[row]).reshape(pairs, width)
-                loads = pair_slopes[row] @ images[:, fixed:]
-                slopes[row, :, fixed:] = -lapack.dpotrs(factor, loads.T, lower=1)[0].T
+                moved = pair_slopes[row] @ images[:, fixed:]
+                moved += slopes[row, :, :fixed] @ grams[row, :fixed, fixed:]
+                slopes[row, :, fixed:] = -lapack.dpotrs(factor, moved.T, lower=1)[0].T
         square = np.maximum((y[:, None] @ grams @ y[:, :, None])[:, 0, 0], 0.0)
         scale = ((np.abs(thetas) @ self.term_norms) * np.abs(y)).sum(axis=1)
         return Solution(y, np.sqrt(square), np.sqrt(square + self.round_off * scale**2), slopes)
+
+    def least_eigenvalue(self, thetas: Array) -> float:
+        """The least R_1^2 of a unit vector of unknowns, with the allowance for round-off."""
+        first, second = self._pairs
+        gram = np.tensordot(thetas[first] * thetas[second], self.blocks, 1)
+        sizes = (np.abs(thetas) @ self.term_norms)[self.fixed :]
+        least = np.linalg.eigvalsh(gram[self.fixed :, self.fixed :])[0]
+        return float(max(least, 0.0) + self.round_off * sizes @ sizes)
+
+    def term_residual(self, term: int, coefficients: Array) -> Array:
+        """|sum_n y_n r_qn|_Y' for the term q, and coefficients y along the last axis."""
+        first, second = self._pairs
+        block = self.blocks[np.flatnonzero(first == second)[term]]
+        return np.asarray(np.sqrt(np.abs(np.vecdot(coefficients @ block, coefficients))))
 
     def truncated(self, size: int) -> "ReducedSystem":
         """The system of the first `size` basis functions."""

@@ -12,6 +12,8 @@ from scipy import special
 
 from heston_rb.method.online.formula import TRUTH_VALUED, UFUNCS, Formula, Step
 
+# The names under which a field's formula reads the point.
+COORDINATES = ("x[0]", "x[1]", "x[2]")
 # What a function may raise when it is given symbols for numbers.
 _REJECTIONS = (
     *(TypeError, ValueError, AttributeError, LookupError),
@@ -189,12 +191,13 @@ def _using_numpy(function: Any) -> Any:
     return copy
 
 
-def traced(function: Callable[[Any], Any], names: Sequence[str]) -> Trace:
-    """What `function` does to the parameters `names`."""
+def traced(function: Callable[..., Any], names: Sequence[str], *, is_field: bool = False) -> Trace:
+    """What `function` does to the parameters `names`. A field takes the `COORDINATES` first."""
     steps: list[Step] = []
     mu = _TracedParameters(steps, names)
+    x = [[_TracedValue(steps, ("parameter", name)) for name in COORDINATES]] if is_field else []
     try:
-        result = _symbol(steps, _using_numpy(function)(mu))
+        result = _symbol(steps, _using_numpy(function)(*x, mu))
     except _REJECTIONS:
         return Trace(None, mu.has_defaults, mu.lists_names)
     formula = None if ("branch",) in steps else Formula(tuple(steps[: result.number + 1]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,15 @@ from heston_rb.base.archive import Archive, Format, write_archive
 from heston_rb.base.consistency import require, require_array, require_nodes
 from heston_rb.base.errors import InputError, warn_user
 from heston_rb.base.files import PathLike
-from heston_rb.method.online.coefficient import Coefficient, Function
+from heston_rb.method.online.coefficient import Coefficient, FieldCoefficient, Function
+from heston_rb.method.online.coercivity import CoerciveConstant, TermRanges, check_coercive
+from heston_rb.method.online.empirical import Interpolation, InterpolationProof, check_interpolation
 from heston_rb.method.online.formula import Formula
 from heston_rb.method.online.quadratic import QuadraticSystem
 from heston_rb.method.online.signature import Signature, check_signature
 from heston_rb.method.online.stability import Cell, ProvedFor, StabilityConstant, check_stability
 from heston_rb.method.online.system import ReducedSystem, check_system
+from heston_rb.method.online.tracing import COORDINATES
 from heston_rb.method.reduced.basis import Basis, SparseRows
 from heston_rb.method.reduced.records import Convergence, ReducedDual, ReducedOutput, Reduction
 from heston_rb.method.spaces.box import Box, Point
@@ -28,7 +32,7 @@ def write_reduction(path: PathLike, reduction: Reduction) -> None:
     names, stability = reduction.names, reduction.stability
     if opaque := reduction.probes[0].keys() - set(names):
         raise InputError(f"cannot save a problem whose parameter {min(opaque)} is not a number")
-    functions = [c.name for c in (*reduction.terms, *reduction.sources) if c.function]
+    functions = dict.fromkeys(c.name for c in reduction.coefficients if c.function)
     loses_stability = isinstance(stability, Coefficient) and stability.function is not None
 
     def table(points: tuple[Point, ...]) -> Any:
@@ -36,10 +40,10 @@ def write_reduction(path: PathLike, reduction: Reduction) -> None:
         return np.array(rows, dtype=float).reshape(len(points), len(names))
 
     stored = replace(
-        reduction,
+        reduction.with_coefficients(
+            reduction.coefficients.changed(partial(replace, function=None))
+        ),
         probes=table(reduction.probes),
-        terms=tuple(replace(term, function=None) for term in reduction.terms),
-        sources=tuple(replace(source, function=None) for source in reduction.sources),
         stability=None if loses_stability else stability,
         convergence=replace(reduction.convergence, chosen=table(reduction.convergence.chosen)),
     )
@@ -63,23 +67,33 @@ def read_reduction(path: PathLike, functions: Mapping[str, Function]) -> Reducti
         return tuple(dict(zip(stored.names, row, strict=True)) for row in table.tolist())
 
     convergence = replace(stored.convergence, chosen=points(stored.convergence.chosen))
-    reduction = replace(stored, probes=points(stored.probes), convergence=convergence)
-    coefficients = (*stored.terms, *stored.sources)
-    needed = [c.name for c in coefficients if c.formula is None]
+    outputs = tuple(map(_with_entries, stored.outputs))
+    reduction = replace(
+        stored, probes=points(stored.probes), convergence=convergence, outputs=outputs
+    )
+    coefficients, probes = stored.coefficients, reduction.probe_points()
+    needed = dict.fromkeys(c.name for c in coefficients if c.formula is None)
     if unwanted := functions.keys() - {c.name for c in coefficients}:
         raise InputError(f"{path} takes no function for {min(unwanted)}")
     if set(needed) - functions.keys():
         wanted = ", ".join(f"{name!r}: ..." for name in needed)
         raise InputError(f"{path} needs functions={{{wanted}}}: the coefficients that it lacks")
 
-    def completed(coefficients: tuple[Coefficient, ...]) -> tuple[Coefficient, ...]:
-        probes = reduction.probe_points()
-        return tuple(
-            c.with_function(functions[c.name], probes) if c.name in functions else c
-            for c in coefficients
-        )
+    def completed(c: Coefficient) -> Coefficient:
+        return c.with_function(functions[c.name], probes) if c.name in functions else c
 
-    return replace(reduction, terms=completed(stored.terms), sources=completed(stored.sources))
+    return reduction.with_coefficients(coefficients.changed(completed))
+
+
+def _with_entries(output: ReducedOutput) -> ReducedOutput:
+    """Format 1 has one dual for each entry of an output, in their order."""
+    if any(len(dual.entries) for dual in output.duals):
+        return output
+    duals = (
+        replace(dual, tests=np.array([dual.tests]), entries=np.array([place]), shares=np.ones(1))
+        for place, dual in enumerate(output.duals)
+    )
+    return replace(output, duals=tuple(duals))
 
 
 def _check(_archive: Archive, _name: str, stored: Any) -> None:
@@ -88,6 +102,10 @@ def _check(_archive: Archive, _name: str, stored: Any) -> None:
     require_array(stored.probes, None, len(stored.names))
     for coefficient in (*stored.terms, *stored.sources):
         _check_coefficient(coefficient, stored)
+    for interpolation in stored.interpolations:
+        columns = 1 + len(stored.terms) + len(stored.sources)
+        check_interpolation(interpolation, columns, stored.system.width)
+        _check_coefficient(interpolation.field, stored, len(interpolation.places))
     cells = _check_stability(stored)
     check_signature(stored.signature)
 
@@ -96,24 +114,29 @@ def _check(_archive: Archive, _name: str, stored: Any) -> None:
     require_array(stored.family_remainder, None, stored.family_remainder.shape[1])
     _check_system(stored.system, 1 + len(stored.terms))
     for output in stored.outputs:
-        _check_output(output, stored, cells)
+        _check_output(_with_entries(output), stored, cells)
     times = require_nodes(stored.times)
     _check_convergence(stored.convergence, len(stored.names))
     if stored.basis is not None:
         _check_basis(stored.basis, modes, stored.system.width - len(stored.sources), times)
 
 
-def _check_coefficient(coefficient: Coefficient, stored: Reduction) -> None:
+def _check_coefficient(coefficient: Coefficient, stored: Reduction, *magic_points: int) -> None:
+    """A field has samples at its `magic_points`, and may read the coordinates."""
     require(isinstance(coefficient.name, str) and coefficient.function is None)
-    require_array(coefficient.samples, len(stored.probes))
-    require(coefficient.formula is None or coefficient.formula.is_well_formed(stored.names))
+    require_array(coefficient.samples, len(stored.probes), *magic_points)
+    names = (*stored.names, *COORDINATES) if magic_points else stored.names
+    require(coefficient.formula is None or coefficient.formula.is_well_formed(names))
 
 
 def _check_stability(stored: Reduction) -> int:
     """Checks a stored stability constant, and returns the number of its cells."""
     stability = stored.stability
     if isinstance(stability, StabilityConstant):
-        check_stability(stability, len(stability.box.names))
+        if isinstance(stability, CoerciveConstant):
+            check_coercive(stability, 1 + len(stored.terms))
+        else:
+            check_stability(stability, len(stability.box.names))
         require(set(stability.box.names) <= set(stored.names))
         return len(stability.cells)
     if stability is not None:
@@ -137,11 +160,28 @@ def _check_output(output: ReducedOutput, stored: Any, cells: int) -> None:
     require_array(output.gain, *output.values.shape[1:], least=0)
     require_array(output.values, stored.system.width, *output.gain.shape)
     require_array(output.cell_gains, cells, *output.gain.shape, least=0)
-    require(len(output.duals) in (0, output.gain.size))
+    if output.mesh_changes is not None:
+        rows = 1 + stored.family_coordinates.shape[1]
+        require_array(output.mesh_changes, None, rows, *output.gain.shape)
     for dual in output.duals:
-        require(isinstance(dual.system, ReducedSystem) and dual.system.fixed == 1)
-        _check_system(dual.system, 1 + len(stored.terms))
-        require_array(dual.tests, dual.system.width, stored.basis.points.shape[1])
+        _check_dual(dual, stored)
+    served = {entry for dual in output.duals for entry in dual.entries.tolist()}
+    require(not output.duals or served == set(range(output.gain.size)))
+
+
+def _check_dual(dual: ReducedDual, stored: Any) -> None:
+    require(isinstance(dual.system, ReducedSystem) and dual.system.fixed == 1)
+    _check_system(dual.system, 1 + len(stored.terms))
+    require(dual.entries.dtype.kind == "i" and dual.entries.ndim == 1)
+    entries, width = len(dual.entries), dual.system.width
+    require_array(dual.shares, entries, least=0)
+    if dual.tests is not None:
+        require_array(dual.tests, entries, width, stored.basis.points.shape[1])
+    if dual.pairings is not None:
+        require_array(dual.pairings, entries, dual.system.terms, width, stored.system.width)
+        require_array(dual.gram, width, width)
+    if dual.family is not None:
+        require_array(dual.family, entries, width, len(stored.family_coordinates))
 
 
 def _check_convergence(convergence: Convergence, parameters: int) -> None:
@@ -173,7 +213,8 @@ REDUCED_PROBLEM = Format(
     records=(
         *(Basis, Box, Cell, Coefficient, Convergence, Formula, QuadraticSystem, ReducedDual),
         *(ReducedOutput, ReducedSystem, Reduction, SparseRows, StabilityConstant),
-        *(ProvedFor, Signature),
+        *(ProvedFor, Signature, CoerciveConstant, TermRanges),
+        *(FieldCoefficient, Interpolation, InterpolationProof),
     ),
     # Its numbers hardly compress, but a regular mesh's would, beyond what an archive may unpack to.
     compression=0,

@@ -11,19 +11,14 @@ from heston_rb.base.errors import InputError, warn_user
 from heston_rb.base.files import PathLike
 from heston_rb.base.text import counted
 from heston_rb.method.online.coefficient import Function
+from heston_rb.method.online.minimise import minimise, spread
 from heston_rb.method.online.points import Parameters, Points, common_shape
 from heston_rb.method.online.stability import StabilityConstant
 from heston_rb.method.reduced.basis import Basis
+from heston_rb.method.reduced.duals import Start, correction
 from heston_rb.method.reduced.file import read_reduction, write_reduction
 from heston_rb.method.reduced.records import Reduction
-from heston_rb.method.reduced.solution import (
-    ReducedSolution,
-    Start,
-    basis_of,
-    correction,
-    minimise,
-    plain,
-)
+from heston_rb.method.reduced.solution import ReducedSolution, basis_of, plain
 from heston_rb.method.spaces.nodal import Field, family_weights, finite_array, nodal_values
 
 if TYPE_CHECKING:
@@ -39,7 +34,8 @@ class ReducedProblem:
     every rank holds all of it.
 
     Attributes:
-        size: N, the number of basis functions for the evolution.
+        size: N, the number of basis functions for the evolution. The final POD can make it less
+            than the greedy's last size.
         converged: Whether the greedy reached its tolerance.
         decay: Each size, paired with the greedy's worst training error.
         chosen: The parameters of the snapshots.
@@ -55,7 +51,7 @@ class ReducedProblem:
     def __init__(self, reduction: Reduction, fields: "Fields | None") -> None:
         self._reduction, self._fields = reduction, fields
         convergence = reduction.convergence
-        self.size, self.converged = convergence.sizes[-1], convergence.converged
+        self.size, self.converged = reduction.system.size, convergence.converged
         self.decay = list(zip(convergence.sizes, convergence.errors.tolist(), strict=True))
         self.chosen, self.times = list(convergence.chosen), reduction.times
 
@@ -116,29 +112,31 @@ class ReducedProblem:
             {"mu": points.shape, "the initial values": start.missed.shape, "misfit": stated.shape}
         )
 
-        thetas, sources = reduction.thetas(points)
-        data = np.concatenate([_spread(sources, shape), _spread(start.modes, shape)], axis=-1)
-        found, evolution_residual = minimise(reduction.system, _spread(thetas, shape), data)
+        thetas, sources = reduction.coefficients(points)
+        data = np.concatenate([spread(sources, shape), spread(start.modes, shape)], axis=-1)
+        found = minimise(reduction.system, spread(thetas, shape), data)
         return ReducedSolution(
             mu,
-            found,
+            found.coefficients,
             plain(start.missed + stated + np.zeros(shape)),
-            plain(evolution_residual),
+            plain(found.ceiling),
             _points=points,
             _reduction=reduction,
             _fields=self._fields,
             _corrections={
-                output.name: correction(output, thetas, start, stated)
+                output.name: correction(output, thetas, found.coefficients, start)
                 for output in reduction.outputs
-                if output.duals and initial is not None
             },
+            _thetas=thetas,
+            _start=start,
+            _misfit=stated.copy(),
         )
 
     def _points_of(self, mu: Parameters) -> Points:
         reduction = self._reduction
         points = Points.of(mu, reduction.names)
         # A Python function may read any name.
-        if points.others and all(c.formula for c in (*reduction.terms, *reduction.sources)):
+        if points.others and all(c.formula for c in reduction.coefficients):
             warn_user(
                 f"{', '.join(map(str, points.others))} has no effect: the parameters are "
                 f"{', '.join(reduction.names)}"
@@ -154,7 +152,7 @@ class ReducedProblem:
         except InputError as error:
             raise InputError(f"{error}; any other initial value is passed as initial=...") from None
         rest = weights @ self._reduction.family_remainder
-        return Start(weights @ coordinates, np.sqrt(np.vecdot(rest, rest)), None)
+        return Start(weights @ coordinates, np.sqrt(np.vecdot(rest, rest)), weights=weights.copy())
 
     def _projected(self, initial: Field) -> Start:
         basis, fields = basis_of(self._reduction), self._fields
@@ -170,7 +168,9 @@ class ReducedProblem:
         shape = values.shape[:-1]
         modes, gaps = basis.project(values.reshape(-1, values.shape[-1]))
         misfits = basis.norms(gaps).reshape(shape)
-        return Start(modes.reshape(*shape, basis.mode_count), misfits, gaps.reshape(values.shape))
+        return Start(
+            modes.reshape(*shape, basis.mode_count), misfits, gaps=gaps.reshape(values.shape)
+        )
 
     def save(self, path: PathLike, *, basis: bool = True) -> None:
         """Write the problem to a file for `load_reduced`. Under MPI, one rank is enough.
@@ -181,7 +181,7 @@ class ReducedProblem:
         Args:
             path: The file. It holds numbers and JSON, and no code.
             basis: Without it the file does not grow with the mesh, but takes no `initial` and gives
-                no trajectories.
+                no trajectories. Interpolated fields then have estimates, and no bounds.
 
         Example:
             >>> reduced.save("outputs-only.hrp", basis=False)
@@ -202,10 +202,6 @@ class ReducedProblem:
         return convergence_figure(self._reduction.convergence, path)
 
 
-def _spread(rows: Array, shape: tuple[int, ...]) -> Array:
-    return rows if rows.shape[:-1] == shape else np.broadcast_to(rows, (*shape, rows.shape[-1]))
-
-
 def _fields_on(space: Any, basis: Basis) -> "Fields":
     from heston_rb.method.truth.fields import Fields
 
@@ -222,7 +218,8 @@ def load_reduced(
         space: The problem's function space, made anew on any number of ranks. Solutions can then
             be had as Functions, and nodal values are in the order of that space.
         functions: The coefficients that `save` had to leave out, by their places, such as
-            {"terms[1]": function}. They are checked against stored values.
+            {"terms[1]": function} or {"terms[1].field": function}. They are checked against
+            stored values.
 
     Raises:
         ModelFileError: If the file is missing, damaged, foreign, or of a newer format.

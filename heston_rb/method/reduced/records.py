@@ -1,11 +1,14 @@
 """All that a reduced problem consists of. The names and fields are its file format."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from heston_rb.base.arrays import Array
+from heston_rb.base.arrays import Array, Indices
+from heston_rb.method.online.affine import AffineCoefficients
 from heston_rb.method.online.coefficient import Coefficient
+from heston_rb.method.online.empirical import Interpolation
 from heston_rb.method.online.points import Points
 from heston_rb.method.online.quadratic import QuadraticSystem
 from heston_rb.method.online.signature import Signature
@@ -29,11 +32,24 @@ class Convergence:
 
 @dataclass(frozen=True, kw_only=True)
 class ReducedDual:
-    """With the coefficients y that `system` finds, an initial value g adds y @ `tests` @ g to the
-    output, give or take the system's residual times |g|_H / beta(mu)."""
+    """A reduced dual solution, and what it adds to the flat `entries` of an output.
+
+    Let `system` find the coefficients z, and let the reduced solution have y. The evolution's
+    residual adds sum_q theta_q z @ `pairings[entry, q]` @ y. An error g in the initial value adds
+    z @ `tests[entry]` @ g, which for the family's members is a column of z @ `family[entry]`.
+    What these leave is at most `shares[entry]` times the dual's residual times the norm of the
+    error in L2(V). z @ `gram` @ z is the dual's own squared norm there.
+
+    A part that is None is not corrected. Format 1 has `tests` alone, for one entry.
+    """
 
     system: ReducedSystem
-    tests: Array
+    tests: Array | None = None
+    entries: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    shares: Array = field(default_factory=lambda: np.empty(0))
+    pairings: Array | None = None
+    family: Array | None = None
+    gram: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,8 +57,11 @@ class ReducedOutput:
     """The first axis of `values` runs over a solution's coefficients; the others are the output's.
 
     With the error e, |output(e)| <= `gain` sqrt(R_0^2 + 2 |e|_X^2). In a cell of the problem's own
-    rigorous stability constant it is also at most `cell_gains[cell]` R / beta(mu). It has no
-    `duals`, or one for each entry.
+    rigorous stability constant it is also at most `cell_gains[cell]` R / beta(mu). If it has
+    `duals`, they serve all its entries.
+
+    `mesh_changes[sample]` is the finer truth's output less this truth's, at some parameters: a row
+    for the sources, and one for each initial mode.
     """
 
     name: str
@@ -50,11 +69,12 @@ class ReducedOutput:
     gain: Array
     cell_gains: Array
     duals: tuple[ReducedDual, ...]
+    mesh_changes: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reduction:
-    """Nothing but `basis` and the outputs' duals depends on the size of the mesh.
+    """Only `basis`, the duals' tests and the interpolations' proofs grow with the mesh.
 
     `terms` are the coefficients of the operator, after the leading 1. An initial value with the
     coefficients c has the coordinates c @ `family_coordinates` among the modes, and R_0 is the
@@ -75,18 +95,30 @@ class Reduction:
     convergence: Convergence
     basis: Basis | None
     signature: Signature | None = None
+    interpolations: tuple[Interpolation, ...] = ()
+
+    @cached_property
+    def coefficients(self) -> AffineCoefficients:
+        return AffineCoefficients(
+            terms=self.terms, sources=self.sources, interpolations=self.interpolations
+        )
+
+    def with_coefficients(self, new: AffineCoefficients) -> "Reduction":
+        return replace(
+            self, terms=new.terms, sources=new.sources, interpolations=new.interpolations
+        )
 
     def without_basis(self) -> "Reduction":
-        outputs = tuple(replace(output, duals=()) for output in self.outputs)
-        return replace(self, basis=None, outputs=outputs)
+        def without_tests(output: ReducedOutput) -> ReducedOutput:
+            duals = (replace(d, tests=None) for d in output.duals if d.pairings is not None)
+            return replace(output, duals=tuple(duals))
+
+        return replace(
+            self,
+            basis=None,
+            outputs=tuple(map(without_tests, self.outputs)),
+            interpolations=tuple(replace(each, proof=None) for each in self.interpolations),
+        )
 
     def probe_points(self) -> Points:
         return Points.of(self.probes, self.names)
-
-    def thetas(self, points: Points) -> tuple[Array, Array]:
-        """The coefficients of the operator and of the sources, along a last axis."""
-        count = 1 + len(self.terms)
-        table = np.ones((*points.shape, count + len(self.sources)))
-        for place, coefficient in enumerate((*self.terms, *self.sources), 1):
-            table[..., place] = coefficient(points).reshape(points.shape)
-        return table[..., :count], table[..., count:]

@@ -1,91 +1,31 @@
 """What a reduced problem answers: outputs, bounds, and the solution on the mesh."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from heston_rb.base.arrays import Array, Indices
-from heston_rb.base.errors import InputError, SolverError
+from heston_rb.base.arrays import Array
+from heston_rb.base.errors import InputError
 from heston_rb.base.files import PathLike
-from heston_rb.base.threads import one_thread
-from heston_rb.method.online.coefficient import Coefficient
+from heston_rb.method.online.coercivity import CoerciveConstant
+from heston_rb.method.online.minimise import minimise, spread
 from heston_rb.method.online.points import Parameters, Points
-from heston_rb.method.online.quadratic import QuadraticSystem
 from heston_rb.method.online.stability import StabilityConstant
-from heston_rb.method.online.system import ReducedSystem
+from heston_rb.method.reduced import bounds
 from heston_rb.method.reduced.basis import Basis
+from heston_rb.method.reduced.bounds import GivenStability, Residuals, Stabilities
+from heston_rb.method.reduced.duals import Correction, Start, correction_slopes
 from heston_rb.method.reduced.records import ReducedOutput, Reduction
-from heston_rb.method.spaces.box import Point
 from heston_rb.method.spaces.interpolation import time_weights
-from heston_rb.method.spaces.nodal import finite_array
 
 if TYPE_CHECKING:
     from heston_rb.method.truth.fields import Fields
 
-# So many entries of reduced matrices are made at once. They should stay in the processor's cache.
-_ENTRIES_AT_ONCE = 2**18
-GivenStability = StabilityConstant | Callable[[Point], float] | float | None
-
-
-class Start(NamedTuple):
-    """Initial values: their coordinates among the `modes`, and the H-norm of what those have
-    `missed`. For values that were projected, `gaps` holds the latter at the nodes."""
-
-    modes: Array
-    missed: Array
-    gaps: Array | None
-
-
-class Correction(NamedTuple):
-    """The gaps' share of an output is within `residual` / beta(mu) of `value`.
-
-    `misfit_left` is the part of R_0 that this does not account for.
-    """
-
-    value: Array
-    residual: Array
-    misfit_left: Array
-
-
-def minimise(
-    system: ReducedSystem | QuadraticSystem, thetas: Array, data: Array
-) -> tuple[Array, Array]:
-    """The coefficients and R_1, for each place along the leading axes."""
-    shape, width = thetas.shape[:-1], system.width
-    count = math.prod(shape)
-    thetas, data = thetas.reshape(count, thetas.shape[-1]), data.reshape(count, system.fixed)
-    found, ceilings = np.empty((count, width)), np.empty(count)
-    at_once = _ENTRIES_AT_ONCE // width**2 + 1
-    with one_thread(), np.errstate(all="ignore"):
-        for first in range(0, count, at_once):
-            rows = slice(first, first + at_once)
-            solved = system.solve(thetas[rows], data[rows])
-            found[rows], ceilings[rows] = solved.coefficients, solved.ceiling
-    if not np.isfinite(ceilings).all():
-        raise SolverError("the reduced solution is not finite: the inputs are too extreme")
-    return found.reshape(*shape, width), ceilings.reshape(shape)
-
-
-def correction(output: ReducedOutput, thetas: Array, start: Start, stated: Array) -> Correction:
-    """Tests the gaps against the output's reduced dual solutions."""
-    assert start.gaps is not None
-    values, residuals = [], []
-    for dual in output.duals:
-        found, ceiling = minimise(dual.system, thetas, np.ones(thetas.shape[:-1]))
-        values.append(np.vecdot(found, start.gaps @ dual.tests.T))
-        residuals.append(ceiling * start.missed)
-    shape = (*np.shape(values[0]), *output.gain.shape)
-    value, residual = (np.stack(parts, axis=-1).reshape(shape) for parts in (values, residuals))
-    return Correction(value, residual, stated)
-
-
-def per_entry(figures: Array, output: ReducedOutput) -> Array:
-    """The figures with further axes, so that they broadcast against the output's entries."""
-    return np.reshape(figures, (*np.shape(figures), *[1] * output.gain.ndim))
+# If the finer truth has at most half the error, that of the coarser is at most twice their gap. The
+# rest is for the parameters between the samples: at 2, up to 40% of first-order errors are missed.
+_MESH_FACTOR = 3.0
 
 
 def basis_of(reduction: Reduction) -> Basis:
@@ -130,7 +70,11 @@ class ReducedSolution:
     _points: Points
     _reduction: Reduction
     _fields: "Fields | None"
-    _corrections: dict[str, Correction]
+    _corrections: dict[str, Correction | None]
+    # Released signatures gain no required argument. `ReducedProblem.solve` gives all three.
+    _thetas: Array = field(default_factory=lambda: np.ones(1))
+    _start: Start = field(default_factory=lambda: Start(np.empty(0), np.zeros(())))
+    _misfit: Array | float = 0.0
 
     def __repr__(self) -> str:
         shape, worst = self.coefficients.shape[:-1], np.max(self.residual, initial=0.0)
@@ -148,19 +92,52 @@ class ReducedSolution:
 
     def _value(self, output: ReducedOutput) -> Array:
         value = np.tensordot(self.coefficients, output.values, 1)
-        correction = self._corrections.get(output.name)
-        return np.asarray(value + correction.value if correction else value)
+        added = self._corrections[output.name]
+        return np.asarray(value + added.value if added else value)
+
+    def output_gradients(self) -> dict[str, dict[str, Any]]:
+        """The derivative of each of the `outputs` by each parameter, as `[output][parameter]`.
+
+        They are those of the reduced outputs, and have no bound. The terms' coefficients are
+        differentiated by central differences, and the rest exactly.
+
+        Example:
+            >>> print(f"{reduced.solve(mu, [1.0]).output_gradients()['mean']['diffusion']:.3f}")
+            -0.424
+        """
+        reduction, y, shape = self._reduction, self.coefficients, self.coefficients.shape[:-1]
+        names, fixed = list(self._points.columns), reduction.system.fixed
+        slopes = reduction.coefficients.slopes(self._points, reduction.probe_points())
+        data_slopes = np.zeros((*shape, len(names), fixed))
+        data_slopes[..., : len(reduction.sources)] = slopes.sources
+        inputs = (spread(self._thetas, shape), y[..., :fixed], spread(slopes.operator, shape, 2))
+        y_slopes = minimise(reduction.system, *inputs, data_slopes).slopes
+        assert y_slopes is not None
+
+        def gradient(output: ReducedOutput) -> dict[str, Any]:
+            own = np.tensordot(y_slopes, output.values, 1)
+            added = correction_slopes(
+                output, self._thetas, y, self._start, slopes.operator, y_slopes
+            )
+            by_name = np.moveaxis(own + added.reshape(own.shape), len(shape), 0)
+            return {name: plain(np.asarray(row)) for name, row in zip(names, by_name, strict=True)}
+
+        return {output.name: gradient(output) for output in reduction.outputs}
 
     def error_bound(self, stability: GivenStability = None) -> Any:
         """|truth - reduced|_X <= residual / beta(mu), in the norm of `trial_norm`.
 
+        With interpolated fields it is against the truth that has the fields themselves. Each field
+        is then evaluated on the whole mesh.
+
         Args:
-            stability: A result of `rigorous_stability`, or else a number or a function of mu that
-                you know to be at most `inf_sup`. The bound then rests on your word. The default is
-                what `reduce` was given.
+            stability: A result of `coercive_stability` or `rigorous_stability`, or else a number or
+                a function of mu that you know to be at most `inf_sup`. The bound then rests on your
+                word. The default is what `reduce` was given.
 
         Raises:
-            InputError: If there is no stability constant for this problem, or it is not linear.
+            InputError: If there is no stability constant for this problem, it is not linear, or the
+                error of an interpolation is not proved.
             CoverageError: If mu lies outside the box of a rigorous constant.
 
         Example:
@@ -168,18 +145,44 @@ class ReducedSolution:
             >>> solution.error_bound(method.inf_sup(truth, mu)) <= solution.error_bound() < 1e-4
             True
         """
-        return plain(self.residual / self._betas(stability))
+        constants = self._stabilities(stability)
+        return plain(self._proved_residuals(constants.of_mean).whole / constants.beta)
+
+    def energy_bound(self, stability: StabilityConstant | None = None) -> Any:
+        """A bound on sqrt(|ebar|_L2(V)^2 + |e(T)|_H^2 / alpha), for the error e against the truth.
+
+        alpha is the proved coercivity at mu. Unlike the norm of `error_bound`, this one leaves out
+        the time derivative.
+
+        Args:
+            stability: A result of `coercive_stability`. The default is what `reduce` was given.
+
+        Raises:
+            InputError: If there is no such constant, or as for `error_bound`.
+            CoverageError: If mu lies outside its box.
+
+        Example:
+            >>> reduced.solve(mu, [1.0]).energy_bound(method.coercive_stability(truth, box)) < 1e-4
+            True
+        """
+        constant, shape = bounds.usable_stability(self._reduction, stability), self._points.shape
+        if not isinstance(constant, CoerciveConstant):
+            raise InputError("energy_bound needs the result of coercive_stability")
+        alpha = constant.spectrum_at(self._points, self._thetas).alpha.reshape(shape)
+        residuals = self._proved_residuals(constant.mean_stability_from(alpha))
+        return plain(constant.energy_bound(alpha, residuals.r_0, residuals.r_1))
 
     def output_bounds(self, stability: GivenStability = None) -> dict[str, Any]:
         """For each of the `outputs`, a bound on its distance from the truth's.
 
-        It is sharpest with the rigorous constant that `reduce` was given.
+        With a `dual_tolerance` it is the product of two residuals. Otherwise it is sharpest with a
+        result of `rigorous_stability` that `reduce` was given.
 
         Args:
             stability: As for `error_bound`.
 
         Raises:
-            InputError: If there is no stability constant for this problem, or it is not linear.
+            InputError: As for `error_bound`.
             CoverageError: If mu lies outside the box of a rigorous constant.
 
         Example:
@@ -187,50 +190,86 @@ class ReducedSolution:
             >>> print(f"{solution.outputs['mean']:.4f}", solution.output_bounds()["mean"] < 1e-5)
             0.1423 True
         """
-        betas, own, cells = self._betas(stability), self._reduction.stability, None
-        if isinstance(own, StabilityConstant) and (stability is None or stability is own):
+        constants = self._stabilities(stability)
+        return self._output_errors(self._proved_residuals(constants.of_mean), constants, stability)
+
+    def error_estimate(self, stability: GivenStability = None) -> Any:
+        """`error_bound` with an estimate in place of the proved error of each interpolated field.
+
+        It is for any field, and its cost does not depend on the mesh. Without fields it equals the
+        bound.
+
+        Args:
+            stability: As for `error_bound`.
+
+        Example:
+            >>> solution = reduced.solve(mu, [1.0])
+            >>> solution.error_estimate() == solution.error_bound()
+            True
+        """
+        betas = self._stabilities(stability).beta
+        return plain(self._estimated_residuals().whole / betas)
+
+    def output_estimates(self, stability: GivenStability = None) -> dict[str, Any]:
+        """`output_bounds` with an estimate for each interpolated field, as in `error_estimate`.
+
+        Args:
+            stability: As for `error_bound`.
+
+        Example:
+            >>> reduced.solve(mu, [1.0]).output_estimates()["mean"] < 1e-5
+            True
+        """
+        constants = self._stabilities(stability)
+        return self._output_errors(self._estimated_residuals(), constants, stability)
+
+    def mesh_estimates(self) -> dict[str, Any]:
+        """For each output, an estimate of the truth's own error, which the bounds leave out.
+
+        It is three times the largest change from the truth to the `finer` one of `reduce`, for this
+        initial value's modes at 8 of the training parameters. So it does not depend on mu.
+
+        Raises:
+            InputError: If `reduce` was given no finer truth.
+        """
+        reduction, estimates = self._reduction, {}
+        modes = self.coefficients[..., len(reduction.sources) : reduction.system.fixed]
+        for output in reduction.outputs:
+            if output.mesh_changes is None:
+                raise InputError("an estimate of the mesh's error needs reduce(..., finer=...)")
+            of_sources, of_modes = output.mesh_changes[:, 0], output.mesh_changes[:, 1:]
+            changes = np.abs(of_sources + np.tensordot(modes, of_modes, (-1, 1)))
+            estimates[output.name] = plain(_MESH_FACTOR * np.asarray(changes.max(modes.ndim - 1)))
+        return estimates
+
+    def _stabilities(self, given: GivenStability) -> Stabilities:
+        stability = bounds.usable_stability(self._reduction, given)
+        return bounds.stability_values(stability, self._points, self._thetas)
+
+    @property
+    def _residuals(self) -> Residuals:
+        return Residuals(self._start.missed, self._misfit, np.asarray(self.evolution_residual))
+
+    def _proved_residuals(self, of_mean: Array) -> Residuals:
+        inputs = (self._reduction, self._points, self.coefficients, of_mean)
+        return bounds.with_proved_interpolation(self._residuals, *inputs)
+
+    def _estimated_residuals(self) -> Residuals:
+        inputs = (self._reduction, self._thetas, self.coefficients)
+        return bounds.with_estimated_interpolation(self._residuals, *inputs)
+
+    def _output_errors(
+        self, residuals: Residuals, constants: Stabilities, given: GivenStability
+    ) -> dict[str, Any]:
+        own, cells = self._reduction.stability, None
+        if isinstance(own, StabilityConstant) and own.cells and (given is None or given is own):
             cells = own.cell_of(self._points.table(own.box.names)).reshape(self._points.shape)
-        return {o.name: plain(self._output_bound(o, betas, cells)) for o in self._reduction.outputs}
-
-    def _output_bound(self, output: ReducedOutput, betas: Array, cells: Indices | None) -> Array:
-        """An output's bound, plus that of the error that a correction takes in."""
-        correction = self._corrections.get(output.name)
-        initial = correction.misfit_left if correction else self.initial_residual
-        error = np.hypot(initial, self.evolution_residual) / betas
-        if cells is None:
-            bound = output.gain * per_entry(np.sqrt(np.square(initial) + 2 * error**2), output)
-        else:
-            bound = output.cell_gains[cells] * per_entry(error, output)
-        if correction:
-            bound = bound + correction.residual / per_entry(betas, output)
-        return np.asarray(bound)
-
-    def _betas(self, given: GivenStability) -> Array:
-        """The stability constants, in the shape of the parameters."""
-        points, stability = self._points, self._reduction.stability if given is None else given
-        if isinstance(self._reduction.system, QuadraticSystem):
-            raise InputError("the residual of a nonlinear problem is an indicator, not a bound")
-        if stability is None:
-            raise InputError(
-                "a bound needs a stability constant: pass the result of rigorous_stability, which "
-                "must not be None, or a number that is at most the inf-sup constant"
+        return {
+            o.name: plain(
+                bounds.output_error(o, residuals, self._corrections[o.name], constants, cells)
             )
-        if isinstance(stability, StabilityConstant):
-            if stability.kind != "rigorous":
-                raise InputError(
-                    "a sampled stability constant gives no bound: divide `residual` by it"
-                )
-            if stability is not self._reduction.stability:
-                stability.require_proof_of(self._reduction.signature)
-            return stability.at_points(points).reshape(points.shape)
-        if isinstance(stability, Coefficient):
-            values: Any = stability(points)
-        else:
-            values = [stability(point) for point in points] if callable(stability) else stability
-        betas = finite_array(values, "the stability constant")
-        if betas.size not in (1, len(points)) or not (betas > 0).all():
-            raise InputError("the stability constant must be one positive number for each mu")
-        return np.resize(betas, points.shape)
+            for o in self._reduction.outputs
+        }
 
     def trajectory(self) -> Array:
         """Nodal values, with a row for each time node, at the `points` of the reduced problem.

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,24 +11,39 @@ import numpy as np
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.consistency import require, require_array
 from heston_rb.base.errors import InputError
+from heston_rb.method.spaces.nodal import finite_array
 
 Point = Mapping[str, float]
+# Where a box stands for a training set. Several times the size of a usual basis.
+_TRAINING_POINTS = 256
 
 
 def missing_parameter(name: str, given: Iterable[str]) -> InputError:
     return InputError(f"the parameter {name} is missing; given are {', '.join(given) or 'none'}")
 
 
-def value_at(function: Callable[[Point], float], mu: Point, name: str) -> float:
-    """A user's function of the parameters, whose faults get a message that names it."""
+def _called(function: Callable[[Point], Any], mu: Point) -> Any:
     if not hasattr(mu, "keys"):
         raise InputError("mu must give the parameters by name, as box.point(values) does")
     try:
-        value = function(mu)
+        return function(mu)
     except KeyError as error:
         if error.args and isinstance(error.args[0], str) and error.args[0] not in mu:
             raise missing_parameter(error.args[0], mu) from error
         raise
+
+
+def field_at(field: Callable[[Array, Point], Array], x: Array, mu: Point, name: str) -> Array:
+    """A user's function of the coordinates and the parameters, at each column of `x`."""
+    values = finite_array(_called(lambda mu: field(x.copy(), mu), mu), name)
+    if values.shape not in {(), x.shape[1:]}:
+        raise InputError(f"{name} must give one value for each point, not {values.shape}")
+    return np.broadcast_to(values, x.shape[1:])
+
+
+def value_at(function: Callable[[Point], float], mu: Point, name: str) -> float:
+    """A user's function of the parameters, whose faults get a message that names it."""
+    value = _called(function, mu)
     if not (isinstance(value, float) or _is_one_real(value)):
         raise InputError(f"{name} must be one real number at {dict(mu)}")
     if not math.isfinite(value):
@@ -111,6 +126,19 @@ class Box:
         unit = np.clip(0.5 + (unit - 0.5) / (1 - on_faces), 0.0, 1.0)
         points: Array = np.clip(self.lower + unit * (self.upper - self.lower), None, self.upper)
         return points
+
+
+def training_points(training: Sequence[Point] | Box) -> Sequence[Point]:
+    """A user's list of parameters, checked, or a sample of a box."""
+    if isinstance(training, Box):
+        return [training.point(p) for p in training.sample(_TRAINING_POINTS, seed=0, on_faces=0.2)]
+    is_listed = isinstance(training, Sequence | np.ndarray) and len(training) > 0
+    if not (is_listed and all(hasattr(mu, "keys") for mu in training)):
+        raise InputError(
+            "training must be a Box, or a list of at least one dict of parameters, such as "
+            "[box.point(p) for p in box.sample(100, seed=0)]"
+        )
+    return training
 
 
 def check_box(box: Box, dimension: int) -> None:

@@ -70,3 +70,10 @@ def assemble_vector(compiled: Any) -> Array:
 def assemble_scalar(form: Any) -> float:
     compiled = compile_form(form)
     return float(form.ufl_domain().ufl_cargo().comm.allreduce(fem.assemble_scalar(compiled)))
+
+
+def copied_inputs(form: Any) -> dict[Any, Any]:
+    """For each Constant and Function in `form`, a copy with the values that it has now."""
+    domain = form.ufl_domain()
+    constants = {given: fem.Constant(domain, given.value.copy()) for given in form.constants()}
+    return constants | {given: given.copy() for given in form.coefficients()}

@@ -17,6 +17,7 @@ from heston_rb.method.spaces.nodal import finite_array
 from heston_rb.method.spaces.timegrid import TimeGrid
 from heston_rb.method.truth.linear import Matrix
 from heston_rb.method.truth.problem import ParabolicProblem, Term
+from heston_rb.method.truth.solver_choice import needs_mumps
 
 _KINDS = {1: "linear, in a test function alone", 2: "bilinear, in a trial and a test function"}
 # Both are for the matrix scaled to a unit diagonal. Assembly leaves an asymmetry of about 1e-16.
@@ -41,11 +42,14 @@ def require_sound(problem: ParabolicProblem) -> None:
         raise InputError("boundary must be a function of the coordinates, true where u is fixed")
     require_form(problem.mass, problem.space, 2, "mass")
     require_form(problem.energy, problem.space, 2, "energy")
-    for group, terms, arguments in (("terms", problem.terms, 2), ("sources", problem.sources, 1)):
-        if not isinstance(terms, Sequence):
+    for group in ("terms", "mass_terms", "sources"):
+        if not isinstance(getattr(problem, group), Sequence):
             raise InputError(f"{group} must be a list of Term")
-        for place, term in enumerate(terms):
-            _require_term(term, problem.space, arguments, f"{group}[{place}]")
+    for terms, arguments in ((problem.bilinear, 2), (problem.linear, 1)):
+        for name, term in terms.items():
+            _require_term(term, problem.space, arguments, name)
+    if any(term.profile for term in problem.mass_terms):
+        raise InputError("mass_terms cannot vary in time: leave out their profiles")
 
 
 def _require_scalar_lagrange(space: Any) -> None:
@@ -73,9 +77,11 @@ def _require_term(term: Term, space: Any, arguments: int, name: str) -> None:
     if not isinstance(term, Term):
         raise InputError(f"{name} must be a Term: write Term(form) or Term(form, coefficient)")
     require_form(term.form, space, arguments, name)
-    for part, factor in (("coefficient", term.coefficient), ("profile", term.profile)):
-        if not (factor is None or callable(factor)):
+    for part in ("coefficient", "profile", "field"):
+        if not (getattr(term, part) is None or callable(getattr(term, part))):
             raise InputError(f"the {part} of {name} must be a function: put a constant in the form")
+    if term.field and any(part.integral_type() != "cell" for part in term.form.integrals()):
+        raise InputError(f"{name} has a field, so its form must integrate over cells alone")
 
 
 def require_form(form: Any, space: Any, arguments: int, name: str) -> None:
@@ -91,26 +97,36 @@ def require_inner_product(matrix: Matrix, fixed: Mask, name: str) -> None:
 
     `name` is "mass" or "energy". Every rank must call.
     """
-    indefinite = InputError(
-        f"{name} is not a norm, as it is zero or negative for some function: {_CURES[name]}"
-    )
-    diagonal = np.where(fixed, 1.0, matrix.diagonal())
-    if matrix.handle.comm.tompi4py().allreduce(int((~(diagonal > 0)).sum())):
-        raise indefinite
-    with closing(matrix.blank().assign([1.0], [matrix])) as scaled:
-        handle, scale = scaled.handle, scaled.handle.createVecRight()
-        scale.array_w[:] = np.where(fixed, 0.0, diagonal**-0.5)
-        handle.diagonalScale(scale, scale)
-        scale.array_w[:] = 1.0 - _LEAST_EIGENVALUE
-        handle.setDiagonal(scale)
-        scale.destroy()
+    with closing(_with_unit_diagonal(matrix, fixed)) as scaled:
         if not _asymmetry(scaled) <= _MOST_ASYMMETRY:
             raise InputError(
                 f"{name} is not symmetric, so it is no inner product and gives no norm or bound. "
-                "A stabilisation such as SUPG can go into the terms alone"
+                "A stabilisation such as SUPG can go into `terms` and `mass_terms`"
             )
-        if not _is_positive_definite(handle):
-            raise indefinite
+    if not is_positive_definite(matrix, fixed):
+        raise InputError(
+            f"{name} is not a norm, as it is zero or negative for some function: {_CURES[name]}"
+        )
+
+
+def is_positive_definite(matrix: Matrix, fixed: Mask) -> bool:
+    """Whether a symmetric matrix is so on the nodes that are not `fixed`. Every rank must call."""
+    if matrix.handle.comm.tompi4py().allreduce(int((~(matrix.diagonal() > 0) & ~fixed).sum())):
+        return False
+    with closing(_with_unit_diagonal(matrix, fixed)) as scaled:
+        return _has_positive_pivots(scaled.handle)
+
+
+def _with_unit_diagonal(matrix: Matrix, fixed: Mask) -> Matrix:
+    """A copy that is scaled on both sides, and is the identity on the `fixed` nodes."""
+    scaled, sizes = matrix.blank().assign([1.0], [matrix]), np.abs(matrix.diagonal())
+    handle, scale = scaled.handle, scaled.handle.createVecRight()
+    scale.array_w[:] = ~fixed / np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    handle.diagonalScale(scale, scale)
+    scale.array_w[:] = 1.0 - _LEAST_EIGENVALUE
+    handle.setDiagonal(scale)
+    scale.destroy()
+    return scaled
 
 
 def _asymmetry(matrix: Matrix) -> float:
@@ -120,14 +136,14 @@ def _asymmetry(matrix: Matrix) -> float:
         return float(gap.handle.norm(PETSc.NormType.INFINITY))
 
 
-def _is_positive_definite(handle: Any) -> bool:
+def _has_positive_pivots(handle: Any) -> bool:
     """Whether all pivots of L D L^T are positive (Sylvester's law of inertia)."""
     factors, options = PETSc.PC().create(handle.comm), PETSc.Options()
     handle.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     factors.setOptionsPrefix("inertia_")
     factors.setOperators(handle)
     factors.setType("cholesky")
-    if handle.comm.size > 1:
+    if needs_mumps(handle):
         factors.setFactorSolverType("mumps")
         for name in _MUMPS_COUNTS_PIVOTS:
             options[name] = 1

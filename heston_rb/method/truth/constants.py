@@ -10,8 +10,7 @@ from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError
 from heston_rb.method.spaces.box import Point
 from heston_rb.method.truth.discretisation import Truth
-from heston_rb.method.truth.eigen import Operator, largest_eigenvalue
-from heston_rb.method.truth.linear import LinearSolver
+from heston_rb.method.truth.eigen import Operator, largest_in_energy
 from heston_rb.method.truth.stepping import Propagator
 
 
@@ -88,23 +87,18 @@ def analytic_bounds(truth: Truth, mu: Point) -> AnalyticBounds:
             "the analytic bounds need unweighted Crank-Nicolson steps and a constant operator"
         )
 
+    if truth.problem.mass_terms:
+        raise InputError("the analytic bounds need a problem without mass_terms")
     truth.require_norms()
 
     def top(action: Operator) -> float:
         """The largest eigenvalue of the symmetric `action` relative to V."""
-        found = largest_eigenvalue(
-            truth,
-            lambda u: truth.riesz(action(u * truth.free)),
-            lambda u: truth.energy.apply(u * truth.free) * truth.free,
-            truth.energy.diagonal() ** -0.5,
-            tolerance=1e-3,
-            basis=40,
-        )
+        found = largest_in_energy(truth, action, tolerance=1e-3, basis=40)
         return found.value + found.radius
 
     with (
         closing(Propagator(truth, truth.problem.thetas(mu))) as propagator,
-        closing(LinearSolver(truth.mass, "riesz_")) as inverse,
+        closing(truth.solver("riesz_")) as inverse,
     ):
         a, free = propagator.operator(0), truth.free
         inverse.factorise([1.0], [a], truth.fixed)

@@ -1,28 +1,41 @@
 """A parabolic problem, assembled once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import astuple, replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from mpi4py import MPI
 
 from heston_rb.base.arrays import Array, Indices
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import PathLike
+from heston_rb.method.spaces.box import Point
 from heston_rb.method.spaces.nodal import Field
 from heston_rb.method.spaces.timegrid import TimeGrid
-from heston_rb.method.truth.assembly import assemble_together, assemble_vector, compile_form
+from heston_rb.method.truth.assembly import (
+    assemble_together,
+    assemble_vector,
+    compile_form,
+    copied_inputs,
+)
 from heston_rb.method.truth.checks import require_inner_product, require_sound
+from heston_rb.method.truth.field_form import FieldForm
 from heston_rb.method.truth.fields import Fields, write_series
 from heston_rb.method.truth.linear import LinearSolver, Matrix
 from heston_rb.method.truth.problem import ParabolicProblem
+from heston_rb.method.truth.solver_choice import Role, SolverChoice
 
-Resource = TypeVar("Resource", Matrix, LinearSolver)
+
+class Closable(Protocol):
+    def close(self) -> None: ...
+
+
+Resource = TypeVar("Resource", bound=Closable)
 
 
 class Truth:
@@ -36,6 +49,9 @@ class Truth:
 
     Args:
         problem: The forms to assemble, once.
+        petsc_options: Options of PETSc's linear solvers, such as {"ksp_type": "cg", "pc_type":
+            "gamg"}. A name that starts with "step_" is for the time steps alone, and one with
+            "riesz_" for the inner products. By default the solver is chosen for the problem.
 
     Attributes:
         points: The coordinates x[0], x[1], x[2] of the nodes that this rank owns.
@@ -52,7 +68,9 @@ class Truth:
         25 nodes, 8 steps
     """
 
-    def __init__(self, problem: ParabolicProblem) -> None:
+    def __init__(
+        self, problem: ParabolicProblem, *, petsc_options: Mapping[str, Any] | None = None
+    ) -> None:
         require_sound(problem)
         self.comm = problem.space.mesh.comm
         self.fields = Fields(problem.space)
@@ -62,33 +80,77 @@ class Truth:
         if problem.boundary is not None:
             self.fixed[:] = self.nodal(problem.boundary, "boundary")
         self.free = 1.0 - self.fixed
-        forms = [problem.mass, problem.energy, *(term.form for term in problem.terms)]
+        self._choice = SolverChoice(problem.space.mesh.topology.dim, petsc_options)
+        forms = [problem.mass, problem.energy, *(term.form for term in problem.bilinear.values())]
         self.mass, self._energy, *terms = assemble_together(forms)
-        self._owned: list[Matrix | LinearSolver] = [self.mass, self._energy, *terms]
+        self._owned: list[Closable] = [self._choice, self.mass, self._energy, *terms]
         self._has_norms = False
-        self._mass_inputs = _copied_inputs(problem.mass)
+        self._mass_inputs = copied_inputs(problem.mass)
         loads = [assemble_vector(compile_form(source.form)) for source in problem.sources]
         self.sources: Array = np.reshape(loads, (len(loads), self.local_size)) * self.free
 
         time = TimeGrid(*(np.array(part, dtype=float) for part in astuple(problem.time)))
-        problem = replace(problem, terms=[*problem.terms], sources=[*problem.sources], time=time)
+        problem = replace(
+            problem,
+            terms=[*problem.terms],
+            mass_terms=[*problem.mass_terms],
+            sources=[*problem.sources],
+            time=time,
+        )
         self.problem, self.time, self.terms = problem, time, terms
         self.term_profiles = problem.term_profiles()
         self.source_profiles = problem.source_profiles()
+        self.field_forms = {
+            name: FieldForm(name, term.form, term.field)
+            for name, term in (problem.bilinear | problem.linear).items()
+            if term.field
+        }
 
-    def with_operator(
-        self, problem: ParabolicProblem, terms: list[Matrix], term_profiles: Array
+    def derived(
+        self,
+        problem: ParabolicProblem,
+        terms: list[Matrix],
+        term_profiles: Array,
+        sources: Array | None = None,
+        source_profiles: Array | None = None,
     ) -> "Truth":
-        """The truth of `problem`, without sources, from its matrices and its profiles' values.
+        """The truth of an affine `problem`, from its matrices, vectors and profiles' values.
 
         It shares this one's space and inner products, and must be closed first.
         """
         other = copy(self)
-        other._owned = []
-        other.problem, other.time = replace(problem, sources=()), problem.time
+        other._owned, other.field_forms = [], {}
+        other.problem, other.time = problem, problem.time
         other.terms, other.term_profiles = terms, term_profiles
-        other.sources, other.source_profiles = self.sources[:0], np.empty((len(problem.time), 0))
+        if sources is None or source_profiles is None:
+            other.problem = replace(problem, sources=())
+            sources, source_profiles = self.sources[:0], np.empty((len(problem.time), 0))
+        other.sources, other.source_profiles = sources, source_profiles
         return other
+
+    @contextmanager
+    def at(self, mu: Point) -> Iterator["Truth"]:
+        """An affine truth that is this one at `mu`: its fields are assembled for those values."""
+        if not self.field_forms:
+            yield self
+            return
+        terms, sources = [*self.terms], self.sources.copy()
+        parts = (terms, self.term_profiles, sources, self.source_profiles)
+        with self.derived(self.problem, *parts) as affine:
+            for place, name in enumerate(self.problem.bilinear):
+                if form := self.field_forms.get(name):
+                    terms[place] = affine.own(form.matrix(form.values(mu), self.mass))
+            for place, name in enumerate(self.problem.linear):
+                if form := self.field_forms.get(name):
+                    sources[place] = form.vector(form.values(mu)) * self.free
+            yield affine
+
+    def require_affine(self) -> None:
+        if self.field_forms:
+            raise InputError(
+                f"{next(iter(self.field_forms))} has a field, so the problem is not affine: use "
+                "the Truth that empirical_interpolation returns"
+            )
 
     def __repr__(self) -> str:
         return f"<Truth of {self.size} nodes and {len(self.time)} time steps>"
@@ -112,8 +174,12 @@ class Truth:
     def energy(self) -> Matrix:
         return self._energy
 
+    def solver(self, role: Role, pattern: Matrix | None = None) -> LinearSolver:
+        """A solver for the caller to close, for matrices in the terms' pattern or in another."""
+        return LinearSolver(pattern or self.mass, role, self._choice)
+
     def _inverse(self, matrix: Matrix) -> LinearSolver:
-        return self.own(LinearSolver(self.mass, "riesz_")).factorise([1.0], [matrix], self.fixed)
+        return self.own(self.solver("riesz_")).factorise([1.0], [matrix], self.fixed)
 
     def require_norms(self) -> None:
         """Refuses a mass or an energy that is no inner product. A plain solve takes any."""
@@ -134,6 +200,10 @@ class Truth:
     def riesz(self, functionals: Array) -> Array:
         """The z in V with (z, phi)_V = functional(phi) for all phi that vanish on the boundary."""
         return self._energy_inverse.solve(functionals * self.free)
+
+    @property
+    def iterates_for_riesz(self) -> bool:
+        return not self._energy_inverse.is_direct
 
     def mass_solve(self, functionals: Array) -> Array:
         """The z with (z, phi)_H = functional(phi) for all phi that vanish on the boundary."""
@@ -208,13 +278,6 @@ class Truth:
     def gather(self, vectors: Array) -> Array:
         """Whole vectors in natural order, on every rank. `[..., natural]` undoes it."""
         return self.fields.gather(vectors, self.natural)
-
-
-def _copied_inputs(form: Any) -> dict[Any, Any]:
-    """For each Constant and Function in `form`, a copy with the values that it has now."""
-    domain = form.ufl_domain()
-    constants = {given: fem.Constant(domain, given.value.copy()) for given in form.constants()}
-    return constants | {given: given.copy() for given in form.coefficients()}
 
 
 def _cluster(values: Array) -> Indices:

@@ -18,10 +18,11 @@ Operator = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Enclosure:
-    """An eigenvalue lies within `radius` of `value`."""
+    """An eigenvalue lies within `radius` of `value`, the Rayleigh quotient of the unit `vector`."""
 
     value: float
     radius: float
+    vector: Array
 
 
 class _Shell:
@@ -95,4 +96,16 @@ def largest_eigenvalue(
     radius = math.sqrt(inner(image - value * found, image - value * found))
     if not radius <= (10 * tolerance + 1e-9) * abs(value):
         raise SolverError(f"the eigensolver returned {value:.6g} with a residual of {radius:.2g}")
-    return Enclosure(value, radius + 1e-12 * abs(value))
+    return Enclosure(value, radius + 1e-12 * abs(value), found)
+
+
+def largest_in_energy(truth: Truth, action: Operator, tolerance: float, basis: int) -> Enclosure:
+    """The largest value of (action(u), u) / |u|_V^2, for a symmetric `action`."""
+    return largest_eigenvalue(
+        truth,
+        lambda u: truth.riesz(action(u * truth.free)),
+        lambda u: truth.energy.apply(u * truth.free) * truth.free,
+        np.where(truth.fixed, 1.0, truth.energy.diagonal()) ** -0.5,
+        tolerance,
+        basis,
+    )

@@ -33,7 +33,10 @@ def inf_sup(truth: Truth, mu: Point, *, tolerance: float = 1e-3, basis: int = 20
         >>> print(f"{method.inf_sup(truth, mu):.1f}")
         0.5
     """
-    with closing(Propagator(truth, truth.problem.thetas(mu), keep=True)) as propagator:
+    with (
+        truth.at(mu) as affine,
+        closing(Propagator(affine, truth.problem.thetas(mu), keep=True)) as propagator,
+    ):
 
         def operator(tests: Array) -> Array:
             trajectory = propagator.solve(spacetime.dual_gram_inverse(truth, tests))

@@ -39,7 +39,7 @@ def with_initial_space(problem: ParabolicProblem, basis: Sequence[Any]) -> Parab
     if time.implicitness[0] != 0.5:
         raise InputError("a separate initial space needs a Crank-Nicolson first step")
     dt = float(time.steps[0])
-    first_profiles = problem.term_profiles()[0]
+    first_profiles = problem.term_profiles()[0, : len(problem.terms)]
 
     def source(term: Term, function: Any, index: int, factor: float) -> Term:
         _, trial = term.form.arguments()
@@ -49,9 +49,11 @@ def with_initial_space(problem: ParabolicProblem, basis: Sequence[Any]) -> Parab
             ufl.replace(term.form, {trial: function}),
             lambda mu: factor * mu[f"initial_{index}"] * scale(mu),
             lambda t: 2.0 * (t == 0),
+            term.field,
         )
 
-    parts = [(Term(problem.mass), 1 / dt), *zip(problem.terms, -first_profiles / 2, strict=True)]
+    parts = [(term, 1 / dt) for term in problem.mass_terms or [Term(problem.mass)]]
+    parts += zip(problem.terms, -first_profiles / 2, strict=True)
     sources = [source(term, f, i, factor) for i, f in enumerate(basis) for term, factor in parts]
     return replace(problem, sources=[*problem.sources, *sources])
 

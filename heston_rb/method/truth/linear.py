@@ -9,15 +9,13 @@ from petsc4py import PETSc
 
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import InputError, SolverError
+from heston_rb.method.truth.solver_choice import Role, SolverChoice, cause_of
 
 PetscError = PETSc.Error
 # A solve is accurate to working precision with a backward error below the first figure. Refinement
 # aims at the second, in at most this many rounds.
 _ACCURATE, _ROUNDING, _MOST_ROUNDS = 1e-13, 2e-16, 60
-# PETSc's threshold for a zero pivot is absolute, and tiny cells fall below it.
-_ZERO_PIVOT = 1e-300
-# Up to so many unknowns, each rank solves a copy of the system several times faster than MUMPS.
-_MOST_COPIED = 20_000
+_CHECK_OPTIONS = "check petsc_options and PETSC_OPTIONS"
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 _SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
@@ -56,6 +54,11 @@ class Matrix:
         self._require_open()
         self.handle.getDiagonal(self._result)
         return np.array(self._result.array_r)
+
+    def row_sizes(self) -> Array:
+        """The sum of the absolute values in each row."""
+        starts, _, values = self.handle.getValuesCSR()
+        return np.add.reduceat(np.abs(values), starts[:-1]) if len(values) else np.empty(0)
 
     def blank(self) -> "Matrix":
         """A zero matrix with the same sparsity pattern."""
@@ -96,46 +99,58 @@ def joint_pattern(matrices: Sequence[Matrix]) -> Matrix:
 class LinearSolver:
     """Owns a KSP for a combination of matrices whose `fixed` rows are those of the identity.
 
-    The default is a direct solve. PETSc options override it, plain or behind `prefix`.
     Calling `factorise` again reuses the ordering and the symbolic factorisation.
 
     Error bounds assume solves that are accurate to working precision. So any solver that is not
-    seen to be, such as an iterative one with a loose tolerance, is repeated on its own residual.
+    seen to be, as an iterative one never is, is repeated on its own residual. Where a Krylov method
+    of our own choice fails, a factorisation takes over.
     """
 
-    def __init__(self, pattern: Matrix, prefix: str) -> None:
-        self._matrix = pattern.blank()
-        self._prefix = prefix
+    def __init__(self, pattern: Matrix, role: Role, choice: SolverChoice) -> None:
+        self._matrix, self._role, self._choice = pattern.blank(), role, choice
         self._is_direct: bool | None = None
-        self._ksp = PETSc.KSP().create(pattern.handle.comm)
-        self._ksp.setType("preonly")
-        self._ksp.setTolerances(rtol=1e-12)
-        _choose_factorisation(self._ksp.getPC(), pattern.handle, prefix)
-        try:
-            self._ksp.setFromOptions()
-            self._ksp.setOptionsPrefix(prefix)
-            self._ksp.setFromOptions()
-        except PETSc.Error as error:
-            raise SolverError(f"PETSc rejected its options: {_cause(error)}") from error
+        # Our Krylov method works on this copy, whose `fixed` columns are those of the identity too.
+        self._decoupled = pattern.blank() if choice.iterates(pattern.handle, role) else None
+        self._ksp = (choice.krylov if self._decoupled else choice.direct)(pattern.handle, role)
 
     def factorise(
         self, factors: Sequence[float] | Array, matrices: Sequence[Matrix], fixed: Mask
     ) -> "LinearSolver":
         handle = self._matrix.assign(factors, matrices).handle
-        rows = np.flatnonzero(fixed) + handle.getOwnershipRange()[0]
-        handle.zeroRows(rows.astype(PETSc.IntType), 1.0)
+        rows = (np.flatnonzero(fixed) + handle.getOwnershipRange()[0]).astype(PETSc.IntType)
+        handle.zeroRows(rows, 1.0)
+        if self._decoupled:
+            handle = self._decoupled.assign([1.0], [self._matrix]).handle
+            handle.zeroRowsColumns(rows, 1.0)
+            self._ksp.setType("cg" if _looks_symmetric(self._decoupled) else "bcgs")
         self._ksp.setOperators(handle)
         return self
 
-    def solve(self, right: Array, *, transposed: bool = False) -> Array:
-        """Solves for one right-hand side, or for one in each row."""
+    @property
+    def is_direct(self) -> bool:
+        """Whether one solve reaches working precision. Every rank must ask."""
         if self._is_direct is None:
             self._is_direct = self._ksp.getType() == "preonly" and self._solves_a_probe()
-        if self._is_direct:
+        return self._is_direct
+
+    def solve(self, right: Array, *, transposed: bool = False) -> Array:
+        """Solves for one right-hand side, or for one in each row."""
+        if self.is_direct:
             return self._solve_once(right, transposed)
-        return np.reshape(
-            [self._refined(row, transposed) for row in np.atleast_2d(right)], right.shape
-        )
+        try:
+            rows = [self._refined(row, transposed) for row in np.atleast_2d(right)]
+        except SolverError:
+            if not self._decoupled:
+                raise
+            self._give_up_iterating()
+            return self.solve(right, transposed=transposed)
+        return np.reshape(rows, right.shape)
+
+    def _give_up_iterating(self) -> None:
+        self._close_ksp()
+        self._is_direct, self._decoupled = None, None
+        self._ksp = self._choice.direct(self._matrix.handle, self._role)
+        self._ksp.setOperators(self._matrix.handle)
 
     def _solves_a_probe(self) -> bool:
         """Whether a direct solver works. It is linear, so one rough vector tells."""
@@ -155,17 +170,23 @@ class LinearSolver:
     def _refined(self, right: Array, transposed: bool) -> Array:
         apply = self._matrix.apply_transposed if transposed else self._matrix.apply
         solution, residual, error = np.zeros(len(right)), right, np.inf
-        for _ in range(_MOST_ROUNDS):
-            solution = solution + self._solve_once(residual, transposed)
-            residual = right - apply(solution)
-            last, error = error, self._backward_error(right, solution, residual)
-            if error <= _ROUNDING or (error <= _ACCURATE and error > last / 2):
-                return solution
-            if not error < last:
-                break
+        tolerance = self._ksp.rtol
+        try:
+            for _ in range(_MOST_ROUNDS):
+                solution = solution + self._solve_once(residual, transposed)
+                residual = right - apply(solution)
+                last, error = error, self._backward_error(right, solution, residual)
+                if error <= _ROUNDING or (error <= _ACCURATE and error > last / 2):
+                    return solution
+                if not error < last:
+                    break
+                # The next round need only gain the digits that are missing, and one more.
+                self._ksp.rtol = max(tolerance, _ROUNDING / error / 10)
+        finally:
+            self._ksp.rtol = tolerance
         raise SolverError(
-            f"the PETSc solver '{self._prefix}' did not converge to working precision (backward "
-            f"error {error:.1e}); check PETSC_OPTIONS"
+            f"the PETSc solver '{self._role}' did not converge to working precision (backward "
+            f"error {error:.1e}); {_CHECK_OPTIONS}"
         )
 
     def _solve_once(self, right: Array, transposed: bool) -> Array:
@@ -175,34 +196,29 @@ class LinearSolver:
             try:
                 method(argument, result)
             except PETSc.Error as error:
-                raise SolverError(f"the PETSc solver failed: {_cause(error)}") from error
+                raise SolverError(f"the PETSc solver failed: {cause_of(error)}") from error
             if (reason := self._ksp.getConvergedReason()) <= 0:
                 raise SolverError(
-                    f"the PETSc solver '{self._prefix}' did not converge (KSP reason {reason}); "
-                    "check PETSC_OPTIONS"
+                    f"the PETSc solver '{self._role}' did not converge (KSP reason {reason}); "
+                    f"{_CHECK_OPTIONS}"
                 )
 
         return self._matrix.map(checked, right)
 
-    def close(self) -> None:
+    def _close_ksp(self) -> None:
         self._ksp.destroy()
+        if self._decoupled:
+            self._decoupled.close()
+
+    def close(self) -> None:
+        self._close_ksp()
         self._matrix.close()
 
 
-def _choose_factorisation(preconditioner: Any, matrix: Any, prefix: str) -> None:
-    is_shared, options = matrix.comm.size > 1, PETSc.Options()
-    if is_shared and matrix.size[0] <= _MOST_COPIED:
-        inner_pivot = "redundant_pc_factor_zeropivot"
-        # A user's options may count on an LU that is not wrapped in another preconditioner.
-        if all("pc_" not in name or name.endswith(inner_pivot) for name in options.getAll()):
-            preconditioner.setType("redundant")
-            options[prefix + inner_pivot] = _ZERO_PIVOT
-            return
-    preconditioner.setType("lu")
-    preconditioner.setFactorPivot(zeropivot=_ZERO_PIVOT)
-    if is_shared:
-        preconditioner.setFactorSolverType("mumps")
-
-
-def _cause(error: Exception) -> str:
-    return str(error).splitlines()[-1].split("] ")[-1]
+def _looks_symmetric(matrix: Matrix) -> bool:
+    """By one rough vector. A wrong guess costs time, and no accuracy."""
+    probe = np.random.default_rng(0).standard_normal(matrix.handle.local_size[0])
+    image = matrix.apply(probe)
+    squares = np.square([image - matrix.apply_transposed(probe), image]).sum(axis=1)
+    gap, size = matrix.handle.comm.tompi4py().allreduce(squares)
+    return bool(gap <= _ACCURATE**2 * size)

@@ -4,7 +4,6 @@ import numpy as np
 
 from heston_rb.base.arrays import Array, Mask
 from heston_rb.base.errors import SolverError
-from heston_rb.method.truth.linear import LinearSolver
 from heston_rb.method.truth.stepping import Propagator
 
 # Violations below this are rounding.
@@ -24,7 +23,7 @@ class ObstacleStepper:
         self._propagator = propagator
         truth = propagator.truth
         self._obstacle = np.where(truth.fixed, -np.inf, obstacle)
-        self._solver = LinearSolver(truth.mass, "step_")
+        self._solver = truth.solver("step_")
         self._lumped = truth.mass.diagonal()
         self._factorised = np.nan
         self.active: Mask = np.zeros(truth.local_size, dtype=bool)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,25 @@ from heston_rb.method.truth.assembly import assemble_vector, compile_form
 from heston_rb.method.truth.checks import require_form
 from heston_rb.method.truth.discretisation import Truth
 
+# A time within this share of a step from a node is that node, and needs no dual of its neighbour.
+_ON_A_NODE = 1e-12
+
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
     """A linear output of the solution: give either `form` or `at`.
 
     Attributes:
-        form: A UFL form that is linear in the test function, for which the solution stands.
+        form: A UFL form that is linear in the test function, for which the solution stands. Or a
+            function that makes it from the test function, and so serves on a finer mesh too.
         at: A point, or a row for each of several points, at which to read the solution.
         time: A time, or several. The default is the last. Between time nodes the solution is
             linear. The output has an axis for several times, and then one for several points.
-        dual_tolerance: For an output at the last time. If given, the dual solution of each point is
-            reduced as well, to this tolerance. The output then takes in what the modes miss of an
-            `initial` value, and that misfit adds only about `dual_tolerance` R_0 to its bound.
+        dual_tolerance: If given, the dual solution of each point is reduced as well, until its
+            residual over the stability constant is below this. The output then takes in the
+            solution's residual, tested with that dual, and its bound is about `dual_tolerance`
+            times `residual`. Times share one dual if the steps are equal and the operator has no
+            profiles. Otherwise each time node that is read takes a greedy.
 
     Example:
         >>> history = method.Output(at=[0.5], time=[0.0, 0.3])
@@ -72,12 +79,16 @@ def _weights(truth: Truth, output: Output, name: str) -> Weights:
     if not isinstance(output, Output) or (output.form is None) == (output.at is None):
         raise InputError(f"{name} must be an Output with either `form` or `at`")
     tolerance = output.dual_tolerance
-    if tolerance is not None and not (tolerance > 0 and output.time is None):
-        raise InputError(f"the dual_tolerance of {name} must be positive, and goes with no `time`")
+    if tolerance is not None and not (isinstance(tolerance, Real) and tolerance > 0):
+        raise InputError(f"the dual_tolerance of {name} must be a positive number")
     in_time = time_weights(truth.time.nodes, output.time, f"the time of {name}")
+    in_time = np.where(np.abs(in_time - in_time.round()) < _ON_A_NODE, in_time.round(), in_time)
     if output.at is None:
-        require_form(output.form, truth.problem.space, 1, name)
-        in_space = assemble_vector(compile_form(output.form))
+        space, form = truth.problem.space, output.form
+        if callable(form) and not isinstance(form, ufl.Form):
+            form = form(ufl.TestFunction(space))
+        require_form(form, space, 1, name)
+        in_space = assemble_vector(compile_form(form))
     else:
         in_space = _point_weights(truth, finite_array(output.at, name), name)
     shape = (*in_time.shape[:-1], *in_space.shape[:-1])

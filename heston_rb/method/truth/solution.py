@@ -9,13 +9,13 @@ import ufl
 from dolfinx.fem import petsc
 
 from heston_rb.base.arrays import Array
-from heston_rb.base.errors import SolverError
+from heston_rb.base.errors import InputError, SolverError
 from heston_rb.method.spaces.box import Point
 from heston_rb.method.spaces.nodal import Field
 from heston_rb.method.truth import stepping
 from heston_rb.method.truth.assembly import assemble_matrix, compile_form
 from heston_rb.method.truth.discretisation import Truth
-from heston_rb.method.truth.linear import LinearSolver, Matrix, joint_pattern
+from heston_rb.method.truth.linear import Matrix, joint_pattern
 from heston_rb.method.truth.stepping import Propagator, loads
 
 Trilinear = Callable[[Any, Any, Any], Any]
@@ -27,6 +27,8 @@ class QuadraticTerm:
     """Assembles C(w) = c(w, ., .) + c(., w, .), so that c(w, w, .) = C(w) w / 2."""
 
     def __init__(self, truth: Truth, form: Trilinear) -> None:
+        if truth.problem.mass_terms:
+            raise InputError("quadratic does not go with mass_terms")
         self._truth = truth
         self._state = truth.function(np.zeros(truth.local_size))
         u, z = ufl.TrialFunction(truth.problem.space), ufl.TestFunction(truth.problem.space)
@@ -55,7 +57,7 @@ class QuadraticTerm:
         states = [initial]
         with (
             closing(Propagator(truth, truth.problem.thetas(mu))) as propagator,
-            closing(LinearSolver(self._matrix, "step_")) as solver,
+            closing(truth.solver("step_", self._matrix)) as solver,
         ):
             for step, dt in enumerate(time.steps):
                 length, operator = dt * time.implicitness[step], propagator.operator(step)
@@ -103,6 +105,7 @@ def solve(truth: Truth, mu: Point, initial: Field, *, quadratic: Trilinear | Non
         (9, 25)
     """
     initial = truth.nodal(initial, "initial")
-    if quadratic is None:
-        return stepping.solve(truth, mu, initial)
-    return QuadraticTerm(truth, quadratic).solve(mu, initial)
+    with truth.at(mu) as affine:
+        if quadratic is None:
+            return stepping.solve(affine, mu, initial)
+        return QuadraticTerm(affine, quadratic).solve(mu, initial)

@@ -1,6 +1,7 @@
 """Time stepping: the space-time operator B(mu), its inverse and its adjoint.
 
-Row 0 of B u is M u^0, and row k is M (u^k - u^(k-1)) / dt_k + A_k ubar^k.
+Row k of B u is M (u^k - u^(k-1)) / dt_k + A_k ubar^k, where M is the sum of the mass terms if there
+are any. Row 0 is u^0 times the mass matrix of H.
 """
 
 from collections.abc import Iterator
@@ -22,16 +23,27 @@ class Propagator:
     """
 
     def __init__(self, truth: Truth, thetas: Array, *, keep: bool = False) -> None:
-        self.truth = truth
-        self._keep = keep
-        self._factors = truth.term_profiles * thetas[truth.problem.groups]
+        truth.require_affine()
+        self.truth, self._keep = truth, keep
         self._operators: dict[bytes, Matrix] = {}
         self._solvers: dict[tuple[bytes, str], LinearSolver] = {}
+        self._mass = truth.mass.blank() if truth.problem.mass_terms else truth.mass
+        self._terms = truth.terms[: len(truth.problem.terms)]
+        self.move_to(thetas)
+
+    def move_to(self, thetas: Array) -> None:
+        """Become B for other coefficients. Without `keep`, the solver's ordering is reused."""
+        truth, count = self.truth, len(self._terms)
+        self._factors = truth.term_profiles * thetas[truth.problem.groups]
+        if truth.problem.mass_terms:
+            self._mass.assign(self._factors[0, count:], truth.terms[count:])
 
     def close(self) -> None:
         for owned in (self._operators, self._solvers):
             while owned:
                 owned.popitem()[1].close()
+        if self._mass is not self.truth.mass:
+            self._mass.close()
 
     def operator(self, step: int) -> Matrix:
         """The spatial operator A_k of step k."""
@@ -39,7 +51,8 @@ class Propagator:
         if key not in self._operators:
             reuse = self._operators and not self._keep
             matrix = self._operators.popitem()[1] if reuse else self.truth.mass.blank()
-            self._operators[key] = matrix.assign(self._factors[step], self.truth.terms)
+            factors = self._factors[step, : len(self._terms)]
+            self._operators[key] = matrix.assign(factors, self._terms)
         return self._operators[key]
 
     def solver(self, step: int) -> LinearSolver:
@@ -49,8 +62,8 @@ class Propagator:
         key = (self._factors[step].tobytes(), f"{length:.13e}")
         if key not in self._solvers:
             reuse = self._solvers and not self._keep
-            solver = self._solvers.popitem()[1] if reuse else LinearSolver(truth.mass, "step_")
-            matrices = [truth.mass, self.operator(step)]
+            solver = self._solvers.popitem()[1] if reuse else truth.solver("step_")
+            matrices = [self._mass, self.operator(step)]
             self._solvers[key] = solver.factorise([1.0, length], matrices, truth.fixed)
         return self._solvers[key]
 
@@ -72,7 +85,8 @@ class Propagator:
     def apply(self, trajectory: Array) -> Array:
         """B u, for a trajectory u."""
         time = self.truth.time
-        rows = self.truth.mass.apply(np.vstack([trajectory[:1], time.slope(trajectory)]))
+        start = self.truth.mass.apply(trajectory[0])
+        rows = np.vstack([start, self._mass.apply(time.slope(trajectory))])
         for step, mean in enumerate(time.mean(trajectory)):
             rows[step + 1] += self.operator(step).apply(mean)
         return np.asarray(rows * self.truth.free)
@@ -80,10 +94,10 @@ class Propagator:
     def apply_transposed(self, tests: Array) -> Array:
         """B^T z, for test functions z with a row for each step."""
         time = self.truth.time
-        masses = self.truth.mass.apply(tests)
+        masses = self._mass.apply_transposed(tests[1:])
         stiff = [self.operator(step).apply_transposed(z) for step, z in enumerate(tests[1:])]
-        rows = time.slope_transposed(masses[1:]) + time.mean_transposed(np.array(stiff))
-        rows[0] += masses[0]
+        rows = time.slope_transposed(masses) + time.mean_transposed(np.array(stiff))
+        rows[0] += self.truth.mass.apply(tests[0])
         return np.asarray(rows * self.truth.free)
 
     def solve(self, right: Array) -> Array:
@@ -110,11 +124,31 @@ def loads(truth: Truth, mu: Point) -> Array:
     return (truth.source_profiles * truth.problem.source_thetas(mu)) @ truth.sources
 
 
-def solve(truth: Truth, mu: Point, initial: Array) -> Array:
-    """The truth trajectory from the nodal values `initial`, one row per time node."""
-    with closing(Propagator(truth, truth.problem.thetas(mu))) as propagator:
+class TruthSolver:
+    """Solves an affine truth for one mu after another, with one symbolic factorisation."""
+
+    def __init__(self, truth: Truth) -> None:
+        self._truth = truth
+        self._propagator: Propagator | None = None
+
+    def trajectory(self, mu: Point, initial: Array) -> Array:
+        """The truth trajectory from the nodal values `initial`, one row per time node."""
+        truth, thetas = self._truth, self._truth.problem.thetas(mu)
+        self._propagator = self._propagator or Propagator(truth, thetas)
+        self._propagator.move_to(thetas)
         source = loads(truth, mu) if len(truth.sources) else None
-        trajectory = np.array(list(propagator.states(initial, source)))
-    if not np.isfinite(truth.total(trajectory[-1].sum())):
-        raise SolverError(f"the truth solution is not finite at {dict(mu)}")
-    return trajectory
+        trajectory = np.array(list(self._propagator.states(initial, source)))
+        if not np.isfinite(truth.total(trajectory[-1].sum())):
+            raise SolverError(f"the truth solution is not finite at {dict(mu)}")
+        return trajectory
+
+    def close(self) -> None:
+        if self._propagator:
+            self._propagator.close()
+        self._propagator = None
+
+
+def solve(truth: Truth, mu: Point, initial: Array) -> Array:
+    """One trajectory of an affine truth."""
+    with closing(TruthSolver(truth)) as solver:
+        return solver.trajectory(mu, initial)
