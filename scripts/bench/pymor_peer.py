@@ -110,9 +110,9 @@ class PodGreedy:
     def truth_trajectory(self, case: Case) -> Array:
         return self._on_all_nodes(self._model.solve(self._parsed(case)))
 
-    def error(self, case: Case, exact: Array) -> float:
-        """In the norm of its bound: |e^K|_H^2 / coercivity + sum dt |e^k|_V^2."""
-        gaps = (exact - self.trajectory(case))[:, self._free]
+    def norm(self, case: Case, trajectory: Array) -> float:
+        """That of its bound, whose square is |e^K|_H^2 / coercivity + sum dt |e^k|_V^2."""
+        gaps = trajectory[:, self._free]
         last = gaps[-1] @ self._mass.matrix @ gaps[-1] / self._coercivity(case.mu)
         steps = np.vecdot(gaps[1:], gaps[1:] @ self._energy.matrix) @ self._truth.time.steps
         return float(np.sqrt(last + steps))

@@ -16,7 +16,16 @@ PARTS = (
     *("accuracy", "spectral", "spectral_times", "leverage", "leverage_accuracy", "market_clock"),
     *("risk", "risk_accuracy", "paths", "paths_accuracy", "shared_marches", "fixings_accuracy"),
     *("smile", "smile_accuracy", "next_day", "greeks", "notes"),
-    *("builds", "built_models", "bounds", "libraries", "parallel", "compilers"),
+    *(
+        "builds",
+        "built_models",
+        "bounds",
+        "libraries",
+        "method_outputs",
+        "truth_ranks",
+        "parallel",
+        "compilers",
+    ),
 )
 
 
