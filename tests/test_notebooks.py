@@ -1,14 +1,18 @@
-"""Objects print as short summaries, draw themselves, and become frames."""
+"""Objects print as short summaries or HTML, draw themselves, and become frames."""
 
 import copy
 import dataclasses
 import pickle
+import shutil
+from xml.etree import ElementTree
 
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
 import QuantLib as ql
 from helpers import DATA, EQUITY, EXAMPLES, MARKET, quantlib_model, quantlib_price
+from nbclient import NotebookClient
 
 import heston_rb as hr
 
@@ -49,6 +53,58 @@ def test_everything_prints_a_short_summary(fits, stored_model):
         assert len(text.splitlines()) < 30
         assert max(map(len, text.splitlines())) <= (80 if "\n" in text else 240)
         assert "error_indicator " not in text or value is stored_model
+
+
+def html_tables(value):
+    """The cells of each table. The parser refuses what is not well formed."""
+    page = ElementTree.fromstring(value._repr_html_())
+    tags = {element.tag for element in page.iter()}
+    assert tags <= {"div", "p", "table", "thead", "tbody", "tr", "th", "td"}
+    return [
+        [[cell.text or "" for cell in row] for row in table.iter("tr")]
+        for table in page.iter("table")
+    ]
+
+
+def test_a_notebook_gets_tables_with_the_cells_of_the_summary(fits):
+    fit, book = fits["leverage"], hr.Book(strike=np.linspace(80, 120, 1000), **PUTS)
+    note = hr.Book(type="note", strike=100, maturity=1, buffer=0.1, **MARKET)
+    risk = book.revalue(EQUITY, scenarios=hr.Scenarios(spot=[-0.1, 0.1]))
+    surface = fit.vol_surface([90, 100], [0.5])
+    for value in (fit, surface, fit.surface(), book, book.price(EQUITY, greeks=True), risk):
+        heading, *rows = html_tables(value)[0]
+        assert 0 < len(rows) < 30
+        assert {len(row) for row in rows} == {len(heading)}
+    assert html_tables(surface) == [[line.split() for line in repr(surface).splitlines()[1:]]]
+    assert "loss" in note.chances(EQUITY)._repr_html_()
+    assert "<" not in repr(book)
+
+
+def test_users_text_stays_text_in_a_notebook(fits):
+    text = '<img src=x onerror="alert(1)">&\0' + "0"
+    shown = text.replace("\0", "?")
+    strikes = pd.Series([90.0, 100.0], index=[text, "</table>"])
+    book = hr.Book(strike=strikes, **PUTS)
+    risk = book.revalue(EQUITY, scenarios=hr.Scenarios(spot=[0.1], scenario=[text]))
+    for value in (book, book.price(EQUITY), risk):
+        assert shown in html_tables(value)[0][1]
+    fit = dataclasses.replace(fits["plain"], underlying=text, warnings=[text])
+    assert len(html_tables(fit)) == 1
+    assert fit._repr_html_().count("&lt;img") == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "words"), [("morning", "value at risk at 99%"), ("reduction", "'place': 0.58")]
+)
+def test_the_example_notebooks_run_without_a_warning(name, words, tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path, dirs_exist_ok=True)
+    notebook = nbformat.read(tmp_path / f"{name}.ipynb", as_version=4)
+    nbformat.validate(notebook)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert [output.text for output in outputs if "Warning" in output.get("text", "")] == []
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+    assert words in str(outputs).replace("\\'", "'")
 
 
 def test_a_summary_names_contracts_as_they_were_stated():

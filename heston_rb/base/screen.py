@@ -1,14 +1,16 @@
-"""Text and tables that fit the width of the screen."""
+"""Text and tables that fit the width of the screen, or that a notebook shows as HTML."""
 
+import html
 import re
 import shutil
 import textwrap
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple, Protocol
 
-from heston_rb.base.text import one_line_of
+from heston_rb.base.text import one_line_of, printable
 
 _NARROWEST_SCREEN = 40
 # Text is wrapped inside its column, but to no less than this.
@@ -16,6 +18,10 @@ _NARROWEST_TEXT = 20
 # A long table is written in pieces. Its first and its last rows set the widths.
 _ROWS_AT_ONCE = 5000
 _NUMBER = re.compile(r" *[-+]?[\d.,]+(e[-+]?\d+)?%? *")
+# While `html_summary` runs: each table's HTML, under the line that holds its place.
+_html_tables: ContextVar[dict[str, str] | None] = ContextVar("html_tables", default=None)
+# A notebook has room for about so many characters.
+_NOTEBOOK_WIDTH = 140
 
 
 class Cells(Protocol):
@@ -42,11 +48,15 @@ class LazyCells:
 
 def screen_width() -> int:
     """The terminal's width, or the variable COLUMNS; 80 in a pipe."""
+    if _html_tables.get() is not None:
+        return _NOTEBOOK_WIDTH
     return max(shutil.get_terminal_size().columns, _NARROWEST_SCREEN)
 
 
 def wrapped(text: str, opening: str = "", indent: int = 0) -> str:
     """The text in lines that fit the screen. All but the first are indented."""
+    if _html_tables.get() is not None:
+        return opening + text
     lines = textwrap.fill(
         text,
         screen_width(),
@@ -145,6 +155,12 @@ def table_lines(columns: Mapping[str, Cells], keys: Collection[str] = ()) -> Ite
         _TableColumn.of(name, cells, is_key=place == 0 or name in keys)
         for place, (name, cells) in enumerate(columns.items())
     ]
+    if (tables := _html_tables.get()) is not None:
+        # Users' text is made printable, so none of it can pass for this line.
+        place = f"\0{len(tables)}"
+        tables[place] = _html_table(plain)
+        yield place
+        return
     for number, block in enumerate(_blocks(plain, screen_width())):
         if number:
             yield ""
@@ -167,3 +183,34 @@ def _blocks(plain: list[_TableColumn], width: int) -> list[_Block]:
             blocks.append(list(keys))
         blocks[-1].append(column)
     return [_Block(columns, gap=2).squeezed(width) for columns in blocks]
+
+
+def html_summary(value: object) -> str:
+    """The `repr` of a value for a notebook: its tables as HTML tables, and all text escaped."""
+    tables: dict[str, str] = {}
+    token = _html_tables.set(tables)
+    try:
+        lines = repr(value).splitlines()
+    finally:
+        _html_tables.reset(token)
+    body = "\n".join(tables.get(line) or f"<p>{_escaped(line)}</p>" for line in lines if line)
+    # The classes keep MathJax from reading the text between two dollar signs as a formula.
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
+
+
+def _html_table(columns: list[_TableColumn]) -> str:
+    def row(tag: str, texts: Iterable[str]) -> str:
+        cells = (
+            f'<{tag} style="text-align: {"left" if column.is_text else "right"}">'
+            f"{_escaped(text)}</{tag}>"
+            for column, text in zip(columns, texts, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>\n"
+
+    heading = row("th", (column.heading[0] for column in columns))
+    rows = (row("td", texts) for texts in zip(*(c.cells[:] for c in columns), strict=True))
+    return f"<table>\n<thead>{heading}</thead>\n<tbody>\n{''.join(rows)}</tbody>\n</table>"
+
+
+def _escaped(text: str) -> str:
+    return html.escape(printable(text.strip()))

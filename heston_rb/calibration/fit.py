@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from heston_rb.base.digits import significant
 from heston_rb.base.files import PathLike, replacing
-from heston_rb.base.screen import table_lines, wrapped
+from heston_rb.base.screen import html_summary, table_lines, wrapped
 from heston_rb.base.text import one_line_of
 from heston_rb.calibration.surface import SurfaceTables, VolSurface, vol_surface
 from heston_rb.files.fits import FitRecord, fit_as_json, read_fit
@@ -55,6 +55,9 @@ class Fit(FitRecord):
         >>> print(fit.exercise, f"{fit.parameters.rho:.2f}", fit.market.spot)
         european -0.65 100.0
     """
+
+    def _repr_html_(self) -> str:
+        return html_summary(self)
 
     def __repr__(self) -> str:
         return "\n".join(short_lines(self))

@@ -50,6 +50,11 @@ class VolSurface:
     error_estimate: Array
     engine: str
 
+    def _repr_html_(self) -> str:
+        from heston_rb.base.screen import html_summary
+
+        return html_summary(self)
+
     def __repr__(self) -> str:
         from heston_rb.base.screen import screen_width, table_lines, wrapped
         from heston_rb.finance.wording import in_days
@@ -109,6 +114,11 @@ class SurfaceTables:
     density: dict[str, AnyArray]
     is_by_delta: bool
     engine: str
+
+    def _repr_html_(self) -> str:
+        from heston_rb.base.screen import html_summary
+
+        return html_summary(self)
 
     def __repr__(self) -> str:
         from heston_rb.calibration.surface_text import surface_lines

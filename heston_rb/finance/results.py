@@ -99,6 +99,11 @@ class PriceResult(_KnowsItsContracts):
     d_correlation_estimate: Array | None = None
     issuer_call_excess: Array | None = None
 
+    def _repr_html_(self) -> str:
+        from heston_rb.base.screen import html_summary
+
+        return html_summary(self)
+
     def __repr__(self) -> str:
         from heston_rb.finance.display import summary
 

@@ -151,6 +151,11 @@ class Book:
     def __len__(self) -> int:
         return len(self._prepared.contracts)
 
+    def _repr_html_(self) -> str:
+        from heston_rb.base.screen import html_summary
+
+        return html_summary(self)
+
     def __repr__(self) -> str:
         from heston_rb.finance.display import summary
 

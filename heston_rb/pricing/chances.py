@@ -10,7 +10,7 @@ from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.digits import rounded_up
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import PathLike
-from heston_rb.base.screen import table_lines, wrapped
+from heston_rb.base.screen import html_summary, table_lines, wrapped
 from heston_rb.engines.montecarlo.chances import NoteChances, note_chances
 from heston_rb.engines.montecarlo.engine import MonteCarloEngine
 from heston_rb.finance.dates import DAYS_PER_YEAR
@@ -76,6 +76,9 @@ class Chances:
             "row": np.array(rows),
             **_with_estimates(loss=np.transpose(loss), expected_life=np.transpose(life)),
         }
+
+    def _repr_html_(self) -> str:
+        return html_summary(self)
 
     def __repr__(self) -> str:
         return "\n".join(lines_of(self))

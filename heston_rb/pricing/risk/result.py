@@ -9,7 +9,7 @@ import numpy as np
 from heston_rb.base.arrays import AnyArray, Array
 from heston_rb.base.errors import InputError
 from heston_rb.base.files import PathLike
-from heston_rb.base.screen import wrapped
+from heston_rb.base.screen import html_summary, wrapped
 from heston_rb.base.text import counted, listed
 from heston_rb.files.history import require_count
 from heston_rb.files.writers import as_table
@@ -81,6 +81,9 @@ class Risk:
         self.skipped = frozenset(positions.faults if skips_faults else ())
         self.message = np.full(len(positions), "", dtype=object)
         self.message[list(self._sums.failures)] = list(self._sums.failures.values())
+
+    def _repr_html_(self) -> str:
+        return html_summary(self)
 
     def __repr__(self) -> str:
         sizes = f"{counted(len(self.scenarios), 'scenario')}, {counted(len(self.message), 'row')}"
