@@ -1,4 +1,4 @@
-"""The extension module as GCC and Clang build it, with the flags of pyproject.toml."""
+"""The extension module as GCC and Clang build it, with the flags of pyproject.toml, and numpy."""
 
 import shutil
 import subprocess
@@ -50,6 +50,7 @@ def tables() -> Iterator[Table]:
     jobs |= {name: SINGLES[name].ours() for name in ("American put", "Bermudan put")}
     with tempfile.TemporaryDirectory() as scratch:
         modules = {name: _built(name, Path(scratch)) for name in filter(shutil.which, COMPILERS)}
+    modules["no compiler"] = None
     table = Table("compilers", ["Job", *(f"{name}, ms" for name in modules)])
     hr.set_threads(1)
     for job, work in jobs.items():
