@@ -206,7 +206,7 @@ def _parameters(fit: FitRecord) -> Iterator[str]:
         yield wrapped(f"with {mixing}{fit.parameters.leverage}", indent=2)
     for (time, move), error in zip(fit.events, fit.event_errors, strict=True):
         when = event_in_words(time, fit.market.moment if fit.market else None)
-        doubt = f"with a standard error of {error:.2%}" if error else "as stated"
+        doubt = f"with a standard error of {significant(100 * error, 1)}%" if error else "as stated"
         yield wrapped(f"the event {when} has a move of {move:.2%}, {doubt}", indent=2)
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import heston_rb as hr
 from heston_rb import method
@@ -27,6 +28,14 @@ def test_a_wide_box_gets_a_sharp_proof_from_one_anchor():
         assert 0.3 < stability(mu) / dense.inf_sup(mu) <= 1
     with pytest.raises(hr.CoverageError, match="a = 11"):
         stability(mu | {"a": 11})
+
+
+@pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="so few nodes cannot be shared")
+@pytest.mark.parametrize("cells", [2, 3])
+def test_one_or_two_unknowns_get_a_proof_too(cells):
+    problem, mu = transport(cells), {"diffusion": 0.5, "speed": 0.3}
+    with method.Truth(problem) as truth:
+        assert 0 < method.coercive_stability(truth, BOX)(mu) <= DenseProblem(problem).inf_sup(mu)
 
 
 def test_a_strong_wind_lowers_the_constant():

@@ -14,6 +14,8 @@ from heston_rb.base.errors import HestonRBError, SolverError
 from heston_rb.method.truth.discretisation import Truth
 
 Operator = Callable[[Array], Array]
+# SLEPc needs one vector more than the eigenvalue that it is to find.
+_LEAST_BASIS = 2
 
 
 @dataclass(frozen=True)
@@ -71,17 +73,19 @@ def largest_eigenvalue(
         solver.getST().getKSP().setType("preonly")
         solver.getST().getKSP().getPC().setType("none")
         solver.setPurify(False)
-        solver.setDimensions(1, min(basis, free - 1))
+        solver.setDimensions(1, min(basis, max(free - 1, _LEAST_BASIS)))
         solver.setTolerances(tolerance, 400)
         solver.setInitialSpace([vector])
         solver.setOptionsPrefix("stability_")
         solver.setFromOptions()
         # No option may choose another eigenvalue.
         solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        _solve(solver)
-        if solver.getConverged() < 1:
-            raise SolverError("the eigensolver for the stability constant did not converge")
-        solver.getEigenvector(0, vector)
+        # With one unknown, the start is the eigenvector.
+        if free > 1:
+            _solve(solver)
+            if solver.getConverged() < 1:
+                raise SolverError("the eigensolver for the stability constant did not converge")
+            solver.getEigenvector(0, vector)
         found = np.array(vector.array_r).reshape(scale.shape) * truth.free
     finally:
         for handle in (solver, vector, *shells):
