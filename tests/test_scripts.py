@@ -146,3 +146,11 @@ def test_a_wheel_would_hold_every_package():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     folders = {path.parent.relative_to(ROOT) for path in (ROOT / "heston_rb").rglob("*.py")}
     assert set(listed) == {"heston_rb.forms", *(".".join(folder.parts) for folder in folders)}
+
+
+def test_no_two_vectorised_functions_share_a_name():
+    """Clang would not link them, though they are static."""
+    sources = "".join(path.read_text() for path in (ROOT / "heston_rb").rglob("compiled/*.c"))
+    names = re.findall(r"VECTORISED\s[^(;]*?(\w+)\(", sources)
+    assert len(names) > 10
+    assert sorted(names) == sorted(set(names))

@@ -37,7 +37,8 @@ typedef double Lanes;
 #endif
 
 /* VECTORISED makes a second copy for AVX2 and FMA, chosen when the module loads, so one build runs
- * on any x86. TUNED makes that copy alone, which is the quicker to compile: ask RUNS_TUNED first. */
+ * on any x86. TUNED makes that copy alone, which is the quicker to compile: ask RUNS_TUNED first.
+ * Clang gives the chooser a global name, so no two VECTORISED functions may share theirs. */
 #if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12 && !defined(__clang__)
 #define VECTORISED __attribute__((target_clones("arch=x86-64-v3", "default")))
 #define TUNED __attribute__((target("avx2,fma,bmi,bmi2")))

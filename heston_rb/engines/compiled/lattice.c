@@ -24,7 +24,7 @@ INLINE double cubic(const double *values, Size count, double place)
     return v[0] + t * (v[1] - v[0] + (t - 1) * (bend / 2 + (t - 2) * twist * (1.0 / 6)));
 }
 
-VECTORISED static void solve(Limits limits, const double *periods, Size period_count, const double *own,
+VECTORISED static void price(Limits limits, const double *periods, Size period_count, const double *own,
                              const double *logs, Size spot_count, double *work, double *prices)
 {
     double maturity = 0, growth = 0, cash = 0, lowest = INFINITY, highest = -INFINITY;
@@ -127,7 +127,7 @@ PyObject *walk_lattices(PyObject *module, PyObject *items)
     Py_BEGIN_ALLOW_THREADS
     for (Size k = 0; k < of_solves[0]; k++) {
         const Py_ssize_t *own = places + k * PLACE_FIELDS;
-        solve(limits, periods + own[FIRST_PERIOD] * PERIOD_FIELDS, own[END_OF_PERIODS] - own[FIRST_PERIOD],
+        price(limits, periods + own[FIRST_PERIOD] * PERIOD_FIELDS, own[END_OF_PERIODS] - own[FIRST_PERIOD],
               solves + k * SOLVE_FIELDS, logs + own[SPOT_ROW] * of_logs[1], of_logs[1], work,
               prices + k * of_logs[1]);
     }
