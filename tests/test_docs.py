@@ -76,10 +76,11 @@ def test_the_reference_is_up_to_date():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_named_tests_exist(page):
     text = page.read_text()
-    for target, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", text):
-        linked = (page.parent / target).read_text(errors="replace")
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
+        linked = (page.parent / (target or page.name)).read_text(errors="replace")
         headings = re.findall(r"^#+ (.*)", linked, re.MULTILINE)
-        assert anchor in {"", *(heading.lower().replace(" ", "-") for heading in headings)}
+        plain = (re.sub(r"[^\w -]", "", heading.lower()) for heading in headings)
+        assert anchor in {"", *(heading.replace(" ", "-") for heading in plain)}
     paths = re.findall(r"(?<![\w/])(?:heston_rb|forms|scripts|docs|docker|tests)/[\w/.-]*\w", text)
     assert [path for path in paths if not (ROOT / path).exists()] == []
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))

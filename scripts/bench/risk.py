@@ -1,6 +1,7 @@
 """Many scenarios on one contract against QuantLib's loop, and on a large synthetic book."""
 
 import tempfile
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -53,6 +54,7 @@ def _one_contract() -> Table:
         loop = peer.ms * SCENARIOS / PEER_SCENARIOS
         table.add(name, kind + label, mine.ms, loop, loop / mine.ms, 1e3 * mine.slowest)
 
+    warnings.filterwarnings("ignore", "the frozen model loses")
     hr.set_threads(1)
     for name in SINGLES:
         for kind in RANGES:

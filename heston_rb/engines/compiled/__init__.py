@@ -41,7 +41,7 @@ def warn_of_fallback() -> None:
     global _unreported
     reason, _unreported = _unreported, ""
     if reason:
-        slower = "pricing is about ten times slower, because heston-rb's compiled extension"
+        slower = "pricing is 4 to 12 times slower, because heston-rb's compiled extension"
         cause = bare_checkout()
         advice = f"is not in use: {cause}" if cause else f"{reason}. {_CURE}"
         warnings.warn(f"{slower} {advice}", stacklevel=2)
