@@ -142,6 +142,7 @@ def test_progress_and_the_plot_show_the_decay(bench, capsys, tmp_path):
     lines = bench.truth.comm.allgather(capsys.readouterr().err.splitlines())
     assert [len(shown) for shown in lines] == [len(reduced.decay), 0][: len(lines)]
     assert f"{reduced.decay[-1][1]:.1e}" in lines[0][-1]
-    curve = reduced.plot(tmp_path / "decay.png").axes[0].lines[0]
+    curve, _, cut = reduced.plot(tmp_path / "decay.png").axes[0].lines
+    assert cut.get_xdata()[0] == reduced.size < reduced.decay[-1][0]
     np.testing.assert_array_equal(curve.get_xydata(), reduced.decay)
     assert (tmp_path / "decay.png").read_bytes().startswith(b"\x89PNG")

@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem, mesh
+from mpi4py import MPI
 from problems import (
     BOX,
     dense,
@@ -129,6 +132,34 @@ def test_a_poor_dual_solution_keeps_its_share_of_the_bound(rich_truth, rich_stab
             stated = reduced.solve(mu, initial=errors @ gaps, misfit=1.0).output_bounds()["sharp"]
             plain = reduced.solve(mu, [0.0], misfit=1.0).output_bounds()["sharp"]
             assert stated == pytest.approx(solution.output_bounds()["sharp"] + plain)
+
+
+def test_the_product_of_the_two_residuals_is_attained():
+    """On one free node, with one long implicit step, Cauchy-Schwarz is an equality."""
+    space = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+    u, z = ufl.TrialFunction(space), ufl.TestFunction(space)
+    laplace = u.dx(0) * z.dx(0) * ufl.dx
+    problem = method.ParabolicProblem(
+        space=space,
+        mass=u * z * ufl.dx,
+        energy=laplace,
+        terms=[method.Term(laplace, lambda mu: mu["a"])],
+        sources=[method.Term(z * ufl.dx)],
+        boundary=lambda x: np.isclose(x[0] * (1 - x[0]), 0),
+        time=method.TimeGrid(np.array([100.0]), np.ones(1), np.ones(1)),
+    )
+    box, mu = method.Box.of(a=(0.5, 1)), {"a": 0.75}
+    with method.Truth(problem) as truth:
+        reduced = method.reduce(
+            *(truth, method.initial_pod(truth, np.zeros((1, 3))), [mu]),
+            tolerance=1e9,
+            stability=method.coercive_stability(truth, box),
+            outputs={"middle": method.Output(at=[0.5], dual_tolerance=1e9)},
+        )
+        exact = method.solve(truth, mu, np.zeros(3))[-1].max()
+        solution = reduced.solve(mu, [0.0])
+    error = abs(exact - solution.outputs["middle"])
+    assert 0.9 < error / solution.output_bounds()["middle"] <= 1
 
 
 def test_the_dual_residual_has_the_inverse_weights(rich_truth):

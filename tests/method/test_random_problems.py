@@ -240,14 +240,23 @@ def require_dense_solution(truth, dense, mu, seed):
 
 
 def test_no_stability_constant_exceeds_the_exact_one(drawn):
-    truth, time = drawn.truth, drawn.truth.time
     exact = [drawn.dense.inf_sup(mu) for mu in drawn.points]
     assert all(0 < drawn.stability(mu) <= b for mu, b in zip(drawn.points, exact, strict=True))
-    assert 0.99 * exact[0] <= method.inf_sup(truth, drawn.points[0]) <= exact[0]
-    is_plain = not (truth.problem.mass_terms or any(term.profile for term in truth.problem.terms))
-    if is_plain and (time.implicitness == 0.5).all() and (time.weights == 1).all():
-        analytic = method.analytic_bounds(truth, drawn.points[0])
-        assert max(analytic.coercive_bound, analytic.time_bound) <= exact[0]
+    assert 0.99 * exact[0] <= method.inf_sup(drawn.truth, drawn.points[0]) <= exact[0]
+
+
+@pytest.mark.parametrize("seed", range(DRAWS))
+def test_no_analytic_bound_exceeds_the_exact_constant(seed):
+    """They are the paper's, for Crank-Nicolson and an operator that is constant in time."""
+    problem, mu = problem_of(seed), BOX.point(BOX.sample(1, seed)[0])
+    problem = replace(
+        problem,
+        terms=[replace(term, profile=None) for term in problem.terms],
+        time=method.TimeGrid.uniform(problem.time.nodes[-1], len(problem.time)),
+    )
+    with method.Truth(problem) as truth:
+        analytic = method.analytic_bounds(truth, mu)
+    assert max(analytic.coercive_bound, analytic.time_bound) <= DenseProblem(problem).inf_sup(mu)
 
 
 def test_no_error_exceeds_its_bound(drawn):

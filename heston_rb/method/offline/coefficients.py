@@ -42,7 +42,7 @@ class Tracer:
         return Coefficient.of(name, function or (lambda _: 1.0), self.probes, self._numbers)
 
     def coefficients(self, problem: ParabolicProblem) -> AffineCoefficients:
-        """All of a problem's. Its interpolations have no proofs yet."""
+        """The coefficients of a problem's terms and sources. `with_proofs` adds to its fields."""
         varying = {name: term for name, term in problem.bilinear.items() if term.coefficient}
         terms = varying | problem.linear
         return AffineCoefficients(

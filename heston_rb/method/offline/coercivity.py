@@ -43,9 +43,10 @@ def coercive_stability(truth: Truth, box: Box) -> StabilityConstant | None:
     """A lower bound of the inf-sup constant on a box, if the operator is coercive in V there.
 
     It takes a few spatial eigenproblems, however wide the box is, and gives `energy_bound` too.
-    With polynomial coefficients it is positive on the whole box. Others, such as those of
-    interpolated fields, are proved at each mu that is asked for, which may fail between the
-    samples that it was tried on.
+    If the result's `least` is positive, it holds on the whole box. That needs polynomial
+    coefficients, and an operator that is coercive at their Bernstein control points. Otherwise,
+    as for interpolated fields, it is proved at each mu that is asked for, which may fail between
+    the samples that it was tried on.
 
     Args:
         truth: The assembled problem.

@@ -39,6 +39,7 @@ def reduced_duals(
     if not output.dual_tolerance:
         return
     truth, points = primal.truth, len(output.in_space)
+    missed = initial.remainder @ initial.frame
     for nodes in _sharing_nodes(truth, np.flatnonzero(output.in_time.any(axis=0))):
         times = np.flatnonzero(output.in_time[:, nodes].any(axis=1))
         shares = output.in_time[np.ix_(times, nodes)]
@@ -47,7 +48,6 @@ def reduced_duals(
                 dual = _dual_space(backwards, functional, plan.compression(output.dual_tolerance))
                 plan.run_dual(dual, output.dual_tolerance, f"the dual greedy of {name}")
                 tests = _initial_tests(dual, nodes, shares)
-                missed = initial.remainder @ initial.frame
                 yield ReducedDual(
                     system=dual.system(),
                     gram=dual.gram(truth.energy, backwards.time.measure),

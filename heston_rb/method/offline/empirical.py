@@ -7,15 +7,17 @@ Each q_m is 1 at its own point and 0 at the earlier ones, so the c_m fall as the
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import starmap
-from numbers import Integral, Real
+from numbers import Integral
 
 import numpy as np
 
 from heston_rb.base.arrays import Array
 from heston_rb.base.errors import InputError, warn_user
 from heston_rb.method.spaces.box import Box, Point, field_at, training_points, value_at
+from heston_rb.method.spaces.nodal import require_at_least_zero
 from heston_rb.method.truth.discretisation import Truth
 from heston_rb.method.truth.field_form import FieldForm
+from heston_rb.method.truth.fields import largest_in_rows
 from heston_rb.method.truth.linear import Matrix
 from heston_rb.method.truth.problem import Term
 
@@ -93,8 +95,7 @@ def empirical_interpolation(
     """
     if not truth.field_forms:
         raise InputError("no term has a field, so there is nothing to interpolate")
-    if not (isinstance(tolerance, Real) and float(tolerance) >= 0):
-        raise InputError(f"tolerance = {tolerance} is invalid: it must be a number of at least 0")
+    require_at_least_zero("tolerance", tolerance)
     if not (isinstance(max_size, Integral) and int(max_size) >= 1):
         raise InputError(f"max_size = {max_size} is invalid: it must be a count of at least 1")
     points, problem = training_points(training), truth.problem
@@ -111,7 +112,7 @@ def _interpolated(
 ) -> InterpolatedField:
     """Adds the worst training error, scaled, as a function, and its peak as a magic point."""
     errors = np.array([form.values(mu) for mu in points])
-    sizes = _largest(truth, errors)
+    sizes = largest_in_rows(truth.comm, errors)
     if not sizes.any():
         raise InputError(f"the field of {form.name} is 0 at all training points")
     errors = errors[sizes > 0] / sizes[sizes > 0, None]
@@ -119,7 +120,7 @@ def _interpolated(
     magic: list[Array] = []
     peaks: list[tuple[int, int]] = []
     within_tolerance = 0
-    while (left := _largest(truth, errors)).max() > _EXACT and len(basis) < most:
+    while (left := largest_in_rows(truth.comm, errors)).max() > _EXACT and len(basis) < most:
         within_tolerance += bool(left.max() <= tolerance and basis)
         if within_tolerance > _SPARE:
             break
@@ -146,11 +147,6 @@ def _interpolated(
     return InterpolatedField(
         term, form, np.transpose(magic), np.linalg.inv(at_magic), functions, spare
     )
-
-
-def _largest(truth: Truth, rows: Array) -> Array:
-    """The largest absolute value of each row, over all ranks."""
-    return np.asarray(np.max(truth.comm.allgather(np.abs(rows).max(axis=1, initial=0.0)), axis=0))
 
 
 def _peak(truth: Truth, values: Array) -> tuple[int, int]:

@@ -11,6 +11,7 @@ from heston_rb.base.text import counted
 from heston_rb.method.spaces.nodal import Field, family_weights, is_dolfinx_function
 from heston_rb.method.truth.checks import require_inner_product
 from heston_rb.method.truth.discretisation import Truth
+from heston_rb.method.truth.fields import largest_in_rows
 
 # Smaller shares lie far within the bounds' allowance for rounding, which is about 1e-7.
 _ROUNDING = 1e-9
@@ -86,11 +87,8 @@ def _require_boundary_kept(truth: Truth, kept: Array, remainder: Array, frame: A
     The bounds need an error that vanishes on the boundary.
     """
     rest = remainder @ frame
-
-    def largest(rows: Array) -> Array:
-        return np.asarray(np.max(truth.comm.allgather(np.abs(rows).max(axis=1, initial=0)), axis=0))
-
-    if (largest(rest[:, truth.fixed]) > _ROUNDING * largest(kept + rest)).any():
+    lost = largest_in_rows(truth.comm, rest[:, truth.fixed])
+    if (lost > _ROUNDING * largest_in_rows(truth.comm, kept + rest)).any():
         raise InputError("initial values that do not vanish on the boundary cannot be truncated")
 
 

@@ -44,9 +44,10 @@ class FinerTruth:
             raise InputError("finer estimates the mesh's error in the outputs, and there are none")
 
     def changes(self, outputs: Mapping[str, Weights], points: Sequence[Point]) -> dict[str, Array]:
-        """For each output, finer less coarser as [sample, the sources and then each mode, ...].
+        """Each output on the finer truth, less that on the coarser one.
 
-        The samples are the first distinct `points`.
+        The first axis runs over the first distinct `points`. The second has the response to the
+        sources, and then that to each initial mode. The rest is the output's own shape.
         """
         distinct = [mu for place, mu in enumerate(points) if mu not in points[:place]][:_SAMPLES]
         changes: dict[str, list[Array]] = {name: [] for name in outputs}

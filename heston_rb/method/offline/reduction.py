@@ -1,7 +1,6 @@
 """The paper's two-step method for any affine parabolic problem."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -22,7 +21,7 @@ from heston_rb.method.offline.watch import Watch, disproof
 from heston_rb.method.online.stability import StabilityConstant
 from heston_rb.method.reduced.problem import ReducedProblem
 from heston_rb.method.spaces.box import Box, Point
-from heston_rb.method.spaces.nodal import family_weights
+from heston_rb.method.spaces.nodal import family_weights, require_at_least_zero
 from heston_rb.method.truth.discretisation import Truth
 from heston_rb.method.truth.outputs import Output, weights_of
 from heston_rb.method.truth.solution import Trilinear
@@ -147,9 +146,8 @@ def _require_options(
         raise InputError('greedy must be "weak", or "strong" with a list of training parameters')
     if extension not in get_args(Extension):
         raise InputError('extension must be "constant" or "first-step"')
-    for name, value in (("tolerance", tolerance), ("max_size", max_size)):
-        if not (isinstance(value, Real) and float(value) >= 0):
-            raise InputError(f"{name} = {value} is invalid: it must be a number of at least 0")
+    require_at_least_zero("tolerance", tolerance)
+    require_at_least_zero("max_size", max_size)
 
 
 def _training_initials(truth: Truth, initial: InitialSpace, given: Array | None) -> Array:

@@ -26,7 +26,11 @@ class Thetas(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class AffineCoefficients:
-    """A term of an interpolated field has its own coefficient times the interpolation's weight."""
+    """The factors theta_q(mu) of a problem's affine terms and sources.
+
+    Where a term stands for one function of an interpolated field, its factor is the user's
+    coefficient times that function's weight.
+    """
 
     terms: tuple[Coefficient, ...]
     sources: tuple[Coefficient, ...]
@@ -39,7 +43,7 @@ class AffineCoefficients:
         return (*self.terms, *self.sources)[place - 1]
 
     def changed(self, change: Callable[..., Coefficient]) -> "AffineCoefficients":
-        """These with `change` applied to each coefficient and field."""
+        """A copy with `change` applied to each coefficient and each field."""
         return AffineCoefficients(
             terms=tuple(map(change, self.terms)),
             sources=tuple(map(change, self.sources)),

@@ -41,12 +41,16 @@ class Coefficient:
         `numbers` are the probes' numeric part.
         """
         samples = np.array([value_at(function, probe, name) for probe in probes])
-        trace = traced(function, list(numbers.columns))
-        candidate = cls(name, samples, trace.formula)
+        return cls(name, samples, function=function)._traced(numbers, is_field=False)
+
+    def _traced(self, numbers: Points, *, is_field: bool) -> Self:
+        """A copy with a formula in place of the function, if one gives the samples."""
+        assert self.function
+        trace = traced(self.function, list(numbers.columns), is_field=is_field)
+        candidate = replace(self, formula=trace.formula, function=None)
         # A formula has no defaults, so it would ignore or demand a parameter that is optional.
-        if trace.formula and not trace.has_defaults and candidate._gives_samples(numbers):
-            return candidate
-        return cls(name, samples, function=function)
+        is_faithful = trace.formula and not trace.has_defaults and candidate._gives_samples(numbers)
+        return candidate if is_faithful else self
 
     def with_function(self, function: Function, probes: Points) -> Self:
         candidate = replace(self, formula=None, function=function)
@@ -85,11 +89,7 @@ class FieldCoefficient(Coefficient):
     ) -> "FieldCoefficient":
         """Traces a user's field, as `Coefficient.of` does a coefficient."""
         samples = np.array([field_at(function, x, probe, name) for probe in probes])
-        trace = traced(function, list(numbers.columns), is_field=True)
-        candidate = cls(name, samples, trace.formula, x=x)
-        if trace.formula and not trace.has_defaults and candidate._gives_samples(numbers):
-            return candidate
-        return cls(name, samples, function=function, x=x)
+        return cls(name, samples, function=function, x=x)._traced(numbers, is_field=True)
 
     def _values(self, points: Points) -> Array:
         shape = (len(points), self.x.shape[1])

@@ -34,7 +34,10 @@ class Spectrum(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class TermRanges:
-    """For each term, `low` <= S_q(u, u) / |u|_V^2 <= `high`. `skew` bounds the norm of N_q."""
+    """Bounds on each affine term A_q = S_q + N_q, split into its symmetric and its skew part.
+
+    `low` <= S_q(u, u) / |u|_V^2 <= `high`, and |N_q(u, z)| <= `skew` |u|_V |z|_V.
+    """
 
     low: Array
     high: Array

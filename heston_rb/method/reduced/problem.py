@@ -199,7 +199,7 @@ class ReducedProblem:
         """
         from heston_rb.method.reduced.plot import convergence_figure
 
-        return convergence_figure(self._reduction.convergence, path)
+        return convergence_figure(self._reduction.convergence, self.size, path)
 
 
 def _fields_on(space: Any, basis: Basis) -> "Fields":

@@ -1,6 +1,7 @@
 """Nodal values from what a user gives for them."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,11 @@ def finite_array(given: Any, name: str) -> Array:
     if not np.isfinite(array).all():
         raise InputError(f"{name} has a value that is not finite")
     return array
+
+
+def require_at_least_zero(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and float(value) >= 0):
+        raise InputError(f"{name} = {value} is invalid: it must be a number of at least 0")
 
 
 def family_weights(given: Any, members: int, name: str) -> Array:

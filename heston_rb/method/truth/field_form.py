@@ -104,7 +104,11 @@ class FieldForm:
 
 
 def _parts(argument: Any, other: Any) -> Iterator[tuple[dict[Any, Any], Any]]:
-    """For the value and each derivative D: what picks its factor, and D(argument) D(other)."""
+    """A pair for each D among the identity and the first derivatives.
+
+    The first is the replacement that leaves an integrand's factor of D(argument) alone, and the
+    second is D(argument) D(other).
+    """
     gradient = ufl.grad(argument)
     (dimension,) = gradient.ufl_shape
     yield {gradient: ufl.zero(dimension), argument: ufl.as_ufl(1.0)}, argument * other

@@ -22,6 +22,11 @@ _SAME_PLACE = 1e-10
 _SERIES = "u.pvd"
 
 
+def largest_in_rows(comm: Any, rows: Array) -> Array:
+    """The largest absolute value in each row, whose columns are spread over the ranks."""
+    return np.asarray(np.max(comm.allgather(np.abs(rows).max(axis=1, initial=0.0)), axis=0))
+
+
 def on_every_rank(comm: Any, action: Callable[[], Result]) -> Result:
     """Runs the action. What one rank refuses is refused by all, so that none is left waiting."""
     if comm.size == 1:
