@@ -44,7 +44,12 @@ class Closes(NamedTuple):
     name: str
     is_named: bool
     prices: dict[dt.date, float]
-    origin: str
+    file: str
+    column: str
+
+    @property
+    def origin(self) -> str:
+        return f"{self.file}: {self.column}"
 
 
 def read_closes(source: Any, options: ReadOptions, warnings: list[str]) -> list[Closes]:
@@ -67,10 +72,12 @@ def read_closes(source: Any, options: ReadOptions, warnings: list[str]) -> list[
     for place, title in names.items():
         for row, price in _prices(table, place, days):
             name = tickers[row] or title
-            origin = f"{table.name}: {titles[place]!r:.60}"
-            series = found.setdefault(name, Closes(name or stem, bool(name), {}, origin))
+            blank = Closes(name or stem, bool(name), {}, table.name, f"{titles[place]!r:.60}")
+            series = found.setdefault(name, blank)
             if series.prices.setdefault(days[row], price) != price:
-                raise InputError(f"{origin} has two prices for {days[row]}: give one close a day")
+                raise InputError(
+                    f"{blank.origin} has two prices for {days[row]}: give one close a day"
+                )
     if empty := [
         titles[place] for place in titles if table.columns[place].where(_is_missing).all()
     ]:

@@ -146,7 +146,10 @@ def _vol_index(key: str, stated: Mapping[str, str], indices: list[str]) -> str:
 def _in_words(
     spots: dict[str, str], vols: dict[str, str], series: dict[str, Closes]
 ) -> Iterator[str]:
-    origins = dict.fromkeys(series[key].origin for key in spots.values())
+    columns: dict[str, dict[str, None]] = {}
+    for key in spots.values():
+        columns.setdefault(series[key].file, {})[series[key].column] = None
+    origins = [f"{file}: {listed(own, 4)}" for file, own in columns.items()]
     yield f"the closes are those of {listed(origins, 4)}"
     for index in dict.fromkeys(vols.values()):
         whose = listed(name or "the book" for name in vols if vols[name] == index)

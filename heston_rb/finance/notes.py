@@ -209,7 +209,7 @@ class Note(SchedulePart):
         if self.is_callable:
             words.append("issuer's call")
         elif all(own.autocall_level == math.inf for own in table):
-            words.append("no call")
+            words.append("never called")
         return ", ".join(words)
 
     def check(self, rows: ScheduledRows, faults: Refusals) -> None:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from heston_rb.finance.calendars import convention_in_words, frequency_of
+from heston_rb.finance.calendars import Frequency, convention_in_words, frequency_of
 from heston_rb.finance.clock import as_moment, has_time
 from heston_rb.finance.terms import Form, scheduled_terms
 from heston_rb.finance.wording import expired_at_the_close
@@ -41,7 +41,8 @@ def _expired_today(prepared: Prepared, terms: dict[str, Any], origin: "Origin | 
 def _schedules_in_words(terms: dict[str, Any], origin: "Origin | None") -> list[str]:
     """The note on schedules such as "quarterly", if there are any."""
     texts = ((name, terms.get(name)) for name in _SCHEDULES)
-    if not any(isinstance(text, str) and frequency_of(name, text) for name, text in texts):
+    said = {frequency_of(name, text) for name, text in texts if isinstance(text, str)}
+    if said <= {None, Frequency.AT_MATURITY}:
         return []
     has_date = terms.get("date") is not None or bool(origin and any(origin.day.values))
     return [convention_in_words(has_date, terms.get("calendar") is not None)]

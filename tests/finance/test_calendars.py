@@ -49,6 +49,14 @@ def test_every_schedule_takes_words(name, terms):
     assert "roll to the next trading day" in book.notes[-1]
 
 
+@pytest.mark.parametrize(("words", "rolls"), [("at maturity", False), ("monthly", True)])
+def test_only_a_schedule_that_recurs_gets_the_note_on_rolling(words, rolls, tmp_path):
+    terms, path = OPTION | {"lower": 80, "monitoring_times": words}, tmp_path / "book.csv"
+    path.write_text(f"{','.join(terms)}\n{','.join(map(str, terms.values()))}\n")
+    for book in (hr.Book(**terms), hr.read_book(path, parameters=EQUITY)):
+        assert any("roll to the next" in note for note in book.notes) == rolls
+
+
 def test_without_a_date_the_gaps_are_even():
     barrier = {"type": "put", "strike": 100, "maturity": 0.25, "lower": 80, **MARKET}
     for words, times in (("daily", np.arange(1, 64) / 252), ("at maturity", [0.25])):

@@ -5,7 +5,7 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EQUITY, flags
+from helpers import EQUITY, EXAMPLES, flags
 from scipy.stats import binom
 
 import heston_rb as hr
@@ -88,6 +88,13 @@ def test_several_files_are_aligned_and_their_gaps_named(write):
         pytest.approx([-0.01, 0]),
         pytest.approx([1.25, 0.8]),
     )
+
+
+def test_the_note_names_each_file_once(cli, tmp_path):
+    closes, book = EXAMPLES / "closes.csv", tmp_path / "book.csv"
+    book.write_text("underlying,type,spot,quantity\nAAA,stock,50,1\nBBB,stock,80,1\n")
+    notes = cli("risk", book, "--history", closes).err
+    assert f"the closes are those of {closes}: 'AAA', 'BBB'" in notes
 
 
 def test_each_underlying_takes_its_own_vol_index_or_the_stated_one():

@@ -190,9 +190,9 @@ def _has_notes(table: Table, flags: Mapping[str, Any]) -> bool:
     )
 
 
-def _is_a_frequency(cell: Cell) -> bool:
+def _is_a_frequency(cell: Cell, but: Frequency | None = None) -> bool:
     try:
-        return isinstance(cell, str) and frequency_of("", cell) is not None
+        return isinstance(cell, str) and frequency_of("", cell) not in (None, but)
     except InputError:
         return True
 
@@ -212,9 +212,12 @@ def _settle_frequencies(table: Table, has_notes: Callable[[], bool]) -> None:
                 table.reassign(place, name)
 
 
-def has_frequencies(table: Table, flags: Mapping[str, Any]) -> bool:
-    """Whether any schedule is given in words."""
+def has_frequencies(table: Table, flags: Mapping[str, Any], but: Frequency | None = None) -> bool:
+    """Whether any schedule is given in words, other than those for the frequency `but`."""
     names = scheduled_terms(Form.TIMES)
     columns = (table.columns[place] for name in names for place in table.places.get(name, ()))
-    in_flags = any(isinstance(flags.get(name), Frequency) for name in names)
-    return in_flags or any(any(map(_is_a_frequency, own.sample(_SAMPLE))) for own in columns)
+    given = (flags.get(name) for name in names)
+    in_flags = any(isinstance(flag, Frequency) and flag is not but for flag in given)
+    return in_flags or any(
+        _is_a_frequency(cell, but) for own in columns for cell in own.sample(_SAMPLE)
+    )

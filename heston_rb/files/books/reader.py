@@ -29,7 +29,7 @@ from heston_rb.files.options import ReadOptions
 from heston_rb.files.points import UndatedCurve
 from heston_rb.files.tables import Remarks, Table
 from heston_rb.finance.assembly import build_contracts
-from heston_rb.finance.calendars import convention_in_words
+from heston_rb.finance.calendars import Frequency, convention_in_words
 from heston_rb.finance.categorical import Categorical
 from heston_rb.finance.choices import OptionType
 from heston_rb.finance.contracts import Contracts
@@ -176,7 +176,7 @@ def read_book_file(
         return contracts, of_markets | of_schedules | terms.faults
 
     contracts, faults = assemble(values)
-    if in_words:
+    if has_frequencies(table, flags, but=Frequency.AT_MATURITY):
         notes.append(convention_in_words(today is not None, values["calendar"] is not None))
     is_sound = np.isin(np.arange(table.count), list(faults), invert=True)
     in_coins = positions.names.symbol.where(lambda symbol: symbol and symbol.crypto)
