@@ -32,12 +32,12 @@ Output = Annotated[
 
 
 def _book_options(
-    parameters: Annotated[Path | None, Option(help="A fit that supplies the model.")] = None,
+    parameters: Annotated[Path | None, Option(help="A fit that supplies the parameters.")] = None,
     market: Annotated[
         list[str] | None,
         Option(
             metavar="FIT",
-            help="A fit that supplies those, and its spot, date, curves and dividends, to the rows "
+            help="A fit that supplies the parameters, spot, date, curves and dividends to the rows "
             "of its underlying. Repeatable; also a folder of fits, or NAME=FIT.",
         ),
     ] = None,

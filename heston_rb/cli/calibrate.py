@@ -101,14 +101,14 @@ def calibrate(
         in_panel(_FILTERS, "A vol's gap to its neighbours', as a share. The default is 0.5."),
     ] = None,
     residual: Annotated[
-        Literal["vol", "price", "relative"], in_panel(_FIT, "What is squared.")
+        Literal["vol", "price", "relative"], in_panel(_FIT, "The gap that is squared.")
     ] = "vol",
     weights: Annotated[
-        Literal["equal", "spread"], in_panel(_FIT, "spread: by bid-ask width.")
+        Literal["equal", "spread"], in_panel(_FIT, "spread favours tight quotes.")
     ] = "equal",
     loss: Annotated[
         Literal["linear", "soft_l1", "huber", "cauchy"],
-        in_panel(_FIT, "All but linear are robust."),
+        in_panel(_FIT, "All but linear resist outliers."),
     ] = "linear",
     fix: Annotated[
         list[str] | None, in_panel(_FIT, "Hold a parameter; repeatable.", metavar="NAME=VALUE")

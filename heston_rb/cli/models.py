@@ -15,7 +15,7 @@ from heston_rb.pricing.model import load_model, long_lines
 ModelArgument = Annotated[
     Path | None, Argument(help="A model file; the default is the shipped one.")
 ]
-Format = Annotated[Literal["table", "json"], Option("--format")]
+Format = Annotated[Literal["table", "json"], Option("--format", help="How to print it.")]
 
 
 def info(model: ModelArgument = None, style: Format = "table") -> None:
@@ -35,7 +35,7 @@ def validate(
         int, Option(min=0, help="Parameter sets solved by finite elements, per part.")
     ] = 20,
     fourier_samples: Annotated[int, Option(min=1, help="Contracts compared with Fourier.")] = 2000,
-    seed: Annotated[int, Option(min=0)] = 0,
+    seed: Annotated[int, Option(min=0, help="Another seed draws other samples.")] = 0,
     plot: options.Plot = None,
     style: Format = "table",
 ) -> None:

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from types import ModuleType
-from typing import Any, get_args
+from typing import Any, Literal, get_args, get_origin
 
 import typer
 
@@ -27,10 +27,39 @@ ONLY_RETURNED = ("Model", "ReducedProblem", "ReducedSolution", "Risk")
 
 def commands() -> Iterator[str]:
     group: Any = typer.main.get_command(app)
+    of_price = _rows(group.commands["price"])
     for name, command in group.commands.items():
-        rows = (f"| `{', '.join(p.opts)}` | {_one_line(p.help or '')} |" for p in command.params)
+        rows = _rows(command)
+        # These two read a book alike, by the same flags.
+        shared = [flag for flag in rows if name == "risk" and rows[flag] == of_price.get(flag)]
+        own = (f"| `{flag}` | {meaning} |" for flag, meaning in rows.items() if flag not in shared)
         yield f"### heston-rb {name}\n\n{command.help}\n"
-        yield "\n".join(["| Argument | Meaning |", "|---|---|", *rows, ""])
+        yield "\n".join(["| Argument | Meaning |", "|---|---|", *own, ""])
+        if shared:
+            yield f"These are as for [`price`](#heston-rb-price): {_as_code(shared)}.\n"
+
+
+def _rows(command: Any) -> dict[str, str]:
+    """The meaning of each argument, by its spellings."""
+    declared, rows = inspect.signature(command.callback).parameters, {}
+    for argument in command.params:
+        sentences = [argument.help]
+        choices = list(_choices(declared[argument.name].annotation))
+        if not all(choice in argument.help for choice in choices):
+            sentences.append(f"One of {_as_code(choices)}.")
+        if choices and argument.default:
+            sentences.append(f"The default is `{argument.default}`.")
+        rows[", ".join(argument.opts)] = _one_line(" ".join(sentences))
+    return rows
+
+
+def _choices(hint: Any) -> Iterator[str]:
+    for inner in get_args(hint):
+        yield from [inner] if get_origin(hint) is Literal else _choices(inner)
+
+
+def _as_code(words: list[str]) -> str:
+    return ", ".join(f"`{word}`" for word in words)
 
 
 def _one_line(text: str) -> str:
