@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 from builds import built
-from calibration import QUOTES, TIMED
-from common import COMMAND, EXAMPLES, Table
+from calibration import TIMED
+from common import COMMAND, EXAMPLES, QUOTES, Table
 
 import heston_rb as hr
 from heston_rb.base.arrays import Array

@@ -72,7 +72,7 @@ def _row(name: str, job: Job) -> list[object]:
     build, saved = info["provenance"]["seconds"], (peer.seconds - rb.seconds) / exact[0].size
     pays_after = _round_up(build / saved) if saved > 0 else "never"
     figures = (rb.ms, error(rb.results), peer.ms, error(peer.results), peer.ms / rb.ms)
-    return [name, float(build), *figures, pays_after]
+    return [name, *figures, pays_after]
 
 
 def _round_up(count: float) -> int:
@@ -82,7 +82,7 @@ def _round_up(count: float) -> int:
 
 
 def tables() -> Iterator[Table]:
-    header = ["Job", "Build, s", "`rb`, ms", "rms error", "`spectral`, ms", "rms error"]
+    header = ["Job", "`rb`, ms", "rms error", "`spectral`, ms", "rms error"]
     table = Table("built", [*header, "Times faster", "Prices until it pays"])
     for name, job in JOBS.items():
         table.add(*_row(name, job))

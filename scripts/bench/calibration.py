@@ -4,15 +4,13 @@ The quotes are third-party data, in the directory that HESTON_RB_QUOTES names. R
 not timed; for QuantLib, neither is choosing the quotes nor making its helpers.
 """
 
-import os
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import QuantLib as ql
-from common import Table, Work, taking_turns
+from common import QUOTES, Table, Work, taking_turns
 from peers import START, TODAY, heston_model, set_parameters
 
 import heston_rb as hr
@@ -20,7 +18,6 @@ from heston_rb.calibration.fitting import COST_TOLERANCE, STEP_TOLERANCE, FitOpt
 from heston_rb.calibration.run import Calibration
 from heston_rb.files.quotes.reader import Facts, Quotes, read_quotes
 
-QUOTES = Path(os.environ.get("HESTON_RB_QUOTES", Path(__file__).parents[3] / "shared/quotes"))
 TIMED = {"DAX": ("dax_2002-07-05.csv", 15), "SPX 2026": ("cboe_spx_2026-03-13.csv", 3)}
 AAPL: dict[str, Any] = {"spot": 256.8, "rate": 0.04}
 TSLA: dict[str, Any] = {"spot": 214.44, "rate": 0.04}

@@ -1,5 +1,6 @@
 """Timing and tables, shared by the benchmarks."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -18,6 +19,8 @@ from heston_rb.finance.parameters import HESTON_NAMES
 
 DOCS = Path(__file__).parents[2] / "docs"
 EXAMPLES = DOCS / "examples"
+# Real chains, which are not ours to hand on.
+QUOTES = Path(os.environ.get("HESTON_RB_QUOTES", Path(__file__).parents[3] / "shared/quotes"))
 COMMAND = [sys.executable, "-m", "heston_rb"]
 Work = Callable[[Any], Any]
 

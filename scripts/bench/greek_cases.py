@@ -11,7 +11,7 @@ from blind_spots import judges
 from blind_spots.greek_judges import GreekVerdict, by_adi, by_differences
 from blind_spots.judges import Terms
 from blind_spots.regions import REGIONS, Region, alone
-from calibration import QUOTES
+from common import QUOTES
 
 import heston_rb as hr
 from heston_rb.base.arrays import Array

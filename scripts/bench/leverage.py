@@ -6,8 +6,8 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from calibration import AAPL, QUOTES, TSLA
-from common import Table, Work, duel, taking_turns
+from calibration import AAPL, TSLA
+from common import QUOTES, Table, Work, duel, taking_turns
 from exotics import USUAL_GRID
 from leverage_peers import leverage_fits, leveraged_barrier, rmse_under
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 from blind_spots import judges
-from calibration import QUOTES
-from common import Table
+from common import QUOTES, Table
 from leverage import CHAINS, fit_of
 from spectral import FIGURES, figures
 

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from calibration import QUOTES
-from common import Table
+from common import QUOTES, Table
 
 import heston_rb as hr
 from heston_rb.base.arrays import Array

@@ -6,8 +6,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from calibration import QUOTES
-from common import Table
+from common import QUOTES, Table
 from market_clock import JANUARY
 
 import heston_rb as hr

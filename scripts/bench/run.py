@@ -7,7 +7,7 @@ import importlib
 import re
 import sys
 
-from common import DOCS, Table
+from common import DOCS, QUOTES, Table
 
 from heston_rb.base.files import replacing
 
@@ -42,7 +42,10 @@ def publish(table: Table) -> None:
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):
         raise SystemExit(f"no benchmark {', '.join(unknown)}: choose from {', '.join(PARTS)}")
+    if not (has_quotes := QUOTES.is_dir()):
+        print("without HESTON_RB_QUOTES the tables lack real chains, and are only printed")
     for part in sys.argv[1:] or PARTS:
         for table in importlib.import_module(part).tables():
             print(f"<!-- {table.name} -->\n{table.markdown()}", flush=True)
-            publish(table)
+            if has_quotes:
+                publish(table)

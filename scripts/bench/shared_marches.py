@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from calibration import QUOTES
-from common import Table, duel, random_sets, taking_turns, watched
+from common import QUOTES, Table, duel, random_sets, taking_turns, watched
 from exotics import CASH, USUAL_GRID
 from leverage import fit_of
 from leverage_peers import leveraged_americans

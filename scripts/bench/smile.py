@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 import QuantLib as ql
-from calibration import QUOTES
-from common import EXAMPLES, Table, random_sets, taking_turns
+from common import EXAMPLES, QUOTES, Table, random_sets, taking_turns
 from leverage import fit_of
 from peers import TODAY, flat_curve
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 import QuantLib as ql
-from calibration import QUOTES
-from common import Table, random_sets
+from common import QUOTES, Table, random_sets
 from leverage import fit_of
 from peers import TODAY, flat_curve
 
