@@ -20,7 +20,7 @@ _ROLES: tuple[Role, ...] = get_args(Role)
 _MOST_FACTORISED_IN_3D = 5_000
 # Ordinary problems take 20 to 100. One that takes more than this is better off factorised.
 _MOST_ITERATIONS = 500
-# Below three dimensions each rank solves a copy of the system over twice as fast as MUMPS shares
+# Below three dimensions each rank solves a copy of the system at least as fast as MUMPS shares
 # it. Beyond this size the copies' factors would take much memory.
 _MOST_COPIED = 200_000
 # PETSc's threshold for a zero pivot is absolute, and tiny cells fall below it.
