@@ -30,7 +30,7 @@ from heston_rb.finance.contracts import MARKET_TERMS
 from heston_rb.paper import experiments, problem
 
 CASES = 200
-# What the command suggests, where it refuses the default.
+# About what the command suggests, where it refuses the default.
 SPX_WIDTH = 0.026
 
 
