@@ -176,7 +176,7 @@ def read_book_file(
         return contracts, of_markets | of_schedules | terms.faults
 
     contracts, faults = assemble(values)
-    if has_frequencies(table, flags, but=Frequency.AT_MATURITY):
+    if in_words and has_frequencies(table, flags, but=Frequency.AT_MATURITY):
         notes.append(convention_in_words(today is not None, values["calendar"] is not None))
     is_sound = np.isin(np.arange(table.count), list(faults), invert=True)
     in_coins = positions.names.symbol.where(lambda symbol: symbol and symbol.crypto)
